@@ -1,0 +1,3 @@
+from structest.cli.app import main
+
+main()

@@ -1,0 +1,108 @@
+"""What a woman can infer about her HIV status from being alive, and from tests.
+
+The same functions give actual prevalence when they are fed the actual hazard. Ages run along the
+first axis, and are given as positions on it; any further axes (women, say) are carried along.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import Float
+
+from structest.blocks.hazards import escape, incidence
+
+Survival = Float[Array, "ages infected_at"]
+
+_NEGLIGIBLE = 1e-80  # small enough to be zero, large enough that its cube does not underflow
+
+
+class Belief(NamedTuple):
+    """A distribution over the age at infection, before any deaths, up to a common factor."""
+
+    infected_at: Float[Array, "ages ..."]
+    uninfected: Float[Array, "ages ..."]
+
+
+def prior_belief(hazard: Float[Array, "ages ..."]) -> Belief:
+    """The belief of someone who has seen no test."""
+    return Belief(incidence(hazard), escape(hazard))
+
+
+def alive_and_infected(belief: Belief, survival: Survival) -> Float[Array, "ages ..."]:
+    return jnp.tensordot(survival, belief.infected_at, 1)
+
+
+def probability_alive(belief: Belief, survival: Survival) -> Float[Array, "ages ..."]:
+    """A(t): the probability of reaching each age."""
+    return belief.uninfected + alive_and_infected(belief, survival)
+
+
+def probability_infected(
+    belief: Belief, survival: Survival, years_ago: int = 0
+) -> Float[Array, "ages ..."]:
+    """B(t): the probability that someone alive at each age was infected `years_ago` or earlier."""
+    early = alive_and_infected(belief, jnp.tril(survival, -years_ago))
+    return early / probability_alive(belief, survival)
+
+
+def update_on_test(
+    belief: Belief,
+    hazard: Float[Array, "ages ..."],
+    survival: Survival,
+    age: ArrayLike,
+    positive: ArrayLike,
+    trust: ArrayLike,
+) -> Belief:
+    """The belief after a test, which holds from its age on: B̂ = (1 - trust) B + trust · result.
+
+    The test says nothing on when an infection happened, or on the hazard to come. Where infection
+    was impossible, or the age is negative, nothing changes.
+    """
+    position = _positions(hazard)
+    now, past = position == age, position <= age
+    infected = jnp.sum(now * alive_and_infected(belief, survival), axis=0)
+    uninfected = jnp.sum(now * belief.uninfected, axis=0)
+    possible = infected > _NEGLIGIBLE
+    infected = jnp.where(possible, infected, 1.0)
+    result = jnp.asarray(positive, float)
+    doubt = (1 - jnp.asarray(trust)) / (infected + uninfected)
+    past_factor = doubt + trust * result / infected
+    still_uninfected = doubt * uninfected + trust * (1 - result)
+    future = prior_belief(jnp.where(past, 0.0, hazard))
+    infected_at = jnp.where(
+        past, belief.infected_at * past_factor, still_uninfected * future.infected_at
+    )
+    return Belief(
+        jnp.where(possible, infected_at, belief.infected_at),
+        jnp.where(possible, still_uninfected * future.uninfected, belief.uninfected),
+    )
+
+
+def log_history_probability(
+    hazard: Float[Array, "ages ..."],
+    survival: Survival,
+    last_negative: ArrayLike,
+    first_positive: ArrayLike,
+    last_alive: ArrayLike,
+    given_alive: bool = True,
+) -> Float[Array, "..."]:
+    """Log-probability of test results and of being alive, or of the results given that she is.
+
+    Infection falls in (last_negative, first_positive]. A test that never happened has age -1.
+    """
+    position, belief = _positions(hazard), prior_belief(hazard)
+    never_positive = jnp.asarray(first_positive) < 0
+    window = (position > last_negative) & (never_positive | (position <= first_positive))
+    consistent = Belief(belief.infected_at * window, belief.uninfected * never_positive)
+
+    def log_alive(belief: Belief) -> Array:
+        alive = jnp.sum((position == last_alive) * probability_alive(belief, survival), axis=0)
+        return jnp.log(alive + _NEGLIGIBLE)
+
+    return log_alive(consistent) - (log_alive(belief) if given_alive else 0.0)
+
+
+def _positions(hazard: Array) -> Array:
+    return jnp.arange(len(hazard)).reshape(-1, *[1] * (hazard.ndim - 1))

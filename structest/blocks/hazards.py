@@ -1,0 +1,22 @@
+"""Discrete-time hazards. Ages run along the first axis; any others are carried along."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+
+def logistic_hazard(index: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Probability of the event within a period, given none before: 1 / (1 + exp(-index))."""
+    return jax.nn.sigmoid(index)
+
+
+def escape(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
+    """Probability of no event up to and including each age."""
+    # A hazard that rounds to 1 would give log 0, and with it a NaN gradient.
+    return jnp.exp(jnp.cumsum(jnp.log1p(-jnp.minimum(hazard, 1 - 2**-53)), axis=0))
+
+
+def incidence(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
+    """Probability of the event at each age and not before."""
+    return hazard * jnp.concatenate([jnp.ones_like(hazard[:1]), escape(hazard)[:-1]])

@@ -1,0 +1,26 @@
+"""Finite mixtures of unobserved types, with types on the last axis."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+_IMPOSSIBLE = -1e300
+
+
+def log_type_prior(index: Float[Array, "... others"]) -> Float[Array, "... types"]:
+    """A multinomial logit over types. Type 0 is the base, and the others have these indices."""
+    base = jnp.zeros((*index.shape[:-1], 1))
+    return jax.nn.log_softmax(jnp.concatenate([base, index], axis=-1), axis=-1)
+
+
+def mixture_loglik(joint: Float[Array, "... types"]) -> Float[Array, "..."]:
+    """The log-likelihood, from each type's log prior plus log-likelihood."""
+    # Where every type is impossible, logsumexp would spread a NaN gradient to all units.
+    total = jax.nn.logsumexp(jnp.maximum(joint, _IMPOSSIBLE), axis=-1)
+    return jnp.where(total <= _IMPOSSIBLE, -jnp.inf, total)
+
+
+def type_posterior(joint: Float[Array, "... types"]) -> Float[Array, "... types"]:
+    """Each type's probability given the data, from its log prior plus log-likelihood."""
+    return jax.nn.softmax(joint, axis=-1)

@@ -1,0 +1,1 @@
+"""Specification files and the `structest` command."""

@@ -1,0 +1,5 @@
+"""The commands that work on a saved fit."""
+
+import typer
+
+commands = typer.Typer()

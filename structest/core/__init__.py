@@ -1,0 +1,1 @@
+"""Parameters, data sets, the model protocols, errors and devices."""

@@ -1,0 +1,164 @@
+"""What an estimator may know of a model: a small base class and optional protocols."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, runtime_checkable
+
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from structest.core.dataset import Dataset
+from structest.core.errors import SpecificationError, check_choice
+from structest.core.parameters import Parameters, Params
+from structest.core.scenario import Scenario
+from structest.core.settings import Settings
+
+ScenarioLike = str | Scenario
+Axes = Mapping[str, Sequence[Any]]
+"""The labels along each axis of an array outcome, such as {"age": [13, 14, ...]}."""
+
+
+class Model(Settings):
+    """A model is its settings. It reads data, names its parameters, and may run scenarios."""
+
+    name: ClassVar[str] = "model"
+    """The name in specification files and saved results."""
+
+    Policy: ClassVar[type[Settings]] = Settings
+    """The levers that a scenario may pull; their defaults are the baseline."""
+
+    differentiable: ClassVar[bool] = True
+    """False for a simulation with discrete paths, whose derivatives need finite differences."""
+
+    unitwise_parameters: ClassVar[bool] = False
+    """True if `loglik` takes a value for each unit in place of a parameter's one value.
+
+    All the scores then cost one reverse pass.
+    """
+
+    def read(self, source: Any, **options: Any) -> Dataset:
+        """Check a file or a DataFrame, and turn it into arrays."""
+        raise NotImplementedError
+
+    def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters with their default starts. Data add the names of inferred categories."""
+        raise NotImplementedError
+
+    def specification(self) -> dict[str, Any]:
+        """The settings as plain data, from which the model can be built again."""
+        return {"name": self.name, **self.model_dump(mode="json", fallback=repr)}
+
+    def padded(self, data: Dataset) -> Dataset:
+        """The data with inert units appended, so that samples of similar size share a shape."""
+        return data
+
+    def stages(self, data: Dataset) -> Sequence["Stage"]:
+        """Easier problems that lead to good starting values, in order."""
+        return ()
+
+    def scenarios(self) -> dict[str, Scenario]:
+        """The scenarios that can be asked for by name."""
+        return {"baseline": Scenario("baseline")}
+
+    def scenario(self, scenario: ScenarioLike) -> Scenario:
+        """Look up a name. "a+b" combines two."""
+        if isinstance(scenario, Scenario):
+            return scenario
+        first, plus, rest = (part.strip() for part in str(scenario).partition("+"))
+        if plus:
+            return self.scenario(first) + self.scenario(rest)
+        check_choice("scenario", first, self.scenarios())
+        return self.scenarios()[first]
+
+    def outcomes(
+        self,
+        params: Params,
+        data: Dataset,
+        scenario: ScenarioLike = "baseline",
+        by: str | None = None,
+    ) -> dict[str, Array]:
+        """Population outcomes under a scenario. With `by`, each gains a first axis of groups."""
+        chosen = self.scenario(scenario)
+        changed = data
+        if chosen.covariates:
+            changed = self.read(chosen.change_covariates(data.frame)).with_design_of(data.units)
+        return self.policy_outcomes(
+            chosen.change_parameters(params), changed, self.Policy(**chosen.levers), by, data
+        )
+
+    def policy_outcomes(
+        self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
+    ) -> dict[str, Array]:
+        """The model's part of `outcomes`. Groups come from `observed`, the data before changes."""
+        raise SpecificationError(f"The {self.name} model has no scenario outcomes.")
+
+    def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
+        """The axes of each outcome that is not a scalar."""
+        return {}
+
+    def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        """Titled tables on how well the model fits, indexed by group.
+
+        Reports plot those that have the columns "observed" and "predicted".
+        """
+        return {}
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One step toward starting values: maximise the likelihood of `data` along `moves`.
+
+    The parameters in one move shift together. Data of the full problem's shape, with some
+    observations blanked, reuse its compiled code.
+    """
+
+    name: str
+    data: Dataset
+    moves: Sequence[Sequence[str]]
+
+
+@runtime_checkable
+class HasLikelihood(Protocol):
+    def loglik(self, params: Params, data: Dataset) -> Float[Array, "units"]:
+        """The log-likelihood of each unit."""
+
+
+@runtime_checkable
+class HasTypes(Protocol):
+    def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
+        """Log of prior times likelihood; `loglik` is its logsumexp over types."""
+
+
+@runtime_checkable
+class HasSimulator(Protocol):
+    def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
+        """A simulated survey of `size` units, in the form that `read` takes."""
+
+
+@runtime_checkable
+class HasMoments(Protocol):
+    def moments(self, params: Params, data: Dataset) -> Float[Array, "units moments"]:
+        """Each unit's moment conditions, whose mean is zero at the true parameters."""
+
+    def moment_names(self, data: Dataset) -> Sequence[str]:
+        """One name for each column of `moments`."""
+
+
+@runtime_checkable
+class HasMatchedMoments(Protocol):
+    """Moments that are matched to the data's. Their conditions are observed less predicted."""
+
+    def observed_moments(self, data: Dataset) -> Float[Array, "units moments"]:
+        """Each unit's contribution to the moments of the data."""
+
+    def predicted_moments(
+        self, params: Params, data: Dataset, key: Array | None
+    ) -> Float[Array, "#units moments"]:
+        """The model's counterpart, for each unit or in one row for all.
+
+        With a key, from one simulated sample; with None, exact, or a SpecificationError.
+        """
+
+    def moment_names(self, data: Dataset) -> Sequence[str]:
+        """One name for each moment."""

@@ -1,0 +1,226 @@
+"""Named parameters: their starts, bounds and ties, and the vector that an optimiser moves."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from structest.core.errors import SpecificationError, did_you_mean
+
+Params = Mapping[str, Any]
+"""A value for each parameter name. A plain dictionary, and so a JAX pytree."""
+
+Names = str | Iterable[str]
+Bounds = Mapping[str, Sequence[float | None]]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One scalar parameter, on the scale that the user reads.
+
+    `scale` is the size of a large change, such as 1 / sd(x) for a logit coefficient. It shapes the
+    search, and a standard error above 100 times it counts as no information. `spread` is the
+    standard deviation of random starts, in units of `scale`. With `unit`, `start` and `scale` are
+    multiples of that other parameter's start.
+    """
+
+    name: str
+    start: float = 0.0
+    lower: float = -math.inf
+    upper: float = math.inf
+    fixed: bool = False
+    tied_to: str | None = None
+    scale: float | None = None
+    spread: float = 0.0
+    unit: str | None = None
+
+    @property
+    def free(self) -> bool:
+        return not self.fixed and self.tied_to is None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each name's value comes from. Hashable, so compiled code can be keyed on it."""
+
+    free: tuple[str, ...]
+    fixed: tuple[str, ...]
+    ties: tuple[tuple[str, str], ...]
+
+    def unpack(self, free: Array, fixed: Array) -> dict[str, Array]:
+        """Name the entries along the first axis of the free and the fixed vector."""
+        params = {}
+        for names, values in ((self.free, free), (self.fixed, fixed)):
+            if names:
+                params.update(zip(names, jnp.unstack(values), strict=True))
+        return params | {name: params[leader] for name, leader in self.ties}
+
+
+class Parameters(Mapping[str, Parameter]):
+    """A model's parameters in order. Wherever a name is asked for, `*` matches many."""
+
+    def __init__(self, parameters: Iterable[Parameter]) -> None:
+        self._by_name: dict[str, Parameter] = {}
+        for parameter in parameters:
+            if parameter.name in self._by_name:
+                raise SpecificationError(f'Two parameters are named "{parameter.name}".')
+            self._by_name[parameter.name] = parameter
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self._by_name[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_name)
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    def __repr__(self) -> str:
+        return f"Parameters({len(self)} in all; free: {', '.join(self.layout.free)})"
+
+    def match(self, patterns: Names) -> list[str]:
+        """The names that the patterns select. A pattern that selects nothing is an error."""
+        names: list[str] = []
+        for pattern in [patterns] if isinstance(patterns, str) else patterns:
+            found = [pattern] if pattern in self else [n for n in self if fnmatchcase(n, pattern)]
+            if not found:
+                raise SpecificationError(
+                    f'The model has no parameter "{pattern}". {did_you_mean(pattern, self)}'
+                )
+            names += found
+        return list(dict.fromkeys(names))
+
+    def _by_match(self, values: Mapping[str, Any] | None) -> dict[str, Any]:
+        return {name: v for pattern, v in (values or {}).items() for name in self.match(pattern)}
+
+    def constrain(
+        self,
+        *,
+        start: Params | None = None,
+        fixed: Params | Names | None = None,
+        free: Names | None = None,
+        bounds: Bounds | None = None,
+        tied: Mapping[str, str] | None = None,
+    ) -> "Parameters":
+        """Apply a user's choices, and check that they agree.
+
+        `fixed` maps names to values, or lists names to hold at their starts; it wins over `free`.
+        `tied` maps a name to the parameter that it must equal.
+        """
+        values = self._by_match(start)
+        if isinstance(fixed, Mapping):
+            values |= self._by_match(fixed)
+        values = {name: _finite(name, value) for name, value in values.items()}
+        held, freed = self.match(fixed or ()), self.match(free or ())
+        limits, ties = self._by_match(bounds), self._by_match(tied)
+        changed = {}
+        for name, old in self.items():
+            unit = abs(values.get(old.unit, self[old.unit].start)) if old.unit else 1.0
+            lower, upper = _limits(old, limits.get(name))
+            changed[name] = replace(
+                old,
+                start=values.get(name, min(max(old.start * unit, lower), upper)),
+                lower=lower,
+                upper=upper,
+                fixed=name in held or (old.fixed and name not in freed and name not in ties),
+                tied_to=ties.get(name, old.tied_to) if ties.get(name) != name else None,
+                scale=old.scale and old.scale * unit,
+                unit=None,
+            )
+        return Parameters(changed.values())._with_ties_resolved()._checked()
+
+    def _with_ties_resolved(self) -> "Parameters":
+        resolved = dict(self)
+        for name, follower in self.items():
+            chain = [name]
+            while (next_name := self[chain[-1]].tied_to) is not None:
+                check = f'"{chain[-1]}" is tied to "{next_name}"'
+                if next_name not in self:
+                    raise SpecificationError(
+                        f"{check}, which is no parameter. {did_you_mean(next_name, self)}"
+                    )
+                if next_name in chain:
+                    raise SpecificationError(f"{check}, which closes a circle of ties.")
+                chain.append(next_name)
+            if len(chain) > 1:
+                if follower.fixed:
+                    raise SpecificationError(f'"{name}" is both fixed and tied. Choose one.')
+                leader = resolved[chain[-1]]
+                resolved[name] = replace(follower, tied_to=leader.name, start=leader.start)
+                resolved[leader.name] = replace(
+                    leader,
+                    lower=max(leader.lower, follower.lower),
+                    upper=min(leader.upper, follower.upper),
+                )
+        return Parameters(resolved.values())
+
+    def _checked(self) -> "Parameters":
+        for name, parameter in self.items():
+            if not parameter.lower <= parameter.start <= parameter.upper:
+                raise SpecificationError(
+                    f'"{name}" is set to {parameter.start:g}, outside its bounds '
+                    f"[{parameter.lower:g}, {parameter.upper:g}]. Change the value or the bounds."
+                )
+        return self
+
+    @property
+    def layout(self) -> Layout:
+        return Layout(
+            free=tuple(name for name, p in self.items() if p.free),
+            fixed=tuple(name for name, p in self.items() if p.fixed),
+            ties=tuple((name, p.tied_to) for name, p in self.items() if p.tied_to),
+        )
+
+    def vector(self, attribute: str) -> np.ndarray:
+        """One attribute of the free parameters; an undeclared scale is NaN."""
+        return np.array([getattr(p, attribute) for p in self.values() if p.free], dtype=float)
+
+    @property
+    def fixed_vector(self) -> np.ndarray:
+        return np.array([p.start for p in self.values() if p.fixed], dtype=float)
+
+    def named(self, free: np.ndarray) -> dict[str, float]:
+        """Every parameter's value, given the free ones."""
+        moved = dict(zip(self.layout.free, np.asarray(free).tolist(), strict=True))
+        return {
+            name: moved.get(p.tied_to or name, self[p.tied_to or name].start)
+            for name, p in self.items()
+        }
+
+
+def require_values(params: Params, names: Iterable[str]) -> None:
+    """Refuse values that lack a name which the model needs."""
+    missing = [name for name in names if name not in params]
+    if missing:
+        raise SpecificationError(
+            f"No value is given for {', '.join(missing)}. "
+            "model.parameters(data) lists every name that this model needs."
+        )
+
+
+def _finite(name: str, value: Any) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise SpecificationError(f'"{name}" is set to {value!r}; it needs a finite number.')
+    return number
+
+
+def _limits(parameter: Parameter, given: Sequence[float | None] | None) -> tuple[float, float]:
+    if given is None:
+        return parameter.lower, parameter.upper
+    if np.shape(given) == (2,):
+        lower = parameter.lower if given[0] is None else float(given[0])
+        upper = parameter.upper if given[1] is None else float(given[1])
+        if lower < upper:
+            return lower, upper
+    raise SpecificationError(
+        f'The bounds of "{parameter.name}" are {given}; give [lower, upper] with lower < upper.'
+    )

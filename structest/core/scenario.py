@@ -1,0 +1,82 @@
+"""Counterfactual scenarios: small objects that add up."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from structest.core.errors import SpecificationError, did_you_mean
+from structest.core.parameters import Parameter, Parameters, Params
+
+Changes = Mapping[str, Any | Callable[[Any], Any]]
+
+
+class Scenario:
+    """A change to the world whose effect is wanted. `a + b` applies `a`, then `b`.
+
+    `parameters` and `covariates` map a name to its new value, or to a function of its old value.
+    Other keywords are the levers of one model, such as `hiv=False`; its `Policy` lists them.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        parameters: Changes | None = None,
+        covariates: Changes | None = None,
+        **levers: Any,
+    ) -> None:
+        self.name = name
+        self.parameters = tuple((parameters or {}).items())
+        self.covariates = tuple((covariates or {}).items())
+        self.levers = levers
+
+    def __add__(self, other: "Scenario") -> "Scenario":
+        if not isinstance(other, Scenario):
+            return NotImplemented
+        both = Scenario(f"{self.name}+{other.name}", **self.levers)
+        for lever, value in other.levers.items():
+            old = both.levers.get(lever, value)
+            if isinstance(old, tuple | list) and isinstance(value, tuple | list):
+                value = tuple(dict.fromkeys([*old, *value]))
+            elif old != value:
+                raise SpecificationError(
+                    f'"{self.name}" sets {lever} to {old} and "{other.name}" to {value}, '
+                    "so they cannot be combined."
+                )
+            both.levers[lever] = value
+        both.parameters = self.parameters + other.parameters
+        both.covariates = self.covariates + other.covariates
+        return both
+
+    def __repr__(self) -> str:
+        return f"Scenario({self.name!r})"
+
+    def change_parameters(self, params: Params) -> dict[str, Any]:
+        changed = dict(params)
+        known = Parameters(Parameter(name) for name in params)
+        for pattern, change in self.parameters:
+            for name in known.match(pattern):
+                changed[name] = change(changed[name]) if callable(change) else change
+        return changed
+
+    def change_covariates(self, frame: pd.DataFrame) -> pd.DataFrame:
+        changed = frame.copy()
+        for name, change in self.covariates:
+            if name not in changed:
+                raise SpecificationError(
+                    f'Scenario "{self.name}" changes "{name}", which the data do not have. '
+                    + did_you_mean(name, changed.columns)
+                )
+            old = changed[name]
+            changed[name] = change(old) if callable(change) else change
+            if isinstance(old.dtype, pd.CategoricalDtype):
+                # The estimated coefficients belong to the old levels, used or not.
+                levels = old.cat.categories
+                for level in set(changed[name].dropna()) - set(levels):
+                    raise SpecificationError(
+                        f'Scenario "{self.name}" sets {name} to "{level}". '
+                        + did_you_mean(level, levels)
+                    )
+                changed[name] = pd.Categorical(changed[name], categories=levels)
+        return changed

@@ -1,0 +1,142 @@
+"""Formulas to design matrices. formulaic parses the terms and codes the categories."""
+
+import ast
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from structest.core.errors import SpecificationError
+from structest.data.expressions import evaluate, label, parse_expression, variables_in
+
+CONSTANT = "const"
+TYPE = "type"
+"""The word that makes coefficients differ by unobserved type: `type` alone, or `type:x`."""
+
+
+class Column(NamedTuple):
+    """One column of a design matrix."""
+
+    name: str
+    variables: frozenset[str]
+    by_type: bool = False
+
+
+class Design(NamedTuple):
+    matrix: np.ndarray
+    columns: tuple[Column, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.columns)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The right-hand side of a formula. Each term is a tuple of factors; the constant's is empty."""
+
+    text: str
+    factors: tuple[ast.expr, ...]
+    terms: tuple[tuple[int, ...], ...]
+    by_type: tuple[bool, ...]
+
+    @property
+    def variables(self) -> list[str]:
+        """The columns that the formula reads, in order."""
+        return list(dict.fromkeys(name for tree in self.factors for name in variables_in(tree)))
+
+    def design(self, frame: pd.DataFrame) -> Design:
+        """Evaluate on typed columns. No row is dropped: see `Table.covariate` for missing ones."""
+        import formulaic
+
+        values = [evaluate(tree, frame) for tree in self.factors]
+        levels: dict[int, list[str]] = {}
+        plain: dict[str, Any] = {"rows": np.zeros(len(frame))}
+        for k, value in enumerate(values):
+            if pd.api.types.is_numeric_dtype(value):
+                plain[f"f{k}"] = self._finite(k, value.to_numpy(dtype=float), frame)
+                continue
+            categories = value.astype("category").cat
+            levels[k] = [
+                f"{x:g}" if isinstance(x, float) else str(x) for x in categories.categories
+            ]
+            plain[f"f{k}"] = pd.Categorical.from_codes(categories.codes, range(len(levels[k])))
+        # formulaic sees only names made here, so it evaluates nothing that a user wrote.
+        terms = [":".join(f"f{k}" for k in term) or "1" for term in self.terms]
+        coded = formulaic.Formula(" + ".join(["0", *terms]), _ordering="none").get_model_matrix(
+            pd.DataFrame(plain), output="numpy", na_action="raise"
+        )
+        columns = [
+            Column(
+                self._name(coded_name, levels),
+                frozenset(name for k in term for name in variables_in(self.factors[k])),
+                by_type,
+            )
+            for term, by_type, structure in zip(
+                self.terms, self.by_type, coded.model_spec.structure, strict=True
+            )
+            for coded_name in structure.columns
+        ]
+        design = Design(np.asarray(coded, float).reshape(len(frame), len(columns)), tuple(columns))
+        for name in {name for name in design.names if design.names.count(name) > 1}:
+            raise SpecificationError(
+                f'Two terms of "{self.text}" are both named "{name}". Drop one.'
+            )
+        return design
+
+    def _finite(self, factor: int, values: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
+        bad = np.flatnonzero(~np.isfinite(values))
+        if len(bad):
+            tree = self.factors[factor]
+            where = ", ".join(
+                f"{name} is {frame[name].iloc[bad[0]]}" for name in variables_in(tree)
+            )
+            raise SpecificationError(
+                f'"{ast.unparse(tree)}" is not finite in {len(bad):,} rows, first where {where}.'
+            )
+        return values
+
+    def _name(self, coded_name: str, levels: dict[int, list[str]]) -> str:
+        parts = [
+            label(self.factors[int(k)]) + (f"_{levels[int(k)][int(level)]}" if level else "")
+            for k, level in re.findall(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", coded_name)
+        ]
+        return "_x_".join(parts) or CONSTANT
+
+
+@lru_cache(maxsize=256)
+def parse_formula(text: str, types: bool = False) -> Formula:
+    """Parse a right-hand side. With `types`, the word `type` stands for the unobserved type."""
+    import formulaic
+
+    try:
+        parsed: Any = formulaic.Formula(text, _ordering="none")
+    except (formulaic.errors.FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        cause = str(error).splitlines()[0]
+        raise SpecificationError(f'The formula "{text}" cannot be parsed: {cause}') from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise SpecificationError(f'"{text}" must be a right-hand side only, such as "x + z".')
+    factors: dict[str, ast.expr] = {}
+    terms: dict[tuple[int, ...], bool] = {}
+    for term in parsed:
+        own = [f for f in term.factors if f.expr != "1" and not (types and f.expr == TYPE)]
+        for factor in own:
+            looked_up = factor.eval_method.value == "lookup"
+            factors[factor.expr] = (
+                ast.Name(factor.expr) if looked_up else parse_expression(factor.expr)
+            )
+        key = tuple(sorted(list(factors).index(factor.expr) for factor in own))
+        typed = types and any(factor.expr == TYPE for factor in term.factors)
+        terms[key] = terms.get(key, False) or typed
+    # Lower orders come first, so that each category loses its base level to the right term.
+    ordered = sorted(terms, key=len)
+    return Formula(text, tuple(factors.values()), tuple(ordered), tuple(terms[k] for k in ordered))
+
+
+def column_scales(matrix: np.ndarray) -> np.ndarray:
+    """A `Parameter.scale` for each column's coefficient: one over its typical nonzero size."""
+    size = np.sqrt((matrix**2).sum(axis=0) / np.maximum((matrix != 0).sum(axis=0), 1))
+    return 1 / np.where(size > 0, size, 1.0)

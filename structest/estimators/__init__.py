@@ -1,0 +1,1 @@
+"""Estimators, optimisers, covariances, inference and the result. None names a model."""

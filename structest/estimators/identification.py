@@ -1,0 +1,106 @@
+"""Which directions the data determine, and which parameters therefore get a standard error."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+_BOUNDLESS = 100.0
+_ROUNDING = 1e-10
+_LEAST_EIGENVALUE = 1e-4
+_FLAT_SHARE = 0.2
+
+
+def curvature_floor(hessian: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The curvature below which a parameter's direction is flat.
+
+    Either its error would be 100 times its scale, or it is lost in the rounding of the others.
+    """
+    return (_BOUNDLESS * scale) ** -2.0 + _ROUNDING * np.abs(np.diag(hessian))
+
+
+@dataclass(frozen=True, eq=False)
+class Identification:
+    """The free parameters' space, split by the curvature of the objective at the estimate.
+
+    The columns of `firm` span the identified directions, each one standard error long. Those of
+    `flat` span the rest, each as long as a standard error would be. `eigenvalues` are in units
+    where less than 1 is flat.
+    """
+
+    names: tuple[str, ...]
+    on_bound: tuple[str, ...]
+    firm: np.ndarray
+    flat: np.ndarray
+    eigenvalues: np.ndarray
+
+    def undetermined(self, jacobian: np.ndarray) -> np.ndarray:
+        """Whether each row's function of the free parameters rests on a flat direction."""
+        loose, firm = (np.sum((jacobian @ part) ** 2, axis=-1) for part in (self.flat, self.firm))
+        return loose > _FLAT_SHARE * (loose + firm)
+
+    @property
+    def unidentified(self) -> tuple[str, ...]:
+        lost = self.undetermined(np.eye(len(self.names)))
+        return tuple(name for name, is_lost in zip(self.names, lost, strict=True) if is_lost)
+
+    @property
+    def flat_directions(self) -> list[dict[str, float]]:
+        """Each flat direction as the parameters that move along it, and their relative steps."""
+        from scipy.linalg import qr
+
+        rows = [self.names.index(name) for name in self.unidentified]
+        if not rows:
+            return []
+        size = np.linalg.norm(self.flat[rows], axis=1)
+        loadings = self.flat[rows] / size[:, None]
+        # Any basis of the flat space is valid; this one gives each direction a lead of its own.
+        triangle, order = qr(loadings.T, mode="r", pivoting=True)
+        leads = np.sort(order[: np.sum(np.abs(np.diag(triangle)) > 1e-3)])
+        steps = loadings @ np.linalg.pinv(loadings[leads])
+        return [
+            {
+                self.names[rows[k]]: float(step[k] * size[k] / size[lead])
+                for k in [lead, *np.flatnonzero(np.abs(step) > 0.01)]
+            }
+            for lead, step in zip(leads, steps.T, strict=True)
+        ]
+
+    def describe(self) -> list[str]:
+        lines = [f"On a bound: {', '.join(self.on_bound)}"] if self.on_bound else []
+        for direction in self.flat_directions:
+            lead, *others = direction
+            moves = ", ".join(f"{name} {direction[name]:+.3g}" for name in others[:8])
+            moves += f" and {len(others) - 8} more" if len(others) > 8 else ""
+            lines.append(f"Flat direction: {lead}" + (f" +1 with {moves}" if others else " alone"))
+        return lines
+
+
+def identify(
+    names: Sequence[str],
+    hessian: np.ndarray,
+    scale: np.ndarray,
+    on_bound: np.ndarray,
+    rise: Callable[[np.ndarray], float] | None = None,
+) -> Identification:
+    """Split the space by the Hessian of an objective in log-likelihood units.
+
+    `rise(step)` is the objective's increase from the estimate. With it, a direction that looks
+    flat only because a scale is unknown is kept, if the objective really is quadratic along it.
+    """
+    inside = ~on_bound
+    unit = curvature_floor(hessian, scale)[inside] ** -0.5
+    values, vectors = np.linalg.eigh(hessian[np.ix_(inside, inside)] * np.outer(unit, unit))
+    directions = np.zeros((len(names), len(values)))
+    directions[inside] = vectors * unit[:, None]
+    firm = values > 1
+    for k in np.flatnonzero(~firm & (values > 0)) if rise else ():
+        step = directions[:, k] / np.sqrt(values[k])
+        firm[k] = all(0.25 < rise(sign * step) < 1 for sign in (1, -1))  # type: ignore[misc]
+    return Identification(
+        names=tuple(names),
+        on_bound=tuple(name for name, bound in zip(names, on_bound, strict=True) if bound),
+        firm=directions[:, firm] / np.sqrt(values[firm]),
+        flat=directions[:, ~firm] / np.sqrt(np.maximum(values[~firm], _LEAST_EIGENVALUE)),
+        eigenvalues=values,
+    )

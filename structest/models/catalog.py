@@ -1,0 +1,54 @@
+"""The built-in models by name, for specification files and saved results."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from structest.core.errors import check_choice
+from structest.core.files import PathLike
+from structest.core.model import Model
+from structest.estimators.result import Fit
+from structest.estimators.storage import read_fit
+
+MODELS = {
+    "fertility": "fertility.model:Fertility",
+    "uganda": "uganda.model:Uganda",
+    "mortality": "mortality.model:Mortality",
+    "newlyweds": "newlyweds.model:Newlyweds",
+    "epidemic": "epidemic.model:Epidemic",
+    "hazard": "hazard.model:Hazard",
+    "incidence": "hazard.incidence:Incidence",
+    "linear": "regression.linear:Linear",
+    "logit": "regression.discrete:Logit",
+    "probit": "regression.discrete:Probit",
+    "ordered_probit": "regression.discrete:OrderedProbit",
+    "poisson": "regression.counts:Poisson",
+    "negative_binomial": "regression.counts:NegativeBinomial",
+}
+
+
+def model_class(name: str) -> type[Model]:
+    check_choice("model", name, MODELS)
+    module, _, attribute = MODELS[name].partition(":")
+    return getattr(import_module(f"structest.models.{module}"), attribute)
+
+
+def build_model(specification: Mapping[str, Any]) -> Model:
+    """The inverse of `Model.specification`."""
+    settings = dict(specification)
+    return model_class(settings.pop("name", "fertility"))(**settings)
+
+
+def load(path: PathLike, *, model: Model | None = None, data: Any = None) -> Fit:
+    """Open a saved fit.
+
+    A model of your own cannot be rebuilt from a file: pass it as `model` to run scenarios again.
+    Pass `data` if the fit was saved without them; they must match its digest.
+    """
+
+    def rebuild(specification: Mapping[str, Any]) -> Model | None:
+        if model is None and specification["name"] in MODELS:
+            return build_model(specification)
+        return model
+
+    return read_fit(path, rebuild, data)

@@ -1,0 +1,1 @@
+"""The life-cycle fertility model with HIV beliefs of Shapira (2013)."""

@@ -1,0 +1,130 @@
+"""The settings of the fertility model. The defaults are the published specification."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, field_validator, model_validator
+
+from structest.blocks.shocks import Shocks
+from structest.blocks.survival import HIV_SURVIVAL_SCALE
+from structest.data.formula import Formula, parse_formula
+from structest.data.reader import TableModel
+
+MOST_TYPES = 32
+YOUNG_AGES = 4
+
+_Rate = Annotated[float, Field(ge=0, lt=1000)]
+_Rates = tuple[_Rate, _Rate, _Rate, _Rate]
+_TASTES = "type + region + schooling + polygamous"
+_RISKS = "duration + schooling + land_high + polygamous + region"
+_TIME = frozenset({"age", "t", "duration"})
+_SUPPLIED = {
+    "perceived": _TIME,
+    "actual": _TIME,
+    "income": _TIME | {"children"},
+    "prior": _TIME | {"children"},
+}
+
+
+class FertilitySettings(TableModel):
+    types: int = Field(4, ge=1, le=MOST_TYPES)
+    hiv: bool = True
+    beliefs: bool = True
+    child_deaths: bool = True
+    consumption: bool = True
+    survivors: bool = True
+    shocks: Shocks = "normal"
+
+    lambda2: str = _TASTES
+    lambda3: str = _TASTES
+    lambda4: str = "1"
+    perceived: str = f"type + type:t + type:I(t**2) + {_RISKS}"
+    actual: str = f"type + t + I(t**2) + {_RISKS}"
+    prior: str = (
+        "region + schooling + polygamous + I(marriage_age - 12) + I(birth_year - 1965) + children:t"
+    )
+    income: str = (
+        "I(region == 'Balaka') + I(region == 'Mchinji') + land_high + children + t + I(t**2)"
+    )
+    categories: dict[str, tuple[str, ...]] = {
+        "region": ("Mchinji", "Balaka", "Rumphi"),
+        "schooling": ("none", "primary", "secondary"),
+    }
+
+    first_age: int = Field(13, ge=8)
+    last_choice_age: int = Field(44, le=59)
+    last_age: int = Field(60, le=110)
+    cost_ages: tuple[int, ...] = (20, 25, 30, 35, 40)
+    consumption_unit: float = Field(1000.0, gt=0)
+    survival_scale: dict[int, Annotated[float, Field(gt=0)]] = Field(
+        HIV_SURVIVAL_SCALE, min_length=1
+    )
+    survival_shape: float = Field(2.0, gt=0)
+    child_mortality: _Rates = (115.0, 26.0, 18.0, 8.0)
+    child_mortality_hiv: _Rates = (331.0, 128.0, 87.0, 41.0)
+
+    @field_validator("lambda2", "lambda3", "lambda4", "perceived", "actual", "prior", "income")
+    @classmethod
+    def _parses(cls, text: str) -> str:
+        parse_formula(text, types=True)
+        return text
+
+    @model_validator(mode="after")
+    def _ages_agree(self) -> Self:
+        if not self.first_age < self.last_choice_age < self.last_age - YOUNG_AGES:
+            raise ValueError(
+                "the ages must rise from first_age to last_choice_age, and last_age must be at "
+                f"least {YOUNG_AGES + 1} above that."
+            )
+        if np.any(np.diff([self.first_age, *self.cost_ages, self.last_choice_age + 1]) <= 0):
+            raise ValueError("cost_ages must rise, from above first_age up to last_choice_age.")
+        for name, formula in self.formulas.items():
+            for variable in set(formula.variables) & _SUPPLIED["prior"] - self.supplied(name):
+                raise ValueError(f'{name} takes covariates that never change, not "{variable}".')
+        return self
+
+    @property
+    def ages(self) -> np.ndarray:
+        return np.arange(self.first_age, self.last_age + 1)
+
+    @property
+    def choice_years(self) -> int:
+        return self.last_choice_age + 1 - self.first_age
+
+    @property
+    def has_beliefs(self) -> bool:
+        """Whether the perceived hazard is an equation of its own, with bean reports."""
+        return self.hiv and self.beliefs
+
+    @property
+    def cost_groups(self) -> dict[str, tuple[int, int]]:
+        """The name, first age and last age of each shifter of the cost of pregnancy."""
+        ends = [*self.cost_ages[1:], self.last_choice_age + 1]
+        return {
+            f"lambda4_{a}_{b - 1}": (a, b - 1) for a, b in zip(self.cost_ages, ends, strict=False)
+        }
+
+    @property
+    def formulas(self) -> dict[str, Formula]:
+        """The equations that are switched on."""
+        active = {
+            "lambda2": True,
+            "lambda3": True,
+            "lambda4": True,
+            "perceived": self.has_beliefs,
+            "actual": self.hiv,
+            "prior": self.types > 1,
+            "income": self.consumption,
+        }
+        return {n: parse_formula(getattr(self, n), types=True) for n, on in active.items() if on}
+
+    @staticmethod
+    def supplied(equation: str) -> frozenset[str]:
+        """The variables that change over a life, and which this equation may use."""
+        return _SUPPLIED.get(equation, frozenset())
+
+    @property
+    def covariates(self) -> list[str]:
+        """The columns, constant for a woman, that the formulas read."""
+        used = (name for formula in self.formulas.values() for name in formula.variables)
+        return [name for name in dict.fromkeys(used) if name not in _SUPPLIED["prior"]]
