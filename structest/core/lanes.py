@@ -46,13 +46,18 @@ class Kernel:
         self, moving: Local, still: Local, rows: Array, tables: Any, scratch: Any
     ) -> tuple[tuple[Array, Local], Any]:
         """The result, and its derivative in each of the moving parameters, of the same shape."""
-        value, pull_back, scratch = jax.vjp(
-            lambda moving: self.value(moving | still, rows, tables, scratch), moving, has_aux=True
-        )
-        if value.ndim == 1:
-            return (value, pull_back(jnp.ones_like(value))[0]), scratch
-        seeds = jnp.broadcast_to(jnp.eye(len(value))[..., None], (len(value), *value.shape))
-        return (value, lax.map(lambda seed: pull_back(seed)[0], seeds)), scratch
+        function = jax.jit(lambda moving: self.value(moving | still, rows, tables, scratch))
+        outputs = jax.eval_shape(function, moving)[0].shape[:-1]
+        if outputs > (len(moving),):
+            value, push, after = jax.linearize(function, moving, has_aux=True)
+            directions = jnp.eye(len(moving))[..., None] * jnp.ones(len(rows))
+            slopes = lax.map(lambda row: push(dict(zip(moving, row, strict=True))), directions)
+            return (value, dict(zip(moving, slopes, strict=True))), after
+        value, pull_back, after = jax.vjp(function, moving, has_aux=True)
+        if not outputs:
+            return (value, pull_back(jnp.ones_like(value))[0]), after
+        seeds = jnp.eye(len(value))[..., None] * jnp.ones(len(rows))
+        return (value, lax.map(lambda seed: pull_back(seed)[0], seeds)), after
 
 
 def over_lanes(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:

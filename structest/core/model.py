@@ -31,6 +31,12 @@ class Model(Settings):
     differentiable: ClassVar[bool] = True
     """False for a simulation with discrete paths, whose derivatives need finite differences."""
 
+    smooth_draws: ClassVar[bool] = True
+    """False if simulated moments jump with the parameters, though the exact ones are smooth."""
+
+    compiled_outcomes: ClassVar[bool] = False
+    """True if all scenarios share one compiled program, which a further jit would compile anew."""
+
     unitwise_parameters: ClassVar[bool] = False
     """True if `loglik` takes a value for each unit in place of a parameter's one value.
 
@@ -80,12 +86,23 @@ class Model(Settings):
     ) -> dict[str, Array]:
         """Population outcomes under a scenario. With `by`, each gains a first axis of groups."""
         chosen = self.scenario(scenario)
-        changed = data
-        if chosen.covariates:
-            changed = self.read(chosen.change_covariates(data.frame)).with_design_of(data.units)
         return self.policy_outcomes(
-            chosen.change_parameters(params), changed, self.Policy(**chosen.levers), by, data
+            chosen.change_parameters(params),
+            self.changed_data(data, chosen),
+            self.Policy(**chosen.levers),
+            self.grouping(by, chosen),
+            data,
         )
+
+    def changed_data(self, data: Dataset, scenario: Scenario) -> Dataset:
+        """The data with the scenario's changes to covariates."""
+        if not scenario.covariates:
+            return data
+        return self.read(scenario.change_covariates(data.frame)).with_design_of(data.units)
+
+    def grouping(self, by: str | None, scenario: ScenarioLike) -> str | None:
+        """`by` in a form that means the same groups under this scenario and under the baseline."""
+        return by
 
     def policy_outcomes(
         self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset

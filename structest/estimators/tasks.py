@@ -18,7 +18,7 @@ class Failure:
 def run_tasks(
     function: Callable[[Any], Any], arguments: Mapping[Key, Any], executor: Executor | None = None
 ) -> Iterator[tuple[Key, Any]]:
-    """Yield each key with its result or its Failure, as they finish. One failure stops no others."""
+    """Yield each key with its result or its Failure, as they finish. A failure stops no other."""
 
     def attempt(call: Callable[..., Any], *given: Any) -> Any:
         try:
