@@ -21,6 +21,7 @@ class Women(NamedTuple):
     last_row: Int[Array, "women"]
     last_negative: Int[Array, "women"]
     first_positive: Int[Array, "women"]
+    last_test: Int[Array, "women"]
     seen_ages: Int[Array, "women tests"]
     seen_results: Int[Array, "women tests"]
     report_ages: Int[Array, "women reports"]
@@ -81,6 +82,7 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
         year[np.append(units.first_rows[1:], len(rows)) - 1].astype(np.int32),
         listed(year, result == 0).max(axis=1),
         listed(year, result == 1)[:, 0],
+        listed(year, result >= 0).max(axis=1),
         listed(year, seen),
         listed(result, seen),
         listed(year, beans >= 0),
@@ -90,6 +92,7 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
     labels = {
         "equations": tuple(equation for equation, _ in built.values()),
         "spread": padded_size(int(spells.spread.max()), smallest=2),
+        "choices": padded_size(int(np.sum(spells.states >= 0))),
         "settings": data_settings(model),
     }
     return Dataset(jax.tree.map(jnp.asarray, Panel(Women(*women), spells)), labels, units)
@@ -135,6 +138,21 @@ def _spells(
         values[order].astype(np.int32) for values in (*each.to_numpy().T, states, pregnant)
     ]
     return _padded_spells(Spells(*columns))
+
+
+def single_choices(
+    model: FertilitySettings,
+    woman: Array,
+    tests: Array,
+    year: Array,
+    older: Array,
+    pattern: Array,
+    pregnant: Any = 1,
+) -> Spells:
+    """Spells of one choice each."""
+    now = jnp.arange(model.choice_years) == year[:, None]
+    states, chosen = jnp.where(now, pattern[:, None], -1), now * jnp.reshape(pregnant, (-1, 1))
+    return Spells(woman, tests, year, older, jnp.zeros_like(year), states, chosen)
 
 
 def _padded_spells(spells: Spells) -> Spells:

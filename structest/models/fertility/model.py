@@ -3,27 +3,29 @@
 from collections.abc import Sequence
 from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
+import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset
-from structest.core.errors import SpecificationError
 from structest.core.model import Stage
-from structest.core.parameters import Parameters, Params
+from structest.core.parameters import Params
 from structest.data.panel import PanelRules, check_panel
 from structest.data.table import Table
 from structest.models.fertility.arrays import build_dataset, with_padded_women
+from structest.models.fertility.base import FertilityBase
+from structest.models.fertility.diagnostics import panel_diagnostics
 from structest.models.fertility.likelihood import likelihood_parts
-from structest.models.fertility.parameters import (
-    fertility_parameters,
-    fertility_stages,
-    published_table,
-)
-from structest.models.fertility.settings import FertilitySettings
+from structest.models.fertility.moments import panel_moments
+from structest.models.fertility.parameters import fertility_stages
+from structest.models.fertility.predictions import draw_answers, observed_answers, predicted_answers
+from structest.models.fertility.survey import simulate_survey
 
 
-class Fertility(FertilitySettings):
+class Fertility(FertilityBase):
     """Life-cycle fertility under HIV risk and uncertain beliefs, after Shapira (2013).
 
     With no arguments, the published specification. `types` counts the unobserved types. `hiv`,
@@ -50,22 +52,8 @@ class Fertility(FertilitySettings):
     def padded(self, data: Dataset) -> Dataset:
         return with_padded_women(data)
 
-    def parameters(self, data: Dataset | None = None) -> Parameters:
-        return fertility_parameters(self, data)
-
     def stages(self, data: Dataset) -> Sequence[Stage]:
         return fertility_stages(self, data)
-
-    def published(self) -> dict[str, float]:
-        """The paper's estimates of this model's parameters."""
-        estimates, names = published_table()["estimate"], self.parameters()
-        unpublished = [name for name in names if name not in estimates]
-        if unpublished:
-            raise SpecificationError(
-                f"The paper has no estimate of {', '.join(unpublished)}: these settings depart "
-                "from its specification. Fertility().published() gives the values that it has."
-            )
-        return {name: float(estimates[name]) for name in names}
 
     def loglik_parts(self, params: Params, data: Dataset) -> dict[str, Float[Array, "women types"]]:
         """log_prior, pregnancies, beans and hiv_history, for each woman and type."""
@@ -79,3 +67,38 @@ class Fertility(FertilitySettings):
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "women"]:
         """Each woman's log-likelihood, in order of first appearance."""
         return mixture_loglik(self.type_logliks(params, data))
+
+    def simulate(
+        self,
+        params: Params,
+        size: int,
+        *,
+        seed: int = 0,
+        years: int = 5,
+        women: pd.DataFrame | None = None,
+    ) -> pd.DataFrame:
+        """A simulated panel of `size` women over `years`, with tests and beans every second year.
+
+        `women` gives first ages, marriage ages and covariates, and is resampled if it is not of
+        that size. By default they are drawn like the paper's sample.
+        """
+        return simulate_survey(self, params, size, seed, years, women)
+
+    def moment_names(self, data: Dataset) -> list[str]:
+        names: list[str] = []
+        jax.eval_shape(lambda: names.extend(panel_moments(self, data, observed_answers(data))))
+        return names
+
+    def observed_moments(self, data: Dataset) -> Float[Array, "women moments"]:
+        return jnp.column_stack(list(panel_moments(self, data, observed_answers(data)).values()))
+
+    def predicted_moments(
+        self, params: Params, data: Dataset, key: Array | None = None
+    ) -> Float[Array, "women moments"]:
+        expected = predicted_answers(self, dict(params), data.bare())
+        answers = expected if key is None else draw_answers(expected, key)
+        return jnp.column_stack(list(panel_moments(self, data, answers).values()))
+
+    def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        """Observed against predicted pregnancies and beans, and the types' profiles."""
+        return panel_diagnostics(self, dict(params), data)

@@ -55,6 +55,7 @@ class FertilitySettings(TableModel):
     last_choice_age: int = Field(44, le=59)
     last_age: int = Field(60, le=110)
     cost_ages: tuple[int, ...] = (20, 25, 30, 35, 40)
+    orphan_age: int = Field(15, ge=1)
     consumption_unit: float = Field(1000.0, gt=0)
     survival_scale: dict[int, Annotated[float, Field(gt=0)]] = Field(
         HIV_SURVIVAL_SCALE, min_length=1
