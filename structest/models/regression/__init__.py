@@ -1,0 +1,1 @@
+"""Regressions from formulas: linear, discrete and count outcomes."""
