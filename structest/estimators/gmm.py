@@ -24,6 +24,7 @@ def gmm(
     *,
     weighting: str | None = None,
     weight_matrix: Any = None,
+    moments: Names | None = None,
     center: bool = False,
     step: float | None = None,
     start: Params | Fit | PathLike | None = None,
@@ -50,6 +51,7 @@ def gmm(
     `weighting` is "one-step", "two-step" (the default, unless the model has its own), "iterated"
     or "continuous". `weight_matrix` is the first step's: a matrix, its diagonal, "identity" or
     "diagonal"; by default the model's, or else "diagonal", which puts the moments on one scale.
+    `moments` lists the names to use, or after "!" to leave out; `*` matches many.
     `center` takes the moments' mean out of their covariance. `covariance` is "sandwich", "cluster"
     or, if the model offers it, "classical"; it also sets the efficient weights. With `step`, or a
     model that is not differentiable, slopes are finite differences of that share of each
@@ -68,7 +70,9 @@ def gmm(
     chosen = model.parameters(data).constrain(
         start=given, fixed=fixed, free=free, bounds=bounds, tied=tied
     )
-    conditions = Conditions(model, agreed_between_processes(chosen), data, matched, step=step)
+    conditions = Conditions(
+        model, agreed_between_processes(chosen), data, matched, step=step, chosen=moments
+    )
     weighting = weighting or getattr(model, "default_weighting", "two-step")
     plan = Plan(str(weighting), center, optimizer, max_iterations, tolerance, starts, seed)
     return fit_moments(

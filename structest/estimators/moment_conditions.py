@@ -1,7 +1,9 @@
 """A model's moment conditions as a function of its free parameters, compiled once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from fnmatch import fnmatchcase
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -10,14 +12,15 @@ import numpy as np
 from jax import Array, lax
 
 from structest.core.dataset import Dataset
-from structest.core.devices import sum_over_processes
-from structest.core.errors import SpecificationError
-from structest.core.parameters import Layout, Parameters, Params
+from structest.core.devices import memory_budget, sum_over_processes
+from structest.core.errors import SpecificationError, did_you_mean
+from structest.core.parameters import Layout, Names, Parameters
 from structest.estimators.covariance import unit_weights
 from structest.estimators.differences import central_differences, step_sizes
 from structest.estimators.likelihood import _columns
 
 _REMEMBERED = 3
+_BYTES_PER_DRAW = 8192  # for each unit
 
 
 class Linearised(NamedTuple):
@@ -29,35 +32,55 @@ class Linearised(NamedTuple):
     jacobian: np.ndarray
 
 
-def _model_side(model: Any, matched: bool, params: Params, data: Dataset, keys: Any) -> Array:
-    if not matched:
-        return model.moments(params, data)
-    if keys is None:
-        return jnp.atleast_2d(model.predicted_moments(params, data, None))
+class _Form(NamedTuple):
+    """What the compiled code depends on, besides shapes. `kept` picks among `count` moments."""
 
-    def simulated(key: Array) -> Array:
-        return jnp.atleast_2d(model.predicted_moments(params, data, key))
+    model: Any
+    layout: Layout
+    matched: bool
+    count: int
+    kept: tuple[int, ...]
 
-    return lax.map(simulated, keys).mean(axis=0)
+    def select(self, values: Any, units: int, pooled: bool) -> Any:
+        if values.ndim != 2 or not (len(values) == units or (pooled and len(values) == 1)):
+            raise SpecificationError(
+                f"The model's moments have shape {values.shape}. They need a row for each of the "
+                f"{units:,} units{', or one row for all,' if pooled else ''} and a column each."
+            )
+        if values.shape[1] != self.count:
+            raise SpecificationError(
+                f"The model names {self.count} moments and gives {values.shape[1]}."
+            )
+        return values if len(self.kept) == self.count else values[:, np.array(self.kept)]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+def _model_side(
+    form: _Form, free: Array, fixed: Array, data: Dataset, keys: Any, weights: Array
+) -> Array:
+    params = form.layout.unpack(free, fixed)
+
+    def predicted(key: Array | None) -> Array:
+        return jnp.atleast_2d(form.model.predicted_moments(params, data, key))
+
+    if not form.matched:
+        side = form.model.moments(params, data)
+    elif keys is None:
+        side = predicted(None)
+    else:
+        # Draws made together share the work that does not depend on them, such as a solution.
+        most = max(memory_budget() // (_BYTES_PER_DRAW * len(weights)), 1)
+        batch = max(size for size in range(1, min(most, len(keys)) + 1) if len(keys) % size == 0)
+        side = lax.map(predicted, keys, batch_size=batch).mean(axis=0)
+    return form.select(side, len(weights), form.matched)
+
+
 def _linearise(
-    model: Any,
-    layout: Layout,
-    matched: bool,
-    free: Array,
-    fixed: Array,
-    data: Dataset,
-    keys: Any,
-    weights: Array,
-    mix: Array | None,
+    form: _Form, free: Array, fixed: Array, data: Dataset, keys: Any, weights: Array, mix: Any
 ) -> tuple[Array, Array]:
     """The model's side, and slopes of its weighted sum followed by those of each unit's `mix`."""
 
     def sums(free: Array) -> tuple[Array, Array]:
-        side = _model_side(model, matched, layout.unpack(free, fixed), data, keys)
-        _check_shape(side.shape, len(weights), matched)
+        side = _model_side(form, free, fixed, data, keys, weights)
         if len(side) == 1:
             total = weights.sum() * side[0]
         else:
@@ -69,12 +92,21 @@ def _linearise(
     return side, _columns(push, len(free), len(weights)).T
 
 
-def _check_shape(shape: tuple[int, ...], units: int, matched: bool) -> None:
-    if len(shape) != 2 or not (shape[0] == units or (matched and shape[0] == 1)):
-        raise SpecificationError(
-            f"The model's moments have shape {shape}. They need a row for each of the {units:,} "
-            f"units{', or one row for all,' if matched else ''} and a column for each moment."
-        )
+_fast_side, _fast_linearise = (jax.jit(f, static_argnums=0) for f in (_model_side, _linearise))
+
+
+def _select(names: Sequence[str], patterns: Names | None) -> tuple[int, ...]:
+    """The positions of the names that match a pattern, less those that match one after "!"."""
+    patterns = [patterns] if isinstance(patterns, str) else list(patterns or ())
+    wanted, unwanted = set[int](), set[int]()
+    for pattern in patterns:
+        plain = pattern.removeprefix("!")
+        found = [k for k, name in enumerate(names) if name == plain or fnmatchcase(name, plain)]
+        if not found:
+            hint = did_you_mean(plain, names)
+            raise SpecificationError(f'The model has no moment "{plain}". {hint}')
+        (wanted if plain == pattern else unwanted).update(found)
+    return tuple(sorted((wanted or set(range(len(names)))) - unwanted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +115,8 @@ class Conditions:
 
     If `matched`, they are observed less predicted moments, the latter averaged over `draws`
     simulations (exact with none). With `step`, slopes are finite differences of that share of each
-    parameter's scale, and the model is never traced. `with_unit_slopes` compiles `unit_slopes`
-    into the same program as the rest.
+    parameter's scale. A model that is not differentiable is never traced. `chosen` picks moments by
+    name, and `with_unit_slopes` compiles `unit_slopes` into the same program as the rest.
     """
 
     model: Any
@@ -94,14 +126,26 @@ class Conditions:
     draws: int = 0
     seed: int = 0
     step: float | None = None
+    chosen: Names | None = None
     with_unit_slopes: bool = False
     _points: dict[bytes, Linearised] = field(default_factory=dict, init=False, repr=False)
     _totals: dict[bytes, np.ndarray] = field(default_factory=dict, init=False, repr=False)
     _sides: dict[bytes, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
+    def _form(self) -> _Form:
+        offered = [str(name) for name in self.model.moment_names(self.data)]
+        kept = _select(offered, self.chosen)
+        return _Form(self.model, self.parameters.layout, self.matched, len(offered), kept)
+
+    @cached_property
     def names(self) -> list[str]:
-        return [str(name) for name in self.model.moment_names(self.data)]
+        offered = list(self.model.moment_names(self.data))
+        return [str(offered[k]) for k in self._form.kept]
+
+    def block(self, matrix: Any) -> np.ndarray:
+        """The part of a matrix over all the model's moments that concerns the chosen ones."""
+        return np.asarray(matrix, dtype=float)[np.ix_(self._form.kept, self._form.kept)]
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -115,8 +159,8 @@ class Conditions:
     @cached_property
     def observed(self) -> np.ndarray:
         observed = np.asarray(self.model.observed_moments(self.data), dtype=float)
-        _check_shape(observed.shape, len(self.weights), matched=False)
-        return np.where(self.weights[:, None] > 0, self._checked_columns(observed), 0.0)
+        observed = self._form.select(observed, len(self.weights), pooled=False)
+        return np.where(self.weights[:, None] > 0, observed, 0.0)
 
     @cached_property
     def _keys(self) -> Any:
@@ -134,11 +178,11 @@ class Conditions:
         key = x.tobytes()
         if key not in self._points:
             if self.step is None:
-                side, slopes = self._compiled(x, np.zeros(len(self.names)))
-                _remember(self._sides, key, self._checked_columns(side))
-                (jacobian,) = sum_over_processes(slopes[: side.shape[1]])
-            terms = self.terms(x)
-            if self.step is not None:
+                side, slopes = self._linearised(x, np.zeros(len(self.names)))
+                terms = self._terms(side)
+                (jacobian,) = sum_over_processes(slopes[: len(self.names)])
+            else:
+                terms = self._terms(self._side(x))
                 jacobian = central_differences(self.total, x, self.parameters, self.steps(x))
             point = Linearised(x, terms, self.mean(terms) * self.size, jacobian)
             _remember(self._points, key, point)
@@ -152,36 +196,33 @@ class Conditions:
         if self.step is None:
             return self.at(x).total
         if x.tobytes() not in self._totals:
-            self._totals[x.tobytes()] = self.mean(self.terms(x)) * self.size
+            self._totals[x.tobytes()] = self.mean(self._terms(self._side(x))) * self.size
         return self._totals[x.tobytes()]
-
-    def terms(self, x: np.ndarray) -> np.ndarray:
-        key = x.tobytes()
-        if key not in self._sides:
-            side = self._compiled(x, np.zeros(len(self.names)))[0] if self.step is None else None
-            side = self._untraced(x) if side is None else side
-            _remember(self._sides, key, self._checked_columns(side))
-        terms = self.observed - self._sides[key] if self.matched else self._sides[key]
-        return terms if self.weights.all() else np.where(self.weights[:, None] > 0, terms, 0.0)
 
     def unit_slopes(self, x: np.ndarray, mix: np.ndarray) -> np.ndarray:
         """The slopes [units, free] of each unit's `terms @ mix`."""
-        slopes = self._compiled(x, mix)[1][len(mix) :]
+        slopes = self._linearised(x, mix)[1][len(mix) :]
         return np.broadcast_to(slopes, (len(self.weights), len(x)))
 
-    def _compiled(self, x: np.ndarray, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        side, slopes = _linearise(
-            self.model,
-            self.parameters.layout,
-            self.matched,
-            x,
-            self.parameters.fixed_vector,
-            self.data.bare(),
-            self._keys,
-            self.weights,
-            mix if self.with_unit_slopes else None,
-        )
+    def _terms(self, side: np.ndarray) -> np.ndarray:
+        terms = self.observed - side if self.matched else side
+        return terms if self.weights.all() else np.where(self.weights[:, None] > 0, terms, 0.0)
+
+    def _arguments(self, x: np.ndarray) -> tuple[Any, ...]:
+        fixed = self.parameters.fixed_vector
+        return self._form, x, fixed, self.data.bare(), self._keys, self.weights
+
+    def _linearised(self, x: np.ndarray, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        side, slopes = _fast_linearise(*self._arguments(x), mix if self.with_unit_slopes else None)
+        _remember(self._sides, x.tobytes(), np.asarray(side))
         return np.asarray(side), np.asarray(slopes) * (-1.0 if self.matched else 1.0)
+
+    def _side(self, x: np.ndarray) -> np.ndarray:
+        if x.tobytes() not in self._sides:
+            traceable = self.model.differentiable
+            side = _fast_side(*self._arguments(x)) if traceable else self._untraced(x)
+            _remember(self._sides, x.tobytes(), np.asarray(side))
+        return self._sides[x.tobytes()]
 
     def _untraced(self, x: np.ndarray) -> np.ndarray:
         params = self.parameters.named(x)
@@ -191,15 +232,7 @@ class Conditions:
             side = np.atleast_2d(sum(np.asarray(draw, dtype=float) for draw in draws)) / len(keys)
         else:
             side = np.asarray(self.model.moments(params, self.data), dtype=float)
-        _check_shape(side.shape, len(self.weights), self.matched)
-        return side
-
-    def _checked_columns(self, values: np.ndarray) -> np.ndarray:
-        if values.shape[1] != len(self.names):
-            raise SpecificationError(
-                f"The model names {len(self.names)} moments and gives {values.shape[1]}."
-            )
-        return values
+        return self._form.select(side, len(self.weights), self.matched)
 
 
 def _remember(store: dict[bytes, Any], key: bytes, value: Any) -> None:

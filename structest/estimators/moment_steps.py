@@ -70,7 +70,11 @@ def fit_moments(
         data.units.digest,
         list(map(repr, parameters.values())),
         [method, kind, plan.weighting, plan.center, plan.starts, plan.seed, conditions.draws],
-        [conditions.step, [f"{weight:.6g}" for weight in np.sum(first.root**2, axis=0)]],
+        [
+            conditions.step,
+            conditions.names,
+            [f"{weight:.6g}" for weight in np.sum(first.root**2, axis=0)],
+        ],
     ]
     steps = _Steps(first.rescaled(x), plan, Checkpoint(checkpoint, job), voice)
     tables = {}

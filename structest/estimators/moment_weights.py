@@ -44,7 +44,7 @@ class Variance:
         if self.kind == "classical":
             params = conditions.parameters.named(point.x)
             one = conditions.model.classical_moment_variance(params, conditions.data)
-            return conditions.size * np.asarray(one)
+            return conditions.size * conditions.block(one)
         return self.of(point.terms) + self.simulation_noise()
 
     def for_errors(self, point: Linearised) -> np.ndarray:
@@ -69,7 +69,7 @@ class Variance:
         """The inverse variance; an error that names the redundant moments if there is none."""
         variance = self.at(point)
         if problems := self.redundant(point, variance):
-            units, cure = self.conditions.data.units, "Leave them out"
+            units, cure = self.conditions.data.units, 'Leave them out with moments=["!name"]'
             groups = clustered_variance(point.terms, units)[1] if self.kind == "cluster" else None
             if (groups or len(units)) <= len(variance):
                 count = f"{groups} clusters" if groups else f"{len(units)} {units.plural}"
@@ -136,7 +136,10 @@ def first_root(conditions: Conditions, start: Linearised, given: Any) -> np.ndar
     """The first step's weights: the user's, the model's, or else "diagonal"."""
     names = conditions.names
     if given is None and hasattr(conditions.model, "moment_weights"):
-        given = conditions.model.moment_weights(conditions.data)
+        given = np.asarray(conditions.model.moment_weights(conditions.data), dtype=float)
+        given = np.diag(given) if given.ndim == 1 else given
+        if conditions.chosen:  # the weights stand for an inverse variance
+            given = np.linalg.inv(conditions.block(np.linalg.inv(given)))
     if given is None or isinstance(given, str):
         check_choice("weight_matrix", given or "diagonal", ("diagonal", "identity"))
         return np.eye(len(names)) if given == "identity" else _diagonal_root(conditions, start)

@@ -25,6 +25,7 @@ def msm(
     draws: int = 10,
     weighting: str = "two-step",
     weight_matrix: Any = None,
+    moments: Names | None = None,
     center: bool = True,
     step: float | None = None,
     start: Params | Fit | PathLike | None = None,
@@ -66,11 +67,11 @@ def msm(
     data = data.with_design(weights, cluster, strata, weight_type)
     choices: dict[str, Any] = {"fixed": fixed, "free": free, "bounds": bounds, "tied": tied}
     parameters = agreed_between_processes(model.parameters(data).constrain(start=given, **choices))
-    if step is None and not model.differentiable:
+    if step is None and not (model.differentiable and (model.smooth_draws or not draws)):
         step = DEFAULT_STEP
     return fit_moments(
         "msm",
-        Conditions(model, parameters, data, True, draws, seed, step),
+        Conditions(model, parameters, data, True, draws, seed, step, moments),
         Plan(weighting, center, optimizer, max_iterations, tolerance, starts, seed),
         weight_matrix,
         covariance,

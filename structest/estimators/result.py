@@ -1,6 +1,6 @@
 """The result of any estimator."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,8 @@ from scipy.special import ndtr, ndtri
 from structest.core.dataset import Dataset, FlowStep
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.files import PathLike
-from structest.core.model import Model
-from structest.core.parameters import Parameters
+from structest.core.model import Model, ScenarioLike
+from structest.core.parameters import Names, Parameters
 from structest.estimators.identification import Identification
 from structest.estimators.summary import Summary, summarise
 
@@ -115,8 +115,13 @@ class Fit:
             )
         return self.model, self.data
 
+    @property
+    def free_vector(self) -> np.ndarray:
+        """The free parameters' values, in the order of the covariance matrix."""
+        return np.array([self.params[name] for name in self.parameters.layout.free])
+
     def free_covariance(self, kind: str | None = None) -> np.ndarray:
-        """The free parameters' covariance within the identified directions, for the delta method."""
+        """The covariance within the identified directions, for the delta method."""
         self.require_result()
         check_choice("covariance for this fit", kind or self.covariance_kind, self.covariances)
         return self.covariances[kind or self.covariance_kind]
@@ -157,20 +162,8 @@ class Fit:
     def to_frame(self, kind: str | None = None, level: float = 0.95) -> pd.DataFrame:
         """Estimate, standard error, z, p, confidence limits and status, by parameter."""
         se = self.standard_errors(kind)
-        estimate = pd.Series(self.params).reindex(se.index)
-        margin = critical_value(level) * se
-        return pd.DataFrame(
-            {
-                "estimate": estimate,
-                "se": se,
-                "z": estimate / se,
-                "p": 2 * ndtr(-abs(estimate / se)),
-                "lower": estimate - margin,
-                "upper": estimate + margin,
-                "status": pd.Series(self.status),
-            },
-            index=se.index,
-        )
+        table = normal_intervals(pd.Series(self.params).reindex(se.index), se, level)
+        return table.assign(status=pd.Series(self.status))
 
     def posterior_types(self) -> pd.DataFrame:
         """Each unit's probability of each type, given its data."""
@@ -178,6 +171,30 @@ class Fit:
         if "posterior_types" not in self.tables:
             raise SpecificationError("Posterior types need a likelihood fit of a model with types.")
         return self.tables["posterior_types"].copy()
+
+    def counterfactual(
+        self,
+        scenarios: ScenarioLike | Sequence[ScenarioLike] | None = None,
+        *,
+        by: str | None = None,
+        outcomes: Names | None = None,
+        interval: str | None = "delta",
+        level: float = 0.95,
+        kind: str | None = None,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Each outcome's level and its difference from the baseline, with confidence intervals.
+
+        There is a row for each scenario (by default, all that the model names), outcome and `by`
+        group. Outcomes with further axes, such as profiles by age, appear if named in `outcomes`.
+        `interval` is "delta", "bootstrap" (`draws` from the estimates' normal distribution) or
+        None. What the data do not determine gets no interval, and a warning.
+        """
+        from structest.estimators.counterfactual import Request, counterfactual
+
+        request = Request(by, outcomes, interval, level, kind, draws, seed)
+        return counterfactual(self, scenarios, request)
 
     def summary(self, kind: str | None = None) -> Summary:
         """The fit as text, with standard errors of this kind."""
@@ -191,6 +208,13 @@ class Fit:
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+
+def normal_intervals(estimate: pd.Series, se: pd.Series, level: float) -> pd.DataFrame:
+    """Estimate, standard error, z, two-sided p and confidence limits."""
+    z, margin = estimate / se, critical_value(level) * se
+    columns = {"estimate": estimate, "se": se, "z": z, "p": 2 * ndtr(-abs(z))}
+    return pd.DataFrame(columns | {"lower": estimate - margin, "upper": estimate + margin})
 
 
 def critical_value(level: float) -> float:

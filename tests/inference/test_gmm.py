@@ -1,3 +1,6 @@
+from typing import ClassVar
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -207,3 +210,24 @@ def test_a_step_function_needs_few_evaluations_even_from_far_away():
     far = st.msm(Counted(), SURVEY, draws=1, start={"a": -2.0, "sigma": 0.05})
     assert far.converged and len(calls) < 90
     assert abs(far.params["a"] - near.params["a"]) < near.standard_errors()["a"]
+
+
+def test_moments_are_chosen_by_name():
+    fewer = st.gmm(TwoStage(instruments=("one", "w", "z1", "z2")), FRAME)
+    for moments in ("!z3", ["one", "w", "z[12]"]):
+        chosen = st.gmm(TwoStage(), FRAME, moments=moments)
+        assert_allclose(chosen.to_frame().iloc[:, :2], fewer.to_frame().iloc[:, :2])
+    with pytest.raises(st.SpecificationError, match='no moment "onne". Did you mean "one"'):
+        st.gmm(TwoStage(), FRAME, moments="onne")
+
+
+def test_a_traceable_model_with_jumping_draws_is_searched_without_derivatives():
+    class Rounded(Powers):
+        smooth_draws: ClassVar[bool] = False
+
+        def predicted_moments(self, params, data, key):
+            y = params["a"] + params["sigma"] * jax.random.normal(key, data.arrays["y"].shape)
+            return (y.round(1)[:, None] ** np.arange(1, 4)).mean(axis=0)
+
+    rough, smooth = (st.msm(model(), SURVEY, draws=2) for model in (Rounded, Powers))
+    assert (abs(rough.free_vector - smooth.free_vector) < 0.2 * smooth.standard_errors()).all()
