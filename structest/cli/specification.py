@@ -1,15 +1,19 @@
 """Specification files: TOML that names a model, its data, its parameters and an estimator."""
 
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
 
 from pydantic import Field
 
-from structest.core.errors import SpecificationError
+from structest.core.errors import DataError, SpecificationError
 from structest.core.settings import Settings, SettingsError
+from structest.data.decoding import find_encoding
+from structest.data.limits import MOST_SPECIFICATION_BYTES
 
 FORMAT_VERSION = 1
+PANEL_TABLES = ("women", "births", "rounds", "intervals", "dhs", "hiv")
 
 
 class ParameterChoices(Settings):
@@ -28,6 +32,7 @@ class Specification(Settings):
     format_version: int = Field(FORMAT_VERSION, ge=1)
     model: dict[str, Any] = {}
     data: dict[str, Any] = {}
+    panel: dict[str, Any] = {}
     parameters: ParameterChoices = ParameterChoices()
     estimator: dict[str, Any] = {}
     scenarios: list[str] | None = None
@@ -41,20 +46,63 @@ def read_specification(path: Path | None) -> Specification:
     """Read a file; paths in it count from its folder. Without one, the published model."""
     if path is None:
         return Specification()
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise SpecificationError(f"{path} cannot be read: {error}") from None
+    content = _parse(path)
     version = content.get("format_version", FORMAT_VERSION)
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise SpecificationError(
             f"{path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade structest."
         )
-    for section, key in (("data", "file"), ("parameters", "start")):
-        if isinstance(content.get(section), dict) and isinstance(content[section].get(key), str):
-            content[section][key] = str(path.parent / content[section][key])
+    places = [("data", "file"), ("parameters", "start")]
+    places += [("panel", table, *key) for table in PANEL_TABLES for key in ((), ("file",))]
+    for *sections, key in places:
+        section: Any = content
+        for name in sections:
+            section = section.get(name) if isinstance(section, dict) else None
+        if isinstance(section, dict) and isinstance(section.get(key), str):
+            section[key] = str(path.parent / Path(section[key]).expanduser())
     try:
         return Specification(**content)
     except SettingsError as error:
         raise SettingsError(path.name, error.problems) from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MOST_SPECIFICATION_BYTES + 1)
+    except OSError as error:
+        raise SpecificationError(f"{path} cannot be opened: {error.strerror}.") from None
+    if len(raw) > MOST_SPECIFICATION_BYTES:
+        raise SpecificationError(f"{path} is too large for a specification. Is it the data file?")
+    try:
+        text = raw.decode(find_encoding(raw, path.name, None, "Save the file as UTF-8."))
+    except DataError as error:
+        raise SettingsError(path.name, error.problems) from None
+    # Text copied from a web page brings no-break spaces and code fences.
+    lines = re.split(r"\r\n?|\n", text.replace("\u00a0", " "))
+    try:
+        content = tomllib.loads("\n".join("" if x.startswith("```") else x for x in lines))
+    except (ValueError, RecursionError) as error:
+        raise SpecificationError(
+            f"{path} is not valid TOML: {error}.{_hint(error, lines)}"
+        ) from None
+    if not content:
+        raise SpecificationError(f"{path} is empty. `structest init DATA` writes a starter.")
+    return content
+
+
+def _hint(error: Exception, lines: list[str]) -> str:
+    found = re.search(r"at line (\d+)", str(error))
+    if not found:
+        return ""
+    line = lines[int(found[1]) - 1].strip()
+    cures = {
+        r"\\": "Write a path with forward slashes, or in 'single quotes'.",
+        "[\u2018\u2019\u201c\u201d]": 'Use straight "quotation marks".',
+        r"=\s*(True|False|TRUE|FALSE)\b": "Write true and false in lower case.",
+        r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+        r"=\s*[A-Za-z]": 'Put text in "quotation marks".',
+    }
+    cure = next((cure for sign, cure in cures.items() if re.search(sign, line)), "")
+    return f"\n  {line[:200]}\n{cure}".rstrip()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from structest.core.errors import SpecificationError, check_choice
+from structest.data.text import names_like
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -35,6 +36,7 @@ _FUNCTIONS: dict[str, Any] = {
     for name in ("log", "log1p", "exp", "sqrt", "abs", "floor", "minimum", "maximum")
 }
 _ARITY = {"I": 1, "C": 1} | {name: function.nin for name, function in _FUNCTIONS.items()}
+_MOST_NODES = 200
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.Name, ast.Constant, ast.Load)
 
 
@@ -42,8 +44,10 @@ def parse_expression(text: str) -> ast.expr:
     """Parse one factor of a formula, refusing all but columns, constants and plain arithmetic."""
     try:
         tree = ast.parse(text, mode="eval").body
-    except (SyntaxError, ValueError, RecursionError):
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise SpecificationError(f'"{text}" in a formula cannot be parsed.') from None
+    if sum(1 for _ in ast.walk(tree)) > _MOST_NODES:
+        raise SpecificationError(f'"{text[:40]}..." is too long for one term. Make it a column.')
     for node in ast.walk(tree):
         if isinstance(node, ast.Call):
             name = getattr(node.func, "id", "")
@@ -95,7 +99,7 @@ def evaluate(tree: ast.expr, frame: pd.DataFrame) -> pd.Series:
             return pd.Series(_evaluate(tree, frame), index=frame.index)
         except (TypeError, OverflowError):
             raise SpecificationError(
-                f'"{ast.unparse(tree)}" in a formula does arithmetic on something that is no number.'
+                f'"{ast.unparse(tree)}" in a formula does arithmetic on what is no number.'
             ) from None
 
 
@@ -106,8 +110,9 @@ def _evaluate(node: ast.AST, frame: pd.DataFrame) -> Any:
         case ast.Constant(value=int(number) | float(number)):
             return np.float64(number)
         case ast.Name(id=name):
-            check_choice("variable", name, frame.columns)
-            return frame[name]
+            found = next(iter(names_like(name, frame.columns)), name)
+            check_choice("variable", found, frame.columns)
+            return frame[found]
         case ast.Call(func=ast.Name(id="I"), args=[inner]):
             return _evaluate(inner, frame)
         case ast.Call(func=ast.Name(id="C"), args=[inner]):

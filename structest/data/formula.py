@@ -1,6 +1,7 @@
 """Formulas to design matrices. formulaic parses the terms and codes the categories."""
 
 import ast
+import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,10 +12,14 @@ import pandas as pd
 
 from structest.core.errors import SpecificationError
 from structest.data.expressions import evaluate, label, parse_expression, variables_in
+from structest.data.limits import MOST_CELLS, MOST_FORMULA_CHARACTERS, MOST_LEVELS, MOST_TERMS
 
 CONSTANT = "const"
 TYPE = "type"
-"""The word that makes coefficients differ by unobserved type: `type` alone, or `type:x`."""
+"""The word that makes coefficients differ by unobserved type: `type` alone, or `type:x`.
+
+A column of that name is written `C(type)` or `I(type)`.
+"""
 
 
 class Column(NamedTuple):
@@ -36,7 +41,7 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True)
 class Formula:
-    """The right-hand side of a formula. Each term is a tuple of factors; the constant's is empty."""
+    """The right-hand side of a formula. A term is a tuple of factors; the constant's is empty."""
 
     text: str
     factors: tuple[ast.expr, ...]
@@ -64,6 +69,7 @@ class Formula:
                 f"{x:g}" if isinstance(x, float) else str(x) for x in categories.categories
             ]
             plain[f"f{k}"] = pd.Categorical.from_codes(categories.codes, range(len(levels[k])))
+        self._check_size(levels, len(frame))
         # formulaic sees only names made here, so it evaluates nothing that a user wrote.
         terms = [":".join(f"f{k}" for k in term) or "1" for term in self.terms]
         coded = formulaic.Formula(" + ".join(["0", *terms]), _ordering="none").get_model_matrix(
@@ -87,12 +93,28 @@ class Formula:
             )
         return design
 
+    def _check_size(self, levels: dict[int, list[str]], rows: int) -> None:
+        for k, names in levels.items():
+            if len(names) > MOST_LEVELS:
+                raise SpecificationError(
+                    f'"{ast.unparse(self.factors[k])}" has {len(names):,} categories, and the '
+                    f"limit in a formula is {MOST_LEVELS:,}. Group them, or use it as a number."
+                )
+        sizes = {k: len(names) for k, names in levels.items()}
+        columns = sum(math.prod(sizes.get(k, 1) for k in term) for term in self.terms)
+        if columns > MOST_TERMS or rows * columns > MOST_CELLS:
+            raise SpecificationError(
+                f'"{self.text}" makes up to {columns:,} columns of {rows:,} rows; the limits are '
+                f"{MOST_TERMS:,} columns and {MOST_CELLS:,} cells. Use fewer terms or categories."
+            )
+
     def _finite(self, factor: int, values: np.ndarray, frame: pd.DataFrame) -> np.ndarray:
         bad = np.flatnonzero(~np.isfinite(values))
         if len(bad):
             tree = self.factors[factor]
             where = ", ".join(
-                f"{name} is {frame[name].iloc[bad[0]]}" for name in variables_in(tree)
+                f"{name} is {evaluate(ast.Name(name), frame).iloc[bad[0]]}"
+                for name in variables_in(tree)
             )
             raise SpecificationError(
                 f'"{ast.unparse(tree)}" is not finite in {len(bad):,} rows, first where {where}.'
@@ -112,7 +134,13 @@ def parse_formula(text: str, types: bool = False) -> Formula:
     """Parse a right-hand side. With `types`, the word `type` stands for the unobserved type."""
     import formulaic
 
+    if len(text) > MOST_FORMULA_CHARACTERS:
+        raise SpecificationError(
+            f"A formula may have up to {MOST_FORMULA_CHARACTERS:,} characters."
+        )
     try:
+        if _most_terms(formulaic.parser.DefaultFormulaParser().get_ast(text)) > MOST_TERMS:
+            raise ValueError(f"it expands past the limit of {MOST_TERMS:,} terms.")
         parsed: Any = formulaic.Formula(text, _ordering="none")
     except (formulaic.errors.FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         cause = str(error).splitlines()[0]
@@ -134,6 +162,24 @@ def parse_formula(text: str, types: bool = False) -> Formula:
     # Lower orders come first, so that each category loses its base level to the right term.
     ordered = sorted(terms, key=len)
     return Formula(text, tuple(factors.values()), tuple(ordered), tuple(terms[k] for k in ordered))
+
+
+def _most_terms(node: Any) -> int:
+    """A bound on the terms that formulaic will list, found before it starts to."""
+    if not hasattr(node, "operator"):
+        return 1
+    sizes = [_most_terms(argument) for argument in node.args]
+    match node.operator.symbol:
+        case "*":
+            count = math.prod(sizes) + sum(sizes)
+        case ":":
+            count = math.prod(sizes)
+        case "**" | "^":
+            power = re.search(r"\d+", str(node.args[1]))
+            count = max(sizes[0], 2) ** min(int(power[0]) if power else 1, 20)
+        case _:
+            count = sum(sizes)
+    return min(count, MOST_TERMS + 1)
 
 
 def column_scales(matrix: np.ndarray) -> np.ndarray:

@@ -7,11 +7,17 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Units
+from structest.data.limits import MOST_CHILDREN
 from structest.data.table import Table
+from structest.data.text import map_distinct, word_key
 
 YOUNG_COLUMNS = ("child_0", "child_1", "child_2", "child_3")
 TEST_RESULTS = ("negative", "positive")
-MOST_CHILDREN = 30
+_RESULT_OF = {
+    word: result
+    for result, words in (("negative", "0 no false neg -"), ("positive", "1 yes true pos +"))
+    for word in (result, f"hiv {result}", *words.split())
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +37,7 @@ def check_panel(table: Table, rules: PanelRules) -> Units:
     """Type and check a panel; its rows come back sorted by woman and age."""
     optional = ["hiv_test"] * rules.tests + ["beans"] * rules.beans
     steady = list(dict.fromkeys(["marriage_age", *rules.covariates]))
-    table.require("woman", "age", "pregnant", "children", *YOUNG_COLUMNS, *optional, *steady)
+    table.expect("woman", "age", "pregnant", "children", *YOUNG_COLUMNS, *optional, *steady)
     table.identifier("woman", "woman")
     table.number("age", rules.first_age, rules.last_age, whole=True)
     table.number("marriage_age", 0, rules.last_age, whole=True)
@@ -93,7 +99,8 @@ def _check_children(table: Table) -> None:
         ),
     )
     tracked = ["age", "pregnant", "children", *YOUNG_COLUMNS]
-    before = rows.sort_values("age", kind="stable").groupby("woman")[tracked].shift().sort_index()
+    by_age = rows[["woman", *tracked]].sort_values("age", kind="stable")
+    before = by_age.groupby("woman").shift().sort_index()
     follows = rows["age"] == before["age"] + 1
     for name, cause in zip(YOUNG_COLUMNS, ("pregnant", *YOUNG_COLUMNS), strict=False):
         table.complain(
@@ -106,12 +113,20 @@ def _check_children(table: Table) -> None:
     )
 
 
-def _check_tests(table: Table) -> None:
-    as_words = {"0": "negative", "0.0": "negative", "1": "positive", "1.0": "positive"}
-    table.frame["hiv_test"] = table.frame["hiv_test"].astype("str").replace(as_words)
+def type_tests(table: Table) -> pd.Series:
+    """Type `hiv_test`, and fill in `test_seen` wherever there is a result."""
+    written = table.text("hiv_test")
+    table.frame["hiv_test"] = map_distinct(written, lambda x: _RESULT_OF.get(word_key(x), x))
     result = table.category("hiv_test", TEST_RESULTS, optional=True)
-    seen = table.flag("test_seen", optional=True) if table.has("test_seen") else np.nan
+    if not table.has("test_seen"):
+        table.frame["test_seen"] = np.nan
+    seen = table.flag("test_seen", optional=True)
     table.frame["test_seen"] = np.where(result.notna(), np.nan_to_num(seen, nan=1.0), np.nan)
+    return result
+
+
+def _check_tests(table: Table) -> None:
+    result = type_tests(table)
     age = table.frame["age"]
     first_positive = age.where(result == "positive").groupby(table.frame["woman"]).transform("min")
     conflict = (result == "negative") & (age > first_positive)

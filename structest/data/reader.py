@@ -1,23 +1,31 @@
 """The one way in for data: a file or a DataFrame, with options, to a model's Dataset."""
 
+import os
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
-from structest.core.dataset import Dataset, WeightType
-from structest.core.errors import DataError
+from structest.core.dataset import Dataset, FlowStep, WeightType
+from structest.core.errors import SpecificationError
 from structest.core.files import PathLike
 from structest.core.model import Model
-from structest.core.settings import Settings
+from structest.data.cells import FileOptions, Wanted
+from structest.data.formats import from_frame, load_file
+from structest.data.limits import check_size
+from structest.data.recoding import tidy
+from structest.data.record import KEY, read_record, recorded_flow
 from structest.data.table import Table
 
-Source = PathLike | pd.DataFrame
+Source = PathLike | pd.DataFrame | Table
+_DESIGN = ("weights", "cluster", "strata")
 
 
-class ReadOptions(Settings):
-    """The keywords of `model.read`, and the keys of a specification's [data] section."""
+class ReadOptions(FileOptions):
+    """The keywords of `model.read`, and the keys of a specification's [data] section.
+
+    A converted panel brings its own `weights`, `cluster` and `strata`; "" turns one off.
+    """
 
     weights: str | None = None
     weight_type: WeightType = "sampling"
@@ -27,18 +35,38 @@ class ReadOptions(Settings):
     on_conflict: Literal["error", "drop"] = "error"
 
 
-def read_table(source: Source, options: ReadOptions | None = None) -> Table:
+def read_table(
+    source: Source, options: ReadOptions | None = None, wanted: Wanted | None = None
+) -> Table:
     """Read a file or a DataFrame, whose rows count as lines 2, 3, ... under a header."""
     options = options or ReadOptions()
+    if isinstance(source, Table):
+        return source
     if isinstance(source, pd.DataFrame):
-        frame, name = source.copy(), "the DataFrame"
+        name, record = "the DataFrame", source.attrs.get(KEY, {})
+        chosen = source.loc[:, [wanted(str(c)) for c in source.columns]] if wanted else source
+        check_size(name, *chosen.shape)
+        cells = from_frame(chosen, "a DataFrame")
+    elif isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        name, cells = path.name, load_file(path, options, wanted)
+        record = read_record(path, len(cells.frame))
     else:
-        name = Path(source).name
-        try:
-            frame = pd.read_csv(source, dtype="str", keep_default_na=False, na_values=["", "NA"])
-        except (OSError, ValueError) as error:
-            raise DataError(name, [f"it cannot be read: {error}"]) from None
-    return Table(frame, name, np.arange(len(frame)) + 2, options.on_missing, options.on_conflict)
+        raise SpecificationError(
+            f"Data must be a path or a DataFrame, not {type(source).__name__}."
+        )
+    cells.frame.attrs = {}
+    tidy(cells, options, name)
+    table = Table(cells.frame, name, cells.lines, options.on_missing, options.on_conflict)
+    table.codebooks, table.form, table.history = cells.codebooks, cells.form, recorded_flow(record)
+    if cells.skipped:
+        table.flow.append(FlowStep("noted", "not read, as skip_lines asks", cells.skipped))
+    for role in _DESIGN:
+        given = getattr(options, role)
+        column = record.get("design", {}).get(role) if given is None else given
+        if column:
+            table.design_column(role, column)
+    return table
 
 
 class TableModel(Model):
@@ -47,8 +75,8 @@ class TableModel(Model):
     def read(self, source: Source, **options: Any) -> Dataset:
         """Check a file or a DataFrame, and turn it into arrays. See `ReadOptions` for options."""
         chosen = ReadOptions(**options)
-        data = self.prepare(read_table(source, chosen))
-        return data.with_design(chosen.weights, chosen.cluster, chosen.strata, chosen.weight_type)
+        table = read_table(source, chosen)
+        return self.prepare(table).with_design(**table.design, weight_type=chosen.weight_type)
 
     def prepare(self, table: Table) -> Dataset:
         """Type and check the columns that the model uses, and build its arrays."""

@@ -1,0 +1,73 @@
+"""Names, words and numbers as people type them."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+FLAGS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
+EMPTY = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "#NULL!"]
+SPREADSHEET_ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!"]
+
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER_LIKE = re.compile(r"[-+(]?[$€£¥]? ?[-+]?\d[\d.,' ]*[%$€£¥)]?")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_PLAIN = _FULL_WIDTH | _INVISIBLE | {ord("\u2212"): ord("-")}
+
+
+def clean(text: str) -> str:
+    """Without stray spaces, invisible characters, full-width forms or detached accents."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_PLAIN).split())
+
+
+def name_key(name: object) -> str:
+    """Equal for `Marriage Age`, `marriage.age` and `marriage_age`."""
+    return re.sub(r"[ _.-]+", "_", clean(str(name)).casefold())
+
+
+def names_like(name: str, names: Iterable[Any]) -> list[Any]:
+    """The name itself if it is there, else its other spellings."""
+    known, key = list(names), name_key(name)
+    return [name] if name in known else [other for other in known if name_key(other) == key]
+
+
+def spell(value: object) -> str:
+    """A cell as text, with 3 for 3.0."""
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def word_key(value: object) -> str:
+    """Equal for `Primary`, `primary` and `primary.`, and for 3 and `3.0`."""
+    return re.sub(r"(?<=\d)\.0+$|\.$", "", clean(spell(value)).casefold())
+
+
+def parse_number(text: str) -> float:
+    """A number, or 1 and 0 for yes and no. Anything else is NaN."""
+    return float(text) if _NUMBER.fullmatch(text) else FLAGS.get(word_key(text), np.nan)
+
+
+def looks_numeric(text: str) -> bool:
+    """Whether a number was meant, even one that cannot be read, such as `12%`."""
+    return not np.isnan(parse_number(text)) or bool(_NUMBER_LIKE.fullmatch(text))
+
+
+def map_distinct(column: pd.Series, change: Callable[[Any], Any], dtype: Any = "str") -> pd.Series:
+    """Apply a function once to each distinct value. Empty cells stay empty."""
+    codes, distinct = pd.factorize(column)
+    changed = pd.array([*map(change, distinct.tolist()), None], dtype=dtype)
+    return pd.Series(changed.take(codes), index=column.index, dtype=dtype)
+
+
+def clean_column(column: pd.Series) -> pd.Series:
+    """Cleaned text, in which the usual ways to write nothing are missing values."""
+    text = column.astype("str")
+    distinct = pd.Series(text.unique(), dtype="str")
+    if distinct.str.contains(r"[^ -~]|^ | $|  ").any():
+        text = map_distinct(text, clean)
+    return text.mask(text.isin(EMPTY))
