@@ -101,7 +101,8 @@ def _select(names: Sequence[str], patterns: Names | None) -> tuple[int, ...]:
     wanted, unwanted = set[int](), set[int]()
     for pattern in patterns:
         plain = pattern.removeprefix("!")
-        found = [k for k, name in enumerate(names) if name == plain or fnmatchcase(name, plain)]
+        found = [k for k, name in enumerate(names) if name == plain]
+        found = found or [k for k, name in enumerate(names) if fnmatchcase(name, plain)]
         if not found:
             hint = did_you_mean(plain, names)
             raise SpecificationError(f'The model has no moment "{plain}". {hint}')

@@ -64,7 +64,10 @@ def fit_moments(
         Variance(conditions, kind, plan.center),
         first_root(conditions, conditions.at(x), weight_matrix),
     )
-    options = asdict(plan) | {name: getattr(conditions, name) for name in ("draws", "step")}
+    options = asdict(plan) | {
+        name: getattr(conditions, name) for name in ("matched", "pooled", "draws", "step")
+    }
+    options["moments"] = conditions.names if conditions.chosen else None
     job = checkpoint and [
         model.specification(),
         data.units.digest,
@@ -94,7 +97,7 @@ def fit_moments(
         search,
         criterion.objective(),
         covariance_kind=kind,
-        options=options | {"matched": conditions.matched},
+        options=options,
         **found,
     )
 

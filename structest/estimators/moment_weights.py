@@ -151,6 +151,10 @@ def first_root(conditions: Conditions, start: Linearised, given: Any) -> np.ndar
         raise SpecificationError(
             f"The weight matrix has shape {matrix.shape}, and there are {len(names)} moments."
         )
+    return matrix_root(matrix)
+
+
+def matrix_root(matrix: np.ndarray) -> np.ndarray:
     size = np.sqrt(np.abs(np.diag(matrix)))
     size = np.where(size > 0, size, 1.0)
     scaled = matrix / np.outer(size, size)

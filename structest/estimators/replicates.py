@@ -1,0 +1,54 @@
+"""Numbered replicates of a task, on any executor, that survive failures and a kill."""
+
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from structest.core.devices import is_distributed
+from structest.core.errors import ConvergenceWarning, EstimationError, SpecificationError
+from structest.estimators.checkpoint import Checkpoint
+from structest.estimators.progress import Progress
+from structest.estimators.tasks import Failure, run_tasks
+
+
+def replicate_random(seed: int, number: int) -> np.random.Generator:
+    """Random numbers that do not depend on which replicates run, where, or in what order."""
+    return np.random.default_rng([seed, number])
+
+
+def run_replicates(
+    task: Callable[[int], Any],
+    count: int,
+    executor: Executor | None,
+    saved: Checkpoint,
+    voice: Progress,
+) -> tuple[dict[int, Any], dict[int, str]]:
+    """The results (plain data) and the causes of failure, by number.
+
+    Failures are not checkpointed, so a second run tries them again.
+    """
+    if count < 2:
+        raise SpecificationError(f"Ask for at least 2 replicates, not {count}.")
+    if is_distributed():
+        raise SpecificationError("Replicates run on an executor, not over jax.distributed.")
+    waiting = {k: k for k in range(count) if saved.get(f"replicate {k}") is None}
+    if len(waiting) < count:
+        voice.say(f"resuming with {count - len(waiting)} of {count} replicates done")
+    failures = {}
+    for done, (k, result) in enumerate(run_tasks(task, waiting, executor), 1):
+        if isinstance(result, Failure):
+            failures[k] = result.cause
+        else:
+            saved.set(f"replicate {k}", result)
+        voice.tick(f"{count - len(waiting) + done} of {count} replicates, {len(failures)} failed")
+    failures = dict(sorted(failures.items()))
+    first = next(iter(failures.values()), "")
+    if count - len(failures) < 2:
+        raise EstimationError(f"{len(failures)} of {count} replicates failed. The first: {first}")
+    if failures:
+        text = f"{len(failures)} of {count} replicates failed, and are listed in `failures`."
+        warnings.warn(f"{text} The first: {first}", ConvergenceWarning, stacklevel=3)
+    return {k: saved.get(f"replicate {k}") for k in range(count) if k not in failures}, failures
