@@ -47,8 +47,8 @@ def west_group_deaths(sex: Sex) -> Float[np.ndarray, "groups"]:
 def west_deaths(sex: Sex, ages: int = 100) -> Float[np.ndarray, "ages"]:
     """West level 11: yearly death probabilities at ages 0 to `ages` − 1.
 
-    Life expectancy at birth is 45.0 for women and 42.1 for men. The hazard is constant within each
-    age group, and from 80 on. The result is a NumPy constant, so it is safe to index while tracing.
+    The hazard is constant within each age group, and from 80 on. That gives 44.9 years of life for
+    women and 42.0 for men, against the table's 45.0 and 42.1. The result is a NumPy constant.
     """
     widths = np.diff(GROUP_EDGES)
     closed = np.repeat(1 - (1 - west_group_deaths(sex)) ** (1 / widths), widths)

@@ -1,0 +1,1 @@
+"""AIDS mortality by social group, after Cogneau and Grimm (2003)."""
