@@ -21,7 +21,9 @@ from structest.data.table import Table
 from structest.estimators.result import Fit
 from structest.models.regression.effects import Matrices, marginal_effects, with_errors
 from structest.models.regression.equation import (
+    MAIN,
     Equation,
+    equation_of,
     find_equation,
     with_collinearity_noted,
 )
@@ -33,9 +35,6 @@ from structest.models.regression.formulas import (
     split_outcome,
     with_values,
 )
-
-MAIN = "index"
-"""The key of the main equation: of its matrix in a data set's arrays, and its names in labels."""
 
 
 class Regression(FormulaModel):
@@ -114,7 +113,7 @@ class Regression(FormulaModel):
         return find_equation(design.names, design.matrix)
 
     def _equations(self, data: Dataset) -> dict[str, Equation]:
-        return {key: data.labels[key] for key in self._formulas()}  # type: ignore[misc]
+        return {key: equation_of(data, key) for key in self._formulas()}
 
     def _indices(self, params: Params, matrices: Matrices, data: Dataset) -> dict[str, Array]:
         return {
@@ -148,9 +147,9 @@ class Regression(FormulaModel):
             fit,
             lambda params: self._predicted(params, matrices, data),
             {"row": list(labels)} | self._levels(data),
-            self._estimable(matrices, data),
-            level,
-            kind,
+            level=level,
+            kind=kind,
+            estimable=self._estimable(matrices, data),
             probability=self.predicts_probability,
         )
 

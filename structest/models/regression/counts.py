@@ -17,8 +17,13 @@ from structest.core.dataset import Dataset
 from structest.core.errors import DataError
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.formula import CONSTANT, Design, Formula, parse_formula
-from structest.models.regression.base import MAIN, Regression, describe_all
-from structest.models.regression.equation import Equation, is_concrete, warn_of_collinearity
+from structest.models.regression.base import Regression, describe_all
+from structest.models.regression.equation import (
+    MAIN,
+    Equation,
+    is_concrete,
+    warn_of_collinearity,
+)
 from structest.models.regression.formulas import counted_rows
 from structest.models.regression.separation import check_separation
 

@@ -20,8 +20,10 @@ from structest.core.parameters import Parameter, Parameters, Params, require_val
 from structest.data.expressions import evaluate
 from structest.data.formula import CONSTANT, Design
 from structest.data.table import Table
-from structest.models.regression.base import MAIN, Regression
+from structest.models.regression.base import Regression
 from structest.models.regression.equation import (
+    MAIN,
+    equation_of,
     find_equation,
     is_concrete,
     select_columns,
@@ -39,7 +41,7 @@ class _Binary(Regression):
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         data = self._needs(data)
-        equation, starts = self._equations(data)[MAIN], {}
+        equation, starts = equation_of(data), {}
         if is_concrete(data.arrays[MAIN]):
             outcome, matrix = counted_rows(data, "outcome", MAIN)
             if np.ptp(outcome) == 0:
@@ -130,7 +132,7 @@ class OrderedProbit(Regression):
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         data = self._needs(data)
-        equation, names = self._equations(data)[MAIN], self._cut_names(data)
+        equation, names = equation_of(data), self._cut_names(data)
         matrix, starts = data.arrays[MAIN], np.arange(len(names), dtype=float)
         if is_concrete(matrix):
             starts = ndtri(np.cumsum(self._checked_shares(data))[:-1])
@@ -145,7 +147,7 @@ class OrderedProbit(Regression):
         return Parameters([*slopes, *cuts])
 
     def _checked_shares(self, data: Dataset) -> np.ndarray:
-        equation, levels = self._equations(data)[MAIN], self._levels(data)["level"]
+        equation, levels = equation_of(data), self._levels(data)["level"]
         outcome, matrix = counted_rows(data, "outcome", MAIN)
         counts, name = np.bincount(outcome, minlength=len(levels)), ast.unparse(self._outcome)
         problems = [

@@ -16,6 +16,8 @@ from structest.core.errors import SpecificationError
 from structest.core.model import Axes
 from structest.core.parameters import Params
 from structest.data.expressions import variables_in
+from structest.estimators.derived import NOT_IDENTIFIED
+from structest.estimators.inference import delta_method
 from structest.estimators.result import Fit, critical_value
 from structest.models.regression.formulas import averaging_weights, with_values
 
@@ -32,17 +34,16 @@ def with_errors(
     fit: Fit,
     function: Callable[[Params], Array],
     axes: Axes,
-    estimable: np.ndarray | bool,
+    *,
     level: float,
     kind: str | None,
+    estimable: np.ndarray | bool = True,
     probability: bool = False,
 ) -> pd.DataFrame:
     """A row for each of the function's values. `estimable` runs along the first axis.
 
     A probability's interval is symmetric in its log odds, and so stays between 0 and 1.
     """
-    from structest.estimators.inference import delta_method
-
     table = delta_method(fit, lambda params: function(params).ravel(), level=level, kind=kind)
     index = pd.MultiIndex.from_product(list(axes.values()), names=list(axes))
     table.index = index if len(axes) > 1 else index.get_level_values(0)
@@ -52,9 +53,8 @@ def with_errors(
         table["lower"], table["upper"] = expit(logit(share) - margin), expit(logit(share) + margin)
     lost = np.repeat(np.logical_not(estimable), len(table) // np.size(estimable))
     table.loc[lost, table.select_dtypes("number").columns] = np.nan
-    if lost.any():
-        table.loc[lost, "status"] = "not identified"
-    return table
+    table.loc[lost, "status"] = NOT_IDENTIFIED
+    return table.drop(columns=["z", "p"]) if probability else table
 
 
 class _Move(NamedTuple):
@@ -108,7 +108,7 @@ def marginal_effects(
 
     estimable = np.array([model._estimable(change, data, 0.0).all() for change in changes])
     axes = {"variable": [move.name for move in moves]} | model._levels(data)
-    return with_errors(fit, effects, axes, estimable, level, kind)
+    return with_errors(fit, effects, axes, level=level, kind=kind, estimable=estimable)
 
 
 def _moves(

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from structest.core.dataset import FlowStep, Units
+from structest.core.dataset import Dataset, FlowStep, Units
 from structest.core.errors import IdentificationWarning
 from structest.core.parameters import Parameter, Params, require_values
 from structest.data.formula import Design, column_scales
 
+MAIN = "index"
+"""The key of the main equation: of its matrix in a data set's arrays, and its names in labels."""
+
 _COLLINEAR = 1e-7  # of a column's length: loose enough for values once stored as float32
 _NOTE = "collinear: "
-_MOST_NAMED = 8
+MOST_NAMED = 8
 
 Combination = tuple[tuple[str, float], ...]
 
@@ -79,6 +82,10 @@ class Equation(NamedTuple):
         ]
 
 
+def equation_of(data: Dataset, key: str = MAIN) -> Equation:
+    return data.labels[key]  # type: ignore[return-value]
+
+
 def is_concrete(values: Any) -> bool:
     """False inside jit, where the parameters' names can be had but nothing of the data's values."""
     return not isinstance(values, jax.core.Tracer)
@@ -119,10 +126,10 @@ def describe_combination(parts: Combination) -> str:
     """Such as "const - 2 * x"."""
     text = "".join(
         (" - " if size < 0 else " + ") + f"{abs(size):.4g} * {name}".removeprefix("1 * ")
-        for name, size in parts[:_MOST_NAMED]
+        for name, size in parts[:MOST_NAMED]
     )
     text = text[3:] if text.startswith(" + ") else f"-{text[3:]}"
-    return text + (f" and {len(parts) - _MOST_NAMED} more" if len(parts) > _MOST_NAMED else "")
+    return text + (f" and {len(parts) - MOST_NAMED} more" if len(parts) > MOST_NAMED else "")
 
 
 def with_collinearity_noted(units: Units, relations: Iterable[str]) -> Units:

@@ -11,8 +11,7 @@ from structest.core.parameters import Params
 from structest.data.formula import CONSTANT
 from structest.estimators.covariance import clustered_variance, robust_variance, unit_weights
 from structest.models.regression.absorb import count_effects, group_codes, is_nested
-from structest.models.regression.base import MAIN
-from structest.models.regression.equation import Equation
+from structest.models.regression.equation import MAIN, Equation
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,8 +22,10 @@ from structest.data.table import Table
 from structest.estimators.covariance import unit_weights
 from structest.estimators.result import Fit
 from structest.models.regression.absorb import effect_columns, group_codes, sweep
-from structest.models.regression.base import MAIN, Regression
+from structest.models.regression.base import Regression
 from structest.models.regression.equation import (
+    MAIN,
+    equation_of,
     find_equation,
     is_concrete,
     select_columns,
@@ -135,11 +137,11 @@ class Linear(Regression):
         return _SweptData(arrays, labels, with_collinearity_noted(units, relations), self)
 
     def _algebra(self, data: Dataset) -> LeastSquares:
-        return LeastSquares(data, self._equations(data)[MAIN], self.absorb)
+        return LeastSquares(data, equation_of(data), self.absorb)
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         data = self._needs(data)
-        equation = self._equations(data)[MAIN]
+        equation = equation_of(data)
         if not is_concrete(data.arrays[MAIN]):
             return Parameters(equation.parameters(data.arrays[MAIN], {}))
         algebra = self._algebra(data)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from structest.core.errors import EstimationError, IdentificationWarning
-from structest.models.regression.equation import describe_combination
+from structest.models.regression.equation import MOST_NAMED, describe_combination
 
 _ROWS_A_ROUND = 200
 _ZERO = 1e-7
@@ -41,12 +41,15 @@ def check_separation(
     slopes /= abs(slopes[-1])
     index = describe_combination(tuple(zip([names[k] for k in used], slopes, strict=True)))
     found = f"Perfect separation: {index if len(used) > 1 else names[used[0]]} predicts the outcome"
-    cure = "Drop or merge these terms, or leave out those rows."
     if separated.sum() == len(rows):
         raise EstimationError(f"{found} in all {noun}, so no estimate exists. Drop such a term.")
+    lost = ", ".join(names[k] for k in used[:MOST_NAMED]) + ", ..." * (len(used) > MOST_NAMED)
+    cure = "Drop or merge these terms, or leave out those rows."
+    if len(used) > 2 and np.allclose(np.abs(slopes), 1):
+        cure += " If they are the levels of a category, the fault is in its base level."
     warnings.warn(
         f"{found} in {separated.sum():,} of {len(rows):,} {noun}, so there is no finite "
-        f"estimate of {', '.join(names[k] for k in used)}. {cure}",
+        f"estimate of {lost}. {cure}",
         IdentificationWarning,
         stacklevel=4,
     )

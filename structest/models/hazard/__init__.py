@@ -1,0 +1,1 @@
+"""Hazard models: durations to an event, and HIV incidence from test results."""
