@@ -1,5 +1,84 @@
 """The commands that work on a saved fit."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
+from structest.cli.options import Overwrite, Seed
+
 commands = typer.Typer()
+
+Run = Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a saved fit.")]
+Scenarios = Annotated[
+    list[str] | None,
+    typer.Argument(
+        metavar="[SCENARIO]...", help="Names, or a+b for two at once; by default all the model's."
+    ),
+]
+By = Annotated[str | None, typer.Option(metavar="GROUP", help="Give outcomes for each group.")]
+Data = Annotated[Path | None, typer.Option(help="The data, if the fit was saved without them.")]
+
+
+@commands.command()
+def counterfactual(
+    run: Run,
+    scenarios: Scenarios = None,
+    by: By = None,
+    outcome: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="An outcome to report; repeat for more."),
+    ] = None,
+    bootstrap: Annotated[
+        int | None,
+        typer.Option(min=2, metavar="DRAWS", help="Use a parametric bootstrap for the intervals."),
+    ] = None,
+    level: Annotated[float, typer.Option(help="The intervals' confidence level.")] = 0.95,
+    seed: Seed = 0,
+    data: Data = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A .csv, .xlsx, .tex or .md file to write.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run scenarios on a saved fit, with confidence intervals."""
+    from structest.estimators.summary import text_table
+    from structest.models.catalog import load
+    from structest.reports.tables import check_destination, readable_effects, table
+
+    if out:
+        check_destination(out, overwrite)
+    effects = load(run, data=data).counterfactual(
+        scenarios or None,
+        by=by,
+        outcomes=outcome or None,
+        interval="bootstrap" if bootstrap else "delta",
+        draws=bootstrap or 0,
+        level=level,
+        seed=seed,
+    )
+    print(text_table(readable_effects(effects, level)))
+    if out:
+        print(f"\nSaved in {table(effects).save(out, overwrite=overwrite)}")
+
+
+@commands.command()
+def report(
+    run: Run,
+    scenarios: Scenarios = None,
+    by: By = None,
+    title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
+    data: Data = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The page to write; by default DIR/report.html."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a saved fit as one self-contained HTML page."""
+    from structest.models.catalog import load
+    from structest.reports.html import report as write_report
+
+    fit, out = load(run, data=data), out or (run.parent if run.is_file() else run) / "report.html"
+    write_report(fit, out, scenarios=scenarios or None, by=by, title=title, overwrite=overwrite)
+    print(f"Saved in {out}")

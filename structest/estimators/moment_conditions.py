@@ -221,11 +221,12 @@ class Conditions:
     def _side(self, x: np.ndarray) -> np.ndarray:
         if x.tobytes() not in self._sides:
             traceable = self.model.differentiable
-            side = _fast_side(*self._arguments(x)) if traceable else self._untraced(x)
+            side = _fast_side(*self._arguments(x)) if traceable else self.untraced(x)
             _remember(self._sides, x.tobytes(), np.asarray(side))
         return self._sides[x.tobytes()]
 
-    def _untraced(self, x: np.ndarray) -> np.ndarray:
+    def untraced(self, x: np.ndarray) -> np.ndarray:
+        """The model's side, from a call with plain numbers and the whole data."""
         params = self.parameters.named(x)
         if self.matched:
             keys = [None] if self._keys is None else self._keys

@@ -136,6 +136,8 @@ def _check_start(conditions: Conditions, x: np.ndarray) -> None:
     at, names = conditions.at(x), np.array(conditions.names)
     advice = "at the starting values. Check the data, and the values in `start` and `fixed`."
     bad = ~np.isfinite(at.terms)
+    if bad.any():
+        conditions.untraced(x)  # given plain numbers, a model may name the cause itself
     listed = ", ".join(names[bad.any(axis=0) | ~np.isfinite(at.jacobian).all(axis=1)][:8])
     if not bad.all(axis=0).any():
         rows = np.flatnonzero(bad.any(axis=1))

@@ -15,7 +15,7 @@ from structest.core.files import PathLike
 from structest.core.model import Model, ScenarioLike
 from structest.core.parameters import Names, Parameters
 from structest.estimators.identification import Identification
-from structest.estimators.summary import Summary, summarise
+from structest.estimators.summary import Summary, summarise, summary_html
 
 
 @dataclass(frozen=True)
@@ -208,6 +208,9 @@ class Fit:
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
 
 
 def normal_intervals(estimate: pd.Series, se: pd.Series, level: float) -> pd.DataFrame:

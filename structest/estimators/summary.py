@@ -1,6 +1,8 @@
-"""A fit as plain text."""
+"""A fit as plain text, and as HTML for a notebook."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,13 @@ if TYPE_CHECKING:
     from structest.estimators.result import Fit
 
 METHODS = {"mle": "Maximum likelihood", "gmm": "GMM", "msm": "Simulated moments"}
+_LABELS = {
+    "j": "Hansen's J",
+    "j_df": "J degrees of freedom",
+    "j_p": "J p-value",
+    "r_squared": "R²",
+    "first_stage_f": "First-stage F",
+}
 
 
 class Summary(str):
@@ -29,16 +38,72 @@ def format_number(value: float, digits: int = 4) -> str:
     return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
 
 
+def format_cell(value: Any, digits: int = 4) -> str:
+    """Any value of a table as text. Whole numbers have no decimals, and a missing one is blank."""
+    if isinstance(value, float | np.floating):
+        whole = float(value).is_integer() and abs(value) < 1e9
+        return f"{value + 0.0:.0f}" if whole else format_number(float(value), digits)
+    return "" if value is None or value is pd.NA else str(value)
+
+
+def as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The index as leading columns, unless it only counts the rows; and flat names."""
+    index = frame.index
+    counts = list(index.names) == [None] and pd.api.types.is_integer_dtype(index)
+    labels = [] if counts else [index.to_frame(index=False).set_axis(index.names, axis=1)]
+    flat = pd.concat([*labels, frame.reset_index(drop=True)], axis=1)
+    names = [*(() if counts else index.names), *frame.columns]
+    parts = (name if isinstance(name, tuple) else (name,) for name in names)
+    return flat.set_axis([" ".join(map(format_cell, name)) for name in parts], axis=1)
+
+
+def cells_of(frame: pd.DataFrame, digits: int = 4) -> tuple[list[list[str]], list[bool]]:
+    """The heading and rows as text, and whether each column holds numbers."""
+    flat = as_columns(frame)
+    rows = [
+        [format_cell(v, digits) for v in row] for row in flat.itertuples(index=False, name=None)
+    ]
+    return [list(flat.columns), *rows], [pd.api.types.is_numeric_dtype(t) for t in flat.dtypes]
+
+
+def align(rows: Sequence[Sequence[str]], numeric: Sequence[bool]) -> list[list[str]]:
+    """Cells padded to their column's width: text on the left, numbers on the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.rjust if right else str.ljust for right in numeric]
+    return [[f(c, w) for f, c, w in zip(pads, row, widths, strict=True)] for row in rows]
+
+
 def text_table(frame: pd.DataFrame) -> str:
-    """The index and text on the left, numbers on the right."""
-    columns = []
-    for name, values in frame.reset_index().items():
-        numeric = pd.api.types.is_numeric_dtype(values)
-        shown = values.map(format_number) if values.dtype.kind == "f" else values.map(str)
-        cells = [str(name), *shown]
-        width = max(map(len, cells))
-        columns.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+    return "\n".join("  ".join(row).rstrip() for row in align(*cells_of(frame)))
+
+
+def html_table(rows: Sequence[Sequence[str]], numeric: Sequence[bool], foot: int = 0) -> str:
+    """A heading and rows, the last `foot` of them set apart. Markup and dollar signs stay text."""
+
+    def line(row: Sequence[str], tag: str) -> str:
+        sides = ("right" if right else "left" for right in numeric)
+        cells = (
+            f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+            for cell, side in zip(row, sides, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>\n"
+
+    split = len(rows) - foot
+    body, end = ("".join(line(row, "td") for row in part) for part in (rows[1:split], rows[split:]))
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore">\n<thead>{line(rows[0], "th")}</thead>\n'
+        f"<tbody>{body}</tbody>{end and f'<tfoot>{end}</tfoot>'}</table>"
+    )
+
+
+def statistic_label(name: str) -> str:
+    spelt = name.upper() if len(name) <= 3 else name.replace("_", " ").capitalize()
+    return _LABELS.get(name, spelt)
+
+
+def title_of(fit: "Fit") -> str:
+    name = fit.specification["name"].replace("_", " ")
+    return METHODS[fit.method] + ("" if name == "model" else f": {name} model")
 
 
 def headline(fit: "Fit", kind: str | None = None) -> dict[str, str]:
@@ -48,14 +113,18 @@ def headline(fit: "Fit", kind: str | None = None) -> dict[str, str]:
     if fit.sample.weight_type:
         facts["Sample"] += f", with {fit.sample.weight_type} weights"
     if fit.loglik is None:
-        facts["Objective"] = format_number(fit.objective, 6)
+        facts["Weighting"] = fit.options.get("weighting", "")
     else:
         facts["Log-likelihood"] = f"{fit.loglik:.4f}"
-    for name, value in fit.statistics.items():
-        label = name.upper() if len(name) <= 3 else name.replace("_", " ").capitalize()
-        facts[label] = f"{value:.0f}" if float(value).is_integer() else format_number(value, 6)
+    statistics = dict(fit.statistics)
+    if "j" in statistics:
+        j, freedom, p = (statistics.pop(name) for name in ("j", "j_df", "j_p"))
+        degrees = f"{freedom:.0f} degree{'s' * (freedom != 1)} of freedom"
+        facts[_LABELS["j"]] = f"{format_number(j)} on {degrees}, p = {p:.3g}"
+    facts |= {statistic_label(name): format_cell(value, 6) for name, value in statistics.items()}
+    verdict = search.message if fit.converged else "NOT CONVERGED"
     facts["Search"] = (
-        f"{'converged' if fit.converged else 'NOT CONVERGED'} after {search.iterations} "
+        f"{verdict if 'converged' in verdict.lower() else 'converged'} after {search.iterations} "
         f"iterations; largest scaled gradient {search.gradient_norm:.1e}"
     )
     if fit.identification:
@@ -65,20 +134,36 @@ def headline(fit: "Fit", kind: str | None = None) -> dict[str, str]:
     return facts
 
 
-def summarise(fit: "Fit", kind: str | None) -> Summary:
-    title = f"{METHODS[fit.method]}: {fit.specification['name']} model"
-    facts = "\n".join(f"{label:<21}{text}" for label, text in headline(fit, kind).items())
+def estimate_cells(fit: "Fit", kind: str | None = None) -> tuple[list[list[str]], list[bool]]:
+    """The table of estimates as `cells_of` gives it; for a failed fit, its last values alone."""
     table = fit.to_frame(kind).rename(columns={"lower": "2.5%", "upper": "97.5%", "status": ""})
-    table["p"] = table["p"].map(lambda p: "" if np.isnan(p) else f"{p:.3f}")
     if not fit.converged:
-        title += f"\nNOT CONVERGED. {fit.failure}"
-        table = table[["estimate"]].rename(columns={"estimate": "last value"})
-    notes = "\n".join(fit.identification.describe()) if fit.identification else ""
+        return cells_of(table[["estimate"]].rename(columns={"estimate": "last value"}))
+    table["z"] = table["z"].map(lambda z: "" if np.isnan(z) else f"{z:.2f}")
+    table["p"] = table["p"].map(lambda p: "" if np.isnan(p) else f"{p:.3f}")
+    return cells_of(table)[0], [False, *[True] * 6, False]
+
+
+def remarks(fit: "Fit") -> list[str]:
+    """What a reader must know before using the estimates."""
+    return fit.require_result().describe() if fit.converged else [f"NOT CONVERGED. {fit.failure}"]
+
+
+def summarise(fit: "Fit", kind: str | None) -> Summary:
+    facts, notes = headline(fit, kind), "\n".join(remarks(fit))
+    width = max(map(len, facts)) + 2
     parts = [
-        title,
+        title_of(fit) if fit.converged else f"{title_of(fit)}\n{notes}",
         describe_flow(fit.sample.flow, fit.sample.plural),
-        facts,
-        text_table(table),
-        notes,
+        "\n".join(f"{label:<{width}}{text}" for label, text in facts.items()),
+        "\n".join("  ".join(row).rstrip() for row in align(*estimate_cells(fit, kind))),
+        notes if fit.converged else "",
     ]
     return Summary("\n\n".join(part for part in parts if part))
+
+
+def summary_html(fit: "Fit") -> str:
+    facts = html_table([[title_of(fit), ""], *headline(fit).items()], [False, False])
+    notes = "".join(f"<p><strong>{escape(line)}</strong></p>" for line in remarks(fit))
+    content = facts + notes + html_table(*estimate_cells(fit))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

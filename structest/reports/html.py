@@ -1,0 +1,206 @@
+"""The report: one HTML file with no scripts and nothing to fetch."""
+
+import base64
+import io
+import json
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jinja2
+import pandas as pd
+from matplotlib.figure import Figure
+
+from structest.core.dataset import describe_flow
+from structest.core.errors import IdentificationWarning, StructestError
+from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
+from structest.core.model import ScenarioLike
+from structest.core.scenario import Scenario
+from structest.estimators.result import Fit
+from structest.estimators.summary import (
+    cells_of,
+    estimate_cells,
+    headline,
+    html_table,
+    remarks,
+    title_of,
+)
+from structest.reports import plots
+from structest.reports.tables import readable_effects
+
+Scenarios = ScenarioLike | Sequence[ScenarioLike] | pd.DataFrame | None
+_MOST_PLOTTED_ROWS = 300
+
+
+class _Block(NamedTuple):
+    """A piece of the page. Only a table's content is markup, and its cells are escaped."""
+
+    kind: str
+    content: str
+    title: str = ""
+    folded: bool = False
+
+
+def _table(frame: pd.DataFrame, title: str = "", folded: bool = False) -> _Block:
+    return _Block("table", html_table(*cells_of(frame)), title, folded)
+
+
+def _image(figure: Figure, description: str) -> _Block:
+    content = io.BytesIO()
+    figure.savefig(content, format="svg", metadata={"Date": None})
+    return _Block("image", base64.b64encode(content.getvalue()).decode(), description)
+
+
+def report(
+    fit: Fit,
+    path: PathLike,
+    *,
+    scenarios: Scenarios = None,
+    by: str | None = None,
+    title: str | None = None,
+    note: str = "",
+    overwrite: bool = False,
+) -> Path:
+    """Write a fit's estimates, goodness of fit, policy effects and convergence as one page.
+
+    `scenarios` and `by` go to `fit.counterfactual`: by default all that the model names are run,
+    and `[]` runs none. Its result, with 95% intervals, may be passed instead. `note` stands under
+    the title. A part that cannot be computed is replaced by the reason, with a warning.
+    """
+    refuse_to_overwrite(Path(path), overwrite)
+    write_atomically(Path(path), Report(fit, scenarios, by, title, note).html())
+    return Path(path)
+
+
+@dataclass
+class Report:
+    fit: Fit
+    scenarios: Scenarios = None
+    by: str | None = None
+    title: str | None = None
+    note: str = ""
+
+    def __post_init__(self) -> None:
+        self._effects_failure: Exception | None = None
+        model, chosen = self.fit.model, self.scenarios
+        if isinstance(chosen, pd.DataFrame):
+            return
+        if chosen is None:
+            chosen = [name for name in (model.scenarios() if model else ()) if name != "baseline"]
+        chosen = [chosen] if isinstance(chosen, str | Scenario) else list(chosen)
+        self.scenarios = [model.scenario(scenario) for scenario in chosen] if model else chosen
+
+    @cached_property
+    def effects(self) -> pd.DataFrame | None:
+        if isinstance(self.scenarios, pd.DataFrame):
+            return self.scenarios
+        if not (self.scenarios and self.fit.converged):
+            return None
+        try:
+            # The table marks what is not identified.
+            with warnings.catch_warnings(action="ignore", category=IdentificationWarning):
+                return self.fit.counterfactual(self.scenarios, by=self.by)
+        except Exception as error:
+            self._effects_failure = error
+            return None
+
+    def html(self) -> str:
+        fit = self.fit
+        parts = {"Estimates": self._estimates, "Fit": self._fit, "Policies": self._policies}
+        parts = parts if fit.converged else {"Last values": self._last_values}
+        parts |= {"Search": self._search, "Data and settings": self._provenance}
+        sections = {name: _collect(name, part) for name, part in parts.items()}
+        template = (files("structest.reports") / "report.html").read_text(encoding="utf-8")
+        return jinja2.Template(template, autoescape=True, trim_blocks=True).render(
+            title=self.title or title_of(fit),
+            subtitle=title_of(fit) if self.title else "",
+            note=self.note,
+            failure=fit.failure,
+            facts=headline(fit),
+            sections={name: blocks for name, blocks in sections.items() if blocks},
+        )
+
+    def _last_values(self) -> Iterator[_Block]:
+        yield _Block("table", html_table(*estimate_cells(self.fit)))
+
+    def _estimates(self) -> Iterator[_Block]:
+        if lines := remarks(self.fit):
+            yield _Block("warning", "\n".join(["Some parameters have no standard error.", *lines]))
+        long = len(self.fit.params) > 30
+        yield _Block("table", html_table(*estimate_cells(self.fit)), "All parameters" * long, long)
+        if len(self.fit.free_vector) <= _MOST_PLOTTED_ROWS:
+            yield _image(plots.estimates_figure(self.fit), "Estimates with 95% intervals")
+
+    def _fit(self) -> Iterator[_Block]:
+        fit = self.fit
+        if "moments" in fit.tables:
+            yield from self._moments()
+        model, data = fit.require_model()
+        tables = model.diagnostics(fit.params, data)
+        if drawn := plots.comparable(tables):
+            yield _image(plots.fit_figure(drawn), "Observed against predicted")
+        yield from (_table(table, title, True) for title, table in drawn.items())
+        yield from (_table(table, title) for title, table in tables.items() if title not in drawn)
+
+    def _moments(self) -> Iterator[_Block]:
+        fit, moments = self.fit, self.fit.tables["moments"]
+        if len(fit.free_vector) < len(moments) <= _MOST_PLOTTED_ROWS:
+            yield _image(plots.moments_figure(fit), "Each moment's gap in standard errors")
+        yield _table(moments, "Moments", True)
+        sensitivity = fit.tables["sensitivity"]
+        shifts = (sensitivity * moments["se"]).div(fit.standard_errors()[sensitivity.index], axis=0)
+        title = "Sensitivity: each estimate's shift, in standard errors, if a moment rises by one"
+        cells = shifts.T.map(lambda shift: "" if pd.isna(shift) else f"{shift:.2f}")
+        rows = cells_of(cells.rename_axis("moment"))[0]
+        yield _Block("table", html_table(rows, [False, *[True] * len(shifts)]), title, True)
+
+    def _policies(self) -> Iterator[_Block]:
+        effects = self.effects
+        if self._effects_failure:
+            raise self._effects_failure
+        if effects is None:
+            return
+        if effects["status"].str.contains("not identified").any():
+            text = "The data do not determine the rows marked “not identified”: other parameter "
+            yield _Block("warning", text + "values fit as well, and give other results.")
+        changed = effects[effects["scenario"] != "baseline"]
+        if len(changed):
+            yield _image(plots.effects_figure(effects), "Differences from the baseline")
+        long = len(effects) > 40
+        yield _table(readable_effects(effects), "Levels and differences" * long, long)
+
+    def _search(self) -> Iterator[_Block]:
+        if self.fit.convergence.iterations > 1:
+            yield _image(plots.convergence_figure(self.fit), "The objective by iteration")
+        if "starts" in self.fit.tables:
+            yield _table(self.fit.tables["starts"], "Starting points", True)
+
+    def _provenance(self) -> Iterator[_Block]:
+        fit, sample = self.fit, self.fit.sample
+        yield _Block("code", describe_flow(sample.flow, sample.plural) or sample.source)
+        settings: dict[str, Any] = {"model": fit.specification, "estimator": fit.options}
+        lines = (
+            f"{part}.{name} = {json.dumps(value, ensure_ascii=False, default=str)}"
+            for part, values in settings.items()
+            for name, value in values.items()
+        )
+        yield _Block("code", "\n".join(lines), "Settings", True)
+        versions = ", ".join(f"{name} {version}" for name, version in fit.versions.items())
+        yield _Block("small", f"Data digest {sample.digest}\n{versions}; on {fit.devices}")
+
+
+def _collect(name: str, part: Callable[[], Iterator[_Block]]) -> list[_Block]:
+    """A section's blocks up to any fault, which a model of the user's may raise, and its cause."""
+    blocks: list[_Block] = []
+    try:
+        for block in part():
+            blocks.append(block)
+    except Exception as error:
+        cause = error if isinstance(error, StructestError) else f"{type(error).__name__}: {error}"
+        blocks.append(_Block("warning", f"This part is incomplete. {cause}"))
+        warnings.warn(f'The report\'s part "{name}" is incomplete. {cause}', stacklevel=5)
+    return blocks

@@ -1,0 +1,230 @@
+"""Plots of a fit: observed against predicted, estimates, policy effects and convergence."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from structest.core.errors import SpecificationError
+from structest.core.parameters import Names
+from structest.estimators.counterfactual import MEASURES
+from structest.estimators.result import Fit
+from structest.estimators.summary import format_cell
+from structest.reports.style import COLOURS, new_figure
+
+_GREY = "#777777"
+_WIDTH = 10.0
+_ROW_HEIGHT = 0.24
+_MOST_TICKS = 12
+_MOST_BARS = 8
+
+
+def _text(label: Any, width: int = 48) -> str:
+    """A label that matplotlib will not read as mathematics, cut to fit."""
+    parts = map(format_cell, label if isinstance(label, tuple) else (label,))
+    text = " ".join(", ".join(filter(None, parts)).split())
+    return (text if len(text) <= width else f"{text[: width - 1]}…").replace("$", r"\$")
+
+
+def _title(axis: Any, title: Any) -> None:
+    axis.set_title(textwrap.fill(_text(title, 100), 50), loc="left", fontsize=11)
+
+
+def _panels(
+    count: int, height: float, most_columns: int = 2, **sharing: Any
+) -> tuple[Figure, list]:
+    columns = min(count, most_columns)
+    rows = -(-count // columns)
+    size = (_WIDTH if columns > 1 else 0.7 * _WIDTH, height * rows)
+    figure, axes = new_figure(rows, columns, size, **sharing)
+    for spare in axes[count:]:
+        spare.set_visible(False)
+    return figure, axes[:count]
+
+
+def _name_rows(axis: Any, labels: Sequence[Any], room: int) -> None:
+    axis.set_yticks(range(len(labels)), [_text(label) for label in labels], fontsize=9)
+    axis.set_ylim(room - 0.4, -0.6)
+    axis.grid(axis="y", visible=False)
+    axis.axvline(0, color=_GREY, linewidth=0.9)
+
+
+def comparable(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """The diagnostics that set predictions beside observations."""
+    return {
+        t: rows
+        for t, rows in tables.items()
+        if {"observed", "predicted"} <= set(rows) and len(rows)
+    }
+
+
+def fit_figure(tables: Mapping[str, pd.DataFrame]) -> Figure:
+    """A panel for each table of `model.diagnostics` with observed and predicted columns."""
+    tables = comparable(tables)
+    if not tables:
+        raise SpecificationError('No table has the columns "observed" and "predicted".')
+    figure, axes = _panels(len(tables), 3.2)
+    for axis, (title, table) in zip(axes, tables.items(), strict=True):
+        _draw_fit(axis, table)
+        _title(axis, title)
+    keys = [
+        Line2D([], [], color=_GREY, marker="o", linestyle=""),
+        Line2D([], [], color=_GREY, marker="_", markersize=14),
+    ]
+    figure.legend(
+        keys, ["observed", "predicted"], loc="outside upper right", ncols=2, frameon=False
+    )
+    return figure
+
+
+def _draw_fit(axis: Any, table: pd.DataFrame) -> None:
+    along = table.index.get_level_values(-1)
+    numeric = along.dtype.kind in "iuf"
+    ticks = along.unique()
+    if isinstance(along, pd.CategoricalIndex):
+        ticks = ticks.sort_values()
+    # A line between groups that have no order would suggest a trend.
+    ordered = numeric or all(any(map(str.isdigit, str(tick))) for tick in ticks)
+    rows = table.assign(place=along if numeric else ticks.get_indexer(along))
+    outer = list(range(table.index.nlevels - 1))
+    series = (
+        rows.groupby(level=outer if len(outer) > 1 else 0, sort=False) if outer else [("", rows)]
+    )
+    keys = {}
+    for (name, part), colour in zip(series, cycle(COLOURS)):
+        part = part.sort_values("place")
+        style = (
+            {} if ordered and len(part) > 1 else {"linestyle": "", "marker": "_", "markersize": 18}
+        )
+        line = colour if outer else COLOURS[1]
+        axis.plot(part["place"], part["predicted"], color=line, **style)
+        (keys[_text(name)],) = axis.plot(part["place"], part["observed"], "o", color=colour, ms=4.5)
+    if outer:
+        axis.legend(keys.values(), keys, frameon=False, fontsize=9)
+    if numeric:
+        axis.xaxis.set_major_locator(MaxNLocator(8, integer=along.dtype.kind != "f"))
+    else:
+        every = -(-len(ticks) // _MOST_TICKS) if ordered else 1
+        labels = [_text(tick, 24) for tick in ticks[::every]]
+        crowded = len(labels) * max(map(len, labels)) > 48
+        tilt = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        axis.set_xticks(range(0, len(ticks), every), labels, fontsize=9, **tilt)
+        axis.set_xlim(-0.5, len(ticks) - 0.5)
+    axis.set_xlabel(_text(along.name))
+
+
+def moments_figure(fit: Fit) -> Figure:
+    """How far each moment is from being met, in its own standard errors."""
+    fit.require_result()
+    table = fit.tables["moments"]
+    figure, axes, room = _row_panels(len(table))
+    for k, axis in enumerate(axes):
+        part = table.iloc[k * room : (k + 1) * room]
+        axis.axvspan(-1.96, 1.96, color="#eef3f7", zorder=0)
+        axis.plot(part["gap"] / part["se"].where(part["se"] > 0), range(len(part)), "o", ms=4.5)
+        _name_rows(axis, list(part.index), room)
+        axis.set_xlabel("gap in standard errors")
+    return figure
+
+
+def _row_panels(count: int) -> tuple[Figure, list, int]:
+    columns = 1 if count <= 14 else 2
+    room = -(-count // columns)
+    return *_panels(columns, 0.8 + _ROW_HEIGHT * room, sharex=True), room
+
+
+def estimates_figure(fit: Fit, parameters: Names | None = None, level: float = 0.95) -> Figure:
+    """Estimates and intervals against zero. Each row has a scale of its own, as units differ."""
+    free = fit.require_result().names
+    table = fit.to_frame(level=level).loc[list(fit.parameters.match(parameters or free))]
+    figure, axes, room = _row_panels(len(table))
+    for k, axis in enumerate(axes):
+        part = table.iloc[k * room : (k + 1) * room]
+        limits = part[["estimate", "lower", "upper"]]
+        scaled = limits.div(limits.abs().max(axis=1).replace(0, 1), axis=0)
+        places = np.arange(len(part))
+        axis.hlines(places, scaled["lower"], scaled["upper"], color=COLOURS[0])
+        axis.plot(scaled["estimate"].where(part["se"].notna()), places, "o", ms=4.5)
+        for place, row in zip(places, part.itertuples(), strict=True):
+            axis.text(1.06, place, format_cell(row.estimate, 3), va="center", fontsize=8.5)
+            if np.isnan(row.se):
+                axis.text(0.04, place, _text(row.status), va="center", fontsize=8.5, color=_GREY)
+        _name_rows(axis, list(part.index), room)
+        axis.set(
+            xlim=(-1.05, 1.5),
+            xticks=[0],
+            xlabel=f"{100 * level:g}% intervals, each row to its own scale",
+        )
+    return figure
+
+
+def effects_figure(effects: pd.DataFrame) -> Figure:
+    """Each outcome's differences from the baseline, from what `fit.counterfactual` gives."""
+    changed = effects[effects["scenario"] != "baseline"]
+    if changed.empty:
+        raise SpecificationError("There is no scenario but the baseline, and so no effect to plot.")
+    groups = list(changed.columns.drop(["scenario", "outcome", *MEASURES]))
+    outcomes = {
+        name: rows[["scenario", *(g for g in groups if rows[g].notna().any()), *MEASURES]]
+        for name, rows in changed.groupby("outcome", sort=False)
+    }
+    heights = [3.2 if _is_profile(r) else 1.1 + _ROW_HEIGHT * len(r) for r in outcomes.values()]
+    figure, axes = _panels(len(outcomes), max(heights))
+    for axis, (name, rows) in zip(axes, outcomes.items(), strict=True):
+        (_draw_profiles if _is_profile(rows) else _draw_intervals)(axis, rows)
+        _title(axis, name)
+    return figure
+
+
+def _is_profile(rows: pd.DataFrame) -> bool:
+    last = rows.drop(columns=list(MEASURES)).iloc[:, -1].infer_objects()
+    return last.dtype.kind in "iuf" and last.nunique() > _MOST_BARS
+
+
+def _draw_intervals(axis: Any, rows: pd.DataFrame) -> None:
+    places, sure = (
+        np.arange(len(rows)),
+        ~rows["status"].str.contains("^(?:not|.*difference not) id"),
+    )
+    axis.hlines(places, rows["difference_lower"], rows["difference_upper"], color=COLOURS[0])
+    axis.plot(rows["difference"].where(sure), places, "o", ms=4.5)
+    if not sure.all():
+        hollow = {"color": _GREY, "markerfacecolor": "white", "label": "not identified"}
+        axis.plot(rows["difference"].mask(sure), places, "o", ms=4.5, **hollow)
+        axis.legend(fontsize=8.5)
+    labels = rows.drop(columns=list(MEASURES)).itertuples(index=False, name=None)
+    _name_rows(axis, list(labels), len(rows))
+    axis.xaxis.set_major_locator(MaxNLocator(5))
+    axis.set_xlabel("difference from the baseline")
+
+
+def _draw_profiles(axis: Any, rows: pd.DataFrame) -> None:
+    *names, along = rows.columns.drop(list(MEASURES))
+    keys = {}
+    for (name, part), colour in zip(rows.groupby(names, sort=False), cycle(COLOURS)):
+        x, limits = part[along].astype(float), (part["difference_lower"], part["difference_upper"])
+        axis.fill_between(x, *limits, color=colour, alpha=0.2, linewidth=0)
+        (keys[_text(name)],) = axis.plot(x, part["difference"], color=colour)
+    axis.axhline(0, color=_GREY, linewidth=0.9)
+    axis.legend(keys.values(), keys, frameon=False, fontsize=8.5)
+    axis.set(xlabel=_text(along), ylabel="difference from the baseline")
+
+
+def convergence_figure(fit: Fit) -> Figure:
+    """How far the objective was from its last value, after each step of the search."""
+    history = np.array(fit.convergence.history)
+    gaps = np.abs(history - history[-1])
+    figure, (axis,) = _panels(1, 2.8)
+    axis.plot(gaps, marker="o", ms=3)
+    axis.set_yscale("symlog", linthresh=1e-6, linscale=0.5)
+    axis.yaxis.get_major_locator().set_params(numticks=7)
+    axis.xaxis.set_major_locator(MaxNLocator(integer=True))
+    measure = "objective" if fit.loglik is None else "log-likelihood"
+    axis.set(xlabel="iteration", ylabel=f"distance from the last\n{measure}", ylim=(-2e-7, None))
+    return figure

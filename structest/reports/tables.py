@@ -1,0 +1,259 @@
+"""Tables for papers and spreadsheets. Whatever a label holds, it stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.errors import SpecificationError, check_choice
+from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
+from structest.core.parameters import Names, Parameter, Parameters
+from structest.estimators.counterfactual import MEASURES
+from structest.estimators.result import Fit
+from structest.estimators.summary import (
+    METHODS,
+    align,
+    as_columns,
+    cells_of,
+    format_cell,
+    html_table,
+    statistic_label,
+)
+
+_FORMATS = {".tex": "latex", ".md": "markdown", ".csv": "csv", ".xlsx": "excel", ".html": "html"}
+_STARS = (0.1, 0.05, 0.01)
+_GREEK = "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho"
+_LATEX = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "²": "$^2$"}
+    # After the end of a row, these two would be read as its options.
+    | {"[": "{[}", "]": "{]}", "*": "{*}"}
+    | {
+        chr(ord("α") + k): "$o$" if name == "o" else f"$\\{name}$"
+        for k, name in enumerate(f"{_GREEK} varsigma sigma tau upsilon phi chi psi omega".split())
+    }
+)
+_CONTROL = re.compile(r"[\x00-\x1f\x7f\ufffe\uffff]+")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """`frame` holds the numbers in full, for CSV and Excel; `rows` is the table as it is read.
+
+    The last `foot` rows describe the fits.
+    """
+
+    frame: pd.DataFrame
+    rows: list[list[str]]
+    numeric: list[bool]
+    foot: int = 0
+    note: str = ""
+
+    def _escaped(self, escape: Any) -> list[list[str]]:
+        rows = [[escape(_CONTROL.sub(" ", cell)) for cell in row] for row in self.rows]
+        return align(rows, self.numeric)
+
+    def latex(self) -> str:
+        """A tabular environment, which needs the booktabs package."""
+
+        def escape(cell: str) -> str:
+            cell = cell.translate(_LATEX)
+            return re.sub(r"(?<![\w-])-(?=\d)", "$-$", cell)
+
+        lines = [" & ".join(row) + r" \\" for row in self._escaped(escape)]
+        if self.foot:
+            lines.insert(-self.foot, r"\midrule")
+        columns = "".join("r" if right else "l" for right in self.numeric)
+        note = rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {escape(self.note)}}} \\"
+        head = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", lines[0], r"\midrule"]
+        end = [r"\bottomrule", *[note] * bool(self.note), r"\end{tabular}"]
+        return "\n".join([*head, *lines[1:], *end]) + "\n"
+
+    def markdown(self) -> str:
+        def escape(cell: str) -> str:
+            cell = re.sub(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", cell)
+            return cell.replace("&", "&amp;").replace("<", "&lt;").ljust(3 * (not cell))
+
+        rows = self._escaped(escape)
+        rule = [
+            "-" * max(len(cell) - 1, 2) + (":" if right else "-")
+            for cell, right in zip(rows[0], self.numeric, strict=True)
+        ]
+        lines = [f"| {' | '.join(row)} |" for row in (rows[0], rule, *rows[1:])]
+        return "\n".join(lines + ["", escape(self.note)] * bool(self.note)) + "\n"
+
+    def html(self) -> str:
+        note = f"\n<p>{self.note.replace('<', '&lt;')}</p>" if self.note else ""
+        return html_table(self.rows, self.numeric, self.foot) + note
+
+    def _values(self) -> list[list[Any]]:
+        def plain(value: Any) -> Any:
+            value = value.item() if isinstance(value, np.generic) else value
+            if isinstance(value, int) or (isinstance(value, float) and np.isfinite(value)):
+                return value
+            return _CONTROL.sub(" ", format_cell(value)) or None
+
+        rows = [self.frame.columns, *self.frame.itertuples(index=False, name=None)]
+        return [[plain(value) for value in row] for row in rows]
+
+    def csv(self) -> str:
+        """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(
+            [f"'{v}" if isinstance(v, str) and re.match(r"\s*[=+\-@]", v) else v for v in row]
+            for row in self._values()
+        )
+        return text.getvalue()
+
+    def excel(self) -> bytes:
+        """The content of an .xlsx file."""
+        from openpyxl import Workbook
+        from openpyxl.styles import Font
+
+        book, content = Workbook(), io.BytesIO()
+        sheet: Any = book.active
+        for row in self._values():
+            sheet.append(row)
+        for column in sheet.columns:
+            texts = [cell for cell in column if isinstance(cell.value, str)]
+            for cell in texts:
+                cell.data_type, cell.quotePrefix = "s", True
+            column[0].font = Font(bold=True)
+            width = max([10, *(len(cell.value) for cell in texts)])
+            sheet.column_dimensions[column[0].column_letter].width = min(width + 2, 60)
+        sheet.freeze_panes = "B2"
+        book.save(content)
+        return content.getvalue()
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the format that the name ends in: .tex, .md, .csv, .xlsx or .html."""
+        file = Path(path)
+        write_atomically(file, getattr(self, check_destination(file, overwrite))())
+        return file
+
+    def __repr__(self) -> str:
+        lines = ["  ".join(row).rstrip() for row in self._escaped(str)]
+        return "\n".join(lines + [self.note] * bool(self.note))
+
+    def _repr_html_(self) -> str:
+        return self.html()
+
+
+def check_destination(path: Path, overwrite: bool) -> str:
+    """The format of a table's file, if it may be written."""
+    check_choice("kind of file for a table", path.suffix.lower(), _FORMATS)
+    refuse_to_overwrite(path, overwrite)
+    return _FORMATS[path.suffix.lower()]
+
+
+def table(
+    results: Fit | Sequence[Fit] | Mapping[str, Fit] | pd.DataFrame,
+    *,
+    parameters: Names | None = None,
+    labels: Mapping[str, str] | None = None,
+    kind: str | None = None,
+    digits: int = 3,
+    stars: bool = False,
+) -> Table:
+    """A table of one fit, of several side by side (by heading, if a mapping), or of any DataFrame.
+
+    `parameters` picks and orders the rows, and `*` matches many. `labels` renames parameters, or a
+    DataFrame's columns and text. `digits` counts significant figures.
+    """
+    labels = labels or {}
+    if not isinstance(digits, int) or digits < 1:
+        raise SpecificationError(f"digits is {digits!r}; give a whole number, 1 or more.")
+    if isinstance(results, pd.DataFrame):
+        frame = as_columns(results).rename(columns=labels)
+        frame = frame.astype(object).replace(dict(labels)).infer_objects() if labels else frame
+        return Table(frame, *cells_of(frame, digits))
+    fits: Any = {"estimate": results} if isinstance(results, Fit) else results
+    if isinstance(fits, list | tuple):
+        fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}
+    if not (fits and isinstance(fits, Mapping) and all(isinstance(f, Fit) for f in fits.values())):
+        raise SpecificationError(
+            "st.table takes a fit, a list or dictionary of fits, or a DataFrame."
+        )
+    known = Parameters(map(Parameter, dict.fromkeys(n for f in fits.values() for n in f.params)))
+    names = known.match("*" if parameters is None else parameters)
+    for name in labels:
+        check_choice("parameter in labels", name, known)
+    return _side_by_side(
+        fits, {name: labels.get(name, name) for name in names}, kind, digits, stars
+    )
+
+
+def _side_by_side(
+    fits: Mapping[str, Fit], labels: dict[str, str], kind: str | None, digits: int, stars: bool
+) -> Table:
+    described = [_description(fit, kind) for fit in fits.values()]
+    order = ["Method", "Observations", *(label for facts in described for label in facts)]
+    foot = sorted(dict.fromkeys(order), key="Standard errors".__eq__)
+    shown = [["", *(text for label in labels.values() for text in (str(label), "")), *foot]]
+    numbers = [pd.Series([*labels.values(), *foot], name="parameter", dtype=object)]
+    for (heading, fit), facts in zip(fits.items(), described, strict=True):
+        rows = fit.to_frame(kind).reindex(list(labels))
+        if not fit.converged:
+            rows["estimate"] = np.nan
+        rows["status"] = rows["status"].fillna("").str.replace(r"^= ", "tied to ", regex=True)
+        cells = [cell for row in rows.itertuples() for cell in _two_cells(row, digits, stars)]
+        ends = [facts.get(label) for label in foot]
+        shown.append([str(heading), *cells, *(format_cell(end, digits + 3) for end in ends)])
+        prefix = f"{heading} " if len(fits) > 1 else ""
+        numbers.append(pd.Series([*rows["estimate"], *ends], name=str(heading), dtype=object))
+        numbers += [
+            pd.Series(rows[part].to_numpy(), name=prefix + part) for part in ("se", "status")
+        ]
+    note = "Standard errors in parentheses."
+    if stars:
+        note += "".join(f" {'*' * k} p < {p}." for k, p in enumerate(_STARS, 1))
+    lines = [list(row) for row in zip(*shown, strict=True)]
+    return Table(pd.concat(numbers, axis=1), lines, [False, *[True] * len(fits)], len(foot), note)
+
+
+def _two_cells(row: Any, digits: int, stars: bool) -> tuple[str, str]:
+    if np.isnan(row.estimate):
+        return "", ""
+    marks = "*" * sum(row.p < p for p in _STARS) if stars else ""
+    below = row.status if np.isnan(row.se) else format_cell(row.se, digits)
+    return format_cell(row.estimate, digits) + marks, f"({below or 'no error'})"
+
+
+def _description(fit: Fit, kind: str | None) -> dict[str, Any]:
+    facts: dict[str, Any] = {"Method": METHODS[fit.method], "Observations": fit.sample.size}
+    if not fit.converged:
+        return facts | {"Standard errors": "NOT CONVERGED"}
+    if fit.loglik is not None:
+        facts["Log-likelihood"] = fit.loglik
+    facts |= {statistic_label(name): value for name, value in fit.statistics.items()}
+    return facts | {"Standard errors": kind or fit.covariance_kind}
+
+
+def readable_effects(effects: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
+    """What `fit.counterfactual` gives, with each interval in one cell."""
+
+    def interval(prefix: str) -> list[str]:
+        limits = effects[[f"{prefix}lower", f"{prefix}upper"]].to_numpy()
+        return [
+            ""
+            if np.isnan(low) or low == high
+            else f"[{format_cell(low, 3)}, {format_cell(high, 3)}]"
+            for low, high in limits
+        ]
+
+    columns = [
+        effects.drop(columns=list(MEASURES)),
+        effects[["baseline", "level"]],
+        pd.Series(interval(""), effects.index, name=f"{100 * level:g}% interval"),
+        effects["difference"],
+        pd.Series(interval("difference_"), effects.index, name=f"{100 * level:g}% interval"),
+        effects["status"].rename(""),
+    ]
+    return pd.concat(columns, axis=1).reset_index(drop=True)
