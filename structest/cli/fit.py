@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
 from structest.cli.specification import Specification, read_specification
@@ -110,7 +111,7 @@ def write_results(
     fit: Fit,
     out: Path,
     overwrite: bool,
-    scenarios: Sequence[ScenarioLike] | None = None,
+    scenarios: Sequence[ScenarioLike] | pd.DataFrame | None = None,
     **wording: str,
 ) -> None:
     """Save the fit first, so that a fault in its scenarios or report cannot lose it."""
@@ -122,7 +123,7 @@ def write_results(
         from structest.reports.html import Report
         from structest.reports.tables import table
 
-        page = Report(fit, scenarios or (), **wording)
+        page = Report(fit, () if scenarios is None else scenarios, **wording)
         if page.effects is not None:
             table(page.effects).save(out / EFFECTS_FILE)
         write_atomically(out / REPORT_FILE, page.html())
