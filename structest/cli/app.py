@@ -1,5 +1,6 @@
 """The `structest` command. Each command imports its work when it runs, so that --help is quick."""
 
+import io
 import sys
 import warnings
 from pathlib import Path
@@ -9,7 +10,7 @@ import typer
 
 from structest import __version__
 from structest.cli import data_commands, result_commands
-from structest.cli.options import Folder, Overwrite
+from structest.cli.options import Folder, Overwrite, Seed, Spec
 from structest.core.errors import StructestError
 
 app = typer.Typer(
@@ -55,6 +56,42 @@ def fit(
 
 
 @app.command()
+def demo(
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder to write; by default a new one under runs/."),
+    ] = None,
+    women: Annotated[int, typer.Option(min=1, help="The size of the survey.")] = 1500,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Simulate a survey, estimate, run the policies and write a report."""
+    from structest.cli.demo import run_demo
+
+    run_demo(out, women, seed, overwrite)
+
+
+@app.command()
+def simulate(
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+    spec: Spec = None,
+    size: Annotated[int, typer.Option("--size", "--women", min=1, help="How many units.")] = 1000,
+    params: Annotated[
+        Path | None,
+        typer.Option(
+            help="The true values, as a saved fit or a file; by default the published ones."
+        ),
+    ] = None,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a simulated survey."""
+    from structest.cli.simulate import run_simulate
+
+    run_simulate(spec, params, size, seed, out, overwrite)
+
+
+@app.command()
 def replicate(
     name: Annotated[
         str, typer.Argument(help="fertility, uganda, mortality, newlyweds or epidemic.")
@@ -70,6 +107,8 @@ def replicate(
 
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    if isinstance(sys.stdout, io.TextIOWrapper):  # labels need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app()
     except (StructestError, OSError) as error:

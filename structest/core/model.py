@@ -127,12 +127,14 @@ class Stage:
     """One step toward starting values: maximise the likelihood of `data` along `moves`.
 
     The parameters in one move shift together. Data of the full problem's shape, with some
-    observations blanked, reuse its compiled code.
+    observations blanked, reuse its compiled code. With `fan_out`, the parameters of each move are
+    then set apart, as types must be.
     """
 
     name: str
     data: Dataset
     moves: Sequence[Sequence[str]]
+    fan_out: bool = False
 
 
 @runtime_checkable

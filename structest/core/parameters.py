@@ -193,6 +193,14 @@ class Parameters(Mapping[str, Parameter]):
         }
 
 
+def as_arrays(params: Params) -> dict[str, Any]:
+    """The values as float64, so that ints, floats and arrays share one compiled program."""
+    return {
+        name: value.astype(float) if isinstance(value, Array) else np.asarray(value, float)
+        for name, value in params.items()
+    }
+
+
 def require_values(params: Params, names: Iterable[str]) -> None:
     """Refuse values that lack a name which the model needs."""
     missing = [name for name in names if name not in params]

@@ -38,7 +38,7 @@ def clustered_variance(terms: np.ndarray, units: Units) -> tuple[np.ndarray, int
     strata = np.zeros(len(units), int) if units.strata is None else units.strata
     clusters = units.ids if units.clusters is None else units.clusters
     weighted = pd.DataFrame(terms * unit_weights(units)[:, None])
-    own = weighted.groupby([strata.astype(str), clusters.astype(str)]).sum()
+    own = weighted.groupby([strata, clusters], sort=False).sum()
     labels = [np.array(own.index.get_level_values(k), dtype=str) for k in (0, 1)]
     shares = zip(*from_every_process([own.to_numpy(), *labels]), strict=True)
     sums, stratum, cluster = (np.concatenate(share) for share in shares)
@@ -52,7 +52,7 @@ def clustered_variance(terms: np.ndarray, units: Units) -> tuple[np.ndarray, int
 def check_clusters(units: Units) -> None:
     """Refuse a design that cannot give clustered errors, before any time is spent on the fit."""
     if units.clusters is not None:
-        used = np.unique(units.clusters[unit_weights(units) > 0].astype(str))
+        used = pd.unique(units.clusters[unit_weights(units) > 0]).astype(str)
         if len(set(np.concatenate([own for (own,) in from_every_process([used])]))) < 2:
             problem = "there is one cluster, and clustered errors need many. Leave out `cluster`."
             raise DataError(units.source, [problem])

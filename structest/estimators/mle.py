@@ -144,6 +144,9 @@ def _check_start(likelihood: Likelihood) -> None:
     bad = ~np.isfinite(values)
     cause = "the log-likelihood" if bad.any() else "the log-likelihood's gradient"
     bad = bad if bad.any() else ~np.isfinite(scores).all(axis=1)
+    if bad.any():  # called with plain numbers, a model can name the cause itself
+        parameters = likelihood.parameters
+        likelihood.model.loglik(parameters.named(parameters.vector("start")), likelihood.data)
     (anywhere,) = sum_over_processes(bad.sum())
     likelihood.data.units.refuse(
         np.flatnonzero(bad),

@@ -68,6 +68,9 @@ def newton(
                 cause = "no step improves the objective, though its slope is not zero"
                 return Search(point, False, cause, history, hessian)
         trial = objective.evaluate(np.clip(point.x + step, objective.lower, objective.upper))
+        if trial.finite and point.value - trial.value > max(1.8 * promised, 1.0):
+            trial = _stretched(objective, point, trial)
+            step = trial.x - point.x
         gain = point.value - trial.value if trial.finite else -np.inf
         length = np.linalg.norm(step / scale)
         if gain < promised / 4:
@@ -79,11 +82,29 @@ def newton(
             use_gap = misses[1] < misses[0]
         if gain > 0:
             gap = _learn_gap(gap, point, trial)
+            # Under a misspecified likelihood the scores can dwarf the Hessian, beyond any learning.
+            along = step @ (trial.gradient - point.gradient)
+            misleading = 0 < 30 * along < step @ trial.curvature @ step
+            if exact and misleading and len(history) > _STALL_STEPS:
+                exact_gap = objective.hessian(trial.x) - trial.curvature  # type: ignore[misc]
+                if np.isfinite(exact_gap).all():
+                    gap, use_gap = exact_gap, True
             point, hessian, since_hessian = trial, None, since_hessian + 1
             scale = np.minimum(objective.step_scale(point), 2 * scale)
             history.append(point.value)
             callback(point)
     return Search(point, False, f"it stopped at the limit of {max_iterations} iterations", history)
+
+
+def _stretched(objective: Objective, point: Point, trial: Point) -> Point:
+    """Lengthen a step while that pays: far from the optimum, BHHH overstates the curvature."""
+    for _ in range(30):
+        x = np.clip(point.x + 3 * (trial.x - point.x), objective.lower, objective.upper)
+        further = objective.evaluate(x)
+        if not (further.finite and further.value < trial.value):
+            break
+        trial = further
+    return trial
 
 
 def _change(point: Point, model: np.ndarray, step: np.ndarray) -> float:

@@ -44,7 +44,7 @@ class Objective:
     def step_scale(self, point: Point) -> np.ndarray:
         """The declared scale, or else the change that moves one unit's term by about one."""
         information = np.diag(point.curvature) / self.units
-        automatic = 1 / np.sqrt(np.where(information > 0, information, 1.0))
+        automatic = 1 / np.sqrt(np.where(information > 1e-24, information, 1.0))
         return np.where(np.isnan(self.scale), automatic, self.scale)
 
     def flat_scale(self, x: np.ndarray) -> np.ndarray:

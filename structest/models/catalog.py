@@ -7,14 +7,18 @@ from typing import Any
 from structest.core.errors import check_choice
 from structest.core.files import PathLike
 from structest.core.model import Model
+from structest.estimators.custom import model_for_saved
 from structest.estimators.result import Fit
 from structest.estimators.storage import read_fit
 
 MODELS = {
     "fertility": "fertility.model:Fertility",
+    "fertility_cross_section": "fertility.cross_section:FertilityCrossSection",
+    "mixture": "mixture:Mixture",
     "uganda": "uganda.model:Uganda",
     "mortality": "mortality.model:Mortality",
     "newlyweds": "newlyweds.model:Newlyweds",
+    "marriage_schedule": "newlyweds.schedule:MarriageSchedule",
     "epidemic": "epidemic.model:Epidemic",
     "hazard": "hazard.model:Hazard",
     "incidence": "hazard.incidence:Incidence",
@@ -39,7 +43,7 @@ def build_model(specification: Mapping[str, Any]) -> Model:
     return model_class(settings.pop("name", "fertility"))(**settings)
 
 
-def load(path: PathLike, *, model: Model | None = None, data: Any = None) -> Fit:
+def load(path: PathLike, *, model: Any = None, data: Any = None) -> Fit:
     """Open a saved fit.
 
     A model of your own cannot be rebuilt from a file: pass it as `model` to run scenarios again.
@@ -49,6 +53,6 @@ def load(path: PathLike, *, model: Model | None = None, data: Any = None) -> Fit
     def rebuild(specification: Mapping[str, Any]) -> Model | None:
         if model is None and specification["name"] in MODELS:
             return build_model(specification)
-        return model
+        return model_for_saved(model, specification)
 
     return read_fit(path, rebuild, data)

@@ -14,7 +14,9 @@ from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
+from structest.data.reader import Source
 from structest.models.fertility.histories import Lived, simulate_lives, split_effect
+from structest.models.fertility.income import IncomeStep, estimate_income
 from structest.models.fertility.outcomes import RESULT, outcome_axes, population_outcomes
 from structest.models.fertility.parameters import fertility_parameters, published_table
 from structest.models.fertility.scenarios import SCENARIOS, FertilityPolicy, test_scenario
@@ -39,6 +41,10 @@ class FertilityBase(FertilitySettings):
                 "from its specification. Fertility().published() gives the values that it has."
             )
         return {name: float(estimates[name]) for name in names}
+
+    def estimate_income(self, source: Source, **options: Any) -> IncomeStep:
+        """Regress log income on the `income` formula, in a table with income and her age."""
+        return estimate_income(self, source, **options)
 
     def scenarios(self) -> dict[str, Scenario]:
         """Besides these, "test_at_N" names a test at any age N."""
@@ -67,7 +73,7 @@ class FertilityBase(FertilitySettings):
         changed = super().changed_data(replace(data, description=units), scenario)
         if changed.labels["equations"] != data.labels["equations"]:
             raise SpecificationError(
-                f'"{scenario.name}" changes the levels of a covariate. Declare them in `categories`.'
+                f'"{scenario.name}" changes a set of levels. Declare them in `categories`.'
             )
         return changed
 

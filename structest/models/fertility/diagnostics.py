@@ -13,7 +13,12 @@ from structest.blocks.beliefs import prior_belief, probability_infected
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
 from structest.models.fertility.moments import age_bands
-from structest.models.fertility.population import first_rows, life_parameters, type_prior
+from structest.models.fertility.population import (
+    first_rows,
+    life_parameters,
+    type_prior,
+    woman_weights,
+)
 from structest.models.fertility.predictions import list_choices, observed_answers, predicted_answers
 from structest.models.fertility.problem import Lives
 from structest.models.fertility.settings import FertilitySettings
@@ -32,10 +37,6 @@ def observed_against_predicted(rows: pd.DataFrame, by: Any) -> pd.DataFrame:
     )
     sums = weighted.groupby(by, observed=True).sum()
     return sums[["observed", "predicted"]].div(sums["weight"], axis=0).assign(count=sums["count"])
-
-
-def woman_weights(data: Dataset) -> np.ndarray:
-    return np.ones(len(data)) if data.units.weights is None else data.units.weights
 
 
 @partial(jax.jit, static_argnums=0)

@@ -19,6 +19,7 @@ from structest.models.fertility.population import (
     life_parameters,
     newlyweds,
     type_prior,
+    woman_weights,
 )
 from structest.models.fertility.problem import HAS_CHILD, PATTERNS, Lives
 from structest.models.fertility.scenarios import FertilityPolicy
@@ -151,7 +152,7 @@ def simulate_lives(
     table = pd.DataFrame(
         {"woman": units.ids[woman], "draw": np.arange(len(woman)) % draws, "type": kind}
     )
-    table["weight"] = 1.0 if units.weights is None else units.weights[woman]
+    table["weight"] = woman_weights(observed)[woman]
     return pd.concat([table, _totals(model, lived)], axis=1), lived
 
 

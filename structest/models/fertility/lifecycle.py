@@ -40,7 +40,7 @@ def solve_everywhere(
 
     def choice_values(year: Any, following: Array) -> Array:
         weights, cost, discount, survival = year
-        # [child_3, child_2, child_1, child_0] next year are [child_2, child_1, child_0, pregnant] now.
+        # Next year's [child_3, ..., child_0] are this year's [child_2, ..., child_0, pregnant].
         values = following.reshape(2, 2, 2, 2, slots, lanes)
         for axis in range(3):
             dead, alive = jnp.unstack(values, axis=axis)

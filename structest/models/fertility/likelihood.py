@@ -49,7 +49,7 @@ class Pregnancies(Kernel):
     def scratch(self, width: int) -> solver.Tape:
         return solver.empty_tape(self.lives.model.choice_years, self.spread, width)
 
-    def _problem(self, local: Local, rows: Array, panel: Panel) -> Problem:
+    def problem(self, local: Local, rows: Array, panel: Panel) -> Problem:
         lives, women, who = self.lives, panel.women, panel.spells.woman[rows]
         hazard, survival = lives.hazard("perceived", local, women, who), lives.survival()
         belief = prior_belief(hazard)
@@ -78,7 +78,7 @@ class Pregnancies(Kernel):
 
     def value(self, local: Local, rows: Array, tables: Panel, scratch: Any) -> tuple[Array, Any]:
         triangle, states, loglik = self._choices(rows, tables)
-        problem, shocks = self._problem(local, rows, tables), self.lives.model.shocks
+        problem, shocks = self.problem(local, rows, tables), self.lives.model.shocks
         z, tape = solver.advantages(problem, triangle, states, scratch, shocks, for_adjoint=False)
         return loglik(z), tape
 
@@ -86,7 +86,7 @@ class Pregnancies(Kernel):
         self, moving: Local, still: Local, rows: Array, tables: Panel, scratch: Any
     ) -> tuple[tuple[Array, Local], Any]:
         triangle, states, loglik = self._choices(rows, tables)
-        problem, to_local = jax.vjp(lambda m: self._problem(m | still, rows, tables), moving)
+        problem, to_local = jax.vjp(lambda m: self.problem(m | still, rows, tables), moving)
         shocks = self.lives.model.shocks
         z, tape = solver.advantages(problem, triangle, states, scratch, shocks, for_adjoint=True)
         value, to_z = jax.vjp(loglik, z)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset
 from structest.core.model import Stage
-from structest.core.parameters import Params
+from structest.core.parameters import Params, as_arrays
 from structest.data.panel import PanelRules, check_panel
 from structest.data.table import Table
 from structest.models.fertility.arrays import build_dataset, with_padded_women
@@ -57,7 +57,7 @@ class Fertility(FertilityBase):
 
     def loglik_parts(self, params: Params, data: Dataset) -> dict[str, Float[Array, "women types"]]:
         """log_prior, pregnancies, beans and hiv_history, for each woman and type."""
-        return likelihood_parts(self, dict(params), data.bare())
+        return likelihood_parts(self, as_arrays(params), data.bare())
 
     def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "women types"]:
         """Log of prior times likelihood, for each woman and type."""
@@ -95,10 +95,10 @@ class Fertility(FertilityBase):
     def predicted_moments(
         self, params: Params, data: Dataset, key: Array | None = None
     ) -> Float[Array, "women moments"]:
-        expected = predicted_answers(self, dict(params), data.bare())
+        expected = predicted_answers(self, as_arrays(params), data.bare())
         answers = expected if key is None else draw_answers(expected, key)
         return jnp.column_stack(list(panel_moments(self, data, answers).values()))
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
         """Observed against predicted pregnancies and beans, and the types' profiles."""
-        return panel_diagnostics(self, dict(params), data)
+        return panel_diagnostics(self, as_arrays(params), data)

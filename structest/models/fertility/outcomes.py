@@ -14,7 +14,7 @@ from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.lanes import Kernel, Local
 from structest.core.model import Axes
-from structest.core.parameters import Params
+from structest.core.parameters import Params, as_arrays
 from structest.data.panel import TEST_RESULTS
 from structest.models.fertility.lifecycle import Cohort, LifeCycle, child_alive, mother_alive
 from structest.models.fertility.population import (
@@ -23,6 +23,7 @@ from structest.models.fertility.population import (
     newlyweds,
     over_profiles,
     type_prior,
+    woman_weights,
 )
 from structest.models.fertility.problem import Lives
 from structest.models.fertility.scenarios import FertilityPolicy, age_position
@@ -50,9 +51,9 @@ class WholeLife(Kernel):
 
 @dataclass(frozen=True)
 class Outcomes(WholeLife):
-    """For each test result (or all together): three outcomes' totals, and the women they are over."""
+    """For each test result, or all together: the outcomes' totals, and the mass of women."""
 
-    by_age: bool
+    names: tuple[str, ...]
     by_result: bool
 
     def value(self, local: Local, rows: Array, tables: Any, scratch: Any) -> tuple[Array, Any]:
@@ -65,7 +66,9 @@ class Outcomes(WholeLife):
         alive = jnp.where(ages[:, None] < since, alive[:, since][:, None], alive[..., None])
         positive = infected_at[:, None] <= since
         shares = jnp.stack([~positive, positive]) * infection if self.by_result else infection[None]
-        per_infection = self._by_age(life, alive) if self.by_age else self._totals(life, alive)
+        per_infection = (
+            self._totals(life, alive) if self.names == TOTALS else self._by_age(life, alive)
+        )
         sums = jnp.einsum("gil,oi...l->og...l", shares, jnp.stack(per_infection))
         return sums.reshape(-1, len(rows)), scratch
 
@@ -89,7 +92,8 @@ class Outcomes(WholeLife):
         history = life.history(np.arange(infections))
         beliefs = jnp.take_along_axis(life.beliefs(), history[None], axis=1).swapaxes(0, 1)
         infected = (np.arange(infections)[:, None] <= np.arange(ages))[..., None]
-        return [alive * births, alive * beliefs, alive * infected, alive]
+        profiles = dict(zip(BY_AGE, (births, beliefs, infected), strict=True))
+        return [*(alive * profiles[name] for name in self.names), alive]
 
 
 class Grouping(NamedTuple):
@@ -142,41 +146,55 @@ def population_outcomes(
     by: str | None,
     observed: Dataset,
 ) -> dict[str, Array]:
+    """Means over the women of each group; NaN for an empty one."""
+    return _means(*population_totals(model, params, data, policy, by, observed))
+
+
+@jax.jit
+def _means(totals: dict[str, Array], women: Array) -> dict[str, Array]:
+    some = jnp.where(women > 0, women, 1.0)
+    return {name: jnp.where(women > 0, total / some, jnp.nan) for name, total in totals.items()}
+
+
+def population_totals(
+    model: FertilitySettings,
+    params: Params,
+    data: Dataset,
+    policy: FertilityPolicy,
+    by: str | None,
+    observed: Dataset,
+    names: tuple[str, ...] = (),
+) -> tuple[dict[str, Array], Array]:
+    """Each outcome summed over the women of each group, and the mass of those women."""
     units = observed.units
     groups, cohort = parse_grouping(model, units, by), newlyweds(model, data, policy)
-    tested_at = age_position(model, groups.test_age or "marriage", np.asarray(cohort.entry))
-    weights = np.ones(len(units)) if units.weights is None else units.weights
     cohorts = [(1.0, cohort)]
     if policy.uptake < 1 and cohort.tests.size:
         cohorts = [
             (policy.uptake, cohort),
             (1 - policy.uptake, cohort._replace(tests=cohort.tests[:, :0])),
         ]
-    layout = tuple(
-        (name, len(labels), name in groups.covariates) for name, labels in groups.axes.items()
-    )
-    values = {
-        name: jnp.asarray(v, float) if isinstance(v, jax.Array) else np.float64(v)
-        for name, v in params.items()
-    }
-    profiles = find_profiles(model, data.units)
-    return _averages(
+    return _totals(
         model,
-        layout,
-        values,
+        names or (BY_AGE if "age" in groups.axes else TOTALS),
+        tuple(
+            (name, len(labels), name in groups.covariates) for name, labels in groups.axes.items()
+        ),
+        as_arrays(params),
         data.bare(),
         observed.bare(),
         cohorts,
-        tested_at,
-        profiles,
+        age_position(model, groups.test_age or "marriage", np.asarray(cohort.entry)),
+        find_profiles(model, data.units),
         groups.cell,
-        weights,
+        woman_weights(observed),
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _averages(
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _totals(
     model: FertilitySettings,
+    names: tuple[str, ...],
     layout: tuple[tuple[str, int, bool], ...],
     params: Params,
     data: Dataset,
@@ -186,16 +204,14 @@ def _averages(
     profiles: Profiles,
     cell: Array,
     weights: Array,
-) -> dict[str, Array]:
+) -> tuple[dict[str, Array], Array]:
     asked = [name for name, _, _ in layout]
     covariates = {name: size for name, size, is_covariate in layout if is_covariate}
     equations: Any = data.labels["equations"]
     sums = sum(
         share
         * over_profiles(
-            Outcomes(
-                Lives(model, equations), cohort.tests.shape[1], "age" in asked, RESULT in asked
-            ),
+            Outcomes(Lives(model, equations), cohort.tests.shape[1], names, RESULT in asked),
             model,
             params,
             data,
@@ -213,9 +229,6 @@ def _averages(
     order = [
         1 + list(sizes).index(name) for name in [*asked, *(n for n in sizes if n not in asked)]
     ]
-    sums = sums.reshape(4, *sizes.values()).transpose(0, *order)
+    sums = sums.reshape(len(names) + 1, *sizes.values()).transpose(0, *order)
     *totals, women = sums.sum(axis=tuple(range(1 + len(asked), sums.ndim)))
-    return {
-        name: jnp.where(women > 0, total / jnp.where(women > 0, women, 1.0), jnp.nan)
-        for name, total in zip(BY_AGE if "age" in asked else TOTALS, totals, strict=True)
-    }
+    return dict(zip(names, totals, strict=True)), women

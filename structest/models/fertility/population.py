@@ -28,6 +28,10 @@ def first_rows(units: Units) -> pd.DataFrame:
     return units.frame.iloc[units.first_rows].reset_index(drop=True)
 
 
+def woman_weights(data: Dataset) -> np.ndarray:
+    return np.ones(len(data)) if data.units.weights is None else data.units.weights
+
+
 def marriage_positions(model: FertilitySettings, units: Units) -> np.ndarray:
     return np.maximum(first_rows(units)["marriage_age"].to_numpy(int) - model.first_age, 0)
 

@@ -135,7 +135,7 @@ def advantages(
     shocks: Shocks,
     for_adjoint: bool,
 ) -> tuple[Float[Array, "years lanes"], Tape]:
-    """z, the advantage of a pregnancy, in the state observed each year. Zero where there is none."""
+    """z, the advantage of a pregnancy, in each year's observed state; zero if there is none."""
     years, lanes = states.shape
     last = years - 1
     terminal = problem.terminal.reshape(-1, *_BLOCK, lanes)

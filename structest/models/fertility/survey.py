@@ -18,7 +18,7 @@ from structest.blocks.beans import report_beans
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.lanes import over_lanes
-from structest.core.parameters import Params
+from structest.core.parameters import Params, as_arrays
 from structest.data.panel import TEST_RESULTS, YOUNG_COLUMNS
 from structest.models.fertility.arrays import Panel, older_children, single_choices, young_pattern
 from structest.models.fertility.histories import advance, draw_index
@@ -40,6 +40,7 @@ _FIRST_YEAR = 2004
 _PREGNANCY_RATE = ((18, 23, 28, 33, 38, 43), (0.405, 0.377, 0.307, 0.273, 0.211, 0.06))
 _TAKE_UP = 0.92  # about the mean of Table 2
 _FIRST_RESULT_SEEN = 0.7  # results of the first round had to be collected weeks later
+_ANSWERS = ("pregnant", "beans", "hiv_test", "test_seen")
 _MOST_WOMEN = 2_000_000
 
 
@@ -85,9 +86,10 @@ def malawi_women(model: FertilitySettings, size: int, random: np.random.Generato
     )
 
 
-def _first_states(
+def first_states(
     model: FertilitySettings, women: pd.DataFrame, random: np.random.Generator
 ) -> pd.DataFrame:
+    """The women as first rows of a panel, with children drawn at the paper's average rates."""
     young, older = np.zeros((len(women), YOUNG_AGES), int), np.zeros(len(women), int)
     risk = np.array(model.child_mortality) / 1000 * model.child_deaths
     for age in range(model.first_age, model.last_age):
@@ -98,8 +100,26 @@ def _first_states(
         young = np.where(moving[:, None], np.column_stack([newborn, alive[:, :-1]]), young)
         older += moving * alive[:, -1]
     return women.assign(
-        children=older + young.sum(axis=1), **dict(zip(YOUNG_COLUMNS, young.T, strict=True))
+        woman=np.arange(len(women)),
+        **dict.fromkeys(_ANSWERS, np.nan),
+        children=older + young.sum(axis=1),
+        **dict(zip(YOUNG_COLUMNS, young.T, strict=True)),
     )
+
+
+def draw_women(
+    model: FertilitySettings, size: int, random: np.random.Generator, women: pd.DataFrame | None
+) -> pd.DataFrame:
+    """The given women, resampled to `size` if need be, or else women like the paper's."""
+    if not 0 < size <= _MOST_WOMEN:
+        raise SpecificationError(f"The size is {size}; simulate 1 to {_MOST_WOMEN:,} women.")
+    if women is None:
+        women = malawi_women(model, size, random)
+    elif len(women) != size:
+        women = women.iloc[random.integers(len(women), size=size)]
+    for name in {"age", "marriage_age", *model.covariates} - set(women.columns):
+        raise SpecificationError(f'The simulated women have no "{name}". Pass women= with it.')
+    return women.reset_index(drop=True)
 
 
 def simulate_survey(
@@ -110,33 +130,20 @@ def simulate_survey(
     years: int,
     women: pd.DataFrame | None,
 ) -> pd.DataFrame:
-    if not (0 < size <= _MOST_WOMEN and 1 < years <= len(model.ages)):
-        raise SpecificationError(
-            f"A survey needs 1 to {_MOST_WOMEN:,} women and 2 to {len(model.ages)} years."
-        )
+    if not 1 < years <= len(model.ages):
+        raise SpecificationError(f"years is {years}; a panel has 2 to {len(model.ages)}.")
     random = np.random.default_rng(seed)
-    if women is None:
-        women = malawi_women(model, size, random)
-    elif len(women) != size:
-        women = women.iloc[random.integers(len(women), size=size)]
-    for name in {"age", "marriage_age", *model.covariates} - set(women.columns):
-        raise SpecificationError(
-            f'The simulated women have no "{name}". Pass women= with that column.'
-        )
-    blank = dict.fromkeys(["pregnant", "beans", "hiv_test", "test_seen"], np.nan)
+    women = draw_women(model, size, random, women)
     covariates = women.drop(
-        columns=["woman", "children", *YOUNG_COLUMNS, *blank], errors="ignore"
-    ).reset_index(drop=True)
-    data = model.read(
-        _first_states(model, covariates, random).assign(woman=np.arange(size), **blank)
+        columns=["woman", "children", *YOUNG_COLUMNS, *_ANSWERS], errors="ignore"
     )
+    data = model.read(first_states(model, covariates, random))
     first = data.frame
     married = first["marriage_age"].to_numpy(int) - model.first_age
-    values = {name: np.float64(value) for name, value in params.items()}
     rows = _survey(
         model,
         years,
-        values,
+        as_arrays(params),
         data.bare(),
         older_children(first),
         young_pattern(first),
@@ -191,7 +198,7 @@ def _survey(
             "sigma_b"
         ] * jax.scipy.special.ndtri(noise)
         beans = jnp.where((step % 2 == 0) & (step > 0), report_beans(noisy), -1)
-    # The likelihood leaves child deaths out, so they may depend on what is observed, but not on type.
+    # The likelihood leaves child deaths out, so they depend on what is observed, not on type.
     known_positive = jnp.where(result == 1, position, len(model.ages)).min(axis=0)
     rate, excess = lives.death_rates()
     by_age = jnp.argsort(position[0])
