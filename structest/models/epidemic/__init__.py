@@ -1,0 +1,1 @@
+"""The agent-based HIV epidemic of Heuveline, Sallach and Howe (2004)."""

@@ -1,0 +1,39 @@
+"""What fixes the shape of a simulation, and the levers that do not."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeInt
+
+from structest.core.settings import Settings
+from structest.data.reader import TableModel
+
+Band = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+
+
+class EpidemicPolicy(Settings):
+    """`hiv=False` never introduces the virus. The other levers act from `from_year` on.
+
+    `migration=False` stops departures. `condom_use` raises the share of protected acts outside
+    marriage to at least this.
+    """
+
+    hiv: bool = True
+    migration: bool = True
+    condom_use: float = Field(0.0, ge=0, le=1)
+    from_year: int = Field(0, ge=0)
+
+
+class EpidemicSettings(TableModel):
+    size: int = Field(5000, ge=100)
+    years: int = Field(40, ge=1, le=200)
+    burn_in: int = Field(18, ge=1, le=100)
+    marriage: Literal["schedule", "search"] = "schedule"
+    total_fertility: float = Field(5.5, ge=0.5, le=12)
+    place_size: int = Field(500, ge=20)
+    villages_per_town: int = Field(4, ge=1)
+    unemployment_bands: tuple[Band, ...] = Field((0.4, 0.8, 1.2, 1.6), min_length=1)
+    friend_slots: int = Field(8, ge=1, le=64)
+    room: float | None = Field(None, ge=1, allow_inf_nan=False)
+    replications: int = Field(4, ge=1)
+    survey_years: tuple[NonNegativeInt, ...] = Field((5, 10, 15), min_length=1)
+    survey_regions: int = Field(20, ge=1)
