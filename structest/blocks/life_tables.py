@@ -36,6 +36,7 @@ _YEARS_LEFT_AT_80 = {"female": 4.74453, "male": 4.3848}
 
 # Infants who die do so early: the West tables give 0.35 of a year for girls and 0.33 for boys.
 _YEARS_LIVED_BY_DYING_INFANT = 0.34
+_NOBODY = 1e-300
 
 
 def west_group_deaths(sex: Sex) -> Float[np.ndarray, "groups"]:
@@ -58,8 +59,9 @@ def west_deaths(sex: Sex, ages: int = 100) -> Float[np.ndarray, "ages"]:
 
 def survivorship(deaths: Float[ArrayLike, "... ages"]) -> Float[Array, "... ages"]:
     """Probability of being alive at each exact age; 1 at the first."""
-    surviving = 1 - jnp.asarray(deaths)
-    return jnp.cumprod(jnp.roll(surviving, 1, axis=-1).at[..., 0].set(1.0), axis=-1)
+    surviving = 1 - jnp.roll(jnp.asarray(deaths), 1, axis=-1).at[..., 0].set(0.0)
+    # A sum of logarithms, because the derivatives of cumprod take many times longer to compile.
+    return jnp.exp(jnp.cumsum(jnp.log(jnp.maximum(surviving, _NOBODY)), axis=-1))
 
 
 def person_years(deaths: Float[ArrayLike, "... ages"]) -> Float[Array, "... ages"]:

@@ -60,7 +60,7 @@ def death_probability_figure(table: pd.DataFrame) -> Figure:
         rows = panel.reset_index()
         ticks = list(rows[keys[0]].sort_values().unique())
         for k, (name, colour) in enumerate(zip(names, cycle(COLOURS))):
-            own = rows[(rows[keys[1:]] == name).all(axis=1)].sort_values(keys[0])
+            own = rows[(rows[keys[1:]] == list(name)).all(axis=1)].sort_values(keys[0])
             x = np.array([ticks.index(tick) for tick in own[keys[0]]], float)
             x += 0.4 * (k - (len(names) - 1) / 2) / len(names)
             label = ", ".join(map(str, name)).replace("_", " ")

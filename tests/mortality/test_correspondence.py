@@ -53,7 +53,7 @@ def test_a_supplementary_copy_lands_on_its_original(answers):
 
 def test_empty_answers_are_a_category(answers, tmp_path):
     coded = answers.assign(
-        avoids=(answers["avoids"] == "yes").astype(float).mask(answers.index < 30)
+        avoids=(answers["avoids"] == "yes").astype("Int64").mask(answers.index < 30)
     )
     coded.to_csv(tmp_path / "answers.csv", index=False)
     shares = correspondence_analysis(tmp_path / "answers.csv", QUESTIONS).categories["share"]

@@ -242,6 +242,13 @@ def test_a_level_that_nobody_has_gets_no_error(survey):
     with pytest.warns(st.IdentificationWarning, match="age_group_55-59"):
         fit = st.mle(MODEL, survey.assign(age=survey["age"].clip(upper=54)), progress=False)
     assert fit.status["men_partners_age_group_55-59"] == "not identified"
+    with pytest.warns(st.IdentificationWarning, match="do not determine"):
+        table = MODEL.death_probabilities(fit, survey, by="education+sex", risk="P4")
+    assert table.loc[("none", "male"), "status"] == "not identified"
+    assert table.xs("female", level="sex")["se"].gt(0).all()
+    totals = MODEL.death_probabilities(fit, survey, by="sex", risk="P4")
+    assert set(totals["status"]) == {"set by the life table"}
+    assert not totals["se"].any()
 
 
 def test_a_survey_without_a_base_level_is_refused(survey):

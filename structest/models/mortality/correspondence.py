@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from structest.core.errors import SpecificationError, check_choice
-from structest.data.reader import ReadOptions, Source, read_table
+from structest.data.reader import Source, read_table
 
 MISSING = "(missing)"
 _MOST_CATEGORIES = 100
@@ -81,15 +81,10 @@ def correspondence_analysis(
 
 
 def _read(source: Source, names: list[str], weights: str | None) -> tuple[pd.DataFrame, np.ndarray]:
-    table = read_table(source, ReadOptions())
+    table = read_table(source)
     table.require(*names, *([weights] if weights else []))
     mass = table.number(weights, low=0) if weights else np.ones(len(table.frame))
-    answers = {}
-    for name in names:
-        text = table.frame[name]
-        if not isinstance(text.dtype, pd.CategoricalDtype):
-            table.frame[name] = text.astype("str").str.replace(r"^(-?\d+)\.0+$", r"\1", regex=True)
-        answers[name] = table.category(name, optional=True)
+    answers = {name: table.category(name, optional=True) for name in names}
     table.check()
     if not mass.sum() > 0:
         raise SpecificationError(f"{table.source} has no rows, or none with a weight above zero.")

@@ -18,7 +18,13 @@ from structest.core.parameters import Params
 from structest.core.settings import Settings
 from structest.models.mortality.equations import Equations
 from structest.models.mortality.schedules import Schedules
-from structest.models.mortality.settings import LAST_AGE, SEXES, MortalitySettings, Risk
+from structest.models.mortality.settings import (
+    LAST_AGE,
+    MOST_PARTNERS,
+    SEXES,
+    MortalitySettings,
+    Risk,
+)
 
 NOT_STATED = "(missing)"
 
@@ -30,19 +36,25 @@ class Policy(Settings):
     number.
     """
 
-    unprotected: float = Field(1.0, ge=0, le=1)
-    most_partners: int | None = Field(None, ge=0)
+    unprotected: float = Field(default=1.0, ge=0, le=1)
+    most_partners: int = Field(default=MOST_PARTNERS, ge=0)
 
 
 class Groups(NamedTuple):
-    """Each person's group and share of its weight, and a table of the groups."""
+    """Each person's group and share of its weight, and a table of the groups.
+
+    A `whole` group holds everyone of each sex and age that is in it, so the life table alone sets
+    its mean AIDS deaths.
+    """
 
     codes: np.ndarray
     shares: np.ndarray
     table: pd.DataFrame
+    whole: np.ndarray
 
-    def mean(self, values: Float[Array, "people"]) -> Float[Array, "groups"]:
-        return jax.ops.segment_sum(self.shares * values, self.codes, len(self.table))
+    def mean(self, values: Float[Array, "people"], normalised: bool) -> Float[Array, "groups"]:
+        """For `normalised` values a whole group's slope is exactly 0, not rounding error."""
+        return _group_sums(values, self.shares, self.codes, self.whole & normalised)
 
     @property
     def axes(self) -> dict[str, list[Any]]:
@@ -57,6 +69,12 @@ class Groups(NamedTuple):
             pd.Index(v).get_indexer(index.get_level_values(n)) for n, v in self.axes.items()
         )
         return jnp.full(tuple(map(len, self.axes.values())), jnp.nan).at[cells].set(means)
+
+
+@jax.jit
+def _group_sums(values: Array, shares: Array, codes: Array, constant: Array) -> Array:
+    sums = jax.ops.segment_sum(shares * values, codes, len(constant))
+    return jnp.where(constant, jax.lax.stop_gradient(sums), sums)
 
 
 def equations_of(model: MortalitySettings, data: Dataset) -> dict[str, Equations]:
@@ -80,15 +98,15 @@ def available_risks(model: MortalitySettings) -> list[str]:
     return ["P1", "P2", *["P3"] * spouses, *["P4"] * model.knows_someone]
 
 
-@partial(jax.jit, static_argnums=(0, 3, 4))
+@partial(jax.jit, static_argnums=(0, 3))
 def risk_factor(
-    model: MortalitySettings, params: Params, data: Dataset, risk: Risk, policy: Policy
+    model: MortalitySettings, params: Params, data: Dataset, risk: Risk, levers: dict[str, float]
 ) -> Float[Array, "people"]:
     check_choice("risk factor for these settings", risk, available_risks(model))
     return in_row_order(
         data,
         {
-            sex: equations.risk(params, data.arrays[sex], risk, policy)
+            sex: equations.risk(params, data.arrays[sex], risk, levers)
             for sex, equations in equations_of(model, data).items()
         },
     )
@@ -135,7 +153,10 @@ def find_groups(data: Dataset, by: str | Sequence[str] | None) -> Groups:
     table = grouped.size().to_frame("people")
     if not keys:
         table.index = pd.Index(["all"], name="group")
-    return Groups(codes, weights / grouped.sum().to_numpy()[codes], table)
+    cells = pd.Series(codes)[counted].groupby([frame["sex"], frame["age"] // 1], observed=True)
+    shared = codes[counted][cells.transform("nunique") > 1]
+    whole = ~np.isin(np.arange(len(table)), shared)
+    return Groups(codes, weights / grouped.sum().to_numpy()[codes], table, whole)
 
 
 def require_same_people(changed: Dataset, observed: Dataset) -> None:

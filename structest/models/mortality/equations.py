@@ -93,16 +93,21 @@ class Equations:
             parts[key] = jnp.where(answer == NOT_ASKED, 0.0, value)
         return parts
 
-    def risk(self, params: Params, people: People, risk: str, policy: Any) -> Array:
+    def risk(self, params: Params, people: People, risk: str, levers: Any) -> Array:
         """Equation 1, P = ρ β Y, with the ρ and Y that the risk factor calls for."""
         self._refuse_other_levels(params)
         single = people._replace(covariates=people.as_if_single)
         at_least = self.at_least(params, single if risk == "P2" else people)
-        partners = at_least[:, : policy.most_partners].sum(axis=1)
+        partners = at_least @ (np.arange(at_least.shape[1]) < levers["most_partners"]).astype(float)
         if risk == "P3" and self.group.spouse_only:
             one = at_least[:, 0] - at_least[:, 1:2].sum(axis=1)
-            partners -= one * people.married * ndtr(self.index("spouse_only", params, people))
-        unprotected = policy.unprotected * ndtr(-self.index("condom", params, single))
+            partners -= (
+                (levers["most_partners"] > 0)
+                * one
+                * people.married
+                * ndtr(self.index("spouse_only", params, people))
+            )
+        unprotected = levers["unprotected"] * ndtr(-self.index("condom", params, single))
         prevalence: Any = self.model.partner_prevalence
         if risk == "P4":
             prevalence = ndtr(self.index("knows", params, people))

@@ -41,7 +41,7 @@ from structest.models.mortality.schedules import Schedules, calibrate, life_tabl
 from structest.models.mortality.settings import ANSWERS, MortalitySettings, Risk
 from structest.models.mortality.simulation import simulate_survey
 from structest.models.mortality.survey import check_survey, declared_columns
-from structest.models.regression.equation import is_concrete
+from structest.models.regression.equation import can_inspect
 
 _OUTCOMES = ("aids_deaths", "other_deaths", "relative_risk", "risk_factor")
 _AS_OBSERVED = differentials.Policy()
@@ -58,6 +58,7 @@ class Mortality(MortalitySettings):
     """
 
     name: ClassVar[str] = "mortality"
+    compiled_outcomes: ClassVar[bool] = True
     Policy: ClassVar[type[differentials.Policy]] = differentials.Policy
 
     def prepare(self, table: Table) -> Dataset:
@@ -73,7 +74,7 @@ class Mortality(MortalitySettings):
                 and data.description
                 and own
                 and own.answers
-                and is_concrete(own.age)
+                and can_inspect(own.age)
             ):
                 found += survey_parameters(equations, own, data.units)
             else:
@@ -139,7 +140,7 @@ class Mortality(MortalitySettings):
         estimates: Fit | Params,
         survey: Dataset | Source | None = None,
         *,
-        by: str | Sequence[str] | None = ("sex", "age_group"),
+        by: str | Sequence[str] | None,
         risk: Risk | None = None,
         year: float | None = None,
         level: float = 0.95,
@@ -169,7 +170,10 @@ class Mortality(MortalitySettings):
         table = groups.table.assign(**means)
         if fit is None:
             return table
-        errors = delta_method(fit, lambda p: groups.mean(model.aids_deaths(p, data)), level=level)
+        errors = delta_method(
+            fit, lambda p: groups.mean(model.aids_deaths(p, data), True), level=level
+        )
+        errors.loc[groups.whole, "status"] = "set by the life table"
         return table.assign(**{n: errors[n].to_numpy() for n in ("se", "lower", "upper", "status")})
 
     def scenarios(self) -> dict[str, Scenario]:
@@ -200,7 +204,10 @@ class Mortality(MortalitySettings):
         require_same_people(changed, data)
         people = self._personal(chosen.change_parameters(params), params, changed, data, policy)
         groups = find_groups(data, by)
-        means = {name: groups.mean(people[name]) for name in _OUTCOMES}
+        in_proportion = not (
+            chosen.parameters or chosen.covariates or "most_partners" in chosen.levers
+        )
+        means = {n: groups.mean(people[n], in_proportion and n != "risk_factor") for n in _OUTCOMES}
         return {
             name: mean[0] if by is None else groups.crossed(mean) for name, mean in means.items()
         }
@@ -224,7 +231,7 @@ class Mortality(MortalitySettings):
     def _risk(self, params: Params, data: Dataset, risk: str, policy: Any = _AS_OBSERVED) -> Array:
         # The year plays no part in the risks, so all years share their compiled code.
         timeless = self.replace(risk="P1", year=self.projection.years[0])
-        return risk_factor(timeless, dict(params), data.bare(), risk, policy)
+        return risk_factor(timeless, dict(params), data.bare(), risk, dict(policy))
 
 
 def _at_least_primary(education: pd.Series) -> pd.Series:

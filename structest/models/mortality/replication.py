@@ -12,13 +12,13 @@ from structest.estimators.mle import mle
 from structest.models.comparison import Comparison
 from structest.models.mortality.correspondence import correspondence_analysis
 from structest.models.mortality.model import Mortality
-from structest.models.mortality.settings import CATEGORIES, SEXES
+from structest.models.mortality.settings import CATEGORIES, SEXES, Risk
 from structest.models.mortality.sources import published_figures, published_table
 
 POPULATION = 200_000
 SEED = 1994
 CELL = ["risk", "year", "sex", "area", "age_group"]
-RATIO_RANGES = {"P1": (1.1, 1.45), "P4": (2.3, 5.0)}
+RATIO_RANGES: dict[Risk, tuple[float, float]] = {"P1": (1.1, 1.45), "P4": (2.3, 5.0)}
 """Urban men aged 25-29 in 2002: higher secondary over no schooling."""
 
 # Tolerances, as shares of the published figure, except the last two.
@@ -67,10 +67,8 @@ def _row(
     share: float,
     calibrated: bool = False,
 ) -> Comparison:
-    role = "calibrated" if calibrated else "predicted"
-    return Comparison(
-        f"Table {table}", quantity, published, float(computed), share * published, role
-    )  # type: ignore[arg-type]
+    row = Comparison(f"Table {table}", quantity, published, float(computed), share * published)
+    return row._replace(role="calibrated") if calibrated else row
 
 
 def _standard_errors(model: Mortality, survey: pd.DataFrame) -> Iterator[Comparison]:
@@ -124,7 +122,7 @@ def _deaths(model: Mortality, params: Params, data: Dataset) -> pd.DataFrame:
     """Tables 6 to 9 with a row for each cell, in deaths per 100 a year."""
     paper = published_table("deaths").melt(["table", *CELL], None, "schooling", "published")
     parts = []
-    for risk, year in product(("P1", "P4"), (1994, 2002)):
+    for risk, year in product(RATIO_RANGES, (1994, 2002)):
         whole, split = (
             model.death_probabilities(params, data, by=by, risk=risk, year=year).reset_index()
             for by in (CELL[2:], [*CELL[2:], "schooling"])

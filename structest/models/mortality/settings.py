@@ -20,6 +20,7 @@ CATEGORIES = {
     "residence": ("rural", "abidjan", "other_cities"),
 }
 ANSWERS = ("partners", "used_condom", "knows_someone", "spouse_only")
+MOST_PARTNERS = 20
 LAST_AGE = 87
 ADULT_GROUPS = 16
 """The five-year groups from 5-9 to 80-84."""
@@ -41,9 +42,9 @@ class Respondents(Settings):
     """
 
     covariates: str
-    first_age: int = Field(15, ge=5)
+    first_age: int = Field(default=15, ge=5)
     last_age: int = Field(lt=LAST_AGE)
-    most_partners: int = Field(ge=1, le=20)
+    most_partners: int = Field(ge=1, le=MOST_PARTNERS)
     spouse_only: str
     transmission: float = Field(gt=0, le=1)
     pooled: dict[str, dict[str, str]] = {}
@@ -77,18 +78,18 @@ class Men(Respondents):
     covariates: str = (
         "age_group + ever_married + household_head + education + household_size + residence"
     )
-    last_age: int = Field(59, lt=LAST_AGE)
-    most_partners: int = Field(4, ge=1, le=20)
+    last_age: int = Field(default=59, lt=LAST_AGE)
+    most_partners: int = Field(default=4, ge=1, le=MOST_PARTNERS)
     spouse_only: str = "1"
-    transmission: float = Field(0.1, gt=0, le=1)
+    transmission: float = Field(default=0.1, gt=0, le=1)
 
 
 class Women(Respondents):
     covariates: str = "age_group + ever_married + education + household_size + residence"
-    last_age: int = Field(49, lt=LAST_AGE)
-    most_partners: int = Field(1, ge=1, le=20)
+    last_age: int = Field(default=49, lt=LAST_AGE)
+    most_partners: int = Field(default=1, ge=1, le=MOST_PARTNERS)
     spouse_only: str = ""
-    transmission: float = Field(0.2, gt=0, le=1)
+    transmission: float = Field(default=0.2, gt=0, le=1)
     pooled: dict[str, dict[str, str]] = {"education": {"higher_secondary": "lower_secondary"}}
 
 
@@ -150,7 +151,7 @@ class MortalitySettings(TableModel):
     women: Women = Women()
     categories: dict[str, tuple[str, ...]] = CATEGORIES
     knows_someone: bool = True
-    partner_prevalence: float = Field(0.068, gt=0, le=1)
+    partner_prevalence: float = Field(default=0.068, gt=0, le=1)
 
     risk: Risk = "P1"
     year: float = 2002

@@ -11,6 +11,7 @@ from structest.data.table import Table
 from structest.models.mortality.settings import ANSWERS, SEXES, MortalitySettings, Respondents
 
 NOT_ASKED = -1
+_BELOW_SURVEY_CODES = 90  # such as 95 for "spouse only" and 99 for no answer
 
 
 class Columns(NamedTuple):
@@ -66,7 +67,7 @@ def _add_age_groups(model: MortalitySettings, table: Table, age: np.ndarray) -> 
     first = min(model.men.first_age, model.women.first_age)
     groups = age_groups(age, first, max(model.men.last_age, model.women.last_age))
     if table.has("age_group"):
-        differs = table.frame["age_group"].astype("str") != pd.Series(groups).astype("str")
+        differs = table.text("age_group") != pd.Series(groups).astype("str")
         table.note(differs, "age_group is replaced by the five-year group of age")
     table.frame["age_group"] = groups
 
@@ -87,7 +88,12 @@ def _check_covariates(
     table.require(*readers)
     for name, rows in readers.items():
         # A column may be empty where it is not read, as household_head is for women.
-        empty = _type_covariate(model, table, name)
+        written = table.text(name).notna().to_numpy()
+        if name in ("ever_married", "household_head"):
+            table.flag(name, optional=True)
+        else:
+            table.covariate(name, model.categories.get(name), optional=True)
+        empty = table.frame[name].isna().to_numpy() & ~(written & table.faulty)
         if table.on_missing == "drop":
             table.drop(rows & empty, f"{name} is missing")
         else:
@@ -96,31 +102,13 @@ def _check_covariates(
             )
 
 
-def _type_covariate(model: MortalitySettings, table: Table, name: str) -> np.ndarray:
-    """Type a column as `Table.covariate` would, but return its empty rows for others to judge."""
-    column = table.frame[name]
-    counts = column.value_counts()
-    text = counts.index.astype("str").str.strip().str.lower()
-    numbers = pd.to_numeric(text, errors="coerce").notna() | text.isin(
-        ["yes", "no", "true", "false"]
-    )
-    worded = 2 * counts[numbers].sum() < counts[text != ""].sum()
-    if name in ("ever_married", "household_head"):
-        table.flag(name, optional=True)
-    elif name in model.categories or worded or isinstance(column.dtype, pd.CategoricalDtype):
-        table.category(name, model.categories.get(name), optional=True)
-    else:
-        table.number(name, optional=True)
-    return (column.isna() | column.isin(counts.index[text == ""])).to_numpy()
-
-
 def _check_answers(model: MortalitySettings, table: Table, present: dict[str, np.ndarray]) -> None:
     nobody = np.zeros(len(table.frame), bool)
     everyone = np.any([nobody, *present.values()], axis=0)
     spouses = np.any([nobody, *(r for s, r in present.items() if model.sexes[s].spouse_only)], 0)
     flags = ["used_condom", *["knows_someone"] * model.knows_someone]
     table.require("partners", *flags, *["spouse_only"] * bool(spouses.any()))
-    partners = table.number("partners", 0, whole=True, optional=True)
+    partners = table.number("partners", 0, _BELOW_SURVEY_CODES, whole=True, optional=True)
     table.note(everyone & np.isnan(partners), "partners is empty: left out of every equation")
     for sex, own in present.items():
         top = model.sexes[sex].most_partners
@@ -137,7 +125,9 @@ def _check_answers(model: MortalitySettings, table: Table, present: dict[str, np
     }
     if spouses.any():
         conflicts["spouse_only is 1, which needs one partner and ever_married"] = (
-            spouses & (answers["spouse_only"] == 1) & (partners >= 0) & ~asked["spouse_only"]
+            spouses
+            & (answers["spouse_only"] == 1)
+            & ((partners == 0) | (partners > 1) | (table.frame["ever_married"] == 0))
         )
     for cause, rows in conflicts.items():
         if table.on_conflict == "drop":
