@@ -40,9 +40,12 @@ def draw_man(p: Params, dice: Dice, years_older: Array) -> Man:
     return Man(dice, older, jnp.round(12 * debut) - older)
 
 
-def ramp(x: Array, start: float, end: float, first: ArrayLike, last: ArrayLike) -> Array:
+def ramp(x: ArrayLike, start: float, end: float, first: ArrayLike, last: ArrayLike) -> Array:
     """`first` up to `start`, `last` from `end` on, and a straight line between."""
-    return jnp.clip((x - start) / (end - start), 0, 1) * (jnp.asarray(last) - first) + first
+    return (
+        jnp.clip((jnp.asarray(x) - start) / (end - start), 0, 1) * (jnp.asarray(last) - first)
+        + first
+    )
 
 
 def _acts(p: Params, share: Array, fewest: ArrayLike, most: ArrayLike) -> Array:

@@ -75,9 +75,9 @@ class Newlyweds(TableModel):
     Policy: ClassVar[type[Settings]] = NewlywedsPolicy
 
     region: Region = "south"
-    couples: int = Field(10_000, ge=1)
-    follow_to: int | None = Field(None, ge=16, le=LAST_AGE)
-    seed: int = Field(0, ge=0)
+    couples: int = Field(default=10_000, ge=1)
+    follow_to: int | None = Field(default=None, ge=16, le=LAST_AGE)
+    seed: int = Field(default=0, ge=0)
 
     def prepare(self, table: Table) -> Dataset:
         table.require(*_AGES, *_TESTS)

@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
         return Estimate(self.value - other.value, self.influence - other.influence)
 
 
-def ratio(numerator: np.ndarray, denominator: np.ndarray) -> Estimate:
+def ratio(numerator: Any, denominator: Any) -> Estimate:
     """A ratio of sums over couples. NaN where nobody counts."""
     total = denominator.sum(axis=-1, keepdims=True, dtype=float)
     total = np.where(total > 0, total, np.nan)
@@ -67,7 +67,10 @@ def estimates(lives: Lives, follow_to: int | None) -> Iterator[tuple[str, Estima
     """Every outcome by name, one at a time to spare memory."""
     day = weddings(lives)
     married, bride, groom = day.pop("married"), day["bride_hiv"], day["groom_hiv"]
-    for name, values in (day | {"both_hiv": bride & groom, "either_hiv": bride | groom}).items():
+    her_age = (lives.wedding.astype(float) + 0.5) / 12
+    exact_ages = {"bride_age": her_age, "groom_age": her_age + lives.groom_older / 12}
+    statuses = {"both_hiv": bride & groom, "either_hiv": bride | groom}
+    for name, values in (day | exact_ages | statuses).items():
         yield name, _mean(values, married)
     for spouse in ("bride", "groom"):
         aged = married & (day[f"{spouse}_age"] == np.array(WEDDING_AGES)[:, None])

@@ -29,9 +29,9 @@ class NewlywedsPolicy(Settings):
     die of AIDS alone.
     """
 
-    condom_use: float = Field(0.0, ge=0, le=1)
-    condom_efficacy: float = Field(0.9, ge=0, le=1)
-    searches: int = Field(5, ge=0, le=100)
+    condom_use: float = Field(default=0.0, ge=0, le=1)
+    condom_efficacy: float = Field(default=0.9, ge=0, le=1)
+    searches: int = Field(default=5, ge=0, le=100)
     men_die: bool = True
 
 

@@ -6,7 +6,7 @@ simulated up to that day, and then they are simulated together. No array limits 
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,21 +34,21 @@ _FIRST_AFFAIR_AGE = 13
 class Person(NamedTuple):
     """A spouse's record. Dates are months of the woman's age, and at least NEVER if none comes."""
 
-    caught: np.ndarray
-    hiv_source: np.ndarray
-    aids_onset: np.ndarray
-    dies: np.ndarray
+    caught: Any
+    hiv_source: Any
+    aids_onset: Any
+    dies: Any
 
 
 class Lives(NamedTuple):
     """The record of each couple, with couples on the last axis. The simulation stopped at `end`."""
 
-    wedding: np.ndarray
-    end: np.ndarray
-    groom_older: np.ndarray
-    grooms_refused: np.ndarray
-    lovers: np.ndarray
-    infected_lovers: np.ndarray
+    wedding: Any
+    end: Any
+    groom_older: Any
+    grooms_refused: Any
+    lovers: Any
+    infected_lovers: Any
     wife: Person
     husband: Person
     childbearing: Childbearing
@@ -169,7 +169,7 @@ def _round(biology: Biology, woman: Woman, end: Array, old: _Progress) -> _Progr
 
 def _record(p: Params, health: Health, dice: Dice, dies: Array) -> Person:
     fields = health.caught, health.hiv_source, health.aids_onset
-    return Person(*fields, jnp.minimum(dies, aids_death(p, health, dice)))  # type: ignore[arg-type]
+    return Person(*fields, jnp.minimum(dies, aids_death(p, health, dice)))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -181,8 +181,12 @@ def _simulate_block(names: tuple[str, ...], values: Array, key: Array, block: Ar
     never, count = jnp.full(BLOCK, NEVER, jnp.float32), jnp.zeros(BLOCK, jnp.int32)
     healthy = Health.untouched(BLOCK)
     first = _Progress(
-        jnp.where(wanted, jnp.zeros_like(end), end),
-        *[count] * 5,
+        clock=jnp.where(wanted, jnp.zeros_like(end), end),
+        spells=count,
+        refused=count,
+        grooms_refused=count,
+        lovers=count,
+        infected_lovers=count,
         husband=Partner(draw_man(p, woman.dice, jnp.zeros_like(end)), never, never),
         household=Household(healthy, healthy, healthy, Childbearing.childless(BLOCK), never),
     )
