@@ -90,9 +90,12 @@ class Criterion:
         if self.conditions.step is not None:
             return _rough_search(self, x, optimizer, max_iterations, callback)
         search = minimize(self.objective(), x, optimizer, max_iterations, tolerance, callback)
-        if not search.point.finite or "limit" in search.message:
-            return search
-        return _polished(self, search)
+        return search if gave_up(search) else _polished(self, search)
+
+
+def gave_up(search: Search) -> bool:
+    """Whether a search ran out of iterations or finite values, rather than coming to rest."""
+    return not search.point.finite or "limit of" in search.message
 
 
 def _polished(criterion: Criterion, search: Search) -> Search:
@@ -165,7 +168,7 @@ def _rough_search(
         best = min([x, moved, *around], key=criterion.value)
         if criterion.value(best) > point.value * (1 - 1e-9):
             # Jumps in the objective hide any gain of less than about an error a parameter.
-            near = length < np.sqrt(len(step))
+            near = length**2 < len(step)
             return Search(point, near, _within(length) if near else _stalled(length), history)
         x = best
     message = f"it stopped at the limit of {max_iterations} iterations"
@@ -201,7 +204,7 @@ def continuous_minimum(
     search = newton(_continuously_updated(variance), x, max_iterations, _SETTLED**2, callback)
     point = search.point
     criterion = Criterion(variance, variance.efficient_root(variance.conditions.at(point.x)))
-    if "limit" in search.message:
+    if gave_up(search):
         return criterion, search
     length = float(np.linalg.norm(point.gradient @ criterion.identification(point.x).firm))
     return criterion, _judged(point, length, search.history)

@@ -17,7 +17,7 @@ from structest.estimators.conclude import conclude
 from structest.estimators.covariance import check_clusters, is_clustered
 from structest.estimators.moment_conditions import Conditions
 from structest.estimators.moment_findings import covariance_kinds, findings
-from structest.estimators.moment_search import Criterion, continuous_minimum
+from structest.estimators.moment_search import Criterion, continuous_minimum, gave_up
 from structest.estimators.moment_weights import Variance, first_root
 from structest.estimators.optimizers import OPTIMIZERS
 from structest.estimators.progress import Progress
@@ -207,7 +207,8 @@ class _Steps:
             criterion, search = self._search(step, weighting, anchor, np.array(state["x"]), record)
             search.history[:0] = earlier[:-1]
             x = search.point.x
-            if not search.point.finite or "limit" in search.message:
+            # The first step's verdict can wait: its weights may hide what the next ones see.
+            if not search.converged and (step > 1 or gave_up(search)):
                 return criterion, search
             if self._finished(step, weighting, criterion, anchor, x):
                 return criterion, search

@@ -72,7 +72,7 @@ class Variance:
             units, cure = self.conditions.data.units, 'Leave them out with moments=["!name"]'
             groups = clustered_variance(point.terms, units)[1] if self.kind == "cluster" else None
             if (groups or len(units)) <= len(variance):
-                count = f"{groups} clusters" if groups else f"{len(units)} {units.plural}"
+                count = f"{groups} clusters" if groups else f"a sample of {len(units)}"
                 cure = f"There are {len(variance)} moments and only {count}. Use fewer moments"
             raise EstimationError(
                 list_problems("The covariance of the moments is singular, and", problems)

@@ -129,13 +129,11 @@ class Fit:
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """The free parameters' covariance; NaN for those that have no standard error."""
         names = list(self.parameters.layout.free)
-        table = pd.DataFrame(self.free_covariance(kind), names, names)
-        lacking = [name for name in names if self.status[name]]
+        matrix, status = self.free_covariance(kind), self.status
         # Rounding error is all that is left where the scores do not vary, as with one unit.
         noise = 1e-16 * np.sum(self.require_result().firm ** 2, axis=1)
-        lacking += list(table.index[np.diag(table) <= noise])
-        table.loc[lacking] = table.loc[:, lacking] = np.nan
-        return table
+        lacking = (np.diag(matrix) <= noise) | [bool(status[name]) for name in names]
+        return pd.DataFrame(np.where(lacking[:, None] | lacking, np.nan, matrix), names, names)
 
     @property
     def status(self) -> dict[str, str]:

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from structest.estimators.result import Fit
 
 METHODS = {"mle": "Maximum likelihood", "gmm": "GMM", "msm": "Simulated moments"}
+_MOST_FIXED = 20
 _LABELS = {
     "j": "Hansen's J",
     "j_df": "J degrees of freedom",
@@ -122,6 +123,8 @@ def headline(fit: "Fit", kind: str | None = None) -> dict[str, str]:
         degrees = f"{freedom:.0f} degree{'s' * (freedom != 1)} of freedom"
         facts[_LABELS["j"]] = f"{format_number(j)} on {degrees}, p = {p:.3g}"
     facts |= {statistic_label(name): format_cell(value, 6) for name, value in statistics.items()}
+    if unlisted := _unlisted(fit):
+        facts["Fixed parameters"] = f"{len(unlisted)}, which the estimates below leave out"
     verdict = search.message if fit.converged else "NOT CONVERGED"
     facts["Search"] = (
         f"{verdict if 'converged' in verdict.lower() else 'converged'} after {search.iterations} "
@@ -137,11 +140,18 @@ def headline(fit: "Fit", kind: str | None = None) -> dict[str, str]:
 def estimate_cells(fit: "Fit", kind: str | None = None) -> tuple[list[list[str]], list[bool]]:
     """The table of estimates as `cells_of` gives it; for a failed fit, its last values alone."""
     table = fit.to_frame(kind).rename(columns={"lower": "2.5%", "upper": "97.5%", "status": ""})
+    table = table.drop(_unlisted(fit))
     if not fit.converged:
         return cells_of(table[["estimate"]].rename(columns={"estimate": "last value"}))
     table["z"] = table["z"].map(lambda z: "" if np.isnan(z) else f"{z:.2f}")
     table["p"] = table["p"].map(lambda p: "" if np.isnan(p) else f"{p:.3f}")
     return cells_of(table)[0], [False, *[True] * 6, False]
+
+
+def _unlisted(fit: "Fit") -> list[str]:
+    """The fixed parameters, if there are so many that they would bury the estimates."""
+    fixed = list(fit.parameters.layout.fixed)
+    return fixed if len(fixed) > _MOST_FIXED else []
 
 
 def remarks(fit: "Fit") -> list[str]:

@@ -130,8 +130,9 @@ class Report:
     def _estimates(self) -> Iterator[_Block]:
         if lines := remarks(self.fit):
             yield _Block("warning", "\n".join(["Some parameters have no standard error.", *lines]))
-        long = len(self.fit.params) > 30
-        yield _Block("table", html_table(*estimate_cells(self.fit)), "All parameters" * long, long)
+        rows, numeric = estimate_cells(self.fit)
+        long = len(rows) > 30
+        yield _Block("table", html_table(rows, numeric), "The table of estimates" * long, long)
         if len(self.fit.free_vector) <= _MOST_PLOTTED_ROWS:
             yield _image(plots.estimates_figure(self.fit), "Estimates with 95% intervals")
 
@@ -189,6 +190,10 @@ class Report:
             for name, value in values.items()
         )
         yield _Block("code", "\n".join(lines), "Settings", True)
+        if fixed := list(fit.parameters.layout.fixed):
+            yield _table(
+                fit.to_frame().loc[fixed, "estimate"].to_frame("value"), "Fixed values", True
+            )
         versions = ", ".join(f"{name} {version}" for name, version in fit.versions.items())
         yield _Block("small", f"Data digest {sample.digest}\n{versions}; on {fit.devices}")
 

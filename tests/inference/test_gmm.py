@@ -143,6 +143,9 @@ def test_a_bound_is_reported():
     with pytest.warns(st.IdentificationWarning, match="On a bound: x"):
         fit = st.gmm(TwoStage(), FRAME, bounds={"x": (None, 1.5)})
     assert fit.params["x"] == 1.5
+    held = st.gmm(TwoStage(), FRAME, fixed={"x": 1.5})
+    assert_allclose(fit.standard_errors(), held.standard_errors())
+    assert fit.covariance().shape == (3, 3)
 
 
 def test_a_search_cut_short_is_no_result():
@@ -180,7 +183,7 @@ def test_a_fit_is_saved_and_loaded(tmp_path):
     assert_allclose(loaded.tables["sensitivity"], fit.tables["sensitivity"])
 
 
-SURVEY = Normal().simulate(TRUTH, 2000, seed=1)
+SURVEY = Normal().simulate(TRUTH | {"b": 0.0}, 2000, seed=1)
 
 
 def test_exact_msm_is_centred_gmm():
@@ -231,3 +234,20 @@ def test_a_traceable_model_with_jumping_draws_is_searched_without_derivatives():
 
     rough, smooth = (st.msm(model(), SURVEY, draws=2) for model in (Rounded, Powers))
     assert (abs(rough.free_vector - smooth.free_vector) < 0.2 * smooth.standard_errors()).all()
+
+
+@pytest.mark.parametrize("weighting", ["one-step", "two-step", "iterated", "continuous"])
+def test_moments_that_no_finite_value_meets_give_no_result(weighting):
+    def counts(params, unit):
+        error = unit["y"] - jax.numpy.exp(params["a"] + params["b"] * unit["w"])
+        return [error, error * unit["w"], error * unit["z1"]]
+
+    model = st.Moments(counts, {"a": 0.0, "b": 0.0})
+    with pytest.warns(st.ConvergenceWarning, match="out of the model's reach"):
+        assert not st.gmm(model, FRAME.assign(y=0.0), weighting=weighting).converged
+
+
+def test_a_bound_on_the_first_parameter_leaves_the_others_their_errors():
+    with pytest.warns(st.IdentificationWarning, match="On a bound: a"):
+        fit = st.msm(Shares(), SURVEY, draws=2, bounds={"a": (0, 0.5)})
+    assert list(fit.standard_errors().notna()) == [False, True]
