@@ -24,7 +24,7 @@ def run_check(file: Path, path: Path | None) -> None:
     spec = read_specification(path)
     table = read_table(file, ReadOptions(**spec.read_options))
     print(f"{file.name}: {', '.join(table.form)}", file=sys.stderr)
-    units = _read_for_model(table, spec) if spec.model else _read_unaided(table)
+    units = _read_for_model(table, spec) if path else _read_unaided(table)
     checked = list(dict.fromkeys([*table.typed, *table.design.values()]))
     others = [name for name in table.frame if name not in checked]
     if others:
@@ -32,6 +32,8 @@ def run_check(file: Path, path: Path | None) -> None:
     frame = units.frame[[name for name in checked if name in units.frame]]
     flow = tuple(replace(s, reason="") if s.reason == table.source else s for s in units.flow)
     print(describe_flow(flow, units.plural), end="\n\n")
+    if table.design:
+        print("; ".join(f"{role}: {name}" for role, name in table.design.items()), end="\n\n")
     width = max(map(len, frame.columns), default=0)
     for name, column in frame.items():
         told = f"{len(units):,} {units.plural}" if name == table.id_column else describe(column)

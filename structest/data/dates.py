@@ -37,25 +37,26 @@ def read_dates(table: Table, name: str, order: DateOrder | None) -> np.ndarray:
     orders: list[DateOrder] = [order] if order else ["dmy", "mdy"]
     readings = [map_distinct(text, partial(_ticks, order=each), float) for each in orders]
     best = max(readings, key=pd.Series.count)
-    if readings[0].count() == readings[-1].count():
-        differ = (readings[0] != readings[-1]) & readings[0].notna() | (
-            readings[0].isna() & readings[-1].notna()
-        )
-        table.complain(
-            differ & (differ.cumsum() == 1),
-            lambda row: (
-                f'{name} is "{text[row]}", and the column does not show whether day or month comes '
-                'first. Set date_order = "dmy" or "mdy".'
-            ),
-        )
-        best, text_read = best.mask(differ), text.mask(differ)
-    else:
-        text_read = text
+    tied = readings[0].count() == readings[-1].count()
+    doubtful = (readings[0].fillna(0) != readings[-1].fillna(0)) & tied
     table.complain(
-        text_read.notna() & best.isna(),
-        lambda row: f'{name} is "{text[row]}"; it must be a date such as 1998-03-25 or 1998-03.',
+        doubtful & (doubtful.cumsum() == 1),
+        lambda row: (
+            f'{name} is "{text[row]}", and the column does not show whether day or month comes '
+            'first. Set date_order = "dmy" or "mdy".'
+        ),
     )
-    return best.to_numpy()
+    table.complain(
+        text.notna() & best.isna() & ~doubtful,
+        lambda row: f'{name} is "{text[row]}"; {_cure(text[row])}',
+    )
+    return best.mask(doubtful).to_numpy()
+
+
+def _cure(text: str) -> str:
+    if re.fullmatch(r"\d{5}(\.\d+)?", text):
+        return "it looks like a spreadsheet's count of days. Format the column as dates."
+    return "it must be a date with a four-digit year, such as 1998-03-25 or 1998-03."
 
 
 def _ticks(text: str, order: DateOrder) -> float:

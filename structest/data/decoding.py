@@ -2,10 +2,11 @@
 
 import codecs
 import re
+import warnings
 
 from structest.core.errors import DataError
 
-WESTERN = "cp1252"
+_WESTERN = "cp1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,7 +31,9 @@ def find_encoding(content: bytes, source: str, given: str | None, cure: str) -> 
         raise DataError(source, [f'there is no encoding "{given}". {cure}']) from None
     except UnicodeDecodeError as error:
         if not (known or _UTF8_LETTER.search(content) or _OTHER_SCRIPT.search(content)):
-            return WESTERN
+            guess = f"{source} is not UTF-8, and is read as Western European ({_WESTERN})."
+            warnings.warn(f"{guess} If its accents look wrong: {cure}", stacklevel=2)
+            return _WESTERN
         before = content[: error.start].decode(known or "utf-8", errors="replace")
         line = len(re.findall(r"\r\n?|\n", before)) + 1
         cause = f"byte 0x{content[error.start]:02X} is not text in the encoding {known or 'UTF-8'}"

@@ -105,7 +105,8 @@ def _read_excel(path: Path, options: FileOptions, wanted: Wanted | None) -> Cell
         warnings.simplefilter("ignore", UserWarning)  # about styles, which hold no data
         sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
         sheet = _choose_sheet({sheet.title: sheet for sheet in sheets}, options.sheet, path.name)
-        cells = gather(_sheet_rows(sheet), path.name, options, wanted)
+        cells = gather(_sheet_rows(sheet), path.name, options, wanted, aligned=True)
+    cells.separator = ","  # its numbers were spelled with points, as in a file with commas
     cells.form[:0] = [f'Excel, sheet "{sheet.title}"']
     return cells
 
@@ -127,10 +128,6 @@ def _choose_sheet(sheets: dict[str, Any], given: str | None, source: str) -> Any
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
-    """A sheet stores no empty cells at the end of a row, so rows are filled out to the widest."""
     sheet.reset_dimensions()  # some programs write a wrong size, which would cut rows off
-    width = 0
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        width = max(width, len(values))
-        cells = ["" if value is None else spell(value) for value in values]
-        yield line, cells + [""] * (width - len(cells))
+        yield line, ["" if value is None else spell(value) for value in values]

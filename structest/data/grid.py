@@ -95,8 +95,18 @@ def _holds_rows(cells: list[str], separator: str) -> bool:
     return any(line.count(separator) == len(cells) - 1 > 1 for line in inner_lines)
 
 
-def gather(rows: Iterator[Row], source: str, options: FileOptions, wanted: Wanted | None) -> Cells:
-    """Columns of text. Empty rows vanish; a row of the wrong length is a fault."""
+def gather(
+    rows: Iterator[Row],
+    source: str,
+    options: FileOptions,
+    wanted: Wanted | None,
+    aligned: bool = False,
+) -> Cells:
+    """Columns of text, without the empty rows.
+
+    A row of the wrong length is a fault, unless its cells are `aligned` whatever their number,
+    as a spreadsheet's are.
+    """
     skip = set(options.skip_lines)
     rows = (row for row in rows if "".join(row[1]).strip())
     start = list(islice(rows, _SAMPLE))
@@ -115,7 +125,7 @@ def gather(rows: Iterator[Row], source: str, options: FileOptions, wanted: Wante
                 skipped += 1
             elif len(cells) == width:
                 whole.append((line, cells))
-            elif len(cells) >= named and not "".join(cells[width:]).strip():
+            elif aligned or (len(cells) >= named and not "".join(cells[width:]).strip()):
                 whole.append((line, [*cells, *[""] * width][:width]))
             elif not cells[0].startswith("```"):
                 problems.append(
@@ -149,5 +159,8 @@ def _find_header(rows: list[Row], source: str, options: FileOptions) -> Row:
     filled = {line: [text for text in map(clean, cells) if text] for line, cells in rows}
     widest = max(map(len, filled.values()))
     wide = [row for row in rows if 2 * len(filled[row[0]]) > widest] or rows
-    wordy = takewhile(lambda row: not any(map(looks_numeric, filled[row[0]])), wide)
+    usual = Counter(len(cells) for _, cells in wide).most_common(1)[0][0]
+    numeric = {line for line, texts in filled.items() if any(map(looks_numeric, texts))}
+    above = takewhile(lambda row: row[0] not in numeric or len(row[1]) < usual, wide)
+    wordy = (row for row in above if row[0] not in numeric)
     return max(wordy, key=lambda row: len(set(filled[row[0]])), default=wide[0])

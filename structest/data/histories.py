@@ -1,5 +1,6 @@
 """Woman-year panels from a table of women and a table of births, or from birth intervals."""
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -65,10 +66,11 @@ def panel_from_births(
     traits = carried_columns(table, chosen, spare)
     if not np.isnan(birth_year).all():
         traits.insert(0, "birth_year", pd.array(birth_year, dtype="Int64"))
+    exact = _or_unknown(born, ids)
     histories = Histories(
         source=table.source,
         ids=ids,
-        born=np.where(np.isnan(exact := _or_unknown(born, ids)), (birth_year + 0.5) * YEAR, exact),
+        born=np.where(np.isnan(exact), (birth_year + 0.5) * YEAR, exact),
         marriage=marriage,
         end=end,
         traits=traits,
@@ -78,8 +80,9 @@ def panel_from_births(
     )
     if rounds is not None:
         _add_rounds(histories, open_table(rounds, "rounds"), born, chosen)
-    unplaced = refuse_or_drop(table, np.isnan(histories.end), "her interview or birth", chosen)
-    histories.dropped["no time of interview"] = unplaced
+    unplaced = histories.dropped["no time of interview"] = np.isnan(histories.end)
+    if interviewed:
+        refuse_or_drop(table, unplaced, "the time of her interview or birth", chosen)
     table.complain(histories.end > OLDEST * YEAR, f"she is over {OLDEST} at her interview.")
     check_marriages(table, marriage, histories.end)
     table.check()
@@ -166,7 +169,7 @@ def _steady_columns(table: Table, options: PanelOptions) -> pd.DataFrame:
     return traits
 
 
-def _or_unknown(times: np.ndarray | None, rows: pd.Series) -> np.ndarray:
+def _or_unknown(times: np.ndarray | None, rows: Sized) -> np.ndarray:
     return np.full(len(rows), np.nan) if times is None else times
 
 
@@ -205,6 +208,8 @@ def _age_at(
 
 def _link(histories: Histories, table: Table) -> np.ndarray:
     table.require("woman")
+    if table.frame.empty:
+        raise DataError(table.source, ["it has no rows."])
     return find_women(table, table.identifier("woman", "woman"), histories.ids, histories.source)
 
 
@@ -216,7 +221,12 @@ def _add_births(
     time = _age_at(table, "birth", "mother_age", mother_born, options)
     end = of_mother(histories.end, mother)
     check_birth_times(table, time, end)
-    lived = _years_lived(table, of_mother(histories.born, mother) + time, options)
+    # Completed years cannot tell twins from two close births, nor date a child's birth.
+    dated = np.ones(len(time), bool)
+    if table.has("mother_age") and not (table.frame["mother_age"] % 1).any():
+        dated = time != age_ticks(table.frame["mother_age"].to_numpy())
+    child_born = np.where(dated, _or_unknown(mother_born, table.frame) + time, np.nan)
+    lived = _years_lived(table, child_born, options)
     table.complain(lived < 0, "the child dies before it is born.")
     table.complain(time // YEAR + lived > end // YEAR + 1, "the child dies after her interview.")
     unknown = refuse_or_drop(table, np.isnan(time), "the time of the birth", options)
@@ -228,8 +238,6 @@ def _add_births(
     elif not any(map(table.has, _DEATH_COLUMNS)):
         table.note(np.ones(len(time)), "no column of child deaths, so every child counts as alive")
     table.check()
-    # Completed years, which stand for mid-year, cannot tell twins from two close births.
-    dated = not np.all(time % YEAR == YEAR / 2) or "mother_age" not in table.typed
     histories.births = pd.DataFrame(
         {"mother": mother, "time": time, "lived": lived, "dated": dated}
     )

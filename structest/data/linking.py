@@ -30,7 +30,10 @@ def open_table(given: Input, role: str, wanted: Wanted | None = None) -> Table:
         raise SpecificationError(f'The options for the {role} name no "file".')
     source = settings.pop("file")
     options = ReadOptions(**dict(FileOptions(**settings)))
-    table = read_table(source, options, None if settings.keys() & {"rename"} else wanted)
+    renamed = set(map(name_key, options.rename))
+    table = read_table(
+        source, options, wanted and (lambda name: wanted(name) or name_key(name) in renamed)
+    )
     if isinstance(source, pd.DataFrame):
         table.source = f"the DataFrame of {role}"
     return table
@@ -118,6 +121,10 @@ def carried_columns(table: Table, options: PanelOptions, unasked: Iterable[str])
     taken = {*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "birth_year"}
     names = [name for name in names if name_key(name) not in taken]
     table.require(*names)
+    for name in names:
+        if table.codebooks[name].doubtful and table.is_numeric(name):
+            table.number(name, optional=True)
+    table.check()
     return pd.DataFrame({name: table.finished(name) for name in names}, index=table.frame.index)
 
 

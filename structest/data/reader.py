@@ -64,7 +64,10 @@ def read_table(
     for role in _DESIGN:
         given = getattr(options, role)
         column = record.get("design", {}).get(role) if given is None else given
-        if column:
+        if column and given is None and not table.has(column):
+            reason = f'the conversion gave the {role} in "{column}", which is gone; none used'
+            table.flow.append(FlowStep("noted", reason, len(table.frame)))
+        elif column:
             table.design_column(role, column)
     return table
 

@@ -17,6 +17,7 @@ from structest.data.recoding import without_codes
 from structest.data.text import (
     SPREADSHEET_ERRORS,
     clean,
+    commonest_spellings,
     looks_numeric,
     map_distinct,
     names_like,
@@ -119,7 +120,7 @@ class Table:
             problems = [text if row < 0 else f"{self._place(row)}: {text}" for row, text in first]
             rows = [row for row, _ in first]
             for row in {0, len(self.lines) - 1}:
-                if rows.count(row) > 2:
+                if rows.count(row) > max(2, len(rows) / 3):
                     cure = f"skip_lines = [{self.lines[row]}]"
                     problems[rows.index(row)] += f" If this line is units or totals, set {cure}."
             raise DataError(self.source, problems, self._problem_count)
@@ -327,7 +328,8 @@ class Table:
         if self._book(name).doubtful or distinct.str.fullmatch(r"0\d+|\d{16,}").any():
             return column
         if pd.to_numeric(distinct, errors="coerce").isna().any():
-            return column
+            spelled = commonest_spellings(column) if name in self.design.values() else {}
+            return map_distinct(column, lambda x: spelled[word_key(x)]) if spelled else column
         whole = distinct.str.fullmatch(r"-?\d+").all() and column.notna().all()
         return map_distinct(column, float, float).astype(int if whole else float)
 
@@ -356,8 +358,7 @@ class Table:
             return list(dict.fromkeys(clean(spell(level)) for level in column.cat.categories))
         self._inferred.add(name)
         self._complain_of(name, text, text.isin(SPREADSHEET_ERRORS), "a spreadsheet's error")
-        counts = text.value_counts().sort_index(ascending=False).sort_values(kind="stable")
-        spelled = {word_key(level): level for level in counts.index}
+        spelled = commonest_spellings(text)
         codes = {word_key(label): code for code, label in self._book(name).labels.items()}
 
         def rank(key: str) -> tuple[float, str]:

@@ -71,3 +71,9 @@ def clean_column(column: pd.Series) -> pd.Series:
     if distinct.str.contains(r"[^ -~]|^ | $|  ").any():
         text = map_distinct(text, clean)
     return text.mask(text.isin(EMPTY))
+
+
+def commonest_spellings(text: pd.Series) -> dict[str, str]:
+    """How each word is most often written, by its `word_key`."""
+    counts = text.value_counts().sort_index(ascending=False).sort_values(kind="stable")
+    return {word_key(word): word for word in counts.index}

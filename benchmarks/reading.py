@@ -1,0 +1,76 @@
+"""Time and memory to read and check a panel, against one a tenth of its size.
+
+    python benchmarks/reading.py [--rows 1000000]
+
+Each size is read by `st.Fertility().read` in a fresh process. Imports and a first small read are
+left out of both figures, so that fixed costs do not flatter the ratios.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+import structest as st
+
+SURVEY = Path(__file__).parent.parent / "tests" / "data" / "survey_panel.csv"
+TARGET = 12
+
+
+def write_copies(rows: int, path: Path) -> None:
+    """The simulated survey again and again, each time with new identifiers."""
+    survey = pd.read_csv(SURVEY).convert_dtypes()
+    step = survey["woman"].max() + 1
+    copies = (
+        survey.assign(woman=survey["woman"] + k * step) for k in range(rows // len(survey) + 1)
+    )
+    pd.concat(copies).head(rows).to_csv(path, index=False)
+
+
+def measure(path: Path) -> dict[str, float]:
+    model, process, done = st.Fertility(), psutil.Process(), threading.Event()
+    model.read(SURVEY)
+    memory = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.005):
+            memory.append(process.memory_info().rss)
+
+    threading.Thread(target=watch).start()
+    start = time.perf_counter()
+    model.read(path)
+    seconds = time.perf_counter() - start
+    memory.append(process.memory_info().rss)
+    done.set()
+    return {"seconds": seconds, "MB": (max(memory) - memory[0]) / 2**20}
+
+
+def compare(rows: int) -> None:
+    figures = {}
+    with tempfile.TemporaryDirectory() as folder:
+        for size in (rows // 10, rows):
+            path = Path(folder) / f"{size}.csv"
+            write_copies(size, path)
+            printed = subprocess.check_output([sys.executable, __file__, "--measure", path])
+            figures[f"{size:,} woman-years"] = json.loads(printed)
+    table = pd.DataFrame(figures).T
+    table.loc[f"ratio (target: {TARGET} or less)"] = table.iloc[1] / table.iloc[0]
+    print(table.round(2))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=1_000_000, help="the larger size")
+    parser.add_argument("--measure", type=Path, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        print(json.dumps(measure(arguments.measure)))
+    else:
+        compare(arguments.rows)
