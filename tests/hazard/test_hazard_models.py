@@ -155,6 +155,7 @@ def test_a_period_with_no_event_is_named():
     ("settings", "changes", "message"),
     [
         ({}, {"arrest": 0}, "no row has an event"),
+        ({}, {"week": 30}, "Weibull shape has no limit"),
         ({}, {"week": -1}, "line 2: week is"),
         ({}, {"week": 0}, "line 2: observation starts at 0"),
         ({"entry": "start"}, {"start": 60}, "starts at 60, but the row ends at 52"),

@@ -104,3 +104,10 @@ def test_a_group_with_no_infection_is_named():
     model = st.Incidence("urban")
     with pytest.warns(st.IdentificationWarning, match="urban predicts the outcome"):
         model.parameters(model.read(TESTS.assign(urban=[0, 0, 0, 0, 1, 0])))
+
+
+def test_results_are_read_from_the_labels_of_a_stata_file(tmp_path):
+    frame = pd.DataFrame({"age": [20, 30], "hiv_test": [1, 2]})
+    labels = {"hiv_test": {1: "Negative", 2: "Positive"}}
+    frame.to_stata(tmp_path / "tests.dta", value_labels=labels, write_index=False)
+    assert st.Incidence().read(tmp_path / "tests.dta").frame["hiv_test"].tolist() == [0, 1]

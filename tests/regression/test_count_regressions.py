@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pandas as pd
@@ -76,6 +78,13 @@ def test_the_vuong_statistic_follows_its_formula(affairs, plain, inflated):
     assert st.vuong_test(plain, inflated).statistic == pytest.approx(-test.statistic)
     penalised = st.vuong_test(inflated, plain, correction="bic").statistic
     assert penalised == pytest.approx((gaps.sum() - np.log(len(gaps))) / error)
+    clustered = [
+        replace(fit, data=fit.data.with_design(cluster="age")) for fit in (inflated, plain)
+    ]
+    mean = sm.OLS(gaps, np.ones(len(gaps))).fit(
+        cov_type="cluster", cov_kwds={"groups": affairs["age"].rank(method="dense").astype(int)}
+    )
+    assert st.vuong_test(*clustered).statistic == pytest.approx(mean.tvalues.item())
     with pytest.raises(st.EstimationError, match="cannot be told apart"):
         st.vuong_test(plain, plain)
     with pytest.raises(st.SpecificationError, match="same"):
@@ -112,3 +121,10 @@ def test_counts_that_cannot_be_fitted_are_named(affairs):
         parameters(model, clean=1, naffairs=0.5)
     with pytest.raises(st.DataError, match="never 0"):
         parameters(st.Poisson("naffairs ~ relig", zero_inflation="1"), naffairs=2)
+
+
+def test_huge_overdispersed_counts_give_the_same_slopes(affairs):
+    fit = st.mle(st.Poisson(FORMULA), affairs.assign(naffairs=affairs["naffairs"] * 10**6))
+    theirs = smf.poisson(FORMULA, affairs).fit(disp=0, cov_type="HC0")
+    table = fit.to_frame("sandwich")[["estimate", "se"]][1:]
+    np.testing.assert_allclose(table.T, [theirs.params[1:], theirs.bse[1:]], rtol=1e-6)

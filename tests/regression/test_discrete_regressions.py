@@ -97,6 +97,10 @@ def test_effects_and_scenarios_pass_through_every_term(mroz):
         "educ": mean(educ=sample["educ"] + 1) - mean(),
     }
     assert fit.model.marginal_effects(fit)["estimate"].to_dict() == pytest.approx(expected, 1e-5)
+    chosen = fit.model.marginal_effects(fit, "city", at={"exper": 5})["estimate"].item()
+    assert chosen == pytest.approx(mean(city=1, exper=5) - mean(city=0, exper=5))
+    with pytest.raises(st.SpecificationError, match='Unknown covariate "hours"'):
+        fit.model.marginal_effects(fit, at={"hours": 0})
     scenario = st.Scenario("two", covariates={"kidslt6": 2})
     assert fit.model.outcomes(fit.params, fit.data, scenario)["mean"] == pytest.approx(
         mean(kidslt6=2)
@@ -168,3 +172,11 @@ def test_data_that_cannot_be_fitted_are_refused_with_the_cause(mroz, model, erro
 def test_a_bad_formula_is_refused_before_any_data_are_read(formula):
     with pytest.raises(st.SpecificationError):
         st.Probit(formula)
+
+
+def test_ordered_labels_follow_the_codes_of_a_stata_file(tmp_path):
+    frame = pd.DataFrame({"risk": [3, 1, 2, 2], "x": [1.0, 2, 3, 4]})
+    labels = {"risk": {1: "none", 2: "low", 3: "high"}}
+    frame.to_stata(tmp_path / "risk.dta", value_labels=labels, write_index=False)
+    data = st.OrderedProbit("risk ~ x").read(tmp_path / "risk.dta")
+    assert data.arrays["outcome"].tolist() == [2, 0, 1, 1]

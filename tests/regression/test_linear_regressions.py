@@ -168,7 +168,7 @@ def test_huge_units_and_exact_fits_give_the_right_answer(card):
     assert_matches(st.gmm(model, data), theirs.params, theirs.bse, "classical")
     exact = st.gmm(model, card.assign(lwage=1 + 2 * card["educ"]))
     assert list(exact.params.values()) == pytest.approx([1, 2, 0, 0], abs=1e-9)
-    assert exact.statistics["sigma"] < 1e-10
+    assert exact.statistics["sigma"] < 1e-10 and not exact.identification.unidentified
 
 
 @pytest.mark.parametrize(
@@ -176,7 +176,7 @@ def test_huge_units_and_exact_fits_give_the_right_answer(card):
     [
         (st.Linear("lwage ~ [educ + exper ~ nearc4]"), r"too few instruments \(nearc4\)"),
         (st.Linear("lwage ~ [educ ~ nearc4]", absorb="nearc4"), "nearc4 is absorbed"),
-        (st.Linear("lwage ~ educ", absorb="id"), "rows are too few"),
+        (st.Linear("lwage ~ educ", absorb="id"), "too few rows"),
         (st.Linear("lwage ~ black", absorb="black"), "no column to estimate"),
         (st.Linear("lwage ~ educ", absorb="regoin"), 'Did you mean "region"'),
         (st.Linear("log(exper) ~ educ"), r'line \d+: log\(exper\) is "-inf"'),

@@ -26,9 +26,9 @@ from structest.models.hazard.spells import CLOCK
 from structest.models.regression.effects import with_errors
 from structest.models.regression.equation import (
     MAIN,
+    can_inspect,
     equation_of,
     find_equation,
-    is_concrete,
     warn_of_collinearity,
     with_collinearity_noted,
 )
@@ -38,12 +38,12 @@ from structest.models.regression.formulas import (
     counted_rows,
     group_labels,
     matrix_like,
-    with_values,
 )
 from structest.models.regression.separation import check_separation
 
 _OLDEST = 110
 _OUTCOMES = ("incidence", "prevalence")
+_RESULTS = {"positive": "yes", "negative": "no"}
 _HISTORY = ("last_negative", "first_positive", "last_alive")
 _AGES_IN_A_GROUP = 5
 
@@ -107,9 +107,9 @@ class Incidence(FormulaModel):
         if self.unit:
             table.identifier(self.unit, "person")
         age = table.number(self.age, self.first_age, _OLDEST, whole=True)
-        if not pd.api.types.is_numeric_dtype(table.frame[self.result]):
-            words = table.frame[self.result].astype("str").str.strip().str.lower()
-            table.frame[self.result] = words.replace({"positive": "1", "negative": "0"})
+        words = table.text(self.result).str.lower()
+        if words.isin(_RESULTS).any():
+            table.frame[self.result] = words.replace(_RESULTS)
         result = table.flag(self.result)
         self._type_covariates(table, self._covariates)
         if self.unit:
@@ -147,7 +147,7 @@ class Incidence(FormulaModel):
     def parameters(self, data: Dataset | None = None) -> Parameters:
         data = self._needs(data)
         design = data.arrays["design"]
-        starts = {CONSTANT: self._checked_start(data)} if is_concrete(design) else {}
+        starts = {CONSTANT: self._checked_start(data)} if can_inspect(design) else {}
         return Parameters(equation_of(data).parameters(design, starts))
 
     def _checked_start(self, data: Dataset) -> float:
@@ -199,7 +199,7 @@ class Incidence(FormulaModel):
         shares = pd.DataFrame(averaging_weights(data, by).T).groupby(profile).sum().to_numpy()
 
         def curves(params: Params) -> dict[str, Array]:
-            hazard = known * logistic_hazard(equation.value(params, matrix).reshape(shape))
+            hazard = logistic_hazard(equation.value(params, matrix).reshape(shape)) * known
             belief = prior_belief(hazard)
             alive = probability_alive(belief, self._survival(len(hazard))) @ shares
             new, uninfected = belief.infected_at @ shares, belief.uninfected @ shares
@@ -224,7 +224,7 @@ class Incidence(FormulaModel):
         They are those of a cohort with the sample's covariates; `at` sets some of these.
         """
         data = self._data_of(fit)
-        curves = self._curves(data, with_values(data.frame, at))
+        curves = self._curves(data, self._with_values(data.frame, at))
         return with_errors(
             fit,
             lambda params: jnp.stack(list(curves(params).values())),

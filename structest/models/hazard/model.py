@@ -25,9 +25,9 @@ from structest.models.regression.effects import with_errors
 from structest.models.regression.equation import (
     MAIN,
     Equation,
+    can_inspect,
     equation_of,
     find_equation,
-    is_concrete,
     warn_of_collinearity,
     with_collinearity_noted,
 )
@@ -35,7 +35,6 @@ from structest.models.regression.formulas import (
     averaging_weights,
     group_labels,
     matrix_like,
-    with_values,
 )
 from structest.models.regression.separation import check_separation
 
@@ -85,7 +84,7 @@ class Hazard(HazardSettings):
     def parameters(self, data: Dataset | None = None) -> Parameters:
         data = self._needs(data)
         equation, matrix = equation_of(data), data.arrays["design"]
-        known = is_concrete(matrix)
+        known = can_inspect(matrix)
         chosen = equation.parameters(matrix, {CONSTANT: self._checked_start(data)} if known else {})
         if self.baseline == "weibull":
             chosen.append(Parameter("shape", 1.0, lower=1e-3, scale=1.0))
@@ -109,7 +108,13 @@ class Hazard(HazardSettings):
         exact = arrays["ends_exactly"] & counted
         events = exact.sum() + len(np.unique(arrays["spell"][window > 0]))
         last = arrays["marks"][-1].max()
+        # Every event could have come at one moment, and nobody is known to have outlasted it.
+        ends = arrays["marks"][-1][exact | (window > 0)]
+        sudden = events and ends.min() >= arrays["marks"][2][counted].max()
         faults = {
+            "all events may have come at one time, so the Weibull shape has no limit.": sudden
+            and self.baseline == "weibull"
+            and survived.any(),
             "no row has an event, so the hazard cannot be told from zero.": not events,
             "no row is seen free of the event, so the hazard has no limit.": not survived.any(),
             f"no row is at risk after {last:g}. Leave out the breaks from there on.": any(
@@ -125,7 +130,7 @@ class Hazard(HazardSettings):
         check_separation(equation.kept_names, rows, wishes[used], "stretches at risk")
         return float(np.log(events / (survived.sum() + window.sum() / 2)))
 
-    def _indices(self, params: Params, matrix: Array, data: Dataset) -> Float[Array, "rows types"]:
+    def _indices(self, params: Params, matrix: Any, data: Dataset) -> Float[Array, "rows types"]:
         equation, typed = equation_of(data), _typed_columns(data)
         own = matrix[:, np.array([equation.names.index(name) for name in typed], dtype=int)]
         shifts = [
@@ -233,7 +238,7 @@ class Hazard(HazardSettings):
         if not (whole and np.isfinite(points).all() and 0 <= since == points.min() < points.max()):
             numbers = "whole numbers" if self._discrete else "numbers"
             raise SpecificationError(f"times must be {numbers} after since, which is {since:g}.")
-        survival = self._survival(data, with_values(data.frame, at), wanted, since)
+        survival = self._survival(data, self._with_values(data.frame, at), wanted, since)
         weights = averaging_weights(data)
         return with_errors(
             fit,

@@ -102,7 +102,7 @@ class HazardSettings(FormulaModel):
             table.number(name, low=0, whole=self._discrete)
         if self.interval:
             upper = self.interval[1]
-            endless = table.frame[upper].astype("str").str.strip().str.lower() == "inf"
+            endless = table.text(upper).str.lower() == "inf"
             table.frame[upper] = table.frame[upper].mask(endless)
             table.number(upper, low=0, whole=self._discrete, optional=True)
         if self.event:

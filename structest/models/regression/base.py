@@ -11,9 +11,9 @@ from jax import Array
 from pydantic import model_validator
 
 from structest.core.dataset import Dataset, Units
-from structest.core.errors import DataError
+from structest.core.errors import DataError, check_choice
 from structest.core.model import Axes
-from structest.core.parameters import Params
+from structest.core.parameters import Names, Params
 from structest.data.expressions import evaluate, variables_in
 from structest.data.formula import Design, Formula, parse_formula
 from structest.data.reader import Source, read_table
@@ -33,7 +33,6 @@ from structest.models.regression.formulas import (
     group_labels,
     matrix_like,
     split_outcome,
-    with_values,
 )
 
 
@@ -167,6 +166,7 @@ class Regression(FormulaModel):
     def marginal_effects(
         self,
         fit: Fit,
+        variables: Names | None = None,
         *,
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
@@ -174,11 +174,14 @@ class Regression(FormulaModel):
     ) -> pd.DataFrame:
         """Each variable's average effect on the expected outcome, through all its terms.
 
-        A category or a 0/1 variable is compared with its base level. `at` first sets covariates
-        to chosen values.
+        A category or a 0/1 variable is compared with its base level. `variables` picks some,
+        and `at` first sets covariates to chosen values.
         """
         data = self._data_of(fit)
-        return marginal_effects(self, fit, data, with_values(data.frame, at), level, kind)
+        names = [variables] if isinstance(variables, str) else list(variables or self._covariates)
+        for name in names:
+            check_choice("covariate", name, self._covariates)
+        return marginal_effects(self, fit, self._with_values(data.frame, at), names, level, kind)
 
     def policy_outcomes(
         self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset

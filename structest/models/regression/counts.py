@@ -21,7 +21,7 @@ from structest.models.regression.base import Regression, describe_all
 from structest.models.regression.equation import (
     MAIN,
     Equation,
-    is_concrete,
+    can_inspect,
     warn_of_collinearity,
 )
 from structest.models.regression.formulas import counted_rows
@@ -62,7 +62,7 @@ class _Count(Regression):
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         data = self._needs(data)
-        starts = self._checked_starts(data) if is_concrete(data.arrays[MAIN]) else {}
+        starts = self._checked_starts(data) if can_inspect(data.arrays[MAIN]) else {}
         slopes = [
             parameter
             for key, equation in self._equations(data).items()

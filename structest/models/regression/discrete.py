@@ -23,9 +23,9 @@ from structest.data.table import Table
 from structest.models.regression.base import Regression
 from structest.models.regression.equation import (
     MAIN,
+    can_inspect,
     equation_of,
     find_equation,
-    is_concrete,
     select_columns,
     warn_of_collinearity,
     with_collinearity_noted,
@@ -42,7 +42,7 @@ class _Binary(Regression):
     def parameters(self, data: Dataset | None = None) -> Parameters:
         data = self._needs(data)
         equation, starts = equation_of(data), {}
-        if is_concrete(data.arrays[MAIN]):
+        if can_inspect(data.arrays[MAIN]):
             outcome, matrix = counted_rows(data, "outcome", MAIN)
             if np.ptp(outcome) == 0:
                 name = ast.unparse(self._outcome)
@@ -95,8 +95,10 @@ class OrderedProbit(Regression):
 
     def prepare(self, table: Table) -> Dataset:
         name = self._outcome.id if isinstance(self._outcome, ast.Name) else ""
-        declared = name in self.categories or (
-            table.has(name) and isinstance(table.frame[name].dtype, pd.CategoricalDtype)
+        declared = table.has(name) and (
+            name in self.categories
+            or isinstance(table.frame[name].dtype, pd.CategoricalDtype)
+            or (name in table.codebooks and table.codebooks[name].labels)
         )
         self._type_columns(table)
         units = table.units()
@@ -134,7 +136,7 @@ class OrderedProbit(Regression):
         data = self._needs(data)
         equation, names = equation_of(data), self._cut_names(data)
         matrix, starts = data.arrays[MAIN], np.arange(len(names), dtype=float)
-        if is_concrete(matrix):
+        if can_inspect(matrix):
             starts = ndtri(np.cumsum(self._checked_shares(data))[:-1])
             matrix = np.column_stack([np.ones(len(matrix)), matrix])
         constant, *slopes = equation._replace(names=(CONSTANT, *equation.names)).parameters(

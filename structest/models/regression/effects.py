@@ -1,7 +1,8 @@
 """Predictions and average marginal effects, with errors by the delta method."""
 
 import ast
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -11,7 +12,6 @@ import pandas as pd
 from jax import Array
 from scipy.special import expit, logit
 
-from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.model import Axes
 from structest.core.parameters import Params
@@ -19,7 +19,8 @@ from structest.data.expressions import variables_in
 from structest.estimators.derived import NOT_IDENTIFIED
 from structest.estimators.inference import delta_method
 from structest.estimators.result import Fit, critical_value
-from structest.models.regression.formulas import averaging_weights, with_values
+from structest.models.regression.equation import Equation
+from structest.models.regression.formulas import averaging_weights
 
 if TYPE_CHECKING:
     from structest.models.regression.base import Regression
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 Matrices = Mapping[str, Any]
 """The design matrix of each equation."""
 
+_Shift = Callable[[Params], dict[str, Array]]
 _STEP = 1e-5
 
 
@@ -57,83 +59,91 @@ def with_errors(
     return table.drop(columns=["z", "p"]) if probability else table
 
 
-class _Move(NamedTuple):
-    """Two values of a variable. The effect is the slope between them if `step` is given."""
+class _Moves(NamedTuple):
+    """One variable's values `before`, and after each named move. With `step`, a slope is wanted."""
 
-    name: str
-    variable: str
     before: Any
-    after: Any
+    after: dict[str, Any]
     step: np.ndarray | None = None
 
 
 def marginal_effects(
     model: "Regression",
     fit: Fit,
-    data: Dataset,
     frame: pd.DataFrame,
+    variables: list[str],
     level: float,
     kind: str | None,
 ) -> pd.DataFrame:
-    """The effects in `frame`, averaged with the weights of `data`."""
+    """The effects in `frame`, averaged with the weights of the fit's data."""
+    data = fit.require_model()[1]
     factors = [tree for formula in model._formulas().values() for tree in formula.factors]
-    moves = [
-        move for name in model._covariates for move in _moves(name, factors, data.frame, frame)
-    ]
-    if not moves:
-        raise SpecificationError(f'"{model.formula}" has no covariate whose effect could be given.')
-    ends = [
-        [model._matrices(data, with_values(frame, {move.variable: v})) for v in move[2:4]]
-        for move in moves
-    ]
-    changes = [jax.tree.map(np.subtract, after, before) for before, after in ends]
-    changes = [
-        change if move.step is None else {key: each / move.step for key, each in change.items()}
-        for move, change in zip(moves, changes, strict=True)
-    ]
     here, weights = model._matrices(data, frame), averaging_weights(data)
 
-    def effects(params: Params) -> Array:
-        def mean(matrices: Matrices) -> Array:
-            return weights @ model._predicted(params, matrices, data)
+    def matrices(variable: str, value: Any) -> Matrices:
+        return model._matrices(data, model._with_values(frame, {variable: value}))
 
+    def shift(change: Matrices) -> _Shift:
+        """Only the columns that move are kept, because there may be hundreds of moves."""
+        parts = {}
+        for key, equation in model._equations(data).items():
+            moved = change[key].any(axis=0)
+            parts[key] = Equation(tuple(compress(equation.names, moved))), change[key][:, moved]
+        return lambda params: {key: part.value(params, by) for key, (part, by) in parts.items()}
+
+    names, estimable, plans = [], [], []
+    for variable in variables:
+        moves = _moves(variable, factors, data.frame, frame)
+        before = matrices(variable, moves.before)
+        start = shift(jax.tree.map(np.subtract, before, here)) if moves.step is None else None
+        for name, value in moves.after.items():
+            after, step = matrices(variable, value), 1.0 if moves.step is None else moves.step
+            change = {key: (after[key] - before[key]) / step for key in after}
+            names.append(name)
+            estimable.append(model._estimable(change, data, 0.0).all())
+            plans.append((start, shift(change)))
+    if not plans:
+        raise SpecificationError(f'"{model.formula}" has no covariate whose effect could be given.')
+
+    def effects(params: Params) -> Array:
+        def mean(*parts: dict[str, Array]) -> Array:
+            indices = {key: sum(part[key] for part in parts) for key in here}
+            return weights @ model._expected(params, indices, data)  # type: ignore[arg-type]
+
+        now = model._indices(params, here, data)
         return jnp.stack(
             [
-                mean(after) - mean(before)
-                if move.step is None
-                else jax.jvp(mean, (here,), (change,))[1]
-                for move, (before, after), change in zip(moves, ends, changes, strict=True)
+                jax.jvp(mean, (now,), (move(params),))[1]
+                if start is None
+                else mean(now, start(params), move(params)) - mean(now, start(params))
+                for start, move in plans
             ]
         )
 
-    estimable = np.array([model._estimable(change, data, 0.0).all() for change in changes])
-    axes = {"variable": [move.name for move in moves]} | model._levels(data)
-    return with_errors(fit, effects, axes, level=level, kind=kind, estimable=estimable)
+    axes = {"variable": names} | model._levels(data)
+    return with_errors(fit, effects, axes, level=level, kind=kind, estimable=np.array(estimable))
 
 
 def _moves(
     name: str, factors: list[ast.expr], observed: pd.DataFrame, frame: pd.DataFrame
-) -> Iterator[_Move]:
+) -> _Moves:
     column = observed[name]
     uses = [node for tree in factors for node in ast.walk(tree) if name in variables_in(node)]  # type: ignore[arg-type]
     if isinstance(column.dtype, pd.CategoricalDtype) or any(_calls(node, "C") for node in uses):
         base, *others = column.astype("category").cat.categories
-        for other in others:
-            label = f"{other:g}" if isinstance(other, float) else other
-            yield _Move(f"{name}_{label}", name, base, other)
-        return
+        labels = [f"{other:.15g}" if isinstance(other, float) else other for other in others]
+        return _Moves(base, {f"{name}_{text}": to for text, to in zip(labels, others, strict=True)})
     values = frame[name].to_numpy(dtype=float)
     if column.isin((0, 1)).all():
-        yield _Move(name, name, 0.0, 1.0)
-    elif any(map(_jumps, uses)):
-        yield _Move(name, name, values, values + 1)
-    else:
-        # Only the design matrix is differenced, which is exact up to squares. The step keeps a
-        # positive variable positive, for the sake of logarithms.
-        size = np.full(len(values), float(column.std(ddof=0)) or 1.0)
-        step = _STEP * (np.minimum(values, size) if (values > 0).all() else size)
-        before, after = values - step, values + step
-        yield _Move(name, name, before, after, (after - before)[:, None])
+        return _Moves(0.0, {name: 1.0})
+    if any(map(_jumps, uses)):
+        return _Moves(values, {name: values + 1})
+    # Only the design matrix is differenced, which is exact up to squares. The step keeps a
+    # positive variable positive, for the sake of logarithms.
+    size = np.full(len(values), float(column.std(ddof=0)) or 1.0)
+    step = _STEP * (np.minimum(values, size) if (values > 0).all() else size)
+    before, after = values - step, values + step
+    return _Moves(before, {name: after}, (after - before)[:, None])
 
 
 def _calls(node: ast.AST, function: str) -> bool:

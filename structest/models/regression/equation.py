@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from structest.core.dataset import Dataset, FlowStep, Units
+from structest.core.devices import is_distributed
 from structest.core.errors import IdentificationWarning
 from structest.core.parameters import Parameter, Params, require_values
 from structest.data.formula import Design, column_scales
@@ -71,11 +72,13 @@ class Equation(NamedTuple):
         self, matrix: Any, starts: Mapping[str, float], unit: float = 1.0
     ) -> list[Parameter]:
         """A coefficient for each column. A redundant column's is held at zero."""
-        kept, scales = self.kept, np.ones(len(self.names))
-        if is_concrete(matrix) and kept.any():
+        kept, scales = self.kept, np.zeros(len(self.names))
+        if can_inspect(matrix) and kept.any():
             scales[kept] = _coefficient_scales(np.asarray(matrix).reshape(-1, len(kept))[:, kept])
         return [
-            Parameter(name, starts.get(name, 0.0) if free else 0.0, fixed=not free, scale=scale)
+            Parameter(
+                name, starts.get(name, 0.0) if free else 0.0, fixed=not free, scale=scale or None
+            )
             for name, free, scale in zip(
                 self.names, kept.tolist(), (unit * scales).tolist(), strict=True
             )
@@ -86,16 +89,18 @@ def equation_of(data: Dataset, key: str = MAIN) -> Equation:
     return data.labels[key]  # type: ignore[return-value]
 
 
-def is_concrete(values: Any) -> bool:
-    """False inside jit, where the parameters' names can be had but nothing of the data's values."""
-    return not isinstance(values, jax.core.Tracer)
+def can_inspect(values: Any) -> bool:
+    """False inside jit, and where other processes hold other rows of the data."""
+    return not (isinstance(values, jax.core.Tracer) or is_distributed())
 
 
 def find_equation(names: Iterable[str], matrix: np.ndarray) -> Equation:
     """Go through the columns in order, and mark each that those before it already span."""
     names = tuple(names)
+    if not can_inspect(matrix):
+        return Equation(names)
     lengths = np.linalg.norm(matrix, axis=0)
-    columns = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r")
+    columns: Any = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r")
     basis, kept, redundant = np.zeros((len(columns), 0)), [], []
     for k, column in enumerate(columns.T):
         rest = column - basis @ (column @ basis)

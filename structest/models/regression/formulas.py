@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Dataset
-from structest.core.errors import SpecificationError
+from structest.core.errors import SpecificationError, check_choice
 from structest.core.scenario import Scenario
 from structest.data.expressions import parse_expression
 from structest.data.formula import Design
@@ -26,6 +26,17 @@ class FormulaModel(TableModel):
 
     def __init__(self, formula: str | None = None, **settings: Any) -> None:
         super().__init__(**settings, **({} if formula is None else {"formula": formula}))
+
+    @property
+    def _covariates(self) -> list[str]:
+        """The columns that the formulas read."""
+        raise NotImplementedError
+
+    def _with_values(self, frame: pd.DataFrame, at: Mapping[str, Any] | None) -> pd.DataFrame:
+        """The frame with some covariates set to a value, or to a function of their old values."""
+        for name in at or ():
+            check_choice("covariate", name, self._covariates)
+        return Scenario("at", covariates=at).change_covariates(frame)
 
     def _type_covariates(self, table: Table, names: Iterable[str]) -> None:
         for name in dict.fromkeys(names):
@@ -71,11 +82,6 @@ def matrix_like(
     return both.matrix[len(observed) :]
 
 
-def with_values(frame: pd.DataFrame, at: Mapping[str, Any] | None) -> pd.DataFrame:
-    """The frame with some covariates set to a value, or to a function of their old values."""
-    return Scenario("at", covariates=at).change_covariates(frame)
-
-
 def group_labels(data: Dataset, by: str | None) -> dict[str, list[Any]]:
     """The first axis of an outcome, if it is by group."""
     return {} if by is None else {by: np.unique(data.units.column(by)).tolist()}
@@ -92,6 +98,6 @@ def averaging_weights(data: Dataset, by: str | None = None) -> np.ndarray:
 
 def counted_rows(data: Dataset, *keys: str) -> list[np.ndarray]:
     """Some of the data's arrays, without the units whose weight is zero."""
-    weights = data.description and data.description.weights
+    weights = None if data.description is None else data.units.weights
     used = slice(None) if weights is None else weights > 0
     return [np.asarray(data.arrays[key])[used] for key in keys]

@@ -10,7 +10,7 @@ from structest.core.dataset import Dataset
 from structest.core.parameters import Params
 from structest.data.formula import CONSTANT
 from structest.estimators.covariance import clustered_variance, robust_variance, unit_weights
-from structest.models.regression.absorb import count_effects, group_codes, is_nested
+from structest.models.regression.absorb import count_effects, is_nested
 from structest.models.regression.equation import MAIN, Equation
 
 
@@ -20,7 +20,6 @@ class LeastSquares:
 
     data: Dataset
     equation: Equation
-    absorb: tuple[str, ...]
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -96,8 +95,7 @@ class LeastSquares:
 
     @cached_property
     def _effects(self) -> list[np.ndarray]:
-        frame = self.data.units.frame
-        return [group_codes(frame, effect)[self.weights > 0] for effect in self.absorb]
+        return [np.asarray(codes)[self.weights > 0] for codes in self.data.arrays["effects"]]
 
     def absorbed(self, kind: str = "classical") -> int:
         """The degrees of freedom that the fixed effects take.
@@ -107,7 +105,7 @@ class LeastSquares:
         effects, clusters = self._effects, self.data.units.clusters
         if kind == "cluster" and clusters is not None:
             effects = [each for each in effects if not is_nested(each, clusters[self.weights > 0])]
-        return max(count_effects(effects), min(len(self.absorb), 1))
+        return max(count_effects(effects), min(len(self._effects), 1))
 
     def small_sample_factor(self, estimated: int, kind: str) -> float:
         return (self.size - (kind == "cluster")) / (self.size - estimated - self.absorbed(kind))
@@ -118,9 +116,9 @@ class LeastSquares:
         """`raw_outcome` still holds the fixed effects."""
         unexplained = self.mean_square(self.residuals(params))
         found = {"sigma": (unexplained * self.small_sample_factor(estimated, "classical")) ** 0.5}
-        centred = bool(self.absorb) or CONSTANT in self.equation.names
+        centred = bool(self._effects) or CONSTANT in self.equation.names
         totals = {"r_squared": raw_outcome - centred * self.weights @ raw_outcome / self.size}
-        if self.absorb:
+        if self._effects:
             totals["within_r_squared"] = self.data.arrays["outcome"]
             found["absorbed_effects"] = self.absorbed()
         for name, values in totals.items():

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from pydantic import BeforeValidator, model_validator
 
 from structest.core.dataset import Dataset, Units
+from structest.core.devices import is_distributed
 from structest.core.errors import DataError, SpecificationError
 from structest.core.parameters import Parameters, Params
 from structest.data.formula import CONSTANT, Design, Formula, parse_formula
@@ -25,9 +26,9 @@ from structest.models.regression.absorb import effect_columns, group_codes, swee
 from structest.models.regression.base import Regression
 from structest.models.regression.equation import (
     MAIN,
+    can_inspect,
     equation_of,
     find_equation,
-    is_concrete,
     select_columns,
     warn_of_collinearity,
     with_collinearity_noted,
@@ -92,6 +93,8 @@ class Linear(Regression):
         return select_columns(design, (name for name in design.names if name != CONSTANT))
 
     def prepare(self, table: Table) -> Dataset:
+        if is_distributed():
+            raise SpecificationError("Linear needs all its rows in one process.")
         groups = [name for effect in self.absorb for name in effect_columns(effect)]
         self._type_columns(table, *self._side(2).variables, *groups)
         for effect in self.absorb:
@@ -128,6 +131,7 @@ class Linear(Regression):
             "outcome": columns[:, -1],
             MAIN: pick(design.names),
             "instruments": pick(instruments.kept_names),
+            "effects": effects,
         }
         labels = {
             MAIN: equation._replace(names=design.names),
@@ -137,18 +141,19 @@ class Linear(Regression):
         return _SweptData(arrays, labels, with_collinearity_noted(units, relations), self)
 
     def _algebra(self, data: Dataset) -> LeastSquares:
-        return LeastSquares(data, equation_of(data), self.absorb)
+        return LeastSquares(data, equation_of(data))
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         data = self._needs(data)
         equation = equation_of(data)
-        if not is_concrete(data.arrays[MAIN]):
+        if not can_inspect(data.arrays[MAIN]):
             return Parameters(equation.parameters(data.arrays[MAIN], {}))
         algebra = self._algebra(data)
         self._check_counts(data, algebra)
         warn_of_collinearity(list(data.labels["relations"]))  # type: ignore[call-overload]
         starts = dict(zip(equation.kept_names, algebra.solution.tolist(), strict=True))
-        return Parameters(equation.parameters(data.arrays[MAIN], starts, algebra.error_size))
+        size = max(algebra.mean_square(data.arrays["outcome"]) ** 0.5, algebra.error_size)
+        return Parameters(equation.parameters(data.arrays[MAIN], starts, size))
 
     def _check_counts(self, data: Dataset, algebra: LeastSquares) -> None:
         relations: Any = data.labels["relations"]
@@ -156,8 +161,9 @@ class Linear(Regression):
         names, absorbed = algebra.equation.kept_names, algebra.absorbed()
         if algebra.size <= len(names) + absorbed:
             problem = (
-                f"{algebra.size:,.0f} rows are too few for {len(names) + absorbed:,} coefficients"
-                f"{' and fixed effects' if absorbed else ''}: none is left to measure the error."
+                f"there are too few rows ({algebra.size:,.0f}) for the coefficients ({len(names)})"
+                + f" and fixed effects ({absorbed:,})" * bool(absorbed)
+                + ": none is left to measure the error."
             )
             raise DataError(data.units.source, [problem + why])
         if not names:

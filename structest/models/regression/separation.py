@@ -36,7 +36,7 @@ def check_separation(
     if not separated.any():
         return
     direction = _without_needless_columns(direction, gains, rows[wishes == 0] / size, separated)
-    used = np.flatnonzero(direction)
+    used = np.flatnonzero(direction).tolist()
     slopes = direction[used] / size[used]
     slopes /= abs(slopes[-1])
     index = describe_combination(tuple(zip([names[k] for k in used], slopes, strict=True)))
