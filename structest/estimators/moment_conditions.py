@@ -33,12 +33,12 @@ class Linearised(NamedTuple):
 
 
 class _Form(NamedTuple):
-    """What the compiled code depends on, besides shapes. `kept` picks among `count` moments."""
+    """What the compiled code depends on, besides shapes. `kept` picks among the `offered`."""
 
     model: Any
     layout: Layout
     matched: bool
-    count: int
+    offered: int
     kept: tuple[int, ...]
 
     def select(self, values: Any, units: int, pooled: bool) -> Any:
@@ -47,11 +47,11 @@ class _Form(NamedTuple):
                 f"The model's moments have shape {values.shape}. They need a row for each of the "
                 f"{units:,} units{', or one row for all,' if pooled else ''} and a column each."
             )
-        if values.shape[1] != self.count:
+        if values.shape[1] != self.offered:
             raise SpecificationError(
-                f"The model names {self.count} moments and gives {values.shape[1]}."
+                f"The model names {self.offered} moments and gives {values.shape[1]}."
             )
-        return values if len(self.kept) == self.count else values[:, np.array(self.kept)]
+        return values if len(self.kept) == self.offered else values[:, np.array(self.kept)]
 
 
 def _model_side(

@@ -104,7 +104,7 @@ def _polished(criterion: Criterion, search: Search) -> Search:
     firm = criterion.identification(x).firm
     step = criterion.remaining(x, firm)
     for _ in range(_POLISH_STEPS):
-        length = np.linalg.norm(step)
+        length = float(np.linalg.norm(step))
         trial = np.clip(x + firm @ step, objective.lower, objective.upper)
         if length < _SETTLED or not criterion.point(trial).finite:
             break

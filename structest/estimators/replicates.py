@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from structest.core.errors import ConvergenceWarning, EstimationError, Specifica
 from structest.estimators.checkpoint import Checkpoint
 from structest.estimators.progress import Progress
 from structest.estimators.tasks import Failure, run_tasks
+
+_HOPELESS = 10  # so many alike, and no success, point to the job rather than the samples
 
 
 def replicate_random(seed: int, number: int) -> np.random.Generator:
@@ -38,12 +41,15 @@ def run_replicates(
     if len(waiting) < count:
         voice.say(f"resuming with {count - len(waiting)} of {count} replicates done")
     failures = {}
-    for done, (k, result) in enumerate(run_tasks(task, waiting, executor), 1):
-        if isinstance(result, Failure):
-            failures[k] = result.cause
-        else:
-            saved.set(f"replicate {k}", result)
-        voice.tick(f"{count - len(waiting) + done} of {count} replicates, {len(failures)} failed")
+    with closing(run_tasks(task, waiting, executor)) as results:  # type: ignore[type-var]
+        for done, (k, result) in enumerate(results, count - len(waiting) + 1):
+            if isinstance(result, Failure):
+                failures[k] = result.cause
+            else:
+                saved.set(f"replicate {k}", result)
+            if done == len(failures) == _HOPELESS and len(set(failures.values())) == 1:
+                raise EstimationError(f"The first {done} replicates all failed: {result.cause}")
+            voice.tick(f"{done} of {count} replicates, {len(failures)} failed")
     failures = dict(sorted(failures.items()))
     first = next(iter(failures.values()), "")
     if count - len(failures) < 2:

@@ -42,8 +42,9 @@ def format_number(value: float, digits: int = 4) -> str:
 def format_cell(value: Any, digits: int = 4) -> str:
     """Any value of a table as text. Whole numbers have no decimals, and a missing one is blank."""
     if isinstance(value, float | np.floating):
-        whole = float(value).is_integer() and abs(value) < 1e9
-        return f"{value + 0.0:.0f}" if whole else format_number(float(value), digits)
+        number = float(value) + 0.0  # so that zero has no sign
+        whole = number.is_integer() and abs(number) < 1e9
+        return f"{number:.0f}" if whole else format_number(number, digits)
     return "" if value is None or value is pd.NA else str(value)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from importlib.resources import files
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jinja2
 import pandas as pd
@@ -32,7 +32,7 @@ from structest.estimators.summary import (
 from structest.reports import plots
 from structest.reports.tables import readable_effects
 
-Scenarios = ScenarioLike | Sequence[ScenarioLike] | pd.DataFrame | None
+Scenarios: TypeAlias = ScenarioLike | Sequence[ScenarioLike] | pd.DataFrame | None
 _MOST_PLOTTED_ROWS = 300
 
 

@@ -187,3 +187,8 @@ def test_a_profile_gives_an_upper_limit_when_there_are_no_events():
         )
     profile = st.profile_likelihood(fit, "p")
     assert (profile.lower, profile.upper) == pytest.approx((0, 1 - np.exp(-3.8415 / 200)), abs=1e-5)
+
+
+def test_a_study_that_can_only_fail_stops_early():
+    with pytest.raises(st.EstimationError, match=r'first 10 replicates.*Did you mean "sigma"'):
+        st.monte_carlo(Normal(), TRUTH, 400, fixed="sigam")
