@@ -29,7 +29,7 @@ class ParameterChoices(Settings):
 class Specification(Settings):
     """A whole file. The model, the reader and the estimator each check their own section."""
 
-    format_version: int = Field(FORMAT_VERSION, ge=1)
+    format_version: int = Field(default=FORMAT_VERSION, ge=1)
     model: dict[str, Any] = {}
     data: dict[str, Any] = {}
     panel: dict[str, Any] = {}
@@ -53,7 +53,7 @@ def read_specification(path: Path | None) -> Specification:
             f"{path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade structest."
         )
-    places = [("data", "file"), ("parameters", "start")]
+    places: list[tuple[str, ...]] = [("data", "file"), ("parameters", "start")]
     places += [("panel", table, *key) for table in PANEL_TABLES for key in ((), ("file",))]
     for *sections, key in places:
         section: Any = content

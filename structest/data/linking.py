@@ -1,7 +1,7 @@
 """What the conversions share: opening their tables, and joining births and rounds to women."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from structest.data.table import Table
 from structest.data.text import name_key
 from structest.data.woman_years import PANEL_COLUMNS, PanelOptions
 
-Input = Source | Mapping[str, Any]
+Input: TypeAlias = Source | Mapping[str, Any]
 """A file or a DataFrame, or a dictionary that holds it as `file`, with options to read it."""
 
 _MOTHERS_AGES = (5, 70)

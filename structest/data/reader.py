@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
@@ -17,7 +17,7 @@ from structest.data.recoding import tidy
 from structest.data.record import KEY, read_record, recorded_flow
 from structest.data.table import Table
 
-Source = PathLike | pd.DataFrame | Table
+Source: TypeAlias = PathLike | pd.DataFrame | Table
 _DESIGN = ("weights", "cluster", "strata")
 
 

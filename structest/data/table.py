@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ _NO_ANSWER = re.compile(
     r"missing|refused|dk|do(n.?t| not) know|no answer|not applicable|inconsistent|unknown"
 )
 
-Mask = np.ndarray | pd.Series
+Mask: TypeAlias = np.ndarray | pd.Series
 
 
 class Table:

@@ -24,11 +24,11 @@ _SPAN = 256
 class PanelOptions(Settings):
     """The keywords of the conversions, and the keys of a specification's [panel] section."""
 
-    first_age: int = Field(13, ge=8)
-    last_choice_age: int = Field(44, le=59)
-    last_age: int = Field(60, le=OLDEST)
+    first_age: int = Field(default=13, ge=8)
+    last_choice_age: int = Field(default=44, le=59)
+    last_age: int = Field(default=60, le=OLDEST)
     window: tuple[int, int] | None = None
-    last_years: int | None = Field(None, ge=1)
+    last_years: int | None = Field(default=None, ge=1)
     remarried: Literal["keep", "drop"] = "keep"
     covariates: tuple[str, ...] | None = None
     on_missing: Literal["error", "drop"] = "error"
