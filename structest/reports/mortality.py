@@ -67,7 +67,7 @@ def death_probability_figure(table: pd.DataFrame) -> Figure:
             axis.plot(x, 100 * own["aids_deaths"], "o-", color=colour, markersize=3, label=label)
             if "lower" in own:
                 axis.vlines(x, 100 * own["lower"], 100 * own["upper"], colour, linewidth=1)
-        axis.set_xticks(range(len(ticks)), [str(t).replace("_", " ") for t in ticks], size="small")
+        axis.set_xticks(range(len(ticks)), [str(t).replace("_", "\n") for t in ticks], size="small")
         axis.set(title=title, xlabel=keys[0].replace("_", " ").capitalize())
     axes[0].set(ylabel=_PER_100, ylim=0)
     if keys[1:]:

@@ -23,13 +23,13 @@ def test_it_matches_the_mca_package(answers):
     ours = correspondence_analysis(answers, QUESTIONS, axes=3)
     indicators = pd.get_dummies(answers[QUESTIONS], dtype=float)
     theirs = mca.MCA(indicators, ncols=4, benzecri=False)
-    np.testing.assert_allclose(ours.inertia["eigenvalue"], theirs.L, atol=1e-10)
+    np.testing.assert_allclose(ours.inertia["eigenvalue"], theirs.L, rtol=0, atol=1e-10)
     places = ours.categories[AXES].to_numpy()
     signs = np.sign((places * theirs.fs_c(N=3)).sum(axis=0))
-    np.testing.assert_allclose(places, signs * theirs.fs_c(N=3), atol=1e-10)
-    np.testing.assert_allclose(ours.people, signs * theirs.fs_r(N=3), atol=1e-10)
+    np.testing.assert_allclose(places, signs * theirs.fs_c(N=3), rtol=0, atol=1e-10)
+    np.testing.assert_allclose(ours.people, signs * theirs.fs_r(N=3), rtol=0, atol=1e-10)
     contributions = ours.categories.filter(like="contribution")
-    np.testing.assert_allclose(contributions, theirs.Q[:3].T ** 2, atol=1e-10)
+    np.testing.assert_allclose(contributions, theirs.Q[:3].T ** 2, rtol=0, atol=1e-10)
     corrected = mca.MCA(indicators, ncols=4).E[:8]
     np.testing.assert_allclose(ours.inertia["benzecri_share"], corrected / corrected.sum())
 

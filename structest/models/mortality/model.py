@@ -159,7 +159,7 @@ class Mortality(MortalitySettings):
         if survey is None and fit is None:
             raise SpecificationError("Parameter values come with no people: pass a survey too.")
         survey = fit.require_model()[1] if fit and survey is None else survey
-        data = survey if isinstance(survey, Dataset) else self.read(survey)  # type: ignore[arg-type]
+        data = survey if isinstance(survey, Dataset) else self.read(survey)
         groups = find_groups(data, by)
         params = dict(estimates.params if isinstance(estimates, Fit) else estimates)
         people = model._personal(params, params, data, data, _AS_OBSERVED)
