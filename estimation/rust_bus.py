@@ -7,35 +7,38 @@ import pandas as pd
 
 import structest as st
 
-STATES = 90  # bins of 5,000 miles since the last replacement
+START = {"RC": 5.0, "theta11": 1.0, "theta30": 0.4, "theta31": 0.5, "beta": 0.9}
 
 
-def utility(params: dict, bus: dict, replace: int) -> float:
-    return -params["RC"] if replace else -0.001 * params["theta11"] * bus["state"]
+def transition(p: dict, bus: dict, replace: int) -> tuple:
+    usage = jnp.array([p["theta30"], p["theta31"], 1 - p["theta30"] - p["theta31"]])
+    return usage, {"state": jnp.minimum((0 if replace else bus["state"]) + jnp.arange(3), 89)}
 
 
-def estimate(path: str) -> dict[float, st.Fit]:
-    months = pd.read_csv(path).dropna(subset="usage")  # a bus's first month has no usage
-    shares = months["usage"].value_counts(normalize=True)
-
-    def transition(params: dict, bus: dict, replace: int) -> tuple:
-        mileage = (0 if replace else bus["state"]) + shares.index.to_numpy()
-        return shares.to_numpy(), {"state": jnp.minimum(mileage, STATES - 1)}
-
-    model = st.DynamicChoice(
-        states={"state": range(STATES)},
+def estimate(path: str) -> list[tuple[st.Fit, float]]:
+    """The fit and the choice log-likelihood, at beta = 0.9999 and at 0."""
+    engine = st.DynamicChoice(
+        states={"state": range(90)},  # bins of 5,000 miles since the last replacement
         choices=(0, 1),
-        utility=utility,
+        utility=lambda p, bus, replace: -p["RC"] if replace else -p["theta11"] * bus["state"] / 1e3,
         transition=transition,
         discount="beta",
-        start={"RC": 5.0, "theta11": 1.0, "beta": 0.9},
-        unit="month",  # the published errors come from the outer product of each month's scores
+        start=START,
+        unit="Bus_ID",
         choice="decision",
     )
-    data = model.read(months.assign(month=months.index))
-    return {b: st.mle(model, data, fixed={"beta": b}, covariance="opg") for b in (0.9999, 0.0)}
+    buses = engine.read(pd.read_csv(path).dropna(subset="usage"))  # none in a bus's first month
+
+    def loglik(p: dict, month: dict) -> float:  # the full likelihood: the choice and the usage
+        row, decision, usage = (month[name].astype(int) for name in ("row", "decision", "usage"))
+        chosen = engine.choice_probabilities(p, buses)[row, decision]
+        return jnp.log(chosen * transition(p, month, 0)[0][usage])
+
+    model, months = st.Likelihood(loglik, START), buses.frame.reset_index(names="row")
+    fits = [st.mle(model, months, fixed={"beta": beta}, covariance="opg") for beta in (0.9999, 0)]
+    return [(fit, float(engine.loglik(fit.params, buses).sum())) for fit in fits]
 
 
 if __name__ == "__main__":
-    for fit in estimate(sys.argv[1]).values():
-        print(fit.summary(), end="\n\n")
+    for fit, choices in estimate(sys.argv[1]):
+        print(f"{fit.summary()}\n\nChoice log-likelihood {choices:.3f}\n")

@@ -106,7 +106,11 @@ class UserModel(UnitModel):
         """This model's parameters as floats, without any others that `params` holds."""
         names = self.starting_values()
         require_values(params, names)
-        return {name: params[name] * 1.0 for name in names}
+        # One type for every value, however it was given, so that calls share compiled code.
+        return {
+            name: (jnp if isinstance(params[name], Array) else np).asarray(params[name], float)
+            for name in names
+        }
 
     def specification(self) -> dict[str, Any]:
         """The settings as plain data. Functions appear by name, so this cannot rebuild them."""

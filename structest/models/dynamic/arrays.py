@@ -125,7 +125,7 @@ def _arrange(model: DynamicSettings, units: Units, timed: bool) -> Panel:
 
 
 def working_bytes(model: DynamicSettings) -> int:
-    """An upper estimate of the memory that one solution takes, with its Hessian."""
+    """A generous estimate of the memory that one solution takes, with its Hessian."""
 
     def rehearse(params: Any, covariates: Any) -> Any:
         problem = Problem(model, params, covariates)
@@ -135,10 +135,11 @@ def working_bytes(model: DynamicSettings) -> int:
     known = [*params, *model.states, *covariates, *[model.period] * bool(model.periods)]
     branches = trace("A function of the model", known, rehearse, params, covariates)[0].chance.size
     states, directions = model.state_count, 1 + len(params)
-    kept = len(model.periods or [0]) * (len(model.choices) + 1)
-    doubles = directions * 6 * (kept + branches)
+    # The factors round up what the compiler reports for the Hessians of a few models.
+    each_period = 60 if model.shocks == "normal" else 4 * (len(model.choices) + 1)
+    doubles = directions * (len(model.periods or [0]) * each_period + 8 * branches)
     if model.periods is None:
-        doubles += 4 * states + 256 * branches  # the Jacobian, built 128 columns at a time
+        doubles += 7 * states + 256 * branches  # the Jacobian, built 128 columns at a time
     return 8 * states * doubles
 
 
@@ -148,7 +149,7 @@ def require_memory(model: DynamicSettings, copies: int = 1) -> int:
     if needed > budget:
         sizes = " × ".join(f"{len(values):,} {name}" for name, values in model.states.items())
         raise SpecificationError(
-            f"The model has {model.state_count:,} states ({sizes}). Estimating it takes up to "
+            f"The model has {model.state_count:,} states ({sizes}). Estimating it takes about "
             f"{needed / 2**20:,.0f} MB, and the limit is {budget / 2**20:,.0f} MB. Use fewer "
             "states, make covariates of those that never change, or raise STRUCTEST_MEMORY_MB."
         )

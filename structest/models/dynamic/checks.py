@@ -23,8 +23,12 @@ _CAUSES = {
 
 
 def check_model(model: DynamicSettings, params: dict[str, Any], data: Dataset, at: str) -> None:
-    """Check every state for each set of covariates in the data, then the data's own rows."""
-    found, (available, chance) = jax.device_get(kernels.faults(model, params, data.bare()))
+    """Check every period, state and choice, for each set of covariates in the data."""
+    # Without their rows, panels that have as many jobs share compiled code.
+    jobs = jax.tree.map(lambda _: None, data.arrays)._replace(
+        covariates=data.arrays.covariates, members=np.zeros(len(data.arrays.members))
+    )
+    found = jax.device_get(kernels.faults(model, params, Dataset(jobs, data.labels)))
     for job in np.flatnonzero(found["kind"])[:1]:
         first = {name: values[job] for name, values in found.items()}
         place: dict[str, Any] = model.state_values(first["state"])
@@ -39,6 +43,14 @@ def check_model(model: DynamicSettings, params: dict[str, Any], data: Dataset, a
                 total=first["total"],
             )
         )
+
+
+def check_rows(model: DynamicSettings, data: Dataset) -> None:
+    """Refuse observed choices and moves that the model rules out at its starting values."""
+    if not model.rules_out_rows:
+        return
+    start = model.values_in(model.starting_values())
+    available, chance = jax.device_get(kernels.observed(model, start, data.bare()))
     units, choices = data.units, np.asarray(data.arrays.rows.choice)
     bad = np.flatnonzero(~available | ~(chance > 0))
     problems = [
@@ -48,7 +60,7 @@ def check_model(model: DynamicSettings, params: dict[str, Any], data: Dataset, a
             if available[row]
             else f'"{model.choice_names[choices[row]]}" is not available in this state'
         )
-        + f", at {at}."
+        + ", at the starting values."
         for row in bad[:1000]
     ]
     if problems:

@@ -37,7 +37,7 @@ def loglik(model: DynamicSettings, params: Values, data: Dataset) -> Float[Array
         rows = rows_of(panel, numbers)
         chosen = problem.solve().log_probabilities[rows.period, rows.choice, rows.state]
         terms = jnp.where(rows.choice >= 0, chosen, 0.0)
-        if model.available is None and not model.score_transitions:
+        if not model.rules_out_rows:
             return terms
         available, chance = jax.vmap(partial(_observed, problem))(rows)
         possible = available & (chance > 0)
@@ -127,12 +127,16 @@ def _first_fault(problem: Problem) -> dict[str, Array]:
 
 
 @_compiled
-def faults(model: DynamicSettings, params: Values, data: Dataset) -> Any:
-    """Each job's first fault, and for each row what `_observed` says."""
+def faults(model: DynamicSettings, params: Values, data: Dataset) -> dict[str, Array]:
+    """Each job's first fault. Only the covariates are read."""
+    return over_jobs(model, params, data, lambda problem, _: _first_fault(problem))
 
-    def work(problem: Problem, numbers: Array) -> Any:
-        rows = rows_of(data.arrays, numbers)
-        return _first_fault(problem), jax.vmap(partial(_observed, problem))(rows)
 
-    of_jobs, of_rows = over_jobs(model, params, data, work)
-    return of_jobs, by_row(of_rows, data.arrays)
+@_compiled
+def observed(model: DynamicSettings, params: Values, data: Dataset) -> tuple[Array, Array]:
+    """For each row, whether its choice was available, and the chance of its scored move."""
+
+    def work(problem: Problem, numbers: Array) -> tuple[Array, Array]:
+        return jax.vmap(partial(_observed, problem))(rows_of(data.arrays, numbers))
+
+    return by_row(over_jobs(model, params, data, work), data.arrays)

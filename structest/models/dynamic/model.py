@@ -18,7 +18,7 @@ from structest.core.scenario import Scenario
 from structest.data.table import Table
 from structest.models.dynamic import kernels
 from structest.models.dynamic.arrays import read_panel, require_memory
-from structest.models.dynamic.checks import check_model
+from structest.models.dynamic.checks import check_model, check_rows
 from structest.models.dynamic.settings import DynamicSettings
 
 _UNSOLVED = (
@@ -46,6 +46,7 @@ class DynamicChoice(DynamicSettings):
     """
 
     name: ClassVar[str] = "dynamic choice"
+    compiled_outcomes: ClassVar[bool] = True
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
@@ -55,7 +56,8 @@ class DynamicChoice(DynamicSettings):
         # A scenario reads its changed covariates while JAX traces, and the checks need numbers.
         with jax.core.eval_context():
             data = read_panel(self, table)
-            check_model(self, self.starting_values(), data, "the starting values")
+            check_model(self, self.values_in(self.starting_values()), data, "the starting values")
+            check_rows(self, data)
         return data
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "units"]:

@@ -73,6 +73,7 @@ class DynamicSettings(UserModel):
             raise ValueError(f'discount is "{self.discount}", which is no parameter. {hint}')
         discount = names[self.discount] if isinstance(self.discount, str) else self.discount
         faults = {
+            'a choice cannot be named "value", which is an outcome.': "value" in self.choices,
             "the choices must differ.": len({str(c).lower() for c in self.choices})
             < len(self.choices),
             f"each variable needs a name of its own: {', '.join(columns)}.": len(set(columns))
@@ -106,6 +107,11 @@ class DynamicSettings(UserModel):
     @property
     def state_count(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def rules_out_rows(self) -> bool:
+        """Whether a row with a declared state and choice can still be impossible."""
+        return self.available is not None or self.score_transitions
 
     @property
     def choice_names(self) -> list[str]:
