@@ -37,7 +37,7 @@ def act_risk(
 
 def log_escape(risk: ArrayLike, acts: ArrayLike) -> Array:
     """Log-probability of no infection in `acts` acts of this `act_risk`. Acts need not be whole."""
-    return acts * jnp.log1p(-jnp.where(jnp.asarray(risk) >= 1, _ALMOST_CERTAIN, risk))
+    return jnp.log1p(-jnp.where(jnp.asarray(risk) >= 1, _ALMOST_CERTAIN, risk)) * acts
 
 
 def infection_probability(risk: ArrayLike, acts: ArrayLike) -> Array:

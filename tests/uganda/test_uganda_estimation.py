@@ -16,7 +16,9 @@ TRUTH = {"risk_to_women": 1.4, "risk_to_men": 0.7, "acts_alpha": 2.6}
 @pytest.fixture(scope="module")
 def counts():
     survey = MODEL.simulate(MODEL.published() | TRUTH, 1_000_000, seed=1)
-    return survey.drop(columns="person").value_counts().sort_index().reset_index()
+    cells = survey.drop(columns="person").value_counts().sort_index().reset_index()
+    # Rows of weight zero give the replication's shape, and so its compiled code.
+    return cells.reindex(range(4000)).fillna({"count": 0}).ffill()
 
 
 @pytest.mark.parametrize("estimator", [st.mle, st.gmm])

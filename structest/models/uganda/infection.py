@@ -4,7 +4,7 @@
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -221,14 +221,14 @@ def run_years(
     def infected(hazard: Array) -> Array:
         return -jnp.expm1(_log_laplace(params, people, hazard).sum(axis=1))
 
-    def prevalence(hazard: Array, year: ArrayLike, among_sex_workers: Array) -> Array:
+    def prevalence(hazard: Array, year: Any, among_sex_workers: Array) -> Array:
         member = jax.nn.one_hot(people.group[:, year], len(GROUPS))
         presence = jnp.einsum("p,ps,psg->gp", weights, people.time[:, year], member)
         size = presence.sum(axis=1)
         shares = presence @ infected(hazard) / jnp.where(size > 0, size, 1.0)
         return shares.at[SEX_WORKERS].set(among_sex_workers)
 
-    def advance(hazard: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def advance(hazard: Array, inputs: tuple[Any, Any]) -> tuple[Array, Array]:
         year, war = inputs
         now = prevalence(hazard, year, sex_workers[year])
         men = _rescale_sex_workers(mixing.men, jnp.where(war, _WAR_FACTOR, 1.0))

@@ -75,7 +75,7 @@ def decompose(
         mixing = solve_mixing(settings, params, causes)
         return _among_pregnant(people, chances(settings, params, people, mixing, causes), weights)
 
-    levels = jax.vmap(among_pregnant)(on)
+    levels = jax.vmap(among_pregnant)(jnp.asarray(on))
     changes = levels - levels[:1]
     # A cause's Shapley value is what it adds to the others, averaged over every order of arrival.
     others = (on.sum(axis=1, keepdims=True) - on).astype(int)

@@ -32,18 +32,18 @@ _MIXING_TABLES: dict[str, tuple[str, float, Role]] = {
 }
 
 
-def published_results() -> dict[str, Any]:
+def _published_results() -> dict[str, Any]:
     return tomllib.loads((files(__package__) / "published.toml").read_text(encoding="utf-8"))
 
 
 def replicate() -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
     """The comparison, and the tables behind the plots."""
-    model, paper = Uganda(), published_results()
+    model, paper = Uganda(), _published_results()
     params, data = model.published(), model.read(population(), weights="share")
     table_4, path = _table_4(model, params, data, paper["table_4"])
     rows = [
         *_table_2(data.frame, paper["table_2"]),
-        *mixing_tables(model, params, paper["mixing"]),
+        *_mixing_tables(model, params, paper["mixing"]),
         *table_4,
         *_table_5(model, params, data, paper["table_5"]),
     ]
@@ -76,7 +76,7 @@ def _table_2(people: pd.DataFrame, paper: dict[str, list[float]]) -> list[Compar
     return rows
 
 
-def mixing_tables(model: Uganda, params: Params, paper: dict[str, Any]) -> list[Comparison]:
+def _mixing_tables(model: Uganda, params: Params, paper: dict[str, Any]) -> list[Comparison]:
     """Table 3, and the three panels of Table B1."""
     rows = []
     for scenario, (table, tolerance, role) in _MIXING_TABLES.items():
@@ -157,10 +157,11 @@ def _sensitivity(model: Uganda, params: Params, data: Dataset) -> pd.DataFrame:
         ("conception", 0.04),
         ("condom_efficacy", 0.8),
     ]
-    cases = {
+    cases: dict[str, tuple[Uganda, Params]] = {
         "defaults": (model, params),
         'abstinence_cuts = "women"': (model.replace(abstinence_cuts="women"), params),
-    } | {f"{name} = {value:g}": (model, {**params, name: value}) for name, value in changes}
+    }
+    cases |= {f"{name} = {value:g}": (model, {**params, name: value}) for name, value in changes}
     rows = {
         name: {effect: by_age[0] for effect, by_age in _single_effects(*case, data).items()}
         for name, case in cases.items()

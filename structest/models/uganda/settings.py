@@ -42,7 +42,7 @@ class UgandaSettings(TableModel):
 
     mixing_system: Literal["paper", "balanced"] = "paper"
     abstinence_cuts: Literal["acts", "women"] = "acts"
-    years: int = Field(10, ge=1, le=50)
+    years: int = Field(default=10, ge=1, le=50)
     survey_year: int = 1987
     war_years: tuple[int, ...] = (1978, 1979, 1985, 1986)
     # Table A3. Rows: under 20, 20-29, 30 and over. Columns: spouse, then the other sex's groups.
