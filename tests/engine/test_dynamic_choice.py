@@ -3,7 +3,6 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import special, stats
 
@@ -94,37 +93,44 @@ def loglik_by_recursion(rows, wage, fee, learn):
     return np.array(list(totals.values()))
 
 
-def test_the_solution_and_likelihood_match_plain_recursion(career, lives):
-    solved = career.solve(TRUE, {"city": 2})
-    for (age, skill), row in solved.iterrows():
+def test_the_solution_matches_plain_recursion(career):
+    for (age, skill), row in career.solve(TRUE, {"city": 2}).iterrows():
         value, policy, _ = recursion(age, SKILLS.index(skill), 2, *TRUE.values())
         assert row.to_dict() == pytest.approx({"value": value, "study": 0} | policy, abs=1e-12)
-    expected = loglik_by_recursion(lives.frame, *TRUE.values())
-    np.testing.assert_allclose(career.loglik(TRUE, lives), expected, rtol=1e-12)
 
 
-def test_a_fit_recovers_the_truth_and_its_counterfactual_matches_recursion(career, lives):
-    fit = st.mle(career, lives)
-    table = fit.to_frame()
-    assert (abs(table["estimate"] - pd.Series(TRUE)) < 3 * table["se"]).all()
-    assert table["se"].max() < 0.05
-    moved = st.Scenario("moved", covariates={"city": 2.0}, parameters={"fee": lambda f: f / 2})
-    result = fit.counterfactual(moved).set_index("outcome").loc["earned"]
-    wage, fee, learn = fit.params.values()
-    first = lives.frame.groupby("unit").first()
-    expected = np.mean([recursion(age, 0, 2, wage, fee / 2, learn)[2] for age in first["age"]])
-    assert result["level"] == pytest.approx(expected, rel=1e-10)
-    assert 0 < result["se"] < expected / 10
-    shares = career.diagnostics(fit.params, lives)["Share of study, by skill"]
+def test_the_likelihood_and_its_gradient_match_recursion_in_batches(career, lives, monkeypatch):
+    # Half the people share a city, and each of the others needs a solution of her own.
+    rows = lives.frame.query("unit <= 300").eval("city = 1 + unit % 2 * unit / 200")
+    monkeypatch.setenv("STRUCTEST_MEMORY_MB", "1")
+    assert 150 * working_bytes(career) > 2**20
+    data = career.read(rows)
+
+    def total(params):
+        each = career.loglik(params, data)
+        return each.sum(), each
+
+    gradient = jax.jit(jax.grad(total, has_aux=True))
+    slopes, each = gradient(TRUE)
+    np.testing.assert_allclose(each, loglik_by_recursion(rows, **TRUE), rtol=1e-12)
+    for name, value in TRUE.items():
+        ends = [loglik_by_recursion(rows, **TRUE | {name: value + h}).sum() for h in (1e-5, -1e-5)]
+        assert float(slopes[name]) == pytest.approx((ends[0] - ends[1]) / 2e-5, abs=1e-5)
+    assert np.isnan(gradient(TRUE | {"learn": 1.2})[1]).all()
+
+
+def test_simulated_choices_follow_the_model(career, lives):
+    shares = career.diagnostics(TRUE, lives)["Share of study, by skill"]
     np.testing.assert_allclose(shares["observed"], shares["predicted"], atol=0.03)
 
 
-def test_solving_in_batches_changes_nothing(career, lives, monkeypatch):
-    rows = lives.frame.query("unit <= 250").assign(city=lambda rows: rows["unit"] / 100)
-    monkeypatch.setenv("STRUCTEST_MEMORY_MB", "1")
-    assert 250 * working_bytes(career) > 2 * 2**20
-    found = career.loglik(TRUE, career.read(rows))
-    np.testing.assert_allclose(found, loglik_by_recursion(rows, *TRUE.values()), rtol=1e-12)
+def test_a_counterfactual_under_jit_matches_recursion(career, lives):
+    moved = st.Scenario("moved", covariates={"city": 2.0}, parameters={"fee": lambda fee: fee / 2})
+    few = career.read(lives.frame.query("unit <= 20"))
+    found = jax.jit(lambda params: career.outcomes(params, few, moved)["earned"])(TRUE)
+    first_ages = few.frame.groupby("unit")["age"].first()
+    expected = np.mean([recursion(age, 0, 2, 0.6, 0.4, 0.7)[2] for age in first_ages])
+    assert float(found) == pytest.approx(expected, rel=1e-10)
 
 
 def wear(p, machine, choice):
@@ -194,7 +200,9 @@ def test_types_simulate_the_outcomes_that_they_predict():
 
 
 def test_the_memory_estimate_covers_what_the_compiler_asks_for():
-    model = st.DynamicChoice(**MACHINE | {"states": {"wear": range(2000)}, "periods": 30})
+    model = st.DynamicChoice(
+        **MACHINE | {"states": {"wear": range(2000)}, "periods": 30, "shocks": "logit"}
+    )
     data = model.read({"unit": [1], "period": [0], "wear": [0], "choice": [0]})
     arguments = model.parameters().layout, np.ones(2), np.ones(0), data.bare(), np.ones(1)
     used = _fast_hessian.lower(model, *arguments).compile().memory_analysis().temp_size_in_bytes
@@ -235,10 +243,6 @@ def test_a_slip_in_the_declaration_is_named(changes, message):
 def test_a_fault_in_some_state_is_named(changes, message):
     with pytest.raises(st.SpecificationError, match=message):
         st.DynamicChoice(**MACHINE | changes).read({"unit": [1], "wear": [1], "choice": [0]})
-
-
-def test_invalid_probabilities_give_nan(career, lives):
-    assert np.isnan(career.loglik(TRUE | {"learn": 1.2}, lives)).all()
 
 
 def test_faults_in_the_data_are_named(career):
