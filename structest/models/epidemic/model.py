@@ -117,14 +117,18 @@ class Epidemic(EpidemicSettings):
     def policy_outcomes(
         self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
     ) -> dict[str, Any]:
-        """Each outcome by year, averaged over `replications` seeds. The data play no part."""
+        """Means over `replications` seeds: some totals, and each outcome by year. Needs no data."""
         if by is not None:
             raise SpecificationError(
                 f'The epidemic has no outcomes by "{by}". model.run().places() gives them by place.'
             )
         runs = [self._run(params, policy, _key(seed)).history() for seed in self._seeds(None)]
         means = pd.concat(runs).groupby("year").mean()
-        return {name: means[name].to_numpy() for name in OUTCOMES}
+        return {
+            **{f"final_{x}": means[x].iloc[-1] for x in ("prevalence", "orphans", "population")},
+            **{f"total_{x}": means[x].iloc[1:].sum() for x in ("infections", "aids_deaths")},
+            **{name: means[name].to_numpy() for name in OUTCOMES},
+        }
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
         return {name: {"year": list(range(self.years + 1))} for name in OUTCOMES}

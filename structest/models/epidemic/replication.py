@@ -24,12 +24,13 @@ POPULATION_TOLERANCE, SHARE_TOLERANCE = 0.03, 0.01
 
 
 def replicate(
-    size: int = SIZE, seeds: int = SEEDS, sensitivity_seeds: int = SENSITIVITY_SEEDS
+    base: Epidemic | None = None, seeds: int = SEEDS, sensitivity_seeds: int = SENSITIVITY_SEEDS
 ) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
     """The claims under both marriage modules, the projection, and the sensitivity analysis."""
     rows: list[Comparison] = []
-    runs, search = {}, Epidemic(size=size, marriage="search")
-    for model in (Epidemic(size=size), search):
+    base = base or Epidemic(size=SIZE)
+    runs, search = {}, base.replace(marriage="search")
+    for model in (base.replace(marriage="schedule"), search):
         for scenario in ("baseline", "no_hiv"):
             runs[model.marriage, scenario] = [
                 model.run(None, scenario, seed=s) for s in range(seeds)
@@ -100,7 +101,16 @@ def claims(with_hiv: Sequence[Run], without: Sequence[Run]) -> list[Comparison]:
             Comparison(table, f"{claim} (share of seeds)", 1, holds.mean(), 0)
             for claim, holds in following.items()
         ),
-        *(Comparison(table, name, math.nan, values.mean()) for name, values in figures.items()),
+        *(
+            Comparison(
+                table,
+                name,
+                math.nan,
+                values.mean(),
+                role="predicted" if "orphans" in name else "calibrated",
+            )
+            for name, values in figures.items()
+        ),
     ]
 
 
