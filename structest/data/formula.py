@@ -150,15 +150,15 @@ def parse_formula(text: str, types: bool = False) -> Formula:
     factors: dict[str, ast.expr] = {}
     terms: dict[tuple[int, ...], bool] = {}
     for term in parsed:
-        own = [f for f in term.factors if f.expr != "1" and not (types and f.expr == TYPE)]
+        latent = [f for f in term.factors if types and f.expr.lower() == TYPE]
+        own = [f for f in term.factors if f.expr != "1" and f not in latent]
         for factor in own:
             looked_up = factor.eval_method.value == "lookup"
             factors[factor.expr] = (
                 ast.Name(factor.expr) if looked_up else parse_expression(factor.expr)
             )
         key = tuple(sorted(list(factors).index(factor.expr) for factor in own))
-        typed = types and any(factor.expr == TYPE for factor in term.factors)
-        terms[key] = terms.get(key, False) or typed
+        terms[key] = terms.get(key, False) or bool(latent)
     # Lower orders come first, so that each category loses its base level to the right term.
     ordered = sorted(terms, key=len)
     return Formula(text, tuple(factors.values()), tuple(ordered), tuple(terms[k] for k in ordered))

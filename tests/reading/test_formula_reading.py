@@ -33,7 +33,7 @@ def test_two_spellings_of_one_column_both_work():
 
 
 def test_a_column_named_type_is_not_the_unobserved_type():
-    design = parse_formula("type + I(type)", types=True).design(FRAME)
+    design = parse_formula("Type + I(type)", types=True).design(FRAME)
     assert [(c.name, c.by_type) for c in design.columns] == [("const", True), ("type", False)]
 
 
