@@ -85,6 +85,6 @@ def _newton(residual: _Map, start: Array, tolerance: float, max_steps: int, damp
         x, found, count, _ = carry
         return ~found & (count < max_steps) & jnp.isfinite(x).all()
 
-    origin = start, jnp.array(False), jnp.array(0), jnp.zeros(())
+    origin: tuple[Array, ...] = start, jnp.array(False), jnp.array(0), jnp.zeros(())
     x, found, *_ = lax.while_loop(searching, advance, origin)
     return jnp.where(found, x, jnp.nan)

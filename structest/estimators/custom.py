@@ -67,9 +67,6 @@ class _FunctionModel(UserModel):
     optional: tuple[str, ...] = ()
     outcome: UnitFunction | None = None
 
-    def __init__(self, function: UnitFunction, start: Any, **settings: Any) -> None:
-        super().__init__(function=function, start=start, **settings)
-
     @property
     def _together(self) -> bool:
         """Whether one call gets all the rows of a unit."""
@@ -148,7 +145,7 @@ class _FunctionModel(UserModel):
             name: units.frame[list(entries_of(name, shape))].to_numpy(float).reshape(-1, *shape)
             for name, shape in shapes.items()
         }
-        calls = [(np.arange(len(units.of_row)), units.of_row)]
+        calls: Any = [(np.arange(len(units.of_row)), units.of_row)]
         if self._together:
             # Units of each length are stacked apart, since padding would change a sum or a mean.
             lengths = np.bincount(units.of_row)
@@ -205,6 +202,9 @@ class Likelihood(_FunctionModel):
 
     name: ClassVar[str] = "custom likelihood"
 
+    def __init__(self, function: UnitFunction, start: Any, **settings: Any) -> None:
+        super().__init__(function=function, start=start, **settings)
+
     def _terms(self, params: Params, unit: Mapping[str, Any]) -> dict[str, Array]:
         return self._totals({"the log-likelihood": self.function(params, unit)}, unit)
 
@@ -222,6 +222,9 @@ class Moments(_FunctionModel):
     """
 
     name: ClassVar[str] = "custom moments"
+
+    def __init__(self, function: UnitFunction, start: Any, **settings: Any) -> None:
+        super().__init__(function=function, start=start, **settings)
 
     def _terms(self, params: Params, unit: Mapping[str, Any]) -> dict[str, Array]:
         result = self.function(params, unit)

@@ -148,7 +148,7 @@ def frame_of(arrays: Mapping[str, Any]) -> pd.DataFrame:
         cause = f"the arrays need one length along their first axis. Their shapes: {found}."
         raise DataError("the dictionary", [cause])
     for name, values in arrays.items():
-        array = np.asarray(values)
+        array: Any = np.asarray(values)
         for column, index in entries_of(name, array.shape[1:]).items():
             columns[column] = array[:, *index]
     return pd.DataFrame(columns)

@@ -62,7 +62,7 @@ class Mixture(UnitModel):
     unit: str | None = None
 
     def __init__(self, model: Any, types: int = 2, **settings: Any) -> None:
-        super().__init__(model=model, types=types, **settings)
+        super().__init__(**{"model": model, "types": types} | settings)
 
     @field_validator("model", mode="before")
     @classmethod

@@ -71,8 +71,8 @@ def read_panel(model: DynamicSettings, table: Table) -> Dataset:
 
 
 def _check_periods(model: DynamicSettings, table: Table) -> None:
-    span = (model.periods[0], model.periods[-1]) if model.periods else (-np.inf, np.inf)
-    periods = table.number(model.period, *span, whole=True)
+    first, last = (model.periods[0], model.periods[-1]) if model.periods else (-np.inf, np.inf)
+    periods = table.number(model.period, first, last, whole=True)
     table.complain(
         table.frame.duplicated([model.unit, model.period]) & ~np.isnan(periods),
         lambda row: f"{model.period} {periods[row]:g} appears twice. Keep one row for each.",
@@ -119,9 +119,8 @@ def _arrange(model: DynamicSettings, units: Units, timed: bool) -> Panel:
     members = np.maximum.accumulate(members.reshape(-1, width), axis=1)
     covariates = {name: frame[name].to_numpy(float)[members[:, 0]] for name in model.covariates}
     positions = Rows(*(values.astype(np.int32) for values in rows))
-    return jax.device_put(
-        Panel(positions, covariates, members, slot, units.of_row, units.first_rows)
-    )
+    parts: Any = positions, covariates, members, slot, units.of_row, units.first_rows
+    return jax.device_put(Panel(*parts))
 
 
 def working_bytes(model: DynamicSettings) -> int:

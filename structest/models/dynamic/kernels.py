@@ -122,7 +122,11 @@ def _first_fault(problem: Problem) -> dict[str, Array]:
     each = lax.map(in_period, problem.periods)
     first = jax.tree.map(lambda values: values[jnp.argmax(each["kind"] > 0)], each)
     boundless = ~jnp.isfinite(problem.terminal())
-    terminal = {"kind": Fault.TERMINAL, "period": len(problem.periods), "state": boundless.argmax()}
+    terminal: Values = {
+        "kind": Fault.TERMINAL,
+        "period": len(problem.periods),
+        "state": boundless.argmax(),
+    }
     return first | {n: jnp.where(boundless.any(), v, first[n]) for n, v in terminal.items()}
 
 

@@ -118,7 +118,7 @@ class Problem:
         allowed, params = self._open(state, choice)
         utility = _number("utility", self.model.utility(params, dict(state), choice))
         branches = _branches(self.model.transition(params, dict(state), choice))
-        moves = [self._move(state, *branch) for branch in branches if branch[1] is not None]
+        moves = [self._move(state, p, changes) for p, changes in branches if changes is not None]
         nowhere = jnp.zeros(1), jnp.zeros(1, "int32"), jnp.ones(1, bool)
         chance, target, on_grid = map(jnp.concatenate, zip(*(moves or [nowhere]), strict=True))
         ending = sum((jnp.sum(p) for p, changes in branches if changes is None), jnp.zeros(()))
