@@ -43,6 +43,7 @@ def _panels(
     rows = -(-count // columns)
     size = (_WIDTH if columns > 1 else 0.7 * _WIDTH, height * rows)
     figure, axes = new_figure(rows, columns, size, **sharing)
+    figure.set_layout_engine("constrained", h_pad=0.1, w_pad=0.08)
     for spare in axes[count:]:
         spare.set_visible(False)
     return figure, axes[:count]
@@ -69,14 +70,13 @@ def fit_figure(tables: Mapping[str, pd.DataFrame]) -> Figure:
     tables = comparable(tables)
     if not tables:
         raise SpecificationError('No table has the columns "observed" and "predicted".')
-    figure, axes = _panels(len(tables), 3.2)
+    figure, axes = _panels(len(tables), 3.4)
     for axis, (title, table) in zip(axes, tables.items(), strict=True):
         _draw_fit(axis, table)
         _title(axis, title)
-    keys = [
-        Line2D([], [], color=_GREY, marker="o", linestyle=""),
-        Line2D([], [], color=_GREY, marker="_", markersize=14),
-    ]
+    grouped = any(table.index.nlevels > 1 for table in tables.values())
+    dot, line = (_GREY, _GREY) if grouped else COLOURS[:2]
+    keys = [Line2D([], [], color=dot, marker="o", linestyle=""), Line2D([], [], color=line)]
     figure.legend(
         keys, ["observed", "predicted"], loc="outside upper right", ncols=2, frameon=False
     )
@@ -136,7 +136,7 @@ def moments_figure(fit: Fit) -> Figure:
 def _row_panels(count: int) -> tuple[Figure, list, int]:
     columns = 1 if count <= 14 else 2
     room = -(-count // columns)
-    return *_panels(columns, 0.8 + _ROW_HEIGHT * room, sharex=True), room
+    return *_panels(columns, 1.0 + _ROW_HEIGHT * room, sharex=True), room
 
 
 def estimates_figure(fit: Fit, parameters: Names | None = None, level: float = 0.95) -> Figure:
@@ -152,15 +152,15 @@ def estimates_figure(fit: Fit, parameters: Names | None = None, level: float = 0
         axis.hlines(places, scaled["lower"], scaled["upper"], color=COLOURS[0])
         axis.plot(scaled["estimate"].where(part["se"].notna()), places, "o", ms=4.5)
         for place, row in zip(places, part.itertuples(), strict=True):
-            axis.text(1.06, place, format_cell(row.estimate, 3), va="center", fontsize=8.5)
+            axis.text(1.12, place, format_cell(row.estimate, 3), va="center", fontsize=8.5)
             if np.isnan(row.se):
-                axis.text(0.04, place, _text(row.status), va="center", fontsize=8.5, color=_GREY)
+                backed = {"color": _GREY, "backgroundcolor": "white", "fontsize": 7.5}
+                axis.text(0, place, _text(row.status, 20), ha="center", va="center", **backed)
         _name_rows(axis, list(part.index), room)
-        axis.set(
-            xlim=(-1.05, 1.5),
-            xticks=[0],
-            xlabel=f"{100 * level:g}% intervals, each row to its own scale",
-        )
+        axis.set(xlim=(-1.05, 1.06), xticks=[0])
+    figure.supxlabel(
+        f"Estimates and {100 * level:g}% intervals, each row to its own scale", fontsize=10
+    )
     return figure
 
 
@@ -174,7 +174,7 @@ def effects_figure(effects: pd.DataFrame) -> Figure:
         name: rows[["scenario", *(g for g in groups if rows[g].notna().any()), *MEASURES]]
         for name, rows in changed.groupby("outcome", sort=False)
     }
-    heights = [3.2 if _is_profile(r) else 1.1 + _ROW_HEIGHT * len(r) for r in outcomes.values()]
+    heights = [3.2 if _is_profile(r) else 1.25 + _ROW_HEIGHT * len(r) for r in outcomes.values()]
     figure, axes = _panels(len(outcomes), max(heights))
     for axis, (name, rows) in zip(axes, outcomes.items(), strict=True):
         (_draw_profiles if _is_profile(rows) else _draw_intervals)(axis, rows)
