@@ -56,7 +56,7 @@ def test_tidy_tables_hold_means_and_monte_carlo_errors(small):
     np.testing.assert_allclose(path["mc_error"], abs(base[0] - base[1]) / 2, atol=1e-12)
     varied = model.sensitivity(ranges={"transmission": [0.004]}).query("outcome == 'prevalence'")
     np.testing.assert_allclose(varied["change"], (low - base).mean(axis=0), atol=1e-12)
-    outcomes = model.outcomes(model.published(), None, st.Scenario("low", parameters=lower))
+    outcomes = model.outcomes({}, None, st.Scenario("low", parameters=lower))
     assert outcomes["final_prevalence"] == pytest.approx(low[:, -1].mean())
     assert len(model.outcome_axes(None)["prevalence"]["year"]) == len(outcomes["prevalence"])
 
@@ -83,6 +83,7 @@ def test_the_replication_matches_the_projection_and_draws_its_plots(small):
         (lambda model: model.run({"casual_condom_use": 2}), "outside its bounds"),
         (lambda model: model.run({"friend_cap": 9}), "outside its bounds"),
         (lambda model: model.run({"courtship_months": 9}), "no parameter"),
+        (lambda model: model.run(None, st.Scenario("x", covariates={"age": 1})), "no covariates"),
         (lambda model: model.run(seed=-1), "seed is -1"),
         (lambda model: model.run(None, st.Scenario("x", condoms=1)), '"condom_use"'),
         (lambda model: model.trajectories(seeds=[1, 1]), "distinct seeds"),

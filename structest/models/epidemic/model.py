@@ -35,7 +35,7 @@ class Epidemic(EpidemicSettings):
     `burn_in` years without it, and are followed for `years`. `marriage` is "schedule" or "search".
     `room` is the space in the arrays for each person expected. The defaults are illustrative.
 
-    Wherever `params` are asked for, those left out keep their defaults.
+    Parameters that are left out of `params` keep their defaults.
     """
 
     name: ClassVar[str] = "epidemic"
@@ -58,13 +58,17 @@ class Epidemic(EpidemicSettings):
         )
         return {scenario.name: scenario for scenario in scenarios}
 
+    def scenario(self, scenario: ScenarioLike) -> Scenario:
+        chosen = super().scenario(scenario)
+        if chosen.covariates:
+            raise SpecificationError("The epidemic has no covariates; change its parameters.")
+        return chosen
+
     def run(
         self, params: Params | None = None, scenario: ScenarioLike = "baseline", *, seed: int = 0
     ) -> Run:
         """Simulate one population. Runs with one seed share their random numbers."""
         chosen = self.scenario(scenario)
-        if chosen.covariates:
-            raise SpecificationError("The epidemic has no covariates; change its parameters.")
         changed = chosen.change_parameters(self._complete(params))
         return self._run(changed, self.Policy(**chosen.levers), _key(seed))
 
@@ -114,10 +118,19 @@ class Epidemic(EpidemicSettings):
         table = pd.concat(tables, names=["parameter", "value"])
         return table.reset_index(["parameter", "value"]).reset_index(drop=True)
 
+    def outcomes(
+        self,
+        params: Params,
+        data: Any = None,
+        scenario: ScenarioLike = "baseline",
+        by: str | None = None,
+    ) -> dict[str, Any]:
+        """Means over `replications` seeds: some totals, and each outcome by year. Needs no data."""
+        return super().outcomes(self._complete(params), data, scenario, by)
+
     def policy_outcomes(
         self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
     ) -> dict[str, Any]:
-        """Means over `replications` seeds: some totals, and each outcome by year. Needs no data."""
         if by is not None:
             raise SpecificationError(
                 f'The epidemic has no outcomes by "{by}". model.run().places() gives them by place.'
@@ -154,7 +167,7 @@ class Epidemic(EpidemicSettings):
         samples = {}
         for region, wanted in enumerate(sizes, 1):
             run = self._run(params, self.Policy(), jax.random.fold_in(stream, region), years[-1])
-            samples[region] = draw_survey(run, years, wanted, generator)
+            samples[region] = draw_survey(run, years, wanted.tolist(), generator)
         return pd.concat(samples, names=["region"]).reset_index("region").reset_index(drop=True)
 
     def prepare(self, table: Table) -> Dataset:

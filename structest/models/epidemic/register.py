@@ -120,11 +120,10 @@ def found_population(world: World, salt: Array) -> Register:
         return jnp.where(known, place * world.entries + parent, NOBODY).astype(jnp.int32)
 
     born = jnp.where(founder, -12 * world.burn_in - 1 - age, NEVER)
+    mother, father = map(parents, SEXES)
     nobody = jnp.full_like(entry, NOBODY)
     infection = Infection(jnp.full_like(entry, NEVER), nobody, nobody)
-    return Register(
-        chance.luck, male, lifespan, born, born + lifespan, *map(parents, SEXES), infection
-    )
+    return Register(chance.luck, male, lifespan, born, born + lifespan, mother, father, infection)
 
 
 def _founder_ages(world: World) -> np.ndarray:

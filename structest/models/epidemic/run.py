@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from structest.models.epidemic.register import NEVER, ROUTES
-from structest.models.epidemic.simulation import State
 from structest.models.epidemic.world import SEXES, World
 
 AGE_CATEGORIES = {"0_14": (0, 15), "15_24": (15, 25), "25_49": (25, 50), "50_plus": (50, 70)}
@@ -51,7 +51,7 @@ class Run:
     """One simulated population. Year 0 is when HIV arrives, and stocks are at a year's start."""
 
     world: World
-    state: State
+    state: Any  # the last `State`, with NumPy arrays as leaves
     counts: dict[str, np.ndarray]
 
     def __repr__(self) -> str:
