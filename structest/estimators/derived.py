@@ -15,7 +15,7 @@ from jax import Array
 from structest.core.errors import IdentificationWarning, SpecificationError, did_you_mean
 from structest.core.parameters import Params
 from structest.estimators.differences import DEFAULT_STEP, central_differences, step_sizes
-from structest.estimators.result import Fit
+from structest.estimators.result import NO_VARIATION, Fit
 
 NOT_IDENTIFIED = "not identified"
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -121,7 +121,7 @@ def delta_errors(
             (expected == 0) & slopes.any(axis=1),
             (expected > 0) & (variance <= 1e-16 * expected),
         ],
-        ["undefined", "no derivative", NOT_IDENTIFIED, "on a bound", "no variation in the data"],
+        ["undefined", "no derivative", NOT_IDENTIFIED, "on a bound", NO_VARIATION],
         "",
     )
     return np.where(status == "", np.sqrt(np.abs(variance)), np.nan), status

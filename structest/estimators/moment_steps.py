@@ -1,5 +1,6 @@
 """The steps of a fit by moments, which st.gmm and st.msm share."""
 
+import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import asdict, dataclass, replace
@@ -10,7 +11,12 @@ import numpy as np
 import pandas as pd
 
 from structest.core.devices import describe_devices, is_distributed
-from structest.core.errors import EstimationError, SpecificationError, check_choice
+from structest.core.errors import (
+    EstimationError,
+    IdentificationWarning,
+    SpecificationError,
+    check_choice,
+)
 from structest.core.files import PathLike
 from structest.estimators.checkpoint import Checkpoint
 from structest.estimators.conclude import conclude
@@ -21,7 +27,7 @@ from structest.estimators.moment_search import Criterion, continuous_minimum, ga
 from structest.estimators.moment_weights import Variance, first_root
 from structest.estimators.optimizers import OPTIMIZERS
 from structest.estimators.progress import Progress
-from structest.estimators.result import Fit
+from structest.estimators.result import NO_VARIATION, Fit
 from structest.estimators.search import Point, Search
 from structest.estimators.starts import random_starts
 from structest.estimators.tasks import Failure, run_tasks
@@ -89,7 +95,7 @@ def fit_moments(
     if search.converged:
         found = findings(criterion, search.point.x, plan.weighting)
     found["tables"] |= tables
-    return conclude(
+    fit = conclude(
         method,
         model,
         data,
@@ -100,6 +106,14 @@ def fit_moments(
         options=options,
         **found,
     )
+    if silent := [name for name, why in fit.status.items() if why == NO_VARIATION]:
+        warnings.warn(
+            f"There is no standard error for {', '.join(silent)}: the moments do not vary between "
+            f"{data.units.plural}, as with a sample of one or a perfect fit.",
+            IdentificationWarning,
+            stacklevel=3,
+        )
+    return fit
 
 
 def _check_request(

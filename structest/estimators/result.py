@@ -17,6 +17,8 @@ from structest.core.parameters import Names, Parameters
 from structest.estimators.identification import Identification
 from structest.estimators.summary import Summary, summarise, summary_html
 
+NO_VARIATION = "no variation in the data"
+
 
 @dataclass(frozen=True)
 class Convergence:
@@ -129,17 +131,22 @@ class Fit:
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """The free parameters' covariance; NaN for those that have no standard error."""
         names = list(self.parameters.layout.free)
-        matrix, status = self.free_covariance(kind), self.status
-        # Rounding error is all that is left where the scores do not vary, as with one unit.
-        noise = 1e-16 * np.sum(self.require_result().firm ** 2, axis=1)
-        lacking = (np.diag(matrix) <= noise) | [bool(status[name]) for name in names]
+        matrix, found = self.free_covariance(kind), self.require_result()
+        lacking = np.isin(names, [*found.unidentified, *found.on_bound, *self._unvarying(kind)])
         return pd.DataFrame(np.where(lacking[:, None] | lacking, np.nan, matrix), names, names)
+
+    def _unvarying(self, kind: str | None = None) -> list[str]:
+        """Those whose variance is rounding error, as where there is one unit or a perfect fit."""
+        found = self.require_result()
+        silent = np.diag(self.free_covariance(kind)) <= 1e-16 * np.sum(found.firm**2, axis=1)
+        return [name for name, lacks in zip(found.names, silent, strict=True) if lacks]
 
     @property
     def status(self) -> dict[str, str]:
         """For each parameter, why it has no standard error of its own, or ""."""
         found = self.identification
-        notes = dict.fromkeys(found.unidentified, "not identified") if found else {}
+        notes = dict.fromkeys(self._unvarying() if found and self.converged else (), NO_VARIATION)
+        notes |= dict.fromkeys(found.unidentified, "not identified") if found else {}
         notes |= dict.fromkeys(found.on_bound if found else (), "on a bound")
         usual = "" if self.converged else "not converged"
         return {

@@ -251,3 +251,11 @@ def test_a_bound_on_the_first_parameter_leaves_the_others_their_errors():
     with pytest.warns(st.IdentificationWarning, match="On a bound: a"):
         fit = st.msm(Shares(), SURVEY, draws=2, bounds={"a": (0, 0.5)})
     assert list(fit.standard_errors().notna()) == [False, True]
+
+
+def test_one_unit_gives_no_error_and_says_why():
+    model = Instrumented(instruments=("one",), regressors=("one",))
+    with pytest.warns(st.IdentificationWarning, match="a sample of one"):
+        fit = st.gmm(model, FRAME[:1])
+    assert fit.status == {"one": "no variation in the data"}
+    assert fit.standard_errors().isna().all()
