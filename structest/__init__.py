@@ -52,6 +52,7 @@ _HOMES = {
     "vuong_test": "estimators.vuong",
     "Uganda": "models.uganda.model",
     "Mortality": "models.mortality.model",
+    "correspondence_analysis": "models.mortality.correspondence",
     "Newlyweds": "models.newlyweds.model",
     "MarriageSchedule": "models.newlyweds.schedule",
     "Epidemic": "models.epidemic.model",
@@ -61,12 +62,13 @@ _HOMES = {
     "table": "reports.tables",
     "report": "reports.html",
 }
-__all__ = sorted([*_HOMES, "blocks"])
+_MODULES = {"blocks": "blocks", "plots": "reports.gallery"}
+__all__ = sorted([*_HOMES, *_MODULES])
 
 
 def __getattr__(name: str) -> _Any:
-    if name == "blocks":
-        return _import_module("structest.blocks")
+    if name in _MODULES:
+        return _import_module(f"structest.{_MODULES[name]}")
     if name not in _HOMES:
         raise AttributeError(f"module 'structest' has no attribute {name!r}")
     return getattr(_import_module(f"structest.{_HOMES[name]}"), name)

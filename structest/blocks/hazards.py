@@ -2,8 +2,11 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
+
+_SHORT = 64  # up to this many ages, a matrix product is the faster cumulative sum
 
 
 def logistic_hazard(index: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -14,7 +17,10 @@ def logistic_hazard(index: Float[Array, "..."]) -> Float[Array, "..."]:
 def escape(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
     """Probability of no event up to and including each age."""
     # A hazard that rounds to 1 would give log 0, and with it a NaN gradient.
-    return jnp.exp(jnp.cumsum(jnp.log1p(-jnp.minimum(hazard, 1 - 2**-53)), axis=0))
+    logs = jnp.log1p(-jnp.minimum(hazard, 1 - 2**-53))
+    if len(logs) > _SHORT:
+        return jnp.exp(jnp.cumsum(logs, axis=0))
+    return jnp.exp(jnp.tensordot(np.tri(len(logs), dtype=logs.dtype), logs, 1))
 
 
 def incidence(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:

@@ -54,23 +54,29 @@ def normal_density(z: Array) -> Array:
     return root
 
 
-@jax.custom_jvp
-def normal_cdf(z: Array, density: Array) -> Array:
-    """Φ(z), given ϕ(z)."""
+def mills_ratio(z: Array) -> Array:
+    """Φ(-|z|) / ϕ(z)."""
     u = (1 / _HALF_RANGE) / (_POLE + jnp.minimum(jnp.abs(z), _TAIL)) - (_LOWEST / _HALF_RANGE + 1)
-    tail = density * _horner(_MILLS_RATIO, u)
-    return jnp.where(z > 0, 1 - tail, tail)
+    return _horner(_MILLS_RATIO, u)
+
+
+@jax.custom_jvp
+def normal_cdf(z: Array, density: Array, mills: Array) -> Array:
+    """Φ(z), given `normal_density` and `mills_ratio` of z."""
+    return jnp.where(z > 0, 1 - density * mills, density * mills)
 
 
 normal_density.defjvps(lambda dz, density, z: -z * density * dz)
-normal_cdf.defjvps(lambda dz, _, z, density: density * dz, None)
+normal_cdf.defjvps(lambda dz, _, z, density, mills: density * dz, None, None)
 
 
 def choice_probability(z: Float[Array, "..."], shocks: Shocks = "normal") -> Float[Array, "..."]:
     """Probability of the second of two choices, whose advantage is z in units of the shock."""
     check_choice("shocks", shocks, ("normal", "logit"))
     z = jnp.asarray(z, float)
-    return normal_cdf(z, normal_density(z)) if shocks == "normal" else jax.nn.sigmoid(z)
+    if shocks == "logit":
+        return jax.nn.sigmoid(z)
+    return normal_cdf(z, normal_density(z), mills_ratio(z))
 
 
 def log_choice_probability(

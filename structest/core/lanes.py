@@ -7,6 +7,7 @@ is stored for a reverse pass, all scores cost one gradient, and a Hessian costs 
 local parameter, however many types and covariates there are.
 """
 
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -29,7 +30,7 @@ class Kernel:
     that large work arrays are set up once.
     """
 
-    cpu_width = 256
+    cpu_width = 64
     """Lanes in a chunk on a CPU: enough to fill the vector units, few enough to stay in cache."""
 
     def bytes_per_lane(self) -> int:
@@ -65,88 +66,128 @@ def over_lanes(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
     return _value(kernel, local, rows, lax.stop_gradient(tables))
 
 
+def apart(step: Array, function: Callable[..., Array], *arguments: Any) -> Array:
+    """Compute one array on its own. `step` is any traced integer that is not negative.
+
+    On a CPU, XLA fuses a long update into one loop that recomputes shared terms and cannot be
+    vectorised, at five times the cost. It does not fuse across a conditional, so this one, always
+    true, marks the boundaries.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    traced = jax.jit(function)
+    blank = jax.eval_shape(traced, *arguments)
+    return lax.cond(step >= 0, traced, lambda *_: jnp.zeros_like(blank), *arguments)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
-    return _in_chunks(kernel, kernel.value, (local,), rows, tables)
+    def work(values: Array, *rest: Any) -> tuple[Array, Any]:
+        return kernel.value(dict(zip(local, values, strict=True)), *rest)
+
+    return _in_chunks(kernel, work, _stacked(local, local), rows, tables)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _value_and_slopes(
+def _with_slopes(
     kernel: Kernel, names: tuple[str, ...], local: Local, rows: Array, tables: Any
-) -> tuple[Array, Local]:
-    moving = {name: local[name] for name in names}
-    still = {name: value for name, value in local.items() if name not in names}
-    return _in_chunks(kernel, kernel.value_and_slopes, (moving, still), rows, tables)
+) -> Array:
+    """The result, and after it on the first axis its slope in each of `names`."""
+    return _slopes_of(kernel, names, _stacked(local, local), tuple(local), rows, tables)
+
+
+def _slopes_of(
+    kernel: Kernel,
+    names: tuple[str, ...],
+    inputs: Any,
+    order: tuple[str, ...],
+    rows: Array,
+    tables: Any,
+) -> Array:
+    def work(values: Any, *rest: Any) -> tuple[Array, Any]:
+        still = dict(
+            zip(order, (row for part in jax.tree.leaves(values) for row in part), strict=True)
+        )
+        moving = {name: still.pop(name) for name in names}
+        (value, slopes), scratch = kernel.value_and_slopes(moving, still, *rest)
+        return jnp.stack([value, *(slopes[name] for name in names)]), scratch
+
+    return _in_chunks(kernel, work, inputs, rows, tables)
+
+
+def _stacked(local: Local, names: Iterable[str]) -> Array:
+    # One array rather than many keeps the compiled program short.
+    return jnp.stack([local[name] for name in names])
 
 
 def _moving(tangents: Local) -> tuple[str, ...]:
     return tuple(name for name, tangent in tangents.items() if type(tangent) is not SymbolicZero)
 
 
-def _chain(slopes: Local, tangents: Local) -> Any:
-    return sum(slope * tangents[name] for name, slope in slopes.items())
+def _chain(slopes: Array, tangents: Local) -> Array:
+    steps = _stacked(tangents, _moving(tangents))
+    return (slopes * jnp.expand_dims(steps, range(1, slopes.ndim - 1))).sum(axis=0)
 
 
 def _first_derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    value, slopes = _value_and_slopes(kernel, _moving(tangents[0]), *primals)
-    return value, jnp.zeros_like(value) + _chain(slopes, tangents[0])
+    both = _with_slopes(kernel, _moving(tangents[0]), *primals)
+    return both[0], _chain(both[1:], tangents[0])
 
 
 def _second_derivative(kernel: Kernel, names: tuple[str, ...], primals: Any, tangents: Any) -> Any:
     local, rows, tables = primals
     along = _moving(tangents[0])
+    others = tuple(name for name in local if name not in along)
+    point, held = _stacked(local, along), [_stacked(local, others)] if others else []
 
-    def slopes_at(shift: Array) -> tuple[Array, Local]:
-        shifted = local | {name: local[name] + shift[k] for k, name in enumerate(along)}
-        return _value_and_slopes.fun(kernel, names, shifted, rows, tables)
+    def column(direction: Array) -> tuple[Array, Array]:
+        return jax.jvp(
+            lambda point: _slopes_of(kernel, names, [point, *held], along + others, rows, tables),
+            (point,),
+            (jnp.broadcast_to(direction[:, None], point.shape),),
+        )
 
-    origin = jnp.zeros(len(along))
-    results, columns = lax.map(
-        lambda direction: jax.jvp(slopes_at, (origin,), (direction,)), jnp.eye(len(along))
-    )
-    return jax.tree.map(lambda repeated: repeated[0], results), jax.tree.map(
-        lambda column: _chain(dict(zip(along, column, strict=True)), tangents[0]), columns
-    )
+    results, columns = lax.map(column, jnp.eye(len(along)))
+    return results[0], _chain(columns, tangents[0])
 
 
 _value.defjvp(_first_derivative, symbolic_zeros=True)
-_value_and_slopes.defjvp(_second_derivative, symbolic_zeros=True)
+_with_slopes.defjvp(_second_derivative, symbolic_zeros=True)
 
 
-def _in_chunks(kernel: Kernel, work: Any, inputs: Any, rows: Array, tables: Any) -> Any:
+def _in_chunks(kernel: Kernel, work: Any, inputs: Any, rows: Array, tables: Any) -> Array:
     lanes, devices = len(rows), jax.local_devices()
-    width = max(memory_budget() // kernel.bytes_per_lane(), 1)
-    if devices[0].platform == "cpu":
-        width = min(width, kernel.cpu_width)
-    width = min(width, -(-lanes // len(devices)) if width > kernel.cpu_width else lanes)
+    usual = kernel.cpu_width if devices[0].platform == "cpu" else -(-lanes // len(devices))
+    width = max(min(usual, lanes, memory_budget() // kernel.bytes_per_lane()), 1)
     devices = devices[: -(-lanes // width)]
     spare = -lanes % (width * len(devices))
 
     def deal(values: Array, **padding: Any) -> Array:
         # Chunks go round the devices in turn, because neighbours cost about the same.
-        return jnp.pad(values, (0, spare), **padding).reshape(-1, len(devices), width)
+        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], **padding)
+        chunks = padded.reshape(*values.shape[:-1], -1, len(devices), width)
+        return jnp.moveaxis(chunks, (-3, -2), (0, 1))
 
-    def on_one_device(inputs: Any, rows: Array, tables: Any) -> Any:
-        def one_chunk(scratch: Any, chunk: Any) -> tuple[Any, Any]:
-            inputs, rows = jax.tree.map(lambda values: values[0], chunk)
+    def on_one_device(inputs: Any, rows: Array, tables: Any) -> Array:
+        @jax.jit
+        def solve(chunk: Array, scratch: Any) -> tuple[Array, Any]:
+            own_inputs, own = jax.tree.map(lambda values: values[chunk, 0], (inputs, rows))
             # Skipped lanes repeat a real one, so that they stay finite and add no work.
-            filled = jnp.where(rows >= 0, rows, rows.max())
-            solve = jax.jit(lambda scratch: work(*inputs, filled, tables, scratch))
-            shapes = jax.eval_shape(solve, scratch)[0]
-            result, scratch = lax.cond(
-                rows.max() >= 0,
-                solve,
-                lambda scratch: (jax.tree.map(jnp.zeros_like, shapes), scratch),
-                scratch,
-            )
-            return scratch, jax.tree.map(lambda values: jnp.where(rows >= 0, values, 0), result)
+            filled = jnp.where(own >= 0, own, jnp.maximum(own.max(), 0))
+            result, scratch = work(own_inputs, filled, tables, scratch)
+            return jnp.where(own >= 0, result, 0), scratch
 
-        results = lax.scan(one_chunk, kernel.scratch(width), (inputs, rows))[1]
-        leaves, structure = jax.tree.flatten(results)
-        together = jnp.stack(leaves)
-        everyone = lax.all_gather(together, "devices") if len(devices) > 1 else together[None]
-        in_order = jnp.moveaxis(everyone, (0, 2), (-2, -3))
-        return structure.unflatten(in_order.reshape(*in_order.shape[:-3], -1)[..., :lanes])
+        def one_chunk(chunk: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+            result, scratch = solve(chunk, carry[1])
+            return carry[0].at[chunk].set(result), scratch
+
+        needed = jnp.max((rows.max(axis=(1, 2)) >= 0) * (np.arange(len(rows)) + 1))
+        scratch = kernel.scratch(width)
+        results = jnp.zeros((len(rows), *jax.eval_shape(solve, needed, scratch)[0].shape))
+        results = lax.fori_loop(0, needed, one_chunk, (results, scratch))[0]
+        everyone = lax.all_gather(results, "devices") if len(devices) > 1 else results[None]
+        in_order = jnp.moveaxis(everyone, (0, 1), (-2, -3))
+        return in_order.reshape(*in_order.shape[:-3], -1)[..., :lanes]
 
     run: Any = on_one_device
     if len(devices) > 1:

@@ -37,12 +37,6 @@ class Model(Settings):
     compiled_outcomes: ClassVar[bool] = False
     """True if all scenarios share one compiled program, which a further jit would compile anew."""
 
-    unitwise_parameters: ClassVar[bool] = False
-    """True if `loglik` takes a value for each unit in place of a parameter's one value.
-
-    All the scores then cost one reverse pass.
-    """
-
     def read(self, source: Any, **options: Any) -> Dataset:
         """Check a file or a DataFrame, and turn it into arrays."""
         raise NotImplementedError
@@ -128,13 +122,15 @@ class Stage:
 
     The parameters in one move shift together. Data of the full problem's shape, with some
     observations blanked, reuse its compiled code. With `fan_out`, the parameters of each move are
-    then set apart, as types must be.
+    then set apart, as types must be. A `leash` is the standard deviation, in scales, of a normal
+    prior around the stage's start, which keeps a rare type from running off with a few units.
     """
 
     name: str
     data: Dataset
     moves: Sequence[Sequence[str]]
     fan_out: bool = False
+    leash: float | None = None
 
 
 @runtime_checkable
@@ -147,6 +143,17 @@ class HasLikelihood(Protocol):
 class HasTypes(Protocol):
     def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
         """Log of prior times likelihood; `loglik` is its logsumexp over types."""
+
+
+@runtime_checkable
+class HasUnitwiseParameters(Protocol):
+    """`loglik` also takes a value for each unit in place of a parameter's one value.
+
+    All the scores then cost one reverse pass.
+    """
+
+    def _unit_count(self, data: Dataset) -> int:
+        """The length of `loglik`, padding included."""
 
 
 @runtime_checkable

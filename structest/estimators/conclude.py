@@ -31,6 +31,7 @@ def identify_at(search: Search, objective: Objective, parameters: Parameters) ->
         objective.flat_scale(point.x),
         (point.x <= objective.lower) | (point.x >= objective.upper),
         rise if np.isnan(objective.scale).any() else None,
+        point.gradient if search.plateau else None,
     )
 
 

@@ -9,6 +9,7 @@ _BOUNDLESS = 100.0
 _ROUNDING = 1e-10
 _LEAST_EIGENVALUE = 1e-4
 _FLAT_SHARE = 0.2
+_DRIFT = 0.3  # of a scale: the Newton step is a whole one, forever, on the way to infinity
 
 
 def curvature_floor(hessian: np.ndarray, scale: np.ndarray) -> np.ndarray:
@@ -82,11 +83,13 @@ def identify(
     scale: np.ndarray,
     on_bound: np.ndarray,
     rise: Callable[[np.ndarray], float] | None = None,
+    gradient: np.ndarray | None = None,
 ) -> Identification:
     """Split the space by the Hessian of an objective in log-likelihood units.
 
     `rise(step)` is the objective's increase from the estimate. With it, a direction that looks
     flat only because a scale is unknown is kept, if the objective really is quadratic along it.
+    On a plateau, `gradient` shows the directions that are still drifting, which count as flat.
     """
     inside = ~on_bound
     unit = curvature_floor(hessian, scale)[inside] ** -0.5
@@ -94,6 +97,9 @@ def identify(
     directions = np.zeros((len(names), len(values)))
     directions[inside] = vectors * unit[:, None]
     firm = values > 1
+    if gradient is not None:
+        reach = np.abs(gradient @ directions) * np.linalg.norm(directions / scale[:, None], axis=0)
+        firm &= (reach < _DRIFT * values) & (values > -values.min(initial=0.0))
     for k in np.flatnonzero(~firm & (values > 0)) if rise else ():
         step = directions[:, k] / np.sqrt(values[k])
         firm[k] = all(0.25 < rise(sign * step) < 1 for sign in (1, -1))  # type: ignore[misc]
@@ -101,6 +107,6 @@ def identify(
         names=tuple(names),
         on_bound=tuple(name for name, bound in zip(names, on_bound, strict=True) if bound),
         firm=directions[:, firm] / np.sqrt(values[firm]),
-        flat=directions[:, ~firm] / np.sqrt(np.maximum(values[~firm], _LEAST_EIGENVALUE)),
+        flat=directions[:, ~firm] / np.sqrt(np.maximum(np.abs(values[~firm]), _LEAST_EIGENVALUE)),
         eigenvalues=values,
     )

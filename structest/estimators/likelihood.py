@@ -1,7 +1,7 @@
 """A model's log-likelihood as a function of its free parameters, compiled once."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,33 +10,37 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from structest.blocks.mixtures import type_posterior
+from structest.blocks.mixtures import mixture_loglik, type_posterior
 from structest.core.dataset import Dataset
 from structest.core.devices import memory_budget, sum_over_processes
 from structest.core.errors import SpecificationError
-from structest.core.model import HasLikelihood
+from structest.core.model import HasLikelihood, HasTypes, HasUnitwiseParameters
 from structest.core.parameters import Layout, Parameters, Params, require_values
 from structest.estimators.search import Objective, Point
 
 
-def _terms(model: Any, params: Params, data: Dataset, posterior: Array | None) -> Array:
+def _terms(model: Any, params: Params, data: Dataset, posterior: Array | None) -> tuple[Array, Any]:
+    """Each unit's term, and for a mixture its posterior, which then needs no program of its own."""
+    if not isinstance(model, HasTypes):
+        return model.loglik(params, data), None
+    joint = model.type_logliks(params, data)
     if posterior is None:
-        return model.loglik(params, data)
-    return jnp.where(posterior > 0, posterior * model.type_logliks(params, data), 0.0).sum(axis=1)
+        return mixture_loglik(joint), type_posterior(joint)
+    return jnp.where(posterior > 0, posterior * joint, 0.0).sum(axis=1), None
 
 
 def _values_and_scores(
     model: Any, layout: Layout, free: Array, fixed: Array, data: Dataset, posterior: Array | None
-) -> tuple[Array, Array]:
-    def terms(free: Array) -> Array:
+) -> tuple[Array, Array, Any]:
+    def terms(free: Array) -> tuple[Array, Any]:
         return _terms(model, layout.unpack(free, fixed), data, posterior)
 
-    if model.unitwise_parameters:
-        own = jnp.broadcast_to(free[:, None], (len(free), *jax.eval_shape(terms, free).shape))
-        values, pull_back = jax.vjp(terms, own)
-        return values, pull_back(jnp.ones_like(values))[0].T
-    values, push = jax.linearize(terms, free)
-    return values, _columns(push, len(free), len(values)).T
+    if isinstance(model, HasUnitwiseParameters):
+        own = jnp.broadcast_to(free[:, None], (len(free), model._unit_count(data)))
+        values, pull_back, types = jax.vjp(terms, own, has_aux=True)
+        return values, pull_back(jnp.ones_like(values))[0].T, types
+    values, push, types = jax.linearize(terms, free, has_aux=True)
+    return values, matrix_of(push, len(free), len(values)).T, types
 
 
 def _hessian(
@@ -46,10 +50,10 @@ def _hessian(
         values = model.loglik(layout.unpack(free, fixed), data)
         return jnp.where(weights > 0, weights * values, 0.0).sum()
 
-    return _columns(jax.linearize(jax.grad(total), free)[1], len(free), len(weights))
+    return matrix_of(jax.linearize(jax.grad(total), free)[1], len(free), len(weights))
 
 
-def _columns(linear: Any, size: int, units: int) -> Array:
+def matrix_of(linear: Any, size: int, units: int) -> Array:
     """Apply a linear map to each unit vector, as many at a time as the memory budget allows."""
     most = max(memory_budget() // (4096 * units), 1)
     batches = -(-size // most)
@@ -57,14 +61,8 @@ def _columns(linear: Any, size: int, units: int) -> Array:
     return jnp.concatenate(lax.map(jax.vmap(linear), directions))[:size]
 
 
-def _posterior(model: Any, layout: Layout, free: Array, fixed: Array, data: Dataset) -> Array:
-    return type_posterior(model.type_logliks(layout.unpack(free, fixed), data))
-
-
-_compiled = partial(jax.jit, static_argnums=(0, 1))
-_fast_scores, _fast_hessian, _fast_posterior = map(
-    _compiled, (_values_and_scores, _hessian, _posterior)
-)
+_fast_scores = jax.jit(_values_and_scores, static_argnums=(0, 1))
+_fast_hessian = jax.jit(_hessian, static_argnums=(0, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +89,7 @@ class Likelihood:
     def values_and_scores(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's log-likelihood and its derivatives, unweighted."""
         posterior = None if self.posterior is None else self._pad(self.posterior, x)
-        values, scores = _fast_scores(*self._arguments(x), posterior)
+        values, scores, _ = _fast_scores(*self._arguments(x), posterior)
         used = self.weights > 0
         return (
             np.where(used, np.asarray(values)[: len(used)], 0.0),
@@ -114,7 +112,7 @@ class Likelihood:
         return -(total + total.T) / 2
 
     def type_posterior(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(_fast_posterior(*self._arguments(x)))[: len(self.weights)]
+        return np.asarray(_fast_scores(*self._arguments(x), None)[2])[: len(self.weights)]
 
     def expected(self, x: np.ndarray) -> "Likelihood":
         """The E step of EM."""

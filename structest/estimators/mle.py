@@ -122,10 +122,11 @@ def _check_request(
     check_choice("optimizer", plan.optimizer, OPTIMIZERS)
     check_choice("covariance", kind, _COVARIANCES)
     check_clusters(likelihood.data.units)
+    free = likelihood.parameters.layout.free
     faults = {
         "Clustered errors need `cluster`, a column that groups the units.": kind == "cluster"
         and not is_clustered(likelihood.data.units),
-        "Every parameter is fixed, so there is nothing to estimate.": not likelihood.parameters.layout.free,
+        "Every parameter is fixed, so there is nothing to estimate.": not free,
         "EM steps need a model with unobserved types.": plan.em_steps
         and not isinstance(likelihood.model, HasTypes),
         "starts and max_iterations must be 1 or more, and tolerance positive.": min(

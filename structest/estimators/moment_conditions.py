@@ -17,7 +17,7 @@ from structest.core.errors import SpecificationError, did_you_mean
 from structest.core.parameters import Layout, Names, Parameters
 from structest.estimators.covariance import unit_weights
 from structest.estimators.differences import central_differences, step_sizes
-from structest.estimators.likelihood import _columns
+from structest.estimators.likelihood import matrix_of
 
 _REMEMBERED = 3
 _BYTES_PER_DRAW = 8192  # for each unit
@@ -89,7 +89,7 @@ def _linearise(
         return total if mix is None else jnp.concatenate([total, side @ mix]), side
 
     _, push, side = jax.linearize(sums, free, has_aux=True)
-    return side, _columns(push, len(free), len(weights)).T
+    return side, matrix_of(push, len(free), len(weights)).T
 
 
 _fast_side, _fast_linearise = (jax.jit(f, static_argnums=0) for f in (_model_side, _linearise))

@@ -6,7 +6,11 @@ update), and used whenever it predicted the last step better. Convergence is dec
 Hessian only.
 """
 
+from functools import cache
+from threading import current_thread, main_thread
+
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from structest.estimators.identification import curvature_floor
 from structest.estimators.search import Callback, Objective, Point, Search
@@ -14,8 +18,19 @@ from structest.estimators.search import Callback, Objective, Point, Search
 TOLERANCE = 1e-8
 """The most log-likelihood that a Newton step may still promise at convergence."""
 
+PLATEAU = 0.01
+"""The same where parameters drift toward infinity, so that there is no optimum to arrive at."""
+
 _MOST_HESSIANS = 25
 _STALL_STEPS = 12
+_NEWTON_STEPS = 6
+_PLATEAU_CURVATURE = 100.0  # of a standard error of ten scales, in the units of `_spectrum`
+_CAUSES = {
+    "settled": "converged",
+    "stalled": "the objective stopped improving",
+    "stuck": "no step improves the objective, though its slope is not zero",
+    "exhausted": "it stopped at the limit of {} iterations",
+}
 
 
 def newton(
@@ -27,73 +42,139 @@ def newton(
     exact: bool = True,
 ) -> Search:
     """Minimise from `start`. Without `exact`, stop when the cheap curvature promises no more."""
-    point = objective.evaluate(start)
-    history = [point.value]
-    if not point.finite:
-        return Search(
-            point, False, "the objective or its gradient is not finite at the start", history
-        )
-    exact = exact and objective.hessian is not None
-    scale, radius = objective.step_scale(point), 1.0
-    gap, use_gap = np.zeros_like(point.curvature), False
-    hessian, hessians, since_hessian = None, 0, 0
-    for _ in range(max_iterations):
-        model = point.curvature + gap * use_gap
-        noise = 1e-14 * max(abs(point.value), objective.units)
-        step = _bounded_step(objective, point, model, scale, radius)
-        promised = -_change(point, model, step)
-        recent = history[-_STALL_STEPS] - point.value if since_hessian >= _STALL_STEPS else np.inf
-        settled = _remaining_gain(objective, point, model, signed=False) < tolerance / 10
-        stuck = promised < noise or radius < 1e-12
-        if settled or stuck or recent < tolerance * 100:
-            if not exact:
-                return Search(
-                    point, not stuck or settled, "the objective stopped improving", history
-                )
-            if hessian is None:
-                if hessians == _MOST_HESSIANS:
-                    return Search(
-                        point, False, "the search keeps stalling short of an optimum", history
-                    )
-                hessian = objective.hessian(point.x)  # type: ignore[misc]
-                hessians, since_hessian = hessians + 1, 0
-                if not np.isfinite(hessian).all():
-                    return Search(point, False, "the Hessian is not finite", history)
-                if _remaining_gain(objective, point, hessian) < max(tolerance, 10 * noise):
-                    point = _polish(objective, point, hessian, noise)
-                    return Search(point, True, "converged", [*history, point.value], hessian)
-                gap, use_gap, radius = hessian - point.curvature, True, max(radius, 1.0)
-                continue
-            if stuck:
-                cause = "no step improves the objective, though its slope is not zero"
-                return Search(point, False, cause, history, hessian)
+    # NumPy's threads spin after each small eigenproblem, on the cores that JAX needs next.
+    alone = current_thread() is main_thread()  # the limit is the whole process's
+    with _thread_pools().limit(limits=1 if alone else None, user_api="blas"):
+        return _newton(objective, start, max_iterations, tolerance, callback, exact)
+
+
+_thread_pools = cache(ThreadpoolController)
+
+
+def _newton(
+    objective: Objective,
+    start: np.ndarray,
+    max_iterations: int,
+    tolerance: float,
+    callback: Callback,
+    exact: bool,
+) -> Search:
+    walk = _Walk(objective, objective.evaluate(start), max_iterations, callback)
+    if not walk.point.finite:
+        return walk.end(False, "the objective or its gradient is not finite at the start")
+    if not exact or objective.hessian is None:
+        outcome = walk.advance(tolerance, 100 * tolerance)
+        return walk.end(outcome in ("settled", "stalled"), _CAUSES[outcome].format(max_iterations))
+    walk.may_use_hessian = True
+    plateau = PLATEAU * tolerance / TOLERANCE if tolerance < TOLERANCE else max(PLATEAU, tolerance)
+    outcome = walk.advance(tolerance, plateau)
+    for _ in range(_MOST_HESSIANS):
+        if outcome == "exhausted":
+            return walk.end(False, _CAUSES[outcome].format(max_iterations))
+        anchor, steps = walk.point, len(walk.history)
+        hessian = objective.hessian(anchor.x)
+        if not np.isfinite(hessian).all():
+            return walk.end(False, "the Hessian is not finite")
+        if _remaining_gain(objective, anchor, hessian) < max(tolerance, 10 * walk.noise):
+            point = _polish(objective, anchor, hessian, walk.noise)
+            return Search(point, True, "converged", [*walk.history, point.value], hessian)
+        level = _remaining_gain(objective, anchor, hessian, least=_PLATEAU_CURVATURE) < plateau
+        walk.learn(hessian)
+        # With a real optimum so near, a few steps from the exact Hessian settle on it.
+        outcome = walk.advance(tolerance, plateau, most_steps=_NEWTON_STEPS)
+        moved = len(walk.history) > steps
+        drifting = np.any(_spectrum(objective, anchor, hessian)[0] < _PLATEAU_CURVATURE)
+        if (
+            level
+            and drifting
+            and outcome in ("paused", "stuck")
+            and anchor.value - walk.point.value < plateau
+        ):
+            message = f"converged on a plateau, where a Newton step promises under {plateau:g}"
+            return Search(anchor, True, message, walk.history[:steps], hessian, plateau=True)
+        if outcome == "paused":
+            outcome = walk.advance(tolerance, plateau)
+        elif not moved and outcome != "exhausted":
+            return walk.end(False, _CAUSES["stuck"])
+    return walk.end(False, "the search keeps stalling short of an optimum")
+
+
+class _Walk:
+    """The state of the trust region."""
+
+    def __init__(self, objective: Objective, point: Point, budget: int, callback: Callback) -> None:
+        self.objective, self.point, self.budget, self.callback = objective, point, budget, callback
+        self.history = [point.value]
+        self.scale, self.radius = objective.step_scale(point), 1.0
+        self.gap = np.zeros_like(point.curvature)
+        self.use_gap = self.gap_is_exact = self.may_use_hessian = False
+
+    @property
+    def noise(self) -> float:
+        return 1e-14 * max(abs(self.point.value), self.objective.units)
+
+    def end(self, converged: bool, message: str) -> Search:
+        return Search(self.point, converged, message, self.history)
+
+    def learn(self, hessian: np.ndarray) -> None:
+        self.gap, self.radius = hessian - self.point.curvature, max(self.radius, 1.0)
+        self.use_gap = self.gap_is_exact = True
+
+    def advance(self, tolerance: float, least_progress: float, most_steps: float = np.inf) -> str:
+        """Step until there is a reason to stop, and name it."""
+        began = len(self.history)
+        while self.budget > 0:
+            point, model = self.point, self.point.curvature + self.gap * self.use_gap
+            remaining = _remaining_gain(self.objective, point, model, signed=self.gap_is_exact)
+            if remaining < tolerance / 10:
+                return "settled"
+            step = _bounded_step(self.objective, point, model, self.scale, self.radius)
+            promised = -_change(point, model, step)
+            if promised < self.noise or self.radius < 1e-12:
+                return "stuck"
+            if len(self.history) - began >= most_steps:
+                return "paused"
+            if len(self.history) - began >= _STALL_STEPS:
+                gains = -np.diff(self.history[-_STALL_STEPS - 1 :])
+                # Gains that shrink fast are about to settle, and are worth the few steps more.
+                if gains.sum() < least_progress and gains[-4:].sum() > gains[:4].sum() / 100:
+                    return "stalled"
+            self.budget -= 1
+            self._attempt(step, promised)
+        return "exhausted"
+
+    def _attempt(self, step: np.ndarray, promised: float) -> None:
+        objective, point = self.objective, self.point
         trial = objective.evaluate(np.clip(point.x + step, objective.lower, objective.upper))
         if trial.finite and point.value - trial.value > max(1.8 * promised, 1.0):
             trial = _stretched(objective, point, trial)
             step = trial.x - point.x
         gain = point.value - trial.value if trial.finite else -np.inf
-        length = np.linalg.norm(step / scale)
+        length = float(np.linalg.norm(step / self.scale))
         if gain < promised / 4:
-            radius = length / (2 if gain > 0 else 3)
+            self.radius = length / (2 if gain > 0 else 3)
         elif gain > promised * 3 / 4:
-            radius = max(radius, 2 * length)
-        if trial.finite and hessian is None:
-            misses = [abs(gain + _change(point, point.curvature + g, step)) for g in (0, gap)]
-            use_gap = misses[1] < misses[0]
+            self.radius = max(self.radius, 2 * length)
+        if trial.finite and not self.gap_is_exact:
+            misses = [abs(gain + _change(point, point.curvature + g, step)) for g in (0, self.gap)]
+            self.use_gap = misses[1] < misses[0]
         if gain > 0:
-            gap = _learn_gap(gap, point, trial)
-            # Under a misspecified likelihood the scores can dwarf the Hessian, beyond any learning.
-            along = step @ (trial.gradient - point.gradient)
-            misleading = 0 < 30 * along < step @ trial.curvature @ step
-            if exact and misleading and len(history) > _STALL_STEPS:
-                exact_gap = objective.hessian(trial.x) - trial.curvature  # type: ignore[misc]
-                if np.isfinite(exact_gap).all():
-                    gap, use_gap = exact_gap, True
-            point, hessian, since_hessian = trial, None, since_hessian + 1
-            scale = np.minimum(objective.step_scale(point), 2 * scale)
-            history.append(point.value)
-            callback(point)
-    return Search(point, False, f"it stopped at the limit of {max_iterations} iterations", history)
+            self._accept(trial)
+
+    def _accept(self, trial: Point) -> None:
+        step, change = trial.x - self.point.x, trial.gradient - self.point.gradient
+        self.gap = _learn_gap(self.gap, self.point, trial)
+        self.point, self.gap_is_exact = trial, False
+        self.scale = np.minimum(self.objective.step_scale(trial), 2 * self.scale)
+        self.history.append(trial.value)
+        self.callback(trial)
+        # Under a misspecified likelihood the scores can dwarf the Hessian, beyond any learning.
+        misleading = 0 < 30 * step @ change < step @ trial.curvature @ step
+        exact = self.objective.hessian if self.may_use_hessian else None
+        if exact and misleading and len(self.history) > _STALL_STEPS:
+            hessian = exact(trial.x)
+            if np.isfinite(hessian).all():
+                self.gap, self.use_gap = hessian - trial.curvature, True
 
 
 def _stretched(objective: Objective, point: Point, trial: Point) -> Point:
@@ -133,13 +214,13 @@ def _spectrum(objective: Objective, point: Point, hessian: np.ndarray) -> tuple[
 
 
 def _remaining_gain(
-    objective: Objective, point: Point, hessian: np.ndarray, signed: bool = True
+    objective: Objective, point: Point, hessian: np.ndarray, signed: bool = True, least: float = 1.0
 ) -> float:
-    """What a Newton step would gain; without limit at a saddle, if `signed`."""
+    """What a Newton step would gain with at least this curvature; at a saddle, if `signed`, all."""
     values, directions = _spectrum(objective, point, hessian)
-    if signed and np.any(values < -1):
+    if signed and np.any(values < -least):
         return np.inf
-    return float(np.sum((point.gradient @ directions) ** 2 / np.maximum(np.abs(values), 1)) / 2)
+    return float(np.sum((point.gradient @ directions) ** 2 / np.maximum(np.abs(values), least)) / 2)
 
 
 def _polish(objective: Objective, point: Point, hessian: np.ndarray, noise: float) -> Point:

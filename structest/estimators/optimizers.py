@@ -97,7 +97,7 @@ def _jaxopt(name: str, f: _Function, u: np.ndarray, box: _Box, iterations: int) 
 
 
 def _as_least_squares(point: Point, box: _Box, floor: float) -> tuple[np.ndarray, np.ndarray]:
-    """Residuals r and a Jacobian J with r'r / 2 = value - floor, J'r the gradient, J'J curvature."""
+    """Residuals r and a Jacobian J: r'r / 2 is value - floor, J'r the gradient, J'J curvature."""
     root = np.linalg.cholesky(point.curvature + 1e-8 * np.eye(len(point.x)))
     whitened = np.linalg.solve(root, _unblocked_slope(point, box))
     rest = np.sqrt(max(2 * (point.value - floor) - whitened @ whitened, 0.0))

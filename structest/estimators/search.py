@@ -54,6 +54,17 @@ class Objective:
     def pinned(self, point: Point) -> np.ndarray:
         return pinned(point, self.lower, self.upper)
 
+    def shrunk(self, spread: np.ndarray) -> "Objective":
+        """With a normal prior around zero, of these standard deviations."""
+        precision = spread**-2.0
+
+        def evaluate(x: np.ndarray) -> Point:
+            point, pull = self.evaluate(x), precision * x
+            value = point.value + pull @ x / 2
+            return Point(x, value, point.gradient + pull, point.curvature + np.diag(precision))
+
+        return replace(self, evaluate=evaluate, hessian=None)
+
     def along(self, origin: np.ndarray, moves: np.ndarray) -> "Objective":
         """The problem in u, where x = origin + moves @ u and `moves` holds zeros and ones."""
 
@@ -81,6 +92,7 @@ class Search:
     message: str
     history: list[float] = field(default_factory=list)
     hessian: np.ndarray | None = None
+    plateau: bool = False
 
 
 Callback = Callable[[Point], None]

@@ -74,8 +74,11 @@ def staged_start(
         if not matrix.size:
             continue
         whole = replace(likelihood, data=stage.data).objective()
-        steps = 300 if stage.fan_out else 25  # types must part from the pooled optimum
-        search = newton(whole.along(x, matrix), np.zeros(matrix.shape[1]), steps, tolerance=0.1)
+        objective, origin = whole.along(x, matrix), np.zeros(matrix.shape[1])
+        if stage.leash:
+            objective = objective.shrunk(stage.leash * objective.flat_scale(origin))
+        steps = 300 if stage.fan_out else 60  # types must part from the pooled optimum
+        search = newton(objective, origin, steps, tolerance=0.02)
         x = np.clip(x + matrix @ search.point.x, whole.lower, whole.upper)
         if stage.fan_out:
             # Over the change that moves one unit's term by one, and at most halfway to a bound.
@@ -83,7 +86,7 @@ def staged_start(
             ranks = matrix * (matrix.cumsum(axis=0) - (matrix.sum(axis=0) + 1) / 2)
             offsets = ranks @ (sizes / np.maximum(matrix.sum(axis=0) - 1, 1))
             x = np.clip(x + offsets, (x + whole.lower) / 2, (x + whole.upper) / 2)
-        progress.say(f"starting values, {stage.name}: {-search.point.value:,.3f}")
+        progress.say(f"starting values: {stage.name}")
     return x
 
 

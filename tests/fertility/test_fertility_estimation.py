@@ -41,7 +41,8 @@ def test_the_simulator_agrees_with_the_likelihood_and_the_moments(model):
     gaps = pd.DataFrame(model.observed_moments(panel) - model.predicted_moments(truth, panel))
     assert scores.shape[1] > 55
     for terms in (scores, gaps):
-        assert (terms.mean() / terms.sem()).abs().max() < 3.7
+        z = (terms.mean() / terms.sem()).abs()
+        assert z.max() < 3.7, z.nlargest(4).to_dict()
 
 
 def test_gmm_recovers_tastes_from_a_panel():
@@ -57,7 +58,7 @@ def test_gmm_recovers_tastes_from_a_panel():
 
 @pytest.mark.parametrize("draws", [0, 5])
 def test_moments_recover_tastes_from_a_cross_section(draws):
-    model = st.FertilityCrossSection(**SHORT)
+    model = st.FertilityCrossSection(**SHORT, marriage_bands=(17, 20))
     women = model.simulate(TASTES, 3000, seed=3)
     fixed = {
         name: value for name, value in TASTES.items() if name not in ("lambda4", "lambda4_25_34")

@@ -48,7 +48,7 @@ def test_every_derivative_matches_finite_differences(model, small):
         up, down = (
             model.loglik(params | {name: params[name] + h}, small).sum() for h in (step, -step)
         )
-        assert slopes[name] * step == pytest.approx((up - down) / 2, rel=1e-5, abs=1e-11), name
+        assert slopes[name] * step == pytest.approx(float(up - down) / 2, rel=1e-5, abs=1e-11), name
 
 
 TINY = {"types": 1, "hiv": False, "consumption": False, "lambda2": "1", "lambda3": "1"}

@@ -31,16 +31,15 @@ class Women(NamedTuple):
 class Spells(NamedTuple):
     """Runs of a woman's choices with no test between them. Each needs one solution for each type.
 
-    They are sorted by their start, so that neighbours cost the same. `older` is the fewest children
-    aged 4 and over in the spell, and `states` count from there: 16 for each older child, plus a bit
-    for each young age. `spread` is how far the spell runs ahead of one such child a year.
+    They are sorted so that neighbours reach the same states. `older` is the fewest children aged 4
+    and over in the spell, and `states` count from there: 16 for each older child, plus a bit for
+    each young age.
     """
 
     woman: Int[Array, "spells"]
     tests: Int[Array, "spells"]
     start: Int[Array, "spells"]
     older: Int[Array, "spells"]
-    spread: Int[Array, "spells"]
     states: Int[Array, "spells years"]
     pregnant: Int[Array, "spells years"]
 
@@ -70,6 +69,11 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
     seen = (result >= 0) & (rows["test_seen"].to_numpy() == 1 if model.hiv else False)
     beans = rows["beans"].fillna(-1).to_numpy(int) if model.has_beliefs else np.full(len(rows), -1)
 
+    # A result matters only to the choices and reports that come after it.
+    chooses = rows["pregnant"].notna().to_numpy()
+    informed = np.where(chooses, year, np.where(beans >= 0, year - 1, -1))
+    seen &= year <= pd.Series(informed).groupby(woman).transform("max").to_numpy()
+
     def listed(values: np.ndarray, where: np.ndarray) -> np.ndarray:
         """Each woman's marked values side by side."""
         rank = pd.Series(woman[where]).groupby(woman[where]).cumcount().to_numpy()
@@ -88,10 +92,17 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
         listed(year, beans >= 0),
         listed(beans, beans >= 0),
     )
-    spells = _spells(model, rows, woman, year, pd.Series(seen).groupby(woman).cumsum().to_numpy())
+    tests_so_far = pd.Series(seen).groupby(woman).cumsum().to_numpy()
+    spells, spread = _spells(model, rows, woman, year, tests_so_far)
+    span = np.max(
+        (spells.states >= 0) * (np.arange(model.choice_years) + 1 - spells.start[:, None])
+    )
     labels = {
         "equations": tuple(equation for equation, _ in built.values()),
-        "spread": padded_size(int(spells.spread.max()), smallest=2),
+        "spread": padded_size(spread, smallest=2),
+        "span": next(
+            n for n in (4, 8, 16, model.choice_years) if n >= min(span, model.choice_years)
+        ),
         "choices": padded_size(int(np.sum(spells.states >= 0))),
         "settings": data_settings(model),
     }
@@ -110,7 +121,8 @@ def _spells(
     woman: np.ndarray,
     year: np.ndarray,
     tests: np.ndarray,
-) -> Spells:
+) -> tuple[Spells, int]:
+    """The spells, and how far any runs ahead of one more older child a year (as with twins)."""
     years = model.choice_years
     scored = rows["pregnant"].notna().to_numpy() & (year < years)
     rows = rows[scored]
@@ -126,18 +138,19 @@ def _spells(
     choices["start"] = groups["year"].transform("min")
     choices["fewest"] = groups["older"].transform("min")
     slot = choices["older"] - choices["fewest"]
-    choices["spread"] = slot - (choices["year"] - choices["start"])
-    each = choices.groupby(["woman", "tests"])[["start", "fewest", "spread"]].max().reset_index()
+    ahead = (slot - (choices["year"] - choices["start"])).to_numpy()
+    choices["reach"] = ahead + np.bitwise_count(young_pattern(rows))
+    each = choices.groupby(["woman", "tests"])[["start", "fewest", "reach"]].max().reset_index()
     states = np.full((len(each), years), -1)
     pregnant = np.zeros_like(states)
     cell = groups.ngroup().to_numpy(), choices["year"].to_numpy()
     states[cell] = 16 * slot + young_pattern(rows)
     pregnant[cell] = rows["pregnant"]
-    order = np.lexsort([each["spread"], each["start"]])
+    order = np.lexsort([each.pop("reach"), each["start"]])
     columns: Any = [
         values[order].astype(np.int32) for values in (*each.to_numpy().T, states, pregnant)
     ]
-    return _padded_spells(Spells(*columns))
+    return _padded_spells(Spells(*columns)), int(ahead.max(initial=0))
 
 
 def single_choices(
@@ -152,7 +165,7 @@ def single_choices(
     """Spells of one choice each."""
     now = jnp.arange(model.choice_years) == year[:, None]
     states, chosen = jnp.where(now, pattern[:, None], -1), now * jnp.reshape(pregnant, (-1, 1))
-    return Spells(woman, tests, year, older, jnp.zeros_like(year), states, chosen)
+    return Spells(woman, tests, year, older, states, chosen)
 
 
 def _padded_spells(spells: Spells) -> Spells:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from structest.core.errors import SpecificationError
-from structest.core.lanes import Local
+from structest.core.lanes import Local, apart
 from structest.core.parameters import Params
 from structest.data.formula import CONSTANT, Column, Formula
 from structest.models.fertility.settings import FertilitySettings
@@ -112,8 +112,11 @@ def index_by_age(
     equation: Equation, regressors: Mapping[str, Regressors], local: Local, women: Array
 ) -> Float[Array, "ages lanes"]:
     """The index at every age, leaving out children."""
-    varying = regressors[equation.name].varying[women]
-    index = jnp.broadcast_to(local[equation.name], (varying.shape[-1], len(women)))
+    table = regressors[equation.name].varying
+    # Flat on the way, or XLA would only relabel the axes and leave lanes apart in memory.
+    flat = apart(women[0], lambda: jnp.moveaxis(table[women], 0, -1).ravel())
+    varying = flat.reshape(*table.shape[1:], len(women))
+    index = jnp.broadcast_to(local[equation.name], varying.shape[1:])
     for k, column in enumerate(equation.varying):
-        index += varying[:, k].T * local[f"{equation.name}_{column.name}"]
+        index += varying[k] * local[f"{equation.name}_{column.name}"]
     return index

@@ -1,6 +1,5 @@
 """The four parts of the likelihood, for each woman and type."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,13 +18,13 @@ from structest.blocks.beliefs import (
     update_on_test,
 )
 from structest.blocks.mixtures import log_type_prior
-from structest.blocks.shocks import log_choice_probability
+from structest.blocks.shocks import Shocks, log_choice_probability
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.lanes import Kernel, Local, over_lanes
 from structest.core.parameters import Params, require_values
 from structest.models.fertility import solver
-from structest.models.fertility.arrays import Panel, Women, data_settings
+from structest.models.fertility.arrays import Panel, Spells, Women, data_settings
 from structest.models.fertility.equations import by_type, local_coefficients, names_by_type
 from structest.models.fertility.parameters import parameter_names, shared_names
 from structest.models.fertility.problem import YOUNG_AGES, Lives, Problem
@@ -39,8 +38,8 @@ class Pregnancies(Kernel):
     """The log-probability of a spell's choices."""
 
     lives: Lives
-    spread: int
-    cpu_width = 64
+    spread: int = 0
+    span: int = 1
 
     def bytes_per_lane(self) -> int:
         # Two tapes of 16 doubles a block, doubled for a Hessian and again for the rest.
@@ -61,37 +60,44 @@ class Pregnancies(Kernel):
         risks = lives.risks(belief, survival)
         return lives.problem(local, women, who, risks, panel.spells.older[rows], counts)
 
-    def _choices(
-        self, rows: Array, panel: Panel
-    ) -> tuple[solver.Triangle, Array, Callable[..., Array]]:
-        spells = jax.tree.map(lambda values: values[rows], panel.spells)
-        start = spells.start.min()
-        spread = jnp.maximum(spells.spread - (spells.start - start), 0).max()
-
-        def loglik(z: Array) -> Array:
-            terms = log_choice_probability(
-                jnp.where(spells.pregnant.T, z, -z), self.lives.model.shocks
-            )
-            return jnp.where(spells.states.T >= 0, terms, 0.0).sum(axis=0)
-
-        return solver.Triangle(start.astype(int), spread.astype(int)), spells.states.T, loglik
-
     def value(self, local: Local, rows: Array, tables: Panel, scratch: Any) -> tuple[Array, Any]:
-        triangle, states, loglik = self._choices(rows, tables)
-        problem, shocks = self.problem(local, rows, tables), self.lives.model.shocks
-        z, tape = solver.advantages(problem, triangle, states, scratch, shocks, for_adjoint=False)
-        return loglik(z), tape
+        seen = _Seen(tables.spells, rows, self.span, self.lives.model.shocks)
+        z, tape = seen.advantages(self.problem(local, rows, tables), scratch, for_adjoint=False)
+        return seen.loglik(z), tape
 
     def value_and_slopes(
         self, moving: Local, still: Local, rows: Array, tables: Panel, scratch: Any
     ) -> tuple[tuple[Array, Local], Any]:
-        triangle, states, loglik = self._choices(rows, tables)
+        seen = _Seen(tables.spells, rows, self.span, self.lives.model.shocks)
         problem, to_local = jax.vjp(lambda m: self.problem(m | still, rows, tables), moving)
-        shocks = self.lives.model.shocks
-        z, tape = solver.advantages(problem, triangle, states, scratch, shocks, for_adjoint=True)
-        value, to_z = jax.vjp(loglik, z)
-        slopes = solver.adjoint(problem, triangle, states, tape, *to_z(jnp.ones_like(value)))
+        z, tape = seen.advantages(problem, scratch, for_adjoint=True)
+        value, to_z = jax.vjp(seen.loglik, z)
+        seeds = jnp.zeros_like(problem.discount).at[seen.cells].add(*to_z(jnp.ones_like(value)))
+        slopes = solver.adjoint(problem, seen.triangle, seen.by_year, tape, seeds)
         return (value, *to_local(slopes)), tape
+
+
+class _Seen:
+    """A chunk's observed choices, in the `span` years from the start of each spell."""
+
+    def __init__(self, spells: Spells, rows: Array, span: int, shocks: Shocks) -> None:
+        self.by_year, self.shocks = spells.states[rows].T, shocks
+        self.triangle = solver.Triangle.reached_from(self.by_year)
+        years, last = spells.start[rows] + jnp.arange(span)[:, None], len(self.by_year) - 1
+        self.cells = jnp.minimum(years, last), jnp.arange(len(rows))
+        self.states = jnp.where(years <= last, self.by_year[self.cells], -1)
+        self.pregnant = spells.pregnant[rows, self.cells[0]]
+
+    def advantages(
+        self, problem: Problem, tape: solver.Tape, for_adjoint: bool
+    ) -> tuple[Array, solver.Tape]:
+        return solver.advantages(
+            problem, self.triangle, self.cells[0], self.states, tape, self.shocks, for_adjoint
+        )
+
+    def loglik(self, z: Array) -> Array:
+        terms = log_choice_probability(jnp.where(self.pregnant, z, -z), self.shocks)
+        return jnp.where(self.states >= 0, terms, 0.0).sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -192,7 +198,7 @@ def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) ->
     nothing, everyone = jnp.zeros((count, types)), slice(None)
     owner = jnp.maximum(spells.woman, 0)
     by_spell = evaluate(
-        Pregnancies(lives, labels["spread"]),
+        Pregnancies(lives, labels["spread"], labels["span"]),
         groups["utility"] | groups["perceived"],
         owner,
         spells.woman >= 0,

@@ -35,7 +35,6 @@ class Fertility(FertilityBase):
     """
 
     name: ClassVar[str] = "fertility"
-    unitwise_parameters: ClassVar[bool] = True
 
     def prepare(self, table: Table) -> Dataset:
         rules = PanelRules(
@@ -48,6 +47,9 @@ class Fertility(FertilityBase):
             categories=self.categories,
         )
         return build_dataset(self, check_panel(table, rules))
+
+    def _unit_count(self, data: Dataset) -> int:
+        return len(data.arrays.women.last_row)
 
     def padded(self, data: Dataset) -> Dataset:
         return with_padded_women(data)

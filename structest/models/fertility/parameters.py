@@ -15,6 +15,7 @@ from structest.core.dataset import Dataset
 from structest.core.model import Stage
 from structest.core.parameters import Parameter, Parameters
 from structest.data.formula import CONSTANT, column_scales
+from structest.models.fertility.arrays import Panel
 from structest.models.fertility.equations import Equation, build_equation, names_by_type
 from structest.models.fertility.settings import FertilitySettings
 
@@ -113,33 +114,27 @@ def _coefficients(
 
 
 def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
-    """Hazards from the tests alone, beliefs from the beans alone, then preferences."""
-    panel = data.arrays
-    equations: Any = {equation.name: equation for equation in data.labels["equations"]}  # type: ignore[attr-defined]
+    """Hazards from the tests, beliefs and types from beans and tests, preferences, then all."""
+    panel, names = data.arrays, list(model.parameters(data))
+    equations: Any = data.labels["equations"]
 
-    def pooled(*names: str) -> list[list[str]]:
+    def pooled(*chosen: str) -> list[list[str]]:
         """One move for each column, so that the types keep their distance."""
-        present = [equations[name] for name in names if name in equations]
-        return [e.names(column, model.types) for e in present for column in e.columns]
+        return [e.names(c, model.types) for e in equations if e.name in chosen for c in e.columns]
 
-    def constants(name: str) -> list[list[str]]:
-        columns = [c for c in getattr(equations.get(name), "steady", ()) if c.name == CONSTANT]
-        return [[n] for c in columns for n in dict.fromkeys(equations[name].names(c, model.types))]
+    def singly(*prefixes: str) -> list[list[str]]:
+        return [[name] for name in names if name.startswith(prefixes)]
 
-    def without(*blanked: str) -> Dataset:
-        women = {n: jnp.full_like(getattr(panel.women, n), -1) for n in blanked}
-        spells = panel.spells._replace(woman=jnp.full_like(panel.spells.woman, -1))
-        return replace(
-            data, arrays=panel._replace(women=panel.women._replace(**women), spells=spells)
-        )
-
+    no_spells = panel.spells._replace(woman=jnp.full_like(panel.spells.woman, -1))
+    no_beans = panel.women._replace(beans=jnp.full_like(panel.women.beans, -1))
     stages = []
     if model.hiv:
-        stages.append(Stage("hazards", without("beans"), pooled("actual")))
+        tests = replace(data, arrays=Panel(no_beans, no_spells))
+        stages.append(Stage("hazards", tests, pooled("actual"), leash=2.0))
     if model.has_beliefs:
-        shared = [move for move in pooled("perceived") if move != sum(constants("perceived"), [])]
-        reports = [names_by_type("p_test", model.types), ["sigma_b"]]
-        moves = [*constants("perceived"), *shared, *reports, *constants("prior")]
-        stages.append(Stage("beliefs", without("last_row"), moves))
+        answers = replace(data, arrays=Panel(panel.women, no_spells))
+        moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
+        stages.append(Stage("beliefs", answers, moves, leash=1.5))
     costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]
-    return [*stages, Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs)]
+    stages.append(Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs))
+    return stages + [Stage("all together", data, singly(""), leash=2.0)] * (model.types > 1)

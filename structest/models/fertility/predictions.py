@@ -139,7 +139,7 @@ def predicted_answers(model: FertilitySettings, params: Params, data: Dataset) -
     spells = single_choices(model, owner, *choices[1:])
     local = in_lanes(groups["utility"] | groups["perceived"], count, types, owner)
     rows = jnp.repeat(jnp.where(scored, jnp.arange(len(owner)), -1), types)
-    log_chosen = over_lanes(Pregnancies(lives, 0), local, rows, Panel(women, spells)).reshape(
+    log_chosen = over_lanes(Pregnancies(lives), local, rows, Panel(women, spells)).reshape(
         -1, types
     )
     so_far = (

@@ -209,9 +209,7 @@ def _survey(
         spells = single_choices(model, who, jnp.full_like(who, rounds), now, *state)
         rows = jnp.where(chooses[by_age], by_age, -1)
         sorted_local = {name: values[by_age] for name, values in local.items()}
-        log_probability = over_lanes(
-            Pregnancies(lives, 0), sorted_local, rows, Panel(women, spells)
-        )
+        log_probability = over_lanes(Pregnancies(lives), sorted_local, rows, Panel(women, spells))
         pregnant = chooses & (taste < jnp.zeros(len(who)).at[by_age].set(jnp.exp(log_probability)))
         risk = rate + excess * (known_positive[:, None] <= now[:, None] - np.arange(YOUNG_AGES))
         return advance(*state, risk <= frailty.T, pregnant), (

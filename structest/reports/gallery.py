@@ -1,0 +1,20 @@
+"""The public plots, as `st.plots`. Each returns a matplotlib figure."""
+
+from structest.reports.mortality import correspondence_figure, death_probability_figure
+from structest.reports.plots import (
+    convergence_figure,
+    effects_figure,
+    estimates_figure,
+    fit_figure,
+    moments_figure,
+)
+
+__all__ = [
+    "convergence_figure",
+    "correspondence_figure",
+    "death_probability_figure",
+    "effects_figure",
+    "estimates_figure",
+    "fit_figure",
+    "moments_figure",
+]

@@ -1,0 +1,93 @@
+import ast
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pydantic
+import typer
+
+import structest as st
+from structest.cli.app import app
+from structest.models.catalog import MODELS, model_class
+
+ROOT = Path(__file__).parents[2]
+LAYERS = ["core", "blocks", "data", "estimators", "models", "reports", "cli"]
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_a_layer_imports_only_from_those_before_it():
+    upward = []
+    for rank, layer in enumerate(LAYERS):
+        files = list((ROOT / "structest" / layer).rglob("*.py"))
+        assert files
+        for path in files:
+            for package, _, rest in (name.partition(".") for name in imported_modules(path)):
+                if package == "structest" and rest.split(".")[0] not in [
+                    *LAYERS[: rank + 1],
+                    "__version__",
+                ]:
+                    upward.append(f"{path.relative_to(ROOT)} imports structest.{rest}")
+    assert not upward
+
+
+def signature(function):
+    """Names, kinds and defaults, without annotations, which print differently by version."""
+    bare = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
+    return re.sub(r"<function (\S+) at 0x\w+>", r"\1", str(inspect.Signature(bare)))
+
+
+def describe(name, thing):
+    if inspect.ismodule(thing):
+        for member in thing.__all__:
+            yield from describe(f"{name}.{member}", getattr(thing, member))
+    elif not inspect.isclass(thing):
+        yield f"{name}{signature(thing)}"
+    elif issubclass(thing, BaseException):
+        yield f"{name} < {', '.join(base.__name__ for base in thing.__bases__)}"
+    else:
+        yield f"{name}{signature(thing)}"
+        inherited = set(dir(pydantic.BaseModel)) | set(dir(tuple))
+        for member, value in inspect.getmembers(thing, inspect.isfunction):
+            if not member.startswith("_") and member not in inherited:
+                yield f"{name}.{member}{signature(value)}"
+
+
+def test_the_public_interface_is_as_released():
+    lines = list(describe("st", st))
+    for name, command in sorted(typer.main.get_command(app).commands.items()):
+        lines.append(f"structest {name} {' '.join('/'.join(p.opts) for p in command.params)}")
+    snapshot = Path(__file__).with_name("public_interface.txt")
+    if os.getenv("STRUCTEST_UPDATE_SNAPSHOT"):
+        snapshot.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    assert lines == snapshot.read_text(encoding="utf-8").splitlines()
+
+
+def test_the_reference_and_the_catalog_are_complete():
+    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in st.__all__:
+        thing = getattr(st, name)
+        assert (
+            f"::: {thing.__name__ if inspect.ismodule(thing) else f'{thing.__module__}.{name}'}\n"
+            in reference
+        )
+    assert [model_class(name).name for name in MODELS] == list(MODELS)
+
+
+def test_help_needs_no_heavy_import_and_float64_is_on():
+    code = (
+        "import sys, structest.cli.app; assert not {'jax', 'pandas'} & set(sys.modules);"
+        "import jax; assert jax.numpy.ones(1).dtype == 'float64'"
+    )
+    clean = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    subprocess.run([sys.executable, "-c", code], check=True, env=clean)
