@@ -24,7 +24,7 @@ OLDER = 16
 
 
 def transition(survival: Any, xp: Any = jnp) -> Any:
-    """[pattern, survivors]: the chance that just these of her young children live through a year."""
+    """[pattern, survivors]: the chance that just these young children live through a year."""
     had, alive = HAS_CHILD[:, None], HAS_CHILD[None]
     return xp.prod(had * xp.where(alive, survival, 1 - survival) + (1 - had) * (1 - alive), axis=-1)
 

@@ -15,7 +15,8 @@ _FAR = 40.0  # standard deviations; the normal tail has underflowed by then
 
 def log_normal_interval(lower: ArrayLike, upper: ArrayLike) -> Array:
     """log(Φ(upper) - Φ(lower)), accurate in both tails. One end may be infinite."""
-    flip = jnp.asarray(lower) + upper > 0
+    lower, upper = jnp.asarray(lower), jnp.asarray(upper)
+    flip = lower + upper > 0
     low, high = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
     log_low, log_high = log_ndtr(jnp.stack([jnp.maximum(low, high - _FAR), high]))
     return log_high + jnp.log(-jnp.expm1(log_low - log_high))

@@ -1,7 +1,7 @@
 """Taste shocks: choice probabilities and the expected maximum over choices."""
 
 from collections.abc import Callable
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ _LOWEST = 1 / (_POLE + _TAIL)
 _HALF_RANGE = (1 / _POLE - _LOWEST) / 2
 
 
-def _interpolate(function: Callable[[np.ndarray], np.ndarray], degree: int) -> np.ndarray:
+def _interpolate(function: Callable[[Any], Any], degree: int) -> np.ndarray:
     chebyshev = np.polynomial.chebyshev
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree))
 

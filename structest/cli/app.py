@@ -106,7 +106,7 @@ def replicate(
 
 
 def main() -> None:
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     if isinstance(sys.stdout, io.TextIOWrapper):  # labels need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

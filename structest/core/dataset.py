@@ -115,7 +115,7 @@ class Dataset:
     """
 
     arrays: Any
-    labels: Mapping[str, Hashable] = field(default_factory=dict)
+    labels: Mapping[str, Any] = field(default_factory=dict)
     description: Units | None = None
 
     def tree_flatten(self) -> tuple[tuple[Any], Hashable]:

@@ -31,7 +31,7 @@ def memory_budget() -> int:
 
 def enable_compilation_cache() -> None:
     """Keep compiled code on disk, in JAX_COMPILATION_CACHE_DIR or the user's cache folder."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         home = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache")
         jax.config.update("jax_compilation_cache_dir", str(home / "structest"))
     # By default JAX skips whatever compiles in under a second, which adds up.

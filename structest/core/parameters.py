@@ -54,7 +54,7 @@ class Layout:
 
     def unpack(self, free: Array, fixed: Array) -> dict[str, Array]:
         """Name the entries along the first axis of the free and the fixed vector."""
-        params = {}
+        params: dict[str, Array] = {}
         for names, values in ((self.free, free), (self.fixed, fixed)):
             if names:
                 params.update(zip(names, jnp.unstack(values), strict=True))
@@ -224,7 +224,7 @@ def _finite(name: str, value: Any) -> float:
 def _limits(parameter: Parameter, given: Sequence[float | None] | None) -> tuple[float, float]:
     if given is None:
         return parameter.lower, parameter.upper
-    if np.shape(given) == (2,):
+    if np.ndim(np.array(given, object)) == 1 and len(given) == 2:
         lower = parameter.lower if given[0] is None else float(given[0])
         upper = parameter.upper if given[1] is None else float(given[1])
         if lower < upper:

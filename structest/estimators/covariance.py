@@ -76,7 +76,8 @@ def likelihood_covariances(
     """
     scaled = scores @ firm
     (outer,) = sum_over_processes((scaled * unit_weights(units)[:, None]).T @ scaled)
-    middles, statistics = {"hessian": np.eye(firm.shape[1])}, {}
+    middles = {"hessian": np.eye(firm.shape[1])}
+    statistics: dict[str, float] = {}
     if np.linalg.eigvalsh(outer).min(initial=1.0) > 1e-12:
         middles["opg"] = np.linalg.inv(outer)
     middles["sandwich"] = robust_variance(scaled, units)

@@ -245,7 +245,7 @@ class Moments(_FunctionModel):
 
     def moment_names(self, data: Dataset) -> Sequence[str]:
         """One name for each column of `moments`."""
-        return data.labels["terms"]  # type: ignore[return-value]
+        return data.labels["terms"]
 
 
 def model_and_data(

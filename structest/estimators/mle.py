@@ -228,7 +228,7 @@ def _search(
         voice.tick(f"iteration {len(history)}: {-point.value:,.4f}")
 
     search_with = newton if plan.starts > 1 else partial(minimize, optimizer=plan.optimizer)
-    search = search_with(  # type: ignore[operator]
+    search = search_with(
         likelihood.objective(),
         x,
         max_iterations=plan.max_iterations,

@@ -24,7 +24,7 @@ def _scipy(method: str, f: _Function, u: np.ndarray, box: _Box, iterations: int)
     from scipy import optimize
 
     smooth = method in ("L-BFGS-B", "SLSQP")
-    optimize.minimize(  # type: ignore[call-overload]
+    optimize.minimize(
         (lambda u: f(u)[1:3]) if smooth else (lambda u: f(u).value),
         u,
         jac=smooth or None,
@@ -86,14 +86,16 @@ def _jaxopt(name: str, f: _Function, u: np.ndarray, box: _Box, iterations: int) 
                 **options,
             ).run(jnp.asarray(u), bounds=box)
         else:
-            jaxopt.LevenbergMarquardt(
+            solver = jaxopt.LevenbergMarquardt(
                 lambda u: _as_least_squares(point(u), box, floor)[0],
-                jac_fun=lambda u: _as_least_squares(point(u), box, floor)[1],
                 materialize_jac=True,
                 solver="cholesky",
                 damping_parameter=1e-2,
                 **options,
-            ).run(jnp.asarray(u))
+            )
+            # Its `jac_fun` argument is ignored when the Jacobian is materialised.
+            solver._jac_fun = lambda u: jnp.asarray(_as_least_squares(point(u), box, floor)[1])
+            solver.run(jnp.asarray(u))
 
 
 def _as_least_squares(point: Point, box: _Box, floor: float) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +114,6 @@ BACK_ENDS: dict[str, Callable[[_Function, np.ndarray, _Box, int], None]] = {
     "scipy-lbfgsb": partial(_scipy, "L-BFGS-B"),
     "scipy-slsqp": partial(_scipy, "SLSQP"),
     "scipy-nelder-mead": partial(_scipy, "Nelder-Mead"),
-    "scipy-powell": partial(_scipy, "Powell"),
     "optax-lbfgs": partial(_optax, "lbfgs"),
     "optax-adam": partial(_optax, "adam"),
     "jaxopt-lbfgsb": partial(_jaxopt, "lbfgsb"),

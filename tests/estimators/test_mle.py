@@ -80,9 +80,9 @@ def test_each_back_end_travels_to_the_optimum_within_bounds(rows, optimizer):
     objective = Likelihood(
         fit.model, fit.parameters, fit.data, unit_weights(fit.data.units)
     ).objective()
-    assert -travel(optimizer, objective, np.zeros(2), 150, print).point.value == pytest.approx(
-        fit.loglik, abs=0.01
-    )
+    assert -travel(
+        optimizer, objective, np.zeros(2), 150, lambda _: None
+    ).point.value == pytest.approx(fit.loglik, abs=0.01)
 
 
 def test_flat_directions_are_named_and_the_others_keep_their_errors(rows):

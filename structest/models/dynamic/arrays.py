@@ -62,7 +62,7 @@ def read_panel(model: DynamicSettings, table: Table) -> Dataset:
     for name, values in model.states.items():
         _check_among(table, name, values, optional=False)
     if isinstance(model.choices[0], str):
-        table.category(model.choice, model.choices, optional=True)  # type: ignore[arg-type]
+        table.category(model.choice, model.choices, optional=True)
     else:
         _check_among(table, model.choice, tuple(sorted(model.choices)), optional=True)
     table.note(table.frame[model.choice].isna(), f"{model.choice} is empty, so it is not scored")
@@ -172,7 +172,7 @@ def over_jobs(
     if jax.default_backend() == "cpu":
         room = min(room, _CPU_BATCH_BYTES)
     count = len(panel.members)
-    batches = -(-count // max(room // require_memory(model, copies), 1))  # type: ignore[arg-type]
+    batches = -(-count // max(room // require_memory(model, copies), 1))
     batch = jax.vmap(lambda covariates, rows: work(Problem(model, params, covariates), rows))
     jobs = panel.covariates, panel.members
     if batches == 1:

@@ -249,4 +249,4 @@ def _key(seed: int) -> Array:
 
 
 def _years(data: Dataset) -> list[int]:
-    return list(data.labels["years"])  # type: ignore[call-overload]
+    return list(data.labels["years"])

@@ -63,14 +63,14 @@ class FertilityCrossSection(FertilityBase):
 
     name: ClassVar[str] = "fertility_cross_section"
 
-    types: int = Field(1, ge=1, le=32)
+    types: int = Field(default=1, ge=1, le=32)
     hiv: bool = False
     consumption: bool = False
     lambda2: str = "1"
     lambda3: str = "1"
     prior: str = "1"
     marriage_bands: tuple[int, ...] = (18, 21, 25)
-    last_year_share: float = Field(0.5, ge=0, le=1)
+    last_year_share: float = Field(default=0.5, ge=0, le=1)
 
     @field_validator("prior")
     @classmethod
@@ -136,7 +136,7 @@ class FertilityCrossSection(FertilityBase):
         return each.reshape(len(counts), -1)
 
     def moment_names(self, data: Dataset) -> list[str]:
-        groups: Any = data.labels["groups"]
+        groups = data.labels["groups"]
         return [f"{count}_x_{group}" for count in self._counted for group in groups]
 
     def observed_moments(self, data: Dataset) -> Float[Array, "women moments"]:
@@ -261,7 +261,7 @@ def _expected_counts(
     model: FertilityCrossSection, params: Params, data: Dataset
 ) -> Float[Array, "women 2"]:
     interviews, equations = data.arrays, data.labels["equations"]
-    kernel = ChildrenByAge(Lives(model, equations), 0)  # type: ignore[arg-type]
+    kernel = ChildrenByAge(Lives(model, equations), 0)
     by_age = over_profiles(kernel, model, params, data, interviews.profiles, _cohort(interviews))
     own = by_age.reshape(2, len(model.ages), -1, model.types)[
         :, interviews.women.last_row, interviews.profiles.of_woman
@@ -278,7 +278,7 @@ def _simulated_counts(
     local = life_parameters(model, params, data, first)
     life = LifeCycle(
         Lives(model, equations), local, _cohort(interviews), jnp.repeat(first, model.types)
-    )  # type: ignore[arg-type]
+    )
     for_lives, for_others = jax.random.split(key)
     type_draw, timing = jax.random.uniform(for_others, (2, len(age)))
     lane = interviews.profiles.of_woman * model.types + draw_index(

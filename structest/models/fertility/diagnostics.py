@@ -82,7 +82,7 @@ def panel_diagnostics(
 def _prior_and_beliefs(
     model: FertilitySettings, params: Params, data: Dataset
 ) -> tuple[Array, Array]:
-    equations: Any = data.labels["equations"]
+    equations = data.labels["equations"]
     lives, women = Lives(model, equations), data.arrays.women
     who = jnp.arange(len(women.last_row))
     hazard = lives.hazard(

@@ -84,8 +84,8 @@ def build_equation(
         children,
     )
     return equation, Regressors(
-        matrix[:, 0, steady][profile],  # type: ignore[arg-type]
-        matrix[:, :, varying].transpose(0, 2, 1)[profile],  # type: ignore[arg-type]
+        matrix[:, 0, steady][profile],
+        matrix[:, :, varying].transpose(0, 2, 1)[profile],
     )
 
 

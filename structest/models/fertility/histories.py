@@ -105,7 +105,7 @@ def _live_batch(
     number: Array,
     seed: int,
 ) -> Lived:
-    equations: Any = data.labels["equations"]
+    equations = data.labels["equations"]
     local = life_parameters(model, params, data, women)
     life = LifeCycle(Lives(model, equations), local, cohort, jnp.repeat(women, model.types))
     return live(life, lane, jax.vmap(partial(jax.random.fold_in, jax.random.key(seed)))(number))

@@ -30,7 +30,7 @@ def estimate_income(model: FertilitySettings, source: Source, **options: Any) ->
     table.frame[["t", *(["duration"] if ages[1:] else [])]] = with_time(
         model, table.frame[ages]
     ).drop(columns=ages)
-    regression = Linear(f"log(income) ~ {model.income}", categories=model.categories)
+    regression = Linear(formula=f"log(income) ~ {model.income}", categories=model.categories)
     data = regression.prepare(table).with_design(
         chosen.weights, chosen.cluster, chosen.strata, chosen.weight_type
     )

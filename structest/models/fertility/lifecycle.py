@@ -5,7 +5,7 @@ mortality. Births here ignore her own death, which depends on nothing else and i
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from structest.models.fertility.arrays import Women
 from structest.models.fertility.problem import HAS_CHILD, PATTERNS, Lives, Problem
 from structest.models.fertility.scenarios import NEVER, Levers
 from structest.models.fertility.settings import YOUNG_AGES
+
+_PHASES = 3
 
 
 class Cohort(NamedTuple):
@@ -79,11 +81,6 @@ class LifeCycle:
     def tests(self) -> Int[Array, "tests lanes"]:
         return self.cohort.tests[self.who].T
 
-    @property
-    def slots(self) -> int:
-        """A child born in the first year is an older child four years later."""
-        return max(self.lives.model.choice_years - YOUNG_AGES + 2, 2)
-
     def hazard(self, name: str) -> Float[Array, "ages lanes"]:
         return self.cohort.levers.hiv * self.lives.hazard(
             name, self.local, self.cohort.women, self.who
@@ -130,13 +127,14 @@ class LifeCycle:
         )
 
     def policy(self) -> Float[Array, "years histories 16 slots lanes"]:
-        lives, cohort = self.lives, self.cohort
+        lives, cohort, slots = self.lives, self.cohort, _slots(self.lives.model.choice_years)
 
         def solve(belief: Belief) -> Array:
             risks = lives.risks(belief, self.survival, cohort.levers.prevention)
-            counts = self.slots + YOUNG_AGES
-            problem = lives.problem(self.local, cohort.women, self.who, risks, 0, counts)
-            return solve_everywhere(problem, self.slots, lives.model.shocks)
+            problem = lives.problem(
+                self.local, cohort.women, self.who, risks, 0, slots + YOUNG_AGES
+            )
+            return solve_everywhere(problem, slots, lives.model.shocks)
 
         return self._by_history(solve, lives.model.choice_years)
 
@@ -149,36 +147,44 @@ class LifeCycle:
 
     def births(self) -> Float[Array, "infections+1 years lanes"]:
         """The probability of a pregnancy in each year, by age at infection, were she to live."""
-        model, lanes = self.lives.model, len(self.who)
-        years, infections = model.choice_years, len(model.ages) + 1
-        # Infection after the last choice changes no choice.
-        distinct = np.arange(years + 1) if model.hiv else np.array([years])
-        history = self.history(distinct)[:, None, None]
-        entry, pattern = self.cohort.entry[self.who], self.cohort.pattern[self.who]
-        first_state = (np.arange(PATTERNS)[:, None, None] == pattern) & (
-            np.arange(self.slots)[:, None] == 0
-        )
-
-        def live_a_year(mass: Array, year: Any) -> tuple[Array, Array]:
-            position, policies, survival = year
-            mass += first_state & (entry == position)
-            policy = policies[0]
-            for k in range(1, len(policies)):
-                policy = jnp.where(history == k, policies[k], policy)
-            pregnant = mass * policy
-            moves = _moves(survival)
-            both = jnp.concatenate([mass, pregnant], axis=1).reshape(
-                len(distinct), 2 * PATTERNS, -1
+        model, policy, survival = self.lives.model, self.policy(), self.child_survival()
+        infections = np.arange(len(survival))
+        mass, births = jnp.zeros((1, PATTERNS, 1, len(self.who))), []
+        # Early on, few ages at infection differ yet and few children are older, so arrays grow.
+        for years in np.array_split(
+            np.arange(model.choice_years), min(_PHASES, model.choice_years)
+        ):
+            end = years[-1] + 1
+            distinct, slots = np.arange(end + 1) if model.hiv else np.array([end]), _slots(end)
+            mass = mass[np.minimum(np.arange(len(distinct)), len(mass) - 1)]
+            mass = jnp.pad(mass, ((0, 0), (0, 0), (0, slots - mass.shape[2]), (0, 0)))
+            phase = slice(years[0], end)
+            each_year = years, policy[phase, :, :, :slots], survival[distinct, phase].swapaxes(0, 1)
+            mass, born = lax.scan(
+                partial(self._live_a_year, self.history(distinct)), mass, each_year
             )
-            moved = (moves @ both).reshape(len(distinct), -1, self.slots, lanes)
-            stay, join = moved[:, :PATTERNS], moved[:, PATTERNS:-1]
-            following = stay + jnp.pad(join[:, :, :-1], ((0, 0), (0, 0), (1, 0), (0, 0)))
-            return following, moved[:, -1].sum(axis=1)
+            births.append(born[:, np.minimum(infections, len(distinct) - 1)])
+        return jnp.concatenate(births).swapaxes(0, 1)
 
-        start = jnp.zeros((len(distinct), PATTERNS, self.slots, lanes))
-        each_year = jnp.arange(years), self.policy(), self.child_survival()[distinct].swapaxes(0, 1)
-        births = lax.scan(live_a_year, start, each_year)[1].swapaxes(0, 1)
-        return births[np.minimum(np.arange(infections), len(distinct) - 1)]
+    def _live_a_year(self, history: Array, mass: Array, year: Any) -> tuple[Array, Array]:
+        """Move the mass [infections, 16, slots, lanes] on, and total the pregnancies."""
+        position, policies, survival = year
+        infections, _, slots, lanes = mass.shape
+        entering = (self.cohort.entry[self.who] == position) & (np.arange(slots)[:, None] == 0)
+        mass += entering & (np.arange(PATTERNS)[:, None, None] == self.cohort.pattern[self.who])
+        policy = policies[0]
+        for k in range(1, len(policies)):
+            policy = jnp.where(history[:, None, None] == k, policies[k], policy)
+        both = jnp.concatenate([mass, mass * policy], axis=1).reshape(infections, 2 * PATTERNS, -1)
+        moved = (_moves(survival) @ both).reshape(infections, -1, slots, lanes)
+        stay, join = moved[:, :PATTERNS], moved[:, PATTERNS:-1]
+        following = stay + jnp.pad(join[:, :, :-1], ((0, 0), (0, 0), (1, 0), (0, 0)))
+        return following, moved[:, -1].sum(axis=1)
+
+
+def _slots(years: int) -> int:
+    """Counts of older children within so many years. A newborn at entry is older four years on."""
+    return max(years - YOUNG_AGES + 2, 2)
 
 
 def _moves(survival: Float[Array, "infections 4"]) -> Float[Array, "infections 33 32"]:

@@ -74,7 +74,7 @@ class Pregnancies(Kernel):
         value, to_z = jax.vjp(seen.loglik, z)
         seeds = jnp.zeros_like(problem.discount).at[seen.cells].add(*to_z(jnp.ones_like(value)))
         slopes = solver.adjoint(problem, seen.triangle, seen.by_year, tape, seeds)
-        return (value, *to_local(slopes)), tape
+        return (value, to_local(slopes)[0]), tape
 
 
 class _Seen:
@@ -155,7 +155,7 @@ def local_parameters(model: FertilitySettings, params: Params, data: Dataset) ->
             "These data were read by a model with other formulas, ages or switches. "
             "Read them again: model.read(panel.frame)."
         )
-    equations: Any = data.labels["equations"]
+    equations = data.labels["equations"]
     require_values(params, parameter_names(model, equations))
     regressors = data.arrays.women.regressors
     groups = {
@@ -185,7 +185,7 @@ def in_lanes(local: Local, women: int, types: int, who: Any = slice(None)) -> Lo
 @partial(jax.jit, static_argnums=0)
 def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) -> dict[str, ByType]:
     groups, types = local_parameters(model, params, data), model.types
-    labels: Any = data.labels
+    labels = data.labels
     lives, (women, spells) = Lives(model, labels["equations"]), data.arrays
     count = len(women.last_row)
 

@@ -27,7 +27,7 @@ def age_bands(model: FertilitySettings) -> dict[str, tuple[int, int]]:
 
 def covariates(data: Dataset, *equations: str) -> dict[str, Array]:
     """The columns of these equations that are constant for a woman, less the constant."""
-    present: Any = data.labels["equations"]
+    present = data.labels["equations"]
     return {
         column.name: data.arrays.women.regressors[equation.name].steady[:, k]
         for equation in present
@@ -46,7 +46,8 @@ def panel_moments(
         moments |= _bean_moments(data, answers.beans)
     if model.hiv:
         by_age = _time_factors(data, "actual", data.arrays.women.last_test[:, None])
-        factors = {"": 1.0, **covariates(data, "actual")} | {n: v[:, 0] for n, v in by_age.items()}
+        factors: dict[str, Any] = {"": 1.0, **covariates(data, "actual")}
+        factors |= {name: values[:, 0] for name, values in by_age.items()}
         moments |= {_name("positive", name): answers.positive * x for name, x in factors.items()}
     return moments
 
@@ -56,7 +57,7 @@ def _name(answer: str, factor: str) -> str:
 
 
 def _time_factors(data: Dataset, name: str, ages: Array) -> dict[str, Array]:
-    equation = next(e for e in data.labels["equations"] if e.name == name)  # type: ignore[attr-defined]
+    equation = next(e for e in data.labels["equations"] if e.name == name)
     varying = data.arrays.women.regressors[name].varying
     return {
         column.name: jnp.take_along_axis(varying[:, k], jnp.maximum(ages, 0), axis=1)

@@ -62,14 +62,16 @@ class Outcomes(WholeLife):
         alive, infection = mother_alive(life.survival), life.infection()
         infected_at, ages = np.arange(len(alive)), np.arange(alive.shape[1])
         # A result is seen only by those who live to the test.
-        since = tested_at[rows] if self.by_result else jnp.zeros_like(rows)
+        since = tested_at[rows] if self.by_result else jnp.zeros(1, int)
         alive = jnp.where(ages[:, None] < since, alive[:, since][:, None], alive[..., None])
         positive = infected_at[:, None] <= since
         shares = jnp.stack([~positive, positive]) * infection if self.by_result else infection[None]
         per_infection = (
             self._totals(life, alive) if self.names == TOTALS else self._by_age(life, alive)
         )
-        sums = jnp.einsum("gil,oi...l->og...l", shares, jnp.stack(per_infection))
+        sums = jnp.einsum(
+            "gil,oi...l->og...l", shares, jnp.stack(jnp.broadcast_arrays(*per_infection))
+        )
         return sums.reshape(-1, len(rows)), scratch
 
     def _totals(self, life: LifeCycle, alive: Array) -> list[Array]:
@@ -83,7 +85,8 @@ class Outcomes(WholeLife):
         left = dependent * child_alive(self.lives, prevention, child_age)
         orphaned = left @ (alive[:, :-1] - alive[:, 1:])
         totals = born, born * dies_young[..., None], births * orphaned
-        return [*(total.sum(axis=1) for total in totals), alive[:, 0]]
+        # Each output costs a reverse pass, and without groups by result the mass is just 1.
+        return [total.sum(axis=1) for total in totals] + [alive[:, 0]] * self.by_result
 
     def _by_age(self, life: LifeCycle, alive: Array) -> list[Array]:
         infections, ages, _ = alive.shape
@@ -92,7 +95,7 @@ class Outcomes(WholeLife):
         history = life.history(np.arange(infections))
         beliefs = jnp.take_along_axis(life.beliefs(), history[None], axis=1).swapaxes(0, 1)
         infected = (np.arange(infections)[:, None] <= np.arange(ages))[..., None]
-        profiles = dict(zip(BY_AGE, (births, beliefs, infected), strict=True))
+        profiles: dict[str, Any] = dict(zip(BY_AGE, (births, beliefs, infected), strict=True))
         return [*(alive * profiles[name] for name in self.names), alive]
 
 
@@ -207,8 +210,8 @@ def _totals(
 ) -> tuple[dict[str, Array], Array]:
     asked = [name for name, _, _ in layout]
     covariates = {name: size for name, size, is_covariate in layout if is_covariate}
-    equations: Any = data.labels["equations"]
-    sums = sum(
+    equations = data.labels["equations"]
+    sums: Any = sum(
         share
         * over_profiles(
             Outcomes(Lives(model, equations), cohort.tests.shape[1], names, RESULT in asked),
@@ -220,6 +223,8 @@ def _totals(
         )
         for share, cohort in cohorts
     )
+    if names == TOTALS and RESULT not in asked:
+        sums = jnp.concatenate([sums, jnp.ones_like(sums[:1])])
     # A change to covariates leaves a woman's type as it was: the prior is not a causal equation.
     prior = type_prior(model, params, observed) * weights[:, None]
     mass = jnp.zeros((int(np.prod(list(covariates.values()))), len(profiles.first), model.types))

@@ -116,7 +116,7 @@ def _coefficients(
 def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
     """Hazards from the tests, beliefs and types from beans and tests, preferences, then all."""
     panel, names = data.arrays, list(model.parameters(data))
-    equations: Any = data.labels["equations"]
+    equations = data.labels["equations"]
 
     def pooled(*chosen: str) -> list[list[str]]:
         """One move for each column, so that the types keep their distance."""

@@ -63,7 +63,7 @@ class Answers(NamedTuple):
 def list_choices(data: Dataset) -> Choices:
     spells, count = data.arrays.spells, data.labels["choices"]
     scored = (spells.states >= 0).T
-    year, spell = jnp.nonzero(scored, size=count, fill_value=0)  # type: ignore[arg-type]
+    year, spell = jnp.nonzero(scored, size=count, fill_value=0)
     slot, pattern = jnp.divmod(spells.states[spell, year], PATTERNS)
     woman = jnp.where(jnp.arange(len(year)) < scored.sum(), spells.woman[spell], -1)
     return Choices(
@@ -111,7 +111,7 @@ class EverPositive(Kernel):
 @partial(jax.jit, static_argnums=0)
 def predicted_answers(model: FertilitySettings, params: Params, data: Dataset) -> Answers:
     groups, types = local_parameters(model, params, data), model.types
-    equations: Any = data.labels["equations"]
+    equations = data.labels["equations"]
     lives, women, choices = Lives(model, equations), data.arrays.women, list_choices(data)
     count = len(women.last_row)
 

@@ -67,15 +67,10 @@ def replicate(seed: int = 0) -> tuple[list[Comparison], dict[str, pd.DataFrame]]
         )
         for panel, outcome, age, group, value in published.itertuples(index=False)
     ]
-    births = {row.table: np.array(row[2:4]) for row in rows if row.quantity == "births, all"}
-    rows.append(
-        Comparison(
-            "15A-B",
-            "effect of HIV on births, all",
-            *(births["15A"] - births["15B"]),
-            _EFFECT_TOLERANCE,
-        )
-    )
+    births = {row.table: row for row in rows if row.quantity == "births, all"}
+    with_hiv, without = births["15A"], births["15B"]
+    effects = with_hiv.published - without.published, with_hiv.computed - without.computed
+    rows.append(Comparison("15A-B", "effect of HIV on births, all", *effects, _EFFECT_TOLERANCE))
     table = pd.concat(computed, names=["panel"]).rename(columns=_label).reset_index()
     return rows, {
         "outcomes": table.assign(age=table["age"].astype("Int64").mask(table["age"] == 0))

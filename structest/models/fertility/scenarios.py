@@ -25,12 +25,12 @@ class FertilityPolicy(Settings):
     """
 
     hiv: bool = True
-    prevention: float = Field(0.0, ge=0, le=1)
-    tests: tuple[TestAge, ...] = Field((), max_length=12)
-    uptake: float = Field(1.0, ge=0, le=1)
-    trust: float | None = Field(None, ge=0, le=1)
+    prevention: float = Field(default=0.0, ge=0, le=1)
+    tests: tuple[TestAge, ...] = Field(default=(), max_length=12)
+    uptake: float = Field(default=1.0, ge=0, le=1)
+    trust: float | None = Field(default=None, ge=0, le=1)
     correct_beliefs: bool = False
-    survival: float = Field(1.0, gt=0)
+    survival: float = Field(default=1.0, gt=0)
 
 
 class Levers(NamedTuple):

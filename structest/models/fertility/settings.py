@@ -27,7 +27,7 @@ _SUPPLIED = {
 
 
 class FertilitySettings(TableModel):
-    types: int = Field(4, ge=1, le=MOST_TYPES)
+    types: int = Field(default=4, ge=1, le=MOST_TYPES)
     hiv: bool = True
     beliefs: bool = True
     child_deaths: bool = True
@@ -51,16 +51,16 @@ class FertilitySettings(TableModel):
         "schooling": ("none", "primary", "secondary"),
     }
 
-    first_age: int = Field(13, ge=8)
-    last_choice_age: int = Field(44, le=59)
-    last_age: int = Field(60, le=110)
+    first_age: int = Field(default=13, ge=8)
+    last_choice_age: int = Field(default=44, le=59)
+    last_age: int = Field(default=60, le=110)
     cost_ages: tuple[int, ...] = (20, 25, 30, 35, 40)
-    orphan_age: int = Field(15, ge=1)
-    consumption_unit: float = Field(1000.0, gt=0)
+    orphan_age: int = Field(default=15, ge=1)
+    consumption_unit: float = Field(default=1000.0, gt=0)
     survival_scale: dict[int, Annotated[float, Field(gt=0)]] = Field(
-        HIV_SURVIVAL_SCALE, min_length=1
+        default=HIV_SURVIVAL_SCALE, min_length=1
     )
-    survival_shape: float = Field(2.0, gt=0)
+    survival_shape: float = Field(default=2.0, gt=0)
     child_mortality: _Rates = (115.0, 26.0, 18.0, 8.0)
     child_mortality_hiv: _Rates = (331.0, 128.0, 87.0, 41.0)
 

@@ -164,7 +164,7 @@ def _survey(
     married: Array,
     seed: int,
 ) -> Rows:
-    equations: Any = data.labels["equations"]
+    equations = data.labels["equations"]
     lives, women, who = Lives(model, equations), data.arrays.women, jnp.arange(len(older))
     uniform = jax.random.uniform(jax.random.key(seed), (YOUNG_AGES + 5, years, len(who)))
     fate, taken, collected, noise, taste, frailty = *uniform[:5], uniform[5:]

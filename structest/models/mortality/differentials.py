@@ -78,7 +78,7 @@ def _group_sums(values: Array, shares: Array, codes: Array, constant: Array) -> 
 
 
 def equations_of(model: MortalitySettings, data: Dataset) -> dict[str, Equations]:
-    return {sex: Equations(model, sex, columns) for sex, columns in data.labels.items()}  # type: ignore[arg-type]
+    return {sex: Equations(model, sex, columns) for sex, columns in data.labels.items()}
 
 
 def in_row_order(data: Dataset, by_sex: dict[str, Array]) -> Float[Array, "people"]:

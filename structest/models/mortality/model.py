@@ -67,7 +67,7 @@ class Mortality(MortalitySettings):
     def parameters(self, data: Dataset | None = None) -> Parameters:
         found: list[Any] = []
         for sex, columns in (declared_columns(self) if data is None else data.labels).items():
-            equations = Equations(self, sex, columns)  # type: ignore[arg-type]
+            equations = Equations(self, sex, columns)
             own = None if data is None else data.arrays[sex]
             if (
                 data is not None

@@ -123,7 +123,7 @@ class OrderedProbit(Regression):
         )
 
     def _levels(self, data: Dataset) -> dict[str, list[Any]]:
-        return {"level": list(data.labels["levels"])}  # type: ignore[call-overload]
+        return {"level": list(data.labels["levels"])}
 
     def _cut_names(self, data: Dataset) -> list[str]:
         return [f"cut_{k}" for k in range(1, len(self._levels(data)["level"]))]

@@ -86,7 +86,7 @@ class Equation(NamedTuple):
 
 
 def equation_of(data: Dataset, key: str = MAIN) -> Equation:
-    return data.labels[key]  # type: ignore[return-value]
+    return data.labels[key]
 
 
 def can_inspect(values: Any) -> bool:

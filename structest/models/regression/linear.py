@@ -150,7 +150,7 @@ class Linear(Regression):
             return Parameters(equation.parameters(data.arrays[MAIN], {}))
         algebra = self._algebra(data)
         self._check_counts(data, algebra)
-        warn_of_collinearity(list(data.labels["relations"]))  # type: ignore[call-overload]
+        warn_of_collinearity(list(data.labels["relations"]))
         starts = dict(zip(equation.kept_names, algebra.solution.tolist(), strict=True))
         size = max(algebra.mean_square(data.arrays["outcome"]) ** 0.5, algebra.error_size)
         return Parameters(equation.parameters(data.arrays[MAIN], starts, size))
@@ -180,7 +180,7 @@ class Linear(Regression):
         return residual[:, None] * data.arrays["instruments"]
 
     def moment_names(self, data: Dataset) -> list[str]:
-        return list(data.labels["instruments"])  # type: ignore[call-overload]
+        return list(data.labels["instruments"])
 
     def moment_weights(self, data: Dataset) -> np.ndarray:
         """The weights under which one step of GMM is least squares, or 2SLS."""
