@@ -22,6 +22,12 @@ PANELS = {
 }
 _GROUPS = ["all", "0", "1", "2", "3"]
 _WOMEN = 509  # the paper's count of women born after 1978
+# Table 14: the make-up of that subsample.
+_MARGINS: dict[str, dict[str | int, float]] = {
+    "region": {"Mchinji": 0.38, "Balaka": 0.31, "Rumphi": 0.31},
+    "schooling": {"none": 0.08, "primary": 0.76, "secondary": 0.15},
+    "polygamous": {0: 0.8, 1: 0.2},
+}
 _TOLERANCES = {"births": 0.55, "child_deaths": 0.12, "beliefs": 0.05, "prevalence": 0.02}
 _OVERALL_BIRTHS_TOLERANCE = 0.4
 _EFFECT_TOLERANCE = 0.05
@@ -30,7 +36,8 @@ _EFFECT_TOLERANCE = 0.05
 def replicate(seed: int = 0) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
     model, random = Fertility(), np.random.default_rng(seed)
     women = malawi_women(model, 10 * _WOMEN, random).query("birth_year > 1978").head(_WOMEN)
-    data, params = model.read(first_states(model, women, random)), model.published()
+    rows_at_start = first_states(model, women.assign(weight=_raked(women)), random)
+    data, params = model.read(rows_at_start, weights="weight"), model.published()
     with (files(__package__) / "published_counterfactuals.csv").open() as file:
         published = pd.read_csv(file, dtype={"type": "str"}).fillna({"age": 0}).astype({"age": int})
 
@@ -64,6 +71,8 @@ def replicate(seed: int = 0) -> tuple[list[Comparison], dict[str, pd.DataFrame]]
             _OVERALL_BIRTHS_TOLERANCE
             if (outcome, group) == ("births", "all")
             else _TOLERANCES[outcome],
+            # The origin of t, which the paper leaves open, was chosen to reproduce these.
+            "calibrated" if panel == "A" and age and group != "all" else "predicted",
         )
         for panel, outcome, age, group, value in published.itertuples(index=False)
     ]
@@ -75,6 +84,14 @@ def replicate(seed: int = 0) -> tuple[list[Comparison], dict[str, pd.DataFrame]]
     return rows, {
         "outcomes": table.assign(age=table["age"].astype("Int64").mask(table["age"] == 0))
     }
+
+
+def _raked(women: pd.DataFrame) -> pd.Series:
+    """Weights that give the women each of the paper's margins."""
+    weights = pd.Series(1.0, women.index)
+    for name, shares in list(_MARGINS.items()) * 20:
+        weights *= women[name].map(shares) / weights.groupby(women[name]).transform("sum")
+    return weights
 
 
 def _label(group: str) -> str:
