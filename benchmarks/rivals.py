@@ -55,7 +55,7 @@ def numpy_value(model: Any, params: dict, panel: Dataset, spells: np.ndarray) ->
                 survival[:, t, None, None], np
             ).swapaxes(1, 2)
             without, with_child = values[:, following] @ matrix, values[:, following + 1] @ matrix
-            z = with_child - without - cost[:, t, None, HAS_CHILD[:, 0]]
+            z = with_child - without - cost[:, t][:, None, HAS_CHILD[:, 0]]
             flow = np.einsum("lb,lbn->ln", weights[:, t], basis)[:, CHILDREN]
             values = flow + without + z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
             values, state = values.reshape(len(lanes), -1), seen.states[:, t]
@@ -123,8 +123,9 @@ def logit_contest(source: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
             year, terminal, (problem.weights, problem.cost, states, pregnant), reverse=True
         )[1].sum()
 
+    spells = real_spells(panel)
+
     def econirl_loglik(params: dict, data: Dataset) -> Array:
-        spells = real_spells(panel)
         seen = jax.tree.map(lambda x: x[np.repeat(spells, model.types)], data.arrays.spells)
         states = jnp.where(seen.states >= 0, seen.states + 16 * seen.older[:, None], -1)
         problems = plain_solver.problems(model, params, data, spells)
