@@ -120,9 +120,18 @@ def _silent(conditions: Conditions, point: Linearised, variance: np.ndarray) -> 
     """The moments that vary by rounding error alone, between units or as `variance` has it."""
     spread = robust_variance(point.terms - conditions.mean(point.terms), conditions.data.units)
     least = np.minimum(np.diag(spread), np.diag(variance))
-    return (least <= (_ROUNDING * _magnitude(conditions, point)) ** 2) | (
-        np.diag(variance) <= _ROUNDING**2 * np.diag(spread)
-    )
+    silent = least <= (_ROUNDING * _magnitude(conditions, point)) ** 2
+    if conditions.matched:
+        # If nobody has an outcome, the gap's variance is the prediction's, and vanishes with it.
+        silent |= _observed_spread(conditions) == 0
+    return silent | (np.diag(variance) <= _ROUNDING**2 * np.diag(spread))
+
+
+def _observed_spread(conditions: Conditions) -> np.ndarray:
+    """Each observed moment's variance between units, or 0 if that is rounding error."""
+    mean = conditions.mean(conditions.observed)
+    spread = conditions.mean((conditions.observed - mean) ** 2)
+    return np.where(spread > (_ROUNDING * mean) ** 2, spread, 0.0)
 
 
 def inverse_root(variance: np.ndarray) -> np.ndarray:
@@ -169,9 +178,8 @@ def _diagonal_root(conditions: Conditions, start: Linearised) -> np.ndarray:
     """One over each moment's variance in the data or mean square at the start, so units cancel."""
     squares = conditions.mean(start.terms**2)
     if conditions.matched:
-        mean = conditions.mean(conditions.observed)
-        spread = conditions.mean((conditions.observed - mean) ** 2)
-        squares = np.where(spread > (_ROUNDING * mean) ** 2, spread, squares)
+        spread = _observed_spread(conditions)
+        squares = np.where(spread > 0, spread, squares)
     stand_in = _magnitude(conditions, start) ** 2 / conditions.size
     squares = np.where(squares > _ROUNDING**2 * stand_in, squares, stand_in)
     return np.diag(np.where(squares > 0, squares, 1.0) ** -0.5)

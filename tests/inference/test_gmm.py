@@ -14,6 +14,7 @@ from tests.inference.toys import (
     Normal,
     Powers,
     Shares,
+    Toy,
     TwoStage,
     instrumented_sample,
 )
@@ -259,3 +260,25 @@ def test_one_unit_gives_no_error_and_says_why():
         fit = st.gmm(model, FRAME[:1])
     assert fit.status == {"one": "no variation in the data"}
     assert fit.standard_errors().isna().all()
+
+
+class Prevalence(Toy):
+    def parameters(self, data=None):
+        return st.Parameters([st.Parameter("level", scale=1.0)])
+
+    def moment_names(self, data):
+        return ["positive", "positive_x_urban"]
+
+    def observed_moments(self, data):
+        return data.arrays["positive"][:, None] * data.arrays["urban"][:, None] ** np.arange(2)
+
+    def predicted_moments(self, params, data, key):
+        chance = jax.nn.sigmoid(params["level"] + data.arrays["x"])
+        return chance[:, None] * data.arrays["urban"][:, None] ** np.arange(2)
+
+
+def test_an_outcome_that_nobody_has_is_named_though_its_predictions_vary():
+    people = pd.DataFrame({"x": np.linspace(-1, 1, 200), "urban": [0, 1] * 100})
+    people["positive"] = 1 * (people.index % 10 == 0)
+    with pytest.raises(st.EstimationError, match='"positive_x_urban" is the same for every unit'):
+        st.gmm(Prevalence(), people)
