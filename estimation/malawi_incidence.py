@@ -14,8 +14,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 import structest as st
-from structest.core.files import refuse_to_overwrite
-from structest.reports.style import new_figure
 
 DISTRICTS = {
     "Balaka": {"balaka": 1, "rumphi": 0},
@@ -31,7 +29,8 @@ def estimate(path: Path) -> st.Fit:
 
 
 def plot(fit: st.Fit, curves: pd.DataFrame) -> Figure:
-    figure, axes = new_figure(1, 2)
+    figure = Figure(figsize=(10.4, 3.6), dpi=120, layout="constrained")
+    axes = figure.subplots(1, 2)
     titles = {
         "incidence": "Infected in the year, of the uninfected",
         "prevalence": "Infected, of the living",
@@ -54,7 +53,6 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("malawi_incidence"))
     parser.add_argument("--overwrite", action="store_true")
     arguments = parser.parse_args()
-    refuse_to_overwrite(arguments.out / "result.json", arguments.overwrite)
 
     fit = estimate(arguments.data)
     print(fit.summary())

@@ -13,6 +13,7 @@ import pandas as pd
 from structest.core.errors import DataError, SpecificationError, check_choice, did_you_mean
 
 WeightType = Literal["sampling", "frequency"]
+_PLURALS = {"woman": "women", "man": "men", "person": "people", "bus": "buses"}
 
 
 @dataclass(frozen=True)
@@ -27,9 +28,10 @@ class FlowStep:
 
 def describe_flow(flow: tuple[FlowStep, ...], plural: str) -> str:
     """The sample flow as lines of text: read, dropped and why, used."""
+    one = {many: one for one, many in _PLURALS.items()}.get(plural, plural.removesuffix("s"))
     return "\n".join(
-        f"{step.kind:<8}{step.rows:>9,} rows"
-        + (f", {step.units:,} {plural}" if step.units is not None else "")
+        f"{step.kind:<8}{step.rows:>9,} {'row' if step.rows == 1 else 'rows'}"
+        + ("" if step.units is None else f", {step.units:,} {one if step.units == 1 else plural}")
         + (f": {step.reason}" if step.reason else "")
         for step in flow
     )
@@ -60,8 +62,7 @@ class Units:
 
     @property
     def plural(self) -> str:
-        irregular = {"woman": "women", "man": "men", "person": "people", "bus": "buses"}
-        return irregular.get(self.noun, f"{self.noun}s")
+        return _PLURALS.get(self.noun, f"{self.noun}s")
 
     @cached_property
     def first_rows(self) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -127,9 +128,14 @@ def type_tests(table: Table) -> pd.Series:
 
 def _check_tests(table: Table) -> None:
     result = type_tests(table)
-    age = table.frame["age"]
-    first_positive = age.where(result == "positive").groupby(table.frame["woman"]).transform("min")
-    conflict = (result == "negative") & (age > first_positive)
+    check_test_order(table, "woman", table.frame["age"], result == "positive", result == "negative")
+
+
+def check_test_order(table: Table, unit: str, age: Any, positive: Any, negative: Any) -> None:
+    """Refuse, or on request drop, anyone whose negative test is not before her positive ones."""
+    age = pd.Series(age, table.frame.index)
+    first_positive = age.where(positive).groupby(table.frame[unit]).transform("min")
+    conflict = negative & (age >= first_positive)
     if table.on_conflict == "drop":
         table.drop(conflict, "a negative test follows a positive one", whole_units=True)
     else:

@@ -8,6 +8,7 @@ from linearmodels.iv import IV2SLS, IVGMM, IVGMMCUE
 from numpy.testing import assert_allclose
 
 import structest as st
+from structest.core.parameters import Parameters
 from tests.inference.toys import (
     TRUTH,
     Instrumented,
@@ -264,7 +265,7 @@ def test_one_unit_gives_no_error_and_says_why():
 
 class Prevalence(Toy):
     def parameters(self, data=None):
-        return st.Parameters([st.Parameter("level", scale=1.0)])
+        return Parameters([st.Parameter("level", scale=1.0)])
 
     def moment_names(self, data):
         return ["positive", "positive_x_urban"]

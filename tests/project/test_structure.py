@@ -15,6 +15,7 @@ from structest.models.catalog import MODELS, model_class
 
 ROOT = Path(__file__).parents[2]
 LAYERS = ["core", "blocks", "data", "estimators", "models", "reports", "cli"]
+INTERNAL = re.search(r'"!(\^\(.*)"', (ROOT / "mkdocs.yml").read_text())[1]
 
 
 def imported_modules(path):
@@ -59,7 +60,7 @@ def describe(name, thing):
         yield f"{name}{signature(thing)}"
         inherited = set(dir(pydantic.BaseModel)) | set(dir(tuple))
         for member, value in inspect.getmembers(thing, inspect.isfunction):
-            if not member.startswith("_") and member not in inherited:
+            if not re.match(f"_|{INTERNAL}", member) and member not in inherited:
                 yield f"{name}.{member}{signature(value)}"
 
 

@@ -29,6 +29,7 @@ def first_rows(units: Units) -> pd.DataFrame:
 
 
 def woman_weights(data: Dataset) -> np.ndarray:
+    """As the file gives them, where `unit_weights` would rescale them."""
     return np.ones(len(data)) if data.units.weights is None else data.units.weights
 
 

@@ -20,6 +20,7 @@ from structest.core.errors import DataError
 from structest.core.model import Axes
 from structest.core.parameters import Parameters, Params
 from structest.data.formula import CONSTANT, Formula, parse_formula
+from structest.data.panel import check_test_order
 from structest.data.table import Table
 from structest.estimators.result import Fit
 from structest.models.hazard.spells import CLOCK
@@ -115,19 +116,7 @@ class Incidence(FormulaModel):
         if self.unit:
             for name in self._covariates:
                 table.constant_within_units(name)
-            when = pd.Series(np.where(result == 1, age, np.nan))
-            first = when.groupby(table.frame[self.unit]).transform("min").to_numpy()
-            reverted = (result == 0) & (age >= first)
-            if table.on_conflict == "drop":
-                table.drop(reverted, "a negative test follows a positive one", whole_units=True)
-            else:
-                table.complain(
-                    reverted,
-                    lambda row: (
-                        f"a negative test at {age[row]:g} is not before a positive one at "
-                        f'{first[row]:g}. Correct it, or set on_conflict = "drop".'
-                    ),
-                )
+            check_test_order(table, self.unit, age, result == 1, result == 0)
         return table.units()
 
     def _ages(self, units: Units) -> np.ndarray:
