@@ -4,32 +4,17 @@ Usage: python -m benchmarks.solver [FOLDER]. Each job has a process of its own, 
 and its compilation are its own. It writes solver.md and solver.png.
 """
 
-import json
-import os
-import resource
-import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+from benchmarks.turns import in_rotation, once, process, serve, turn
+
 PANEL = Path(__file__).parent.parent / "tests" / "data" / "survey_panel.csv"
-
-
-def once(function: Callable[[], Any]) -> float:
-    import jax
-
-    began = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - began
-
-
-def best(function: Callable[[], Any], repeats: int) -> float:
-    """The least time of several, after a call that compiles."""
-    once(function)
-    return min(once(function) for _ in range(repeats))
 
 
 def survey(copies: int = 1) -> tuple[Any, dict, Any]:
@@ -42,17 +27,17 @@ def survey(copies: int = 1) -> tuple[Any, dict, Any]:
     return model, model.published(), model.read(rows)
 
 
-def ours(copies: str = "1") -> dict[str, float]:
+def ours(copies: str = "1") -> dict[str, Any]:
     import structest as st
 
     model, params, panel = survey(int(copies))
-    times = {"scores": best(lambda: st.scores(model, params, panel), max(20 // int(copies), 1))}
+    measures = {"scores": turn(lambda: st.scores(model, params, panel))}
     if copies == "1":
-        times["value"] = best(lambda: model.loglik(params, panel), 20)
-    return times
+        measures["value"] = turn(lambda: model.loglik(params, panel))
+    return measures
 
 
-def baselines() -> dict[str, float]:
+def baselines() -> dict[str, Any]:
     import numpy as np
 
     from benchmarks import rivals
@@ -73,15 +58,16 @@ def baselines() -> dict[str, float]:
     years = model.choice_years - np.asarray(panel.arrays.spells.start)[spells]
     states = int(16 * model.types * (years * (years + 1) // 2 - 1).sum())
     evaluations = len(model.parameters(panel).layout.free) + 1
+    numpy_turn = turn(by_numpy)
     return {
-        "plain": best(plain, 2),
-        "numpy": best(by_numpy, 3) * len(spells) / len(few) * evaluations,
-        "floor": best(rivals.floor(states), 5),
+        "plain": turn(plain),
+        "numpy": lambda: numpy_turn() * len(spells) / len(few) * evaluations,
+        "floor": turn(rivals.floor(states)),
         "states": states,
     }
 
 
-def logit() -> dict[str, float]:
+def logit() -> dict[str, Any]:
     import numpy as np
 
     from benchmarks import rivals
@@ -90,7 +76,7 @@ def logit() -> dict[str, float]:
     gaps = [float(np.abs(a - b).max()) for a, b in zip(tuned(), econirl(), strict=True)]
     if not (gaps[0] < 1e-6 and gaps[1] < 1e-4):
         raise SystemExit(f"The answers differ: values by {gaps[0]:g}, scores by {gaps[1]:g}.")
-    return {"ours": best(tuned, 10), "econirl": best(econirl, 2), "gap": gaps[0]}
+    return {"ours": turn(tuned), "econirl": turn(econirl), "gap": gaps[0]}
 
 
 def whole(*steps: str) -> dict[str, float]:
@@ -116,7 +102,7 @@ def whole(*steps: str) -> dict[str, float]:
     return times
 
 
-JOBS: dict[str, Callable[..., dict[str, float]]] = {
+JOBS: dict[str, Callable[..., dict[str, Any]]] = {
     "ours": ours,
     "baselines": baselines,
     "logit": logit,
@@ -124,68 +110,78 @@ JOBS: dict[str, Callable[..., dict[str, float]]] = {
 }
 
 
-def run(*job: str, cores: int | None = None, cache: str | None = None) -> dict[str, float]:
-    print(f"{' '.join(job)} ...", file=sys.stderr, flush=True)
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    finished = subprocess.run(
-        [sys.executable, "-W", "ignore", "-m", "benchmarks.solver", "--job", *job],
-        env=os.environ | ({"JAX_COMPILATION_CACHE_DIR": cache} if cache else {}),
-        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-        stdout=subprocess.PIPE,
-        check=True,
-    )
-    print(f"  {finished.stdout.decode().strip()}", file=sys.stderr, flush=True)
-    return json.loads(finished.stdout)
+job = partial(process, "benchmarks.solver", "--job")
+
+
+def evaluations() -> dict[str, float]:
+    with (
+        job("ours") as tuned,
+        job("ours", cores=1) as one_core,
+        job("ours", "10") as ten,
+        job("baselines") as base,
+    ):
+        found = in_rotation(
+            {
+                "value": (tuned, "value"),
+                "ten": (ten, "scores"),
+                "scores": (tuned, "scores"),
+                "one_core": (one_core, "scores"),
+                **{name: (base, name) for name in ("plain", "numpy", "floor")},
+            }
+        )
+        found |= {"gb": tuned("gb"), "plain_gb": base("gb"), "states": base("states")}
+    with job("logit") as contest:
+        found |= in_rotation({"logit": (contest, "ours"), "econirl": (contest, "econirl")})
+        found["gap"] = contest("gap")
+    with job("ours", "100") as hundred:
+        return found | {"hundred": hundred("scores"), "hundred_gb": hundred("gb")}
+
+
+def whole_job(cache: str, *steps: str) -> dict[str, float]:
+    with job("whole", *steps, JAX_COMPILATION_CACHE_DIR=cache) as ask:
+        return {name: ask(name) for name in ("import", *steps, *["loglik"] * ("fit" in steps))}
 
 
 def main(out: Path) -> None:
-    tuned, base, one_core = run("ours"), run("baselines"), run("ours", cores=1)
-    contest, ten, hundred = run("logit"), run("ours", "10"), run("ours", "100")
+    m = evaluations()
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        cold, cached = run("whole", "start", cache=first), run("whole", "start", cache=first)
-        fit, again = (
-            run("whole", "fit", "errors", "policy", cache=second),
-            run("whole", "fit", cache=second),
-        )
-    scores, plain = tuned["scores"], base["plain"]
+        cold, cached = whole_job(first, "start"), whole_job(first, "start")
+        fit, again = whole_job(second, "fit", "errors", "policy"), whole_job(second, "fit")
+    scores, plain, one_core = m["scores"], m["plain"], m["one_core"]
     rows = [
-        ("Value and scores", scores, f"peak memory {tuned['gb']:.2f} GB"),
-        ("Value alone", tuned["value"], f"scores cost {scores / tuned['value']:.1f} times this"),
+        ("Value and scores", scores, f"peak memory {m['gb']:.2f} GB"),
+        ("Value alone", m["value"], f"scores cost {scores / m['value']:.1f} times this"),
         (
             "Value and scores on one core",
-            one_core["scores"],
-            f"all cores are {one_core['scores'] / scores:.2f} times as fast",
+            one_core,
+            f"all cores are {one_core / scores:.2f} times as fast",
         ),
         (
             "Plain solver, value and gradient",
             plain,
-            f"{plain / scores:.0f} times ours; {base['gb']:.1f} GB",
+            f"{plain / scores:.1f} times ours; {m['plain_gb']:.1f} GB",
         ),
         (
             "NumPy with finite differences (scaled)",
-            base["numpy"],
-            f"{base['numpy'] / scores:,.0f} times ours",
+            m["numpy"],
+            f"{m['numpy'] / scores:,.0f} times ours",
         ),
         (
-            f"Floor: Φ and ϕ on {base['states'] / 1e6:.0f} million states, one core",
-            base["floor"],
-            f"ours on one core is {one_core['scores'] / base['floor']:.1f} times this",
+            f"Floor: Φ and ϕ on {m['states'] / 1e6:.0f} million states, one core",
+            m["floor"],
+            f"ours on one core is {one_core / m['floor']:.1f} times this",
         ),
-        (
-            "Logit model without HIV, ours",
-            contest["ours"],
-            f"values agree within {contest['gap']:.0e}",
-        ),
+        ("Logit model without HIV, ours", m["logit"], f"values agree within {m['gap']:.0e}"),
         (
             "Logit model without HIV, econirl",
-            contest["econirl"],
-            f"{contest['econirl'] / contest['ours']:.0f} times ours",
+            m["econirl"],
+            f"{m['econirl'] / m['logit']:.0f} times ours",
         ),
-        ("10,060 women", ten["scores"], f"{ten['scores'] / scores:.1f} times the time of 1,006"),
+        ("10,060 women", m["ten"], f"{m['ten'] / scores:.1f} times the time of 1,006"),
         (
             "100,600 women",
-            hundred["scores"],
-            f"{hundred['scores'] / ten['scores']:.1f} times that of 10,060; {hundred['gb']:.1f} GB",
+            m["hundred"],
+            f"{m['hundred'] / m['ten']:.1f} times that of 10,060; {m['hundred_gb']:.1f} GB",
         ),
         ("Import", cold["import"], ""),
         ("First scores, with compilation", cold["start"], ""),
@@ -206,18 +202,18 @@ def main(out: Path) -> None:
     lines = [
         "| Job | Seconds | |",
         "|---|---:|---|",
-        *(f"| {job} | {time:.3g} | {note} |" for job, time, note in rows),
+        *(f"| {name} | {time:.3g} | {note} |" for name, time, note in rows),
     ]
     out.mkdir(parents=True, exist_ok=True)
     (out / "solver.md").write_text("\n".join(lines) + "\n")
     print("\n".join(lines))
     bars = {
-        "NumPy, finite differences": base["numpy"],
+        "NumPy, finite differences": m["numpy"],
         "Plain vmap solver": plain,
         "structest": scores,
-        "Φ and ϕ alone (one core)": base["floor"],
-        "econirl, logit model": contest["econirl"],
-        "structest, logit model": contest["ours"],
+        "Φ and ϕ alone (one core)": m["floor"],
+        "econirl, logit model": m["econirl"],
+        "structest, logit model": m["logit"],
     }
     plot(bars, out / "solver.png")
 
@@ -238,11 +234,6 @@ def plot(seconds: dict[str, float], path: Path) -> None:
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--job"]:
-        measured = JOBS[sys.argv[2]](*sys.argv[3:])
-        print(
-            json.dumps(
-                measured | {"gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
-            )
-        )
+        serve(JOBS[sys.argv[2]](*sys.argv[3:]))
     else:
         main(Path(sys.argv[1] if sys.argv[1:] else "runs/bench"))

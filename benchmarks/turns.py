@@ -1,0 +1,82 @@
+"""Jobs in processes of their own, timed in turns.
+
+A shared machine changes speed from second to second. The least of many short timings would flatter
+a short job against a long one, so every job gets turns of the same length, in rotation.
+"""
+
+import os
+import resource
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+TURN_SECONDS = 3.0
+Ask = Callable[[str], float]
+
+
+def once(function: Callable[[], Any]) -> float:
+    import jax
+
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
+
+
+def turn(function: Callable[[], Any]) -> Callable[[], float]:
+    """Compile now. The result calls `function` for one turn, and gives the mean time of a call."""
+    once(function)
+
+    def mean_time() -> float:
+        times: list[float] = []
+        while sum(times) < TURN_SECONDS:
+            times.append(once(function))
+        return sum(times) / len(times)
+
+    return mean_time
+
+
+def serve(measures: Mapping[str, Any]) -> None:
+    """In a job's process: answer each name with its number, calling it if it is a function."""
+    known = {**measures, "gb": lambda: resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
+    for line in sys.stdin:
+        measure = known[line.strip()]
+        print(measure() if callable(measure) else measure, flush=True)
+
+
+@contextmanager
+def process(*arguments: str, cores: int | None = None, **environment: str) -> Iterator[Ask]:
+    """Run `python -m arguments`, which calls `serve`. It idles between questions."""
+    print(f"{' '.join(arguments)} ...", file=sys.stderr, flush=True)
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    with subprocess.Popen(
+        [sys.executable, "-W", "ignore", "-m", *arguments],
+        env=os.environ | environment,
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as job:
+
+        def ask(name: str) -> float:
+            assert job.stdin and job.stdout
+            print(name, file=job.stdin, flush=True)
+            if not (answer := job.stdout.readline()):
+                raise SystemExit(f"{' '.join(arguments)} ended before it measured {name}.")
+            return float(answer)
+
+        ask("gb")  # waits for its compilation, which would disturb the others' turns
+        yield ask
+
+
+def in_rotation(questions: Mapping[str, tuple[Ask, str]], rounds: int = 6) -> dict[str, float]:
+    """The mean answer to each question over the rounds."""
+    answers: dict[str, list[float]] = {label: [] for label in questions}
+    for _ in range(rounds):
+        for label, (ask, name) in questions.items():
+            answers[label].append(ask(name))
+    for label, times in answers.items():
+        print(f"  {label}: {', '.join(f'{t:.3g}' for t in times)}", file=sys.stderr, flush=True)
+    return {label: sum(times) / rounds for label, times in answers.items()}
