@@ -12,7 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.turns import in_rotation, once, process, serve, turn
+from benchmarks.turns import in_rotation, once, process, serve, stolen_seconds, turn
 
 PANEL = Path(__file__).parent.parent / "tests" / "data" / "survey_panel.csv"
 
@@ -143,10 +143,12 @@ def whole_job(cache: str, *steps: str) -> dict[str, float]:
 
 
 def main(out: Path) -> None:
+    began, stolen = time.perf_counter(), stolen_seconds()
     m = evaluations()
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
         cold, cached = whole_job(first, "start"), whole_job(first, "start")
         fit, again = whole_job(second, "fit", "errors", "policy"), whole_job(second, "fit")
+    withheld = (stolen_seconds() - stolen) / (time.perf_counter() - began)
     scores, plain, one_core = m["scores"], m["plain"], m["one_core"]
     rows = [
         ("Value and scores", scores, f"peak memory {m['gb']:.2f} GB"),
@@ -203,6 +205,8 @@ def main(out: Path) -> None:
         "| Job | Seconds | |",
         "|---|---:|---|",
         *(f"| {name} | {time:.3g} | {note} |" for name, time, note in rows),
+        "",
+        f"The host withheld {withheld:.1%} of processor time during this run.",
     ]
     out.mkdir(parents=True, exist_ok=True)
     (out / "solver.md").write_text("\n".join(lines) + "\n")

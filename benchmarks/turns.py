@@ -1,4 +1,4 @@
-"""Jobs in processes of their own, timed in turns.
+"""Jobs in processes of their own, timed in turns. Linux only.
 
 A shared machine changes speed from second to second. The least of many short timings would flatter
 a short job against a long one, so every job gets turns of the same length, in rotation.
@@ -11,6 +11,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 TURN_SECONDS = 3.0
@@ -36,6 +37,12 @@ def turn(function: Callable[[], Any]) -> Callable[[], float]:
         return sum(times) / len(times)
 
     return mean_time
+
+
+def stolen_seconds() -> float:
+    """The time, per core, that the host of a virtual machine has given to others."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
 
 
 def serve(measures: Mapping[str, Any]) -> None:
@@ -71,7 +78,7 @@ def process(*arguments: str, cores: int | None = None, **environment: str) -> It
         yield ask
 
 
-def in_rotation(questions: Mapping[str, tuple[Ask, str]], rounds: int = 6) -> dict[str, float]:
+def in_rotation(questions: Mapping[str, tuple[Ask, str]], rounds: int = 12) -> dict[str, float]:
     """The mean answer to each question over the rounds."""
     answers: dict[str, list[float]] = {label: [] for label in questions}
     for _ in range(rounds):

@@ -117,7 +117,8 @@ class Formula:
                 for name in variables_in(tree)
             )
             raise SpecificationError(
-                f'"{ast.unparse(tree)}" is not finite in {len(bad):,} rows, first where {where}.'
+                f'"{ast.unparse(tree)}" is not finite in {len(bad):,} of the rows, '
+                f"first where {where}."
             )
         return values
 

@@ -67,7 +67,7 @@ def test_a_formula_cannot_run_python(term, tmp_path):
         ("I(9**9**9**9)", "not finite"),
         ("C(x)", "2,000 categories"),
         ("C(x % 100):C(x % 101)", "10,101 columns"),
-        ("log(x)", "not finite in 1 rows, first where x is 0"),
+        ("log(x)", "not finite in 1 of the rows, first where x is 0"),
     ],
 )
 def test_a_formula_past_the_limits_is_refused(text, cause):
