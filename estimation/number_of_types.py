@@ -21,7 +21,7 @@ for types in map(int, sys.argv[2:] or range(1, 9)):
         "converged": fit.converged,
         "loglik": fit.loglik,
         "free": len(status),
-        "with_se": (status == "").sum(),
+        "with_se": int((status == "").sum()),
         "bic": fit.bic,
         "seconds": round(time.monotonic() - began),
     }

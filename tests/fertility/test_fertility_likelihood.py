@@ -186,3 +186,12 @@ def test_the_income_step_matches_statsmodels(model):
     np.testing.assert_allclose(
         list(values.values()), [*expected.params, expected.scale**0.5], rtol=1e-6
     )
+
+
+def test_the_likelihood_does_not_jump_where_a_perceived_hazard_underflows(model, small):
+    flat = model.published() | {"perceived_t_type3": 0.0, "perceived_t2_type3": 0.0}
+    tiny, vanished = (
+        model.loglik_parts(flat | {"perceived_type3": index}, small)["beans"]
+        for index in (-170.0, -900.0)
+    )
+    np.testing.assert_allclose(tiny, vanished, atol=0.01)

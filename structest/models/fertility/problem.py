@@ -26,6 +26,10 @@ from structest.models.fertility.arrays import Women
 from structest.models.fertility.equations import Equation, index_by_age
 from structest.models.fertility.settings import YOUNG_AGES, FertilitySettings
 
+# A test changes nothing where infection is impossible, so the likelihood would jump where a
+# drifting hazard vanished, and the search would stick at that edge.
+_LEAST_HAZARD = 1e-70
+
 PATTERNS = 2**YOUNG_AGES
 HAS_CHILD = (np.arange(PATTERNS)[:, None] >> np.arange(YOUNG_AGES)) & 1
 """[pattern, j]: 1 if the pattern holds a child aged j."""
@@ -71,9 +75,8 @@ class Lives:
     ) -> Float[Array, "ages lanes"]:
         if not self.model.hiv:
             return jnp.zeros((len(self.model.ages), len(who)))
-        return logistic_hazard(
-            self.index(name if self.model.beliefs else "actual", local, women, who)
-        )
+        index = self.index(name if self.model.beliefs else "actual", local, women, who)
+        return logistic_hazard(index) + _LEAST_HAZARD
 
     def survival(self, stretch: ArrayLike = 1.0) -> Float[Array, "ages infected_at"]:
         scale = by_age_group(self.model.survival_scale, self.model.ages) * stretch
