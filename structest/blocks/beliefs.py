@@ -44,7 +44,9 @@ def probability_infected(
 ) -> Float[Array, "ages ..."]:
     """B(t): the probability that someone alive at each age was infected `years_ago` or earlier."""
     early = alive_and_infected(belief, jnp.tril(survival, -years_ago))
-    return early / probability_alive(belief, survival)
+    alive = probability_alive(belief, survival)
+    # Trusted tests can leave no mass at the ages before them, and 0 / 0 would spoil gradients.
+    return early / jnp.where(alive > _NEGLIGIBLE, alive, 1.0)
 
 
 def update_on_test(

@@ -195,3 +195,10 @@ def test_the_likelihood_does_not_jump_where_a_perceived_hazard_underflows(model,
         for index in (-170.0, -900.0)
     )
     np.testing.assert_allclose(tiny, vanished, atol=0.01)
+
+
+def test_scores_are_finite_when_a_seroconverter_trusts_both_her_tests(model, reference):
+    rows = pd.read_csv(reference / "survey_panel.csv").query("woman == 897")
+    assert rows["hiv_test"].dropna().tolist() == ["negative", "positive", "positive"]
+    params = model.published() | {"p_test_type3": 1.0}
+    assert np.isfinite(st.scores(model, params, model.read(rows))).all()
