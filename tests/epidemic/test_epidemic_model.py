@@ -61,6 +61,7 @@ def test_tidy_tables_hold_means_and_monte_carlo_errors(small):
     assert len(model.outcome_axes(None)["prevalence"]["year"]) == len(outcomes["prevalence"])
 
 
+@pytest.mark.slow
 def test_the_replication_matches_the_projection_and_draws_its_plots(small):
     rows, tables = replicate(small, seeds=2, sensitivity_seeds=1)
     comparison = pd.DataFrame(rows)

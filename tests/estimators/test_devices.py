@@ -52,6 +52,7 @@ def alone(launch):
 
 
 @pytest.mark.parametrize(("devices", "processes"), [(3, 1), (1, 2)])
+@pytest.mark.slow
 def test_devices_and_processes_give_the_same_fit(launch, alone, devices, processes):
     for shared in launch(devices, processes):
         assert shared[0] == devices * processes

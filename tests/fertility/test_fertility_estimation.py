@@ -30,6 +30,7 @@ def test_skelleftea_matches_the_reference(command, outside, reference, tmp_path)
     np.testing.assert_allclose(found.astype(float), expected, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_simulator_agrees_with_the_likelihood_and_the_moments(model):
     """At the truth, scores and observed less predicted moments have mean zero."""
     truth = model.published()
@@ -46,6 +47,7 @@ def test_the_simulator_agrees_with_the_likelihood_and_the_moments(model):
         assert z.max() < 3.7, z.nlargest(4).to_dict()
 
 
+@pytest.mark.slow
 def test_gmm_recovers_tastes_from_a_panel():
     model = st.Fertility(types=1, hiv=False, consumption=False, **SHORT)
     panel = model.read(model.simulate(TASTES, 2000, seed=2))

@@ -42,6 +42,7 @@ def test_one_woman_matches_the_reference(run, scenario, births, deaths):
     np.testing.assert_allclose(outcomes["child_deaths"][[1, 3]], deaths, rtol=0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_simulated_lives_agree_with_the_exact_outcomes(model, woman, run):
     scenario = st.Scenario(
         "mixed", tests=("marriage",), uptake=0.6, trust=1.0, prevention=0.3, survival=0.7

@@ -31,6 +31,7 @@ def fit(rows, **options):
     return st.mle(MODEL, rows, **{"fixed": FIXED} | options)
 
 
+@pytest.mark.slow
 def test_a_covariate_in_millions_changes_only_its_own_scale(rows):
     usual, scaled = (
         fit(rows).to_frame(),

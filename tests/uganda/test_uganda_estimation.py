@@ -36,6 +36,7 @@ def test_a_survey_with_no_positive_test_ends_on_the_bounds(counts):
     assert fit.params["risk_to_women"] == fit.params["risk_to_men"] == 0
 
 
+@pytest.mark.slow
 def test_the_replication_meets_the_paper(command, tmp_path):
     status, printed = command("replicate", "uganda", "--out", tmp_path)
     assert status == 0, printed
@@ -54,6 +55,7 @@ def test_the_replication_meets_the_paper(command, tmp_path):
     assert (tmp_path / "decomposition.png").exists()
 
 
+@pytest.mark.slow
 def test_the_schooling_study_recovers_its_effects():
     tables = runpy.run_path(str(ROOT / "estimation" / "uganda_schooling.py"))["run"]()
     z = {name: (t["estimate"] - t["truth"]) / t["se"] for name, t in tables.items()}
