@@ -39,14 +39,17 @@ def probability_alive(belief: Belief, survival: Survival) -> Float[Array, "ages 
     return belief.uninfected + alive_and_infected(belief, survival)
 
 
+def as_divisor(alive: Array) -> Array:
+    """Trusted tests can leave no mass at the ages before them, and 0 / 0 would spoil gradients."""
+    return jnp.where(alive > _NEGLIGIBLE, alive, 1.0)
+
+
 def probability_infected(
     belief: Belief, survival: Survival, years_ago: int = 0
 ) -> Float[Array, "ages ..."]:
     """B(t): the probability that someone alive at each age was infected `years_ago` or earlier."""
     early = alive_and_infected(belief, jnp.tril(survival, -years_ago))
-    alive = probability_alive(belief, survival)
-    # Trusted tests can leave no mass at the ages before them, and 0 / 0 would spoil gradients.
-    return early / jnp.where(alive > _NEGLIGIBLE, alive, 1.0)
+    return early / as_divisor(probability_alive(belief, survival))
 
 
 def update_on_test(

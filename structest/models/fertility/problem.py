@@ -15,6 +15,7 @@ from jaxtyping import Float
 from structest.blocks.beliefs import (
     Belief,
     alive_and_infected,
+    as_divisor,
     prior_belief,
     probability_alive,
     update_on_test,
@@ -27,7 +28,7 @@ from structest.models.fertility.equations import Equation, index_by_age
 from structest.models.fertility.settings import YOUNG_AGES, FertilitySettings
 
 # A test changes nothing where infection is impossible, so the likelihood would jump where a
-# drifting hazard vanished, and the search would stick at that edge.
+# drifting hazard vanished. This must stay above what `update_on_test` takes for zero.
 _LEAST_HAZARD = 1e-70
 
 PATTERNS = 2**YOUNG_AGES
@@ -94,8 +95,7 @@ class Lives:
             [alive_and_infected(belief, jnp.tril(survival, -j)) for j in range(YOUNG_AGES)], axis=1
         )
         rate, excess = self.death_rates(prevented)
-        # Before her latest test the belief does not apply, and may give no chance of being alive.
-        known = jnp.where(alive > 1e-80, alive, 1.0)
+        known = as_divisor(alive)
         return Risks(
             own=jnp.concatenate([alive[1:] / known[:-1], jnp.zeros_like(alive[:1])]),
             child=1 - rate[:, None] - excess[:, None] * infected_at_birth / known[:, None],
