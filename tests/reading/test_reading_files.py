@@ -220,7 +220,7 @@ def test_decimal_marks(table_of, content, options, expected):
         ("x,x,y\n1,2,a\n", 'could both be the column "x"'),
         ("x,y\n", "no rows"),
         ("", "it is empty"),
-        (gzip.compress(b"x,y\n1,2\n" * 99)[:-9], "truncated"),
+        (gzip.compress(b"x,y\n1,2\n" * 99, mtime=0)[:-9], "truncated"),
         (b"PK\x03\x04 and no more", "cannot be read as Excel"),
         (b"<stata_dta> and no more", "cannot be read as Stata"),
         (b"\xd0\xcf\x11\xe0", r"old \(.xls\)"),
