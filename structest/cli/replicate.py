@@ -2,6 +2,7 @@
 
 from importlib import import_module
 from pathlib import Path
+from textwrap import fill
 
 import pandas as pd
 
@@ -13,10 +14,14 @@ PAPERS = ("fertility", "uganda", "mortality", "newlyweds", "epidemic")
 
 
 def run_replicate(name: str, out: Path, overwrite: bool) -> None:
-    """Each paper has `models.NAME.replication.replicate` and `reports.NAME.replication_figures`."""
+    """Each paper has `models.NAME.replication.replicate` and `reports.NAME.replication_figures`.
+
+    A `CAVEAT` beside `replicate` names choices that the roles of single rows cannot show.
+    """
     check_choice("paper", name, PAPERS)
     refuse_to_overwrite(out / "comparison.csv", overwrite)
-    rows, tables = import_module(f"structest.models.{name}.replication").replicate()
+    paper = import_module(f"structest.models.{name}.replication")
+    rows, tables = paper.replicate()
     comparison = pd.DataFrame(rows)
     write_atomically(out / "comparison.csv", comparison.to_csv(index=False))
     for title, table in tables.items():
@@ -35,4 +40,6 @@ def run_replicate(name: str, out: Path, overwrite: bool) -> None:
     print(
         f"\n{(judged & ~outside).sum()} of {judged.sum()} figures with a tolerance are within it."
     )
+    if hasattr(paper, "CAVEAT"):
+        print(fill(paper.CAVEAT, 100))
     print(f"The computed figures rest on simulated populations. Saved in {out}")

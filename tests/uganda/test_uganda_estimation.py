@@ -40,6 +40,7 @@ def test_a_survey_with_no_positive_test_ends_on_the_bounds(counts):
 def test_the_replication_meets_the_paper(command, tmp_path):
     status, printed = command("replicate", "uganda", "--out", tmp_path)
     assert status == 0, printed
+    assert "backed out of the paper's tables" in printed
     rows = pd.read_csv(tmp_path / "comparison.csv")
     gaps = (rows["computed"] - rows["published"]).abs().groupby(rows["table"]).max()
     assert gaps["3"] < 1 and gaps["B1 pre-marital"] < 1 and gaps["B1 deaths"] < 1.5

@@ -20,6 +20,10 @@ PANELS = {
     "F": "test_at_35",
     "G": "test_at_25+full_trust",
 }
+CAVEAT = (
+    "The origin of t, the unit of consumption and the prior's origins were chosen with the paper's "
+    "results in view. The rows marked as predicted rest on those choices too."
+)
 _GROUPS = ["all", "0", "1", "2", "3"]
 _WOMEN = 509  # the paper's count of women born after 1978
 # Table 14: the make-up of that subsample.

@@ -22,6 +22,10 @@ from structest.models.uganda.settings import CAUSES, GROUPS, MARRIED, PREGNANCY_
 
 Role = Literal["calibrated", "predicted"]
 
+CAVEAT = (
+    "The act totals and usual schooling were backed out of the paper's tables, and the reading of "
+    "abstinence was chosen with its results in view. Rows marked as predicted rest on those too."
+)
 _SURVEY_SIZE = 4000  # about that of the 1987 survey
 _NOTABLE = 5.0  # points; the docs explain each wider gap
 _MIXING_TABLES: dict[str, tuple[str, float, Role]] = {
