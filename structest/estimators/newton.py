@@ -23,6 +23,7 @@ PLATEAU = 0.01
 
 _MOST_HESSIANS = 25
 _STALL_STEPS = 12
+_STALE_STEPS = 24
 _NEWTON_STEPS = 6
 _PLATEAU_CURVATURE = 100.0  # of a standard error of ten scales, in the units of `_spectrum`
 _CAUSES = {
@@ -107,7 +108,8 @@ class _Walk:
         self.history = [point.value]
         self.scale, self.radius = objective.step_scale(point), 1.0
         self.gap = np.zeros_like(point.curvature)
-        self.use_gap = self.gap_is_exact = self.may_use_hessian = False
+        self.use_gap = self.gap_is_exact = self.may_use_hessian = self.gap_fades = False
+        self.steps_without_gap = 0
 
     @property
     def noise(self) -> float:
@@ -163,7 +165,10 @@ class _Walk:
 
     def _accept(self, trial: Point) -> None:
         step, change = trial.x - self.point.x, trial.gradient - self.point.gradient
-        self.gap = _learn_gap(self.gap, self.point, trial)
+        # A gap that has gone stale never predicts again, and BHHH alone zigzags down a valley.
+        self.steps_without_gap = 0 if self.use_gap else self.steps_without_gap + 1
+        self.gap_fades |= self.steps_without_gap > _STALE_STEPS
+        self.gap = _learn_gap(self.gap, self.point, trial, self.gap_fades)
         self.point, self.gap_is_exact = trial, False
         self.scale = np.minimum(self.objective.step_scale(trial), 2 * self.scale)
         self.history.append(trial.value)
@@ -192,12 +197,15 @@ def _change(point: Point, model: np.ndarray, step: np.ndarray) -> float:
     return float(point.gradient @ step + step @ model @ step / 2)
 
 
-def _learn_gap(gap: np.ndarray, old: Point, new: Point) -> np.ndarray:
+def _learn_gap(gap: np.ndarray, old: Point, new: Point, fading: bool) -> np.ndarray:
+    """The secant update. With `fading`, a gap too large for this step shrinks as a whole."""
     step, change = new.x - old.x, new.gradient - old.gradient
     along = step @ change
     if along <= 0:
         return gap
-    wanted = change - (old.curvature + new.curvature) @ step / 2
+    wanted = change - (new.curvature if fading else (old.curvature + new.curvature) / 2) @ step
+    if fading and (expected := abs(step @ gap @ step)) > abs(step @ wanted):
+        gap = gap * abs(step @ wanted) / expected
     miss = wanted - gap @ step
     outer = np.outer(miss, change) / along
     return gap + outer + outer.T - (miss @ step) / along * np.outer(change, change) / along
