@@ -198,7 +198,10 @@ def _change(point: Point, model: np.ndarray, step: np.ndarray) -> float:
 
 
 def _learn_gap(gap: np.ndarray, old: Point, new: Point, fading: bool) -> np.ndarray:
-    """The secant update. With `fading`, a gap too large for this step shrinks as a whole."""
+    """The secant update, against the mean of the two points' curvatures.
+
+    With `fading` it is against the new point's alone, and a gap too large for this step shrinks.
+    """
     step, change = new.x - old.x, new.gradient - old.gradient
     along = step @ change
     if along <= 0:
