@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-slow lint bench docs wheel-check
+.PHONY: demo test test-slow lint bench docs wheel-check newest-jax
 
 demo: $(VENV)/.base
 	$(BIN)/structest demo
@@ -27,6 +27,9 @@ docs: $(VENV)/.docs
 
 wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-wheel
+
+newest-jax:
+	bash .ci/check-newest-jax
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("structest needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'

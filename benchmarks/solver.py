@@ -82,7 +82,7 @@ def logit() -> dict[str, Any]:
 def whole(*steps: str) -> dict[str, float]:
     began = time.perf_counter()
     import structest as st
-    from structest.core.devices import enable_compilation_cache
+    from structest.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
     _ = st.Fertility, st.mle

@@ -1,6 +1,6 @@
 """Structural estimation of fertility, health and HIV models in JAX.
 
-Importing structest turns on float64 in JAX, and gives JAX one CPU device a core.
+Importing structest turns on float64 in JAX.
 """
 
 from importlib import import_module as _import_module

@@ -1,34 +1,97 @@
-"""Settings that JAX must have before its first computation."""
+"""Settings that JAX needs, made in this process alone so that no child inherits them."""
 
 import os
 import sys
-import warnings
+import traceback
+from collections.abc import Sequence
+from importlib.abc import MetaPathFinder
+from importlib.machinery import ModuleSpec
+from importlib.util import find_spec
+from types import ModuleType
+from typing import Any
 
-# jaxlib 0.10 hands matrix products on a CPU to YNNPACK together with the broadcasts that feed them,
-# and the product then reads memory that is not its own: silently wrong numbers, in any model.
-_NO_YNNPACK = "--xla_cpu_experimental_ynn_fusion_type="
+INTERRUPTED = 130
+"""The exit status after Ctrl-C."""
 
 
 def configure_jax() -> None:
-    """Turn on float64, and ask for one CPU device a core unless the user chose a number."""
-    if _NO_YNNPACK not in (flags := os.getenv("XLA_FLAGS", "")):
-        os.environ["XLA_FLAGS"] = f"{flags} {_NO_YNNPACK}".strip()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    chosen = "JAX_NUM_CPU_DEVICES" in os.environ or "device_count" in os.getenv("XLA_FLAGS", "")
-    jax = sys.modules.get("jax")
-    if jax is None:
-        # JAX reads these when it is imported, which takes most of a second and can wait.
-        os.environ["JAX_ENABLE_X64"] = "1"
-        if not chosen:
-            os.environ["JAX_NUM_CPU_DEVICES"] = str(cores or 1)
-        return
-    jax.config.update("jax_enable_x64", True)
-    if not chosen and jax.config.jax_num_cpu_devices < 0:
+    """Configure JAX now if it is loaded, and otherwise once it is, which takes about a second."""
+    if "jax" in sys.modules:
+        _configure(sys.modules["jax"])
+    else:
+        sys.meta_path.insert(0, _AfterImport())
+
+
+class _AfterImport(MetaPathFinder):
+    searching = False
+
+    def find_spec(
+        self, name: str, path: Sequence[str] | None = None, target: ModuleType | None = None
+    ) -> ModuleSpec | None:
+        if name != "jax" or self.searching:
+            return None
+        self.searching = True
         try:
-            jax.config.update("jax_num_cpu_devices", cores or 1)
-        except RuntimeError:
-            warnings.warn(
-                "JAX computed something before structest was imported. It will use one CPU device, "
-                "and a faulty kernel that structest turns off may stay on. Import structest first.",
-                stacklevel=3,
-            )
+            spec: Any = find_spec(name)
+        finally:
+            self.searching = False
+        if spec is None:
+            return None
+        load = spec.loader.exec_module
+
+        def load_and_configure(module: ModuleType) -> None:
+            load(module)
+            if module.__name__ == "jax":
+                _configure(module)
+
+        spec.loader.exec_module = load_and_configure
+        return spec
+
+
+def _configure(jax: Any) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if jax.__version_info__ < (0, 12, 1):
+        _turn_off_ynnpack()
+    _exit_cleanly_if_compilation_is_interrupted()
+
+
+def _turn_off_ynnpack() -> None:
+    """Avoid a matrix kernel that reads memory not its own when an operand is a broadcast.
+
+    jaxlib 0.10.2 has the fault and 0.12.1 does not. An option on each compilation holds whatever
+    XLA_FLAGS says and however late structest is imported. JAX has no public setting for one, so
+    `runtime.xla.check_arithmetic` confirms the effect.
+    """
+    from jax._src import compiler
+
+    usual = compiler.get_compile_options
+
+    def options(*arguments: Any, **keywords: Any) -> Any:
+        given = keywords.get("env_options_overrides") or {}
+        keywords["env_options_overrides"] = {"xla_cpu_experimental_ynn_fusion_type": "", **given}
+        return usual(*arguments, **keywords)
+
+    compiler.get_compile_options = options
+
+
+def _exit_cleanly_if_compilation_is_interrupted() -> None:
+    """XLA's compiler thread outlives Ctrl-C, and crashes a Python that shuts down under it."""
+    usual = sys.excepthook
+
+    def report(kind: type[BaseException], error: BaseException, trace: Any) -> None:
+        usual(kind, error, trace)
+        frames = [frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(trace)]
+        interactive = hasattr(sys, "ps1") or sys.flags.inspect
+        if kind is KeyboardInterrupt and "jax._src.compiler" in frames and not interactive:
+            exit_at_once()
+
+    sys.excepthook = report
+
+
+def exit_at_once() -> None:
+    """End the process as interrupted, without waiting for other threads."""
+    try:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    finally:
+        os._exit(INTERRUPTED)

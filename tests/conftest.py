@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import structest  # noqa: F401  (turns on float64 before any test imports JAX)
-from structest.core.devices import enable_compilation_cache
+from structest.runtime.cache import enable_compilation_cache
 
 ROOT = Path(__file__).parent.parent
 

@@ -10,8 +10,9 @@ import typer
 
 from structest import __version__
 from structest.cli import data_commands, result_commands
+from structest.cli.interrupt import exit_on_interrupt
 from structest.cli.options import Folder, Overwrite, Seed, Spec
-from structest.core.errors import StructestError
+from structest.core.errors import OutOfMemoryError, StructestError
 
 app = typer.Typer(
     help="Structural estimation of fertility, health and HIV models.",
@@ -37,7 +38,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    from structest.core.devices import enable_compilation_cache
+    from structest.runtime.cache import enable_compilation_cache
 
     enable_compilation_cache()
 
@@ -110,6 +111,11 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # labels need not fit the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app()
-    except (StructestError, OSError) as error:
-        sys.exit(f"Error: {error}")
+        with exit_on_interrupt():
+            app()
+    except Exception as error:
+        if OutOfMemoryError.describes(error):
+            sys.exit(f"Error: {OutOfMemoryError()}")
+        if isinstance(error, StructestError | OSError):
+            sys.exit(f"Error: {error}")
+        raise

@@ -29,6 +29,23 @@ class EstimationError(StructestError):
     """An estimate cannot be computed, or a failed fit was asked for a result."""
 
 
+class OutOfMemoryError(EstimationError, MemoryError):
+    """An allocation failed."""
+
+    def __str__(self) -> str:
+        return (
+            "The job ran out of memory. Lower STRUCTEST_MEMORY_MB, use fewer threads with "
+            "JAX_NUM_CPU_DEVICES, keep only the columns that the model uses, or ask for fewer "
+            "units, draws, types or states."
+        )
+
+    @staticmethod
+    def describes(error: BaseException) -> bool:
+        """Whether an error of Python's or XLA's means this. XLA says so in its message alone."""
+        signs = ("RESOURCE_EXHAUSTED", "Out of memory", "bad_alloc")
+        return isinstance(error, MemoryError) or any(sign in str(error) for sign in signs)
+
+
 class StorageError(StructestError):
     """A saved result or checkpoint cannot be written or opened."""
 
@@ -64,8 +81,19 @@ def did_you_mean(word: object, choices: Iterable[object]) -> str:
     return f"Choose from {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
 
 
-def check_choice(what: str, value: object, choices: Iterable[object]) -> None:
+def check_choice(
+    what: str, value: object, choices: Iterable[object], list_all: bool = False
+) -> None:
     """Refuse a value that is not among the choices."""
     known = list(choices)
     if value not in known:
-        raise SpecificationError(f'Unknown {what} "{value}". {did_you_mean(value, known)}')
+        hint = did_you_mean(value, known)
+        if list_all and hint.startswith("Did"):
+            hint += f" {did_you_mean('', known)}"
+        raise SpecificationError(f'Unknown {what} "{value}". {hint}')
+
+
+def check_limit(what: str, count: int, most: int) -> None:
+    """Refuse a count that is far beyond real use, before memory or time is spent on it."""
+    if count > most:
+        raise SpecificationError(f"{what} is {count:,}, and the limit is {most:,}.")

@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
+import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
@@ -48,10 +49,6 @@ class Model(Settings):
     def specification(self) -> dict[str, Any]:
         """The settings as plain data, from which the model can be built again."""
         return {"name": self.name, **self.model_dump(mode="json", fallback=repr)}
-
-    def padded(self, data: Dataset) -> Dataset:
-        """The data with inert units appended, so that samples of similar size share a shape."""
-        return data
 
     def stages(self, data: Dataset) -> Sequence["Stage"]:
         """Easier problems that lead to good starting values, in order."""
@@ -154,6 +151,22 @@ class HasUnitwiseParameters(Protocol):
 
     def _unit_count(self, data: Dataset) -> int:
         """The length of `loglik`, padding included."""
+
+
+class Batch(NamedTuple):
+    """Some of a data set's units, by position, as data with `size` rows. The rest are inert."""
+
+    units: np.ndarray
+    size: int
+    data: Dataset
+
+
+@runtime_checkable
+class HasBatches(Protocol):
+    """The likelihood can be computed a batch at a time, and so on many cores in little memory."""
+
+    def _batches(self, data: Dataset) -> Sequence[Batch]:
+        """Batches of one shape, which hold each unit once."""
 
 
 @runtime_checkable

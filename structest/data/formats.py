@@ -12,6 +12,7 @@ import pandas as pd
 
 from structest.core.errors import DataError, StructestError, did_you_mean
 from structest.data.cells import Cells, Codebook, FileOptions, Wanted
+from structest.data.expansion import check_labelled, check_parquet, check_shared_strings
 from structest.data.grid import Row, gather, read_delimited
 from structest.data.limits import check_size
 from structest.data.text import clean, map_distinct, names_like, spell, word_key
@@ -63,6 +64,7 @@ def _read_parquet(path: Path, wanted: Wanted | None) -> Cells:
     with ParquetFile(path) as file:
         names = list(filter(wanted, file.schema_arrow.names))
         check_size(path.name, file.metadata.num_rows, len(names))
+        check_parquet(path, names)
         return from_frame(file.read(names).to_pandas(), "Parquet")
 
 
@@ -74,6 +76,7 @@ def _read_labelled(path: Path, kind: str, options: FileOptions, wanted: Wanted |
     _, about = read(path, metadataonly=True, encoding=options.encoding)
     names = list(filter(wanted, about.column_names))
     check_size(path.name, about.number_rows or 0, len(names))
+    check_labelled(path, read, about, names, options.encoding)
     frame, about = read(path, usecols=names, user_missing=True, encoding=options.encoding)
     cells = from_frame(frame, kind)
     for name in frame:
@@ -101,6 +104,7 @@ def _read_excel(path: Path, options: FileOptions, wanted: Wanted | None) -> Cell
             cause = "it is an archive, but no .xlsx workbook. Unpack it, or save it as CSV."
             raise DataError(path.name, [cause])
         check_size(path.name, size=sum(member.file_size for member in archive.infolist()))
+        check_shared_strings(archive, path.name)
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about styles, which hold no data
         sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets

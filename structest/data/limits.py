@@ -13,13 +13,13 @@ MOST_TERMS = 5_000
 MOST_SPECIFICATION_BYTES = 10**6
 
 
-def check_size(source: str, rows: int = 0, columns: int = 0, size: int = 0) -> None:
-    """Refuse a table that is known to reach this many rows, columns or bytes of text."""
+def check_size(source: str, rows: int = 0, columns: int = 0, size: int = 0, cells: int = 0) -> None:
+    """Refuse a table that is known to reach this many rows, columns, bytes of text or cells."""
     for count, most, what in (
         (size, MOST_BYTES, "bytes of text"),
         (rows, MOST_ROWS, "rows"),
         (columns, MOST_COLUMNS, "columns"),
-        (rows * columns, MOST_CELLS, "cells"),
+        (max(rows * columns, cells), MOST_CELLS, "cells"),
     ):
         if count > most:
             cure = "Keep only the rows and columns that the model uses."

@@ -16,6 +16,7 @@ from structest.data.limits import check_size
 from structest.data.recoding import tidy
 from structest.data.record import KEY, read_record, recorded_flow
 from structest.data.table import Table
+from structest.runtime.xla import check_arithmetic, explains_memory
 
 Source: TypeAlias = PathLike | pd.DataFrame | Table
 _DESIGN = ("weights", "cluster", "strata")
@@ -75,8 +76,10 @@ def read_table(
 class TableModel(Model):
     """A model whose data are one table."""
 
+    @explains_memory
     def read(self, source: Source, **options: Any) -> Dataset:
         """Check a file or a DataFrame, and turn it into arrays. See `ReadOptions` for options."""
+        check_arithmetic()
         chosen = ReadOptions(**options)
         table = read_table(source, chosen)
         return self.prepare(table).with_design(**table.design, weight_type=chosen.weight_type)

@@ -29,6 +29,7 @@ from structest.estimators.replicates import replicate_random, run_replicates
 from structest.estimators.result import Fit
 from structest.estimators.search import Search
 from structest.estimators.summary import text_table
+from structest.runtime.xla import explains_memory
 
 _MOST_ITERATIONS = 500
 
@@ -81,6 +82,7 @@ class Bootstrap:
         return f"Bootstrap: {counts}\n\n{text_table(self.to_frame())}"
 
 
+@explains_memory
 def bootstrap(
     fit: Fit,
     replicates: int = 200,

@@ -9,13 +9,13 @@ import numpy as np
 
 from structest import __version__
 from structest.core.dataset import Dataset
-from structest.core.devices import describe_devices, sum_over_processes
 from structest.core.errors import ConvergenceWarning, IdentificationWarning
 from structest.core.model import Model
 from structest.core.parameters import Parameters
 from structest.estimators.identification import Identification, identify
 from structest.estimators.result import Convergence, Fit, Sample
 from structest.estimators.search import Objective, Search
+from structest.runtime.devices import describe_devices, sum_over_processes
 
 
 def identify_at(search: Search, objective: Objective, parameters: Parameters) -> Identification:

@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from structest.core.errors import SpecificationError, check_choice
+from structest.core.errors import SpecificationError, check_choice, check_limit
+from structest.core.limits import MOST_DRAWS
 from structest.core.model import ScenarioLike
 from structest.core.parameters import Names, Params
 from structest.core.scenario import Scenario
 from structest.estimators.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
 from structest.estimators.result import Fit, critical_value
+from structest.runtime.xla import explains_memory
 
 MEASURES = (
     *("baseline", "level", "se", "lower", "upper"),
@@ -97,6 +99,7 @@ class _World:
         return pd.concat(parts, ignore_index=True)
 
 
+@explains_memory
 def counterfactual(
     fit: Fit, scenarios: ScenarioLike | Sequence[ScenarioLike] | None, request: Request
 ) -> pd.DataFrame:
@@ -107,6 +110,7 @@ def counterfactual(
     fit.free_covariance(request.kind)
     if request.interval == "bootstrap" and request.draws < 2:
         raise SpecificationError(f"draws is {request.draws}; a bootstrap needs many.")
+    check_limit("draws", request.draws, MOST_DRAWS)
     if isinstance(scenarios, str | Scenario):
         scenarios = [scenarios]
     chosen = [model.scenario(s) for s in (model.scenarios() if scenarios is None else scenarios)]

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Units
-from structest.core.devices import from_every_process, sum_over_processes
 from structest.core.errors import DataError
+from structest.runtime.devices import from_every_process, sum_over_processes
 
 
 def unit_weights(units: Units) -> np.ndarray:

@@ -16,6 +16,7 @@ from structest.core.errors import IdentificationWarning, SpecificationError, did
 from structest.core.parameters import Params
 from structest.estimators.differences import DEFAULT_STEP, central_differences, step_sizes
 from structest.estimators.result import NO_VARIATION, Fit
+from structest.runtime.xla import jit_without_data
 
 NOT_IDENTIFIED = "not identified"
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
@@ -50,7 +51,7 @@ class Derived:
 
     @cached_property
     def _fast_vector(self) -> Callable[[np.ndarray], Array]:
-        return jax.jit(self._vector)
+        return jit_without_data(self._vector, self.fit.free_vector)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         if self._traceable and not self._compiled:
@@ -89,7 +90,7 @@ class Derived:
                     return values, jax.vmap(pull_back)(jnp.eye(len(values)))[0]
             return values, jax.vmap(push, out_axes=1)(jnp.eye(len(x)))
 
-        return jax.jit(both)(x)
+        return jit_without_data(both, x)(x)
 
     @property
     def index(self) -> pd.Index:

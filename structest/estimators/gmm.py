@@ -16,8 +16,10 @@ from structest.estimators.moment_steps import Plan, fit_moments
 from structest.estimators.newton import TOLERANCE
 from structest.estimators.result import Fit
 from structest.estimators.starts import agreed_between_processes, read_start
+from structest.runtime.xla import explains_memory
 
 
+@explains_memory
 def gmm(
     model: Model | Callable[..., Any],
     data: Any,

@@ -1,5 +1,6 @@
 """A model's log-likelihood as a function of its free parameters, compiled once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,11 +13,13 @@ from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik, type_posterior
 from structest.core.dataset import Dataset
-from structest.core.devices import memory_budget, sum_over_processes
 from structest.core.errors import SpecificationError
-from structest.core.model import HasLikelihood, HasTypes, HasUnitwiseParameters
+from structest.core.model import Batch, HasBatches, HasLikelihood, HasTypes, HasUnitwiseParameters
 from structest.core.parameters import Layout, Parameters, Params, require_values
 from structest.estimators.search import Objective, Point
+from structest.runtime.cores import map_on_devices
+from structest.runtime.devices import memory_budget, sum_over_processes
+from structest.runtime.xla import explains_memory
 
 
 def _terms(model: Any, params: Params, data: Dataset, posterior: Array | None) -> tuple[Array, Any]:
@@ -65,6 +68,39 @@ _fast_scores = jax.jit(_values_and_scores, static_argnums=(0, 1))
 _fast_hessian = jax.jit(_hessian, static_argnums=(0, 1))
 
 
+def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
+    if isinstance(model, HasBatches):
+        return model._batches(data)
+    return [Batch(np.arange(len(data)), len(data), data.bare())]
+
+
+def _in_batches(
+    compiled: Any, shared: tuple[Any, ...], batches: Sequence[Batch], by_unit: np.ndarray | None
+) -> list[Any]:
+    """`compiled(*shared, data, by_unit)` for each batch's data and its part of `by_unit`."""
+
+    def arguments(batch: Batch) -> tuple[Any, ...]:
+        if by_unit is None:
+            return *shared, batch.data, None
+        own = np.zeros((batch.size, *by_unit.shape[1:]))
+        own[: len(batch.units)] = by_unit[batch.units]
+        return *shared, batch.data, own
+
+    if len(batches) > 1:  # on this thread, which Ctrl-C reaches, and only once
+        compiled.lower(*arguments(batches[0])).compile()
+    return map_on_devices(lambda batch: compiled(*arguments(batch)), batches)
+
+
+def _in_unit_order(results: list[Any], batches: Sequence[Batch]) -> Any:
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        whole = np.empty((sum(len(batch.units) for batch in batches), *parts[0].shape[1:]))
+        for batch, part in zip(batches, parts, strict=True):
+            whole[batch.units] = part[: len(batch.units)]
+        return whole
+
+    return jax.tree.map(joined, *results)
+
+
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """The weighted log-likelihood of one data set. With `posterior`, EM's expected version."""
@@ -76,25 +112,21 @@ class Likelihood:
     posterior: np.ndarray | None = None
 
     @cached_property
-    def _padded(self) -> Dataset:
-        return self.model.padded(self.data).bare()
+    def _batches(self) -> Sequence[Batch]:
+        return batches_of(self.model, self.data)
 
-    def _arguments(self, x: np.ndarray) -> tuple[Any, ...]:
-        return self.model, self.parameters.layout, x, self.parameters.fixed_vector, self._padded
+    def _in_batches(self, compiled: Any, x: np.ndarray, by_unit: np.ndarray | None) -> list[Any]:
+        shared = self.model, self.parameters.layout, x, self.parameters.fixed_vector
+        return _in_batches(compiled, shared, self._batches, by_unit)
 
-    def _pad(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-        spare = len(_fast_scores.eval_shape(*self._arguments(x), None)[0]) - len(values)
-        return np.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1))
+    def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
+        return _in_unit_order(self._in_batches(_fast_scores, x, posterior), self._batches)
 
     def values_and_scores(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's log-likelihood and its derivatives, unweighted."""
-        posterior = None if self.posterior is None else self._pad(self.posterior, x)
-        values, scores, _ = _fast_scores(*self._arguments(x), posterior)
+        values, scores, _ = self._by_unit(x, self.posterior)
         used = self.weights > 0
-        return (
-            np.where(used, np.asarray(values)[: len(used)], 0.0),
-            np.where(used[:, None], np.asarray(scores)[: len(used)], 0.0),
-        )
+        return np.where(used, values, 0.0), np.where(used[:, None], scores, 0.0)
 
     def point(self, x: np.ndarray) -> Point:
         values, scores = self.values_and_scores(x)
@@ -106,13 +138,11 @@ class Likelihood:
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         """Of the negative log-likelihood."""
-        (total,) = sum_over_processes(
-            _fast_hessian(*self._arguments(x), self._pad(self.weights, x))
-        )
+        (total,) = sum_over_processes(sum(self._in_batches(_fast_hessian, x, self.weights)))
         return -(total + total.T) / 2
 
     def type_posterior(self, x: np.ndarray) -> np.ndarray:
-        return np.asarray(_fast_scores(*self._arguments(x), None)[2])[: len(self.weights)]
+        return self._by_unit(x, None)[2]
 
     def expected(self, x: np.ndarray) -> "Likelihood":
         """The E step of EM."""
@@ -130,6 +160,7 @@ def require_likelihood(model: Any) -> None:
         raise SpecificationError(f"{type(model).__name__} has no likelihood. Try st.gmm or st.msm.")
 
 
+@explains_memory
 def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units free"]:
     """Each unit's derivative of its log-likelihood in each free parameter.
 
@@ -143,5 +174,8 @@ def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units fre
     free, fixed = (
         stack.array([params[n] for n in names], float) for names in (layout.free, layout.fixed)
     )
-    padded = data if traced else model.padded(data)
-    return _fast_scores(model, layout, free, fixed, padded.bare(), None)[1][: len(data)]
+    if traced or not isinstance(model, HasBatches):
+        return _fast_scores(model, layout, free, fixed, data.bare(), None)[1]
+    batches = batches_of(model, data)
+    results = _in_batches(_fast_scores, (model, layout, free, fixed), batches, None)
+    return jax.device_put(_in_unit_order(results, batches)[1])

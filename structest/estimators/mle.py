@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import WeightType
-from structest.core.devices import describe_devices, is_distributed, sum_over_processes
-from structest.core.errors import EstimationError, SpecificationError, check_choice
+from structest.core.errors import EstimationError, SpecificationError, check_choice, check_limit
 from structest.core.files import PathLike
+from structest.core.limits import MOST_STARTS
 from structest.core.model import HasTypes, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.checkpoint import Checkpoint
@@ -38,7 +38,9 @@ from structest.estimators.starts import (
     read_start,
     staged_start,
 )
-from structest.estimators.tasks import Failure, run_tasks
+from structest.estimators.tasks import Failure, check_executor, run_tasks
+from structest.runtime.devices import describe_devices, sum_over_processes
+from structest.runtime.xla import explains_memory
 
 _COVARIANCES = ("hessian", "opg", "sandwich", "cluster")
 _RACE_TOLERANCE = 1e-4  # enough to rank the starts; the winner alone is taken all the way
@@ -54,6 +56,7 @@ class _Plan:
     seed: int
 
 
+@explains_memory
 def mle(
     model: Model | Callable[..., Any],
     data: Any,
@@ -119,8 +122,10 @@ def mle(
 def _check_request(
     likelihood: Likelihood, plan: _Plan, kind: str, executor: Executor | None
 ) -> None:
-    check_choice("optimizer", plan.optimizer, OPTIMIZERS)
+    check_choice("optimizer", plan.optimizer, OPTIMIZERS, list_all=True)
     check_choice("covariance", kind, _COVARIANCES)
+    check_limit("starts", plan.starts, MOST_STARTS)
+    check_executor(executor)
     check_clusters(likelihood.data.units)
     free = likelihood.parameters.layout.free
     faults = {
@@ -134,7 +139,6 @@ def _check_request(
         )
         < 1
         or not plan.tolerance > 0,
-        "A fit over jax.distributed cannot also use an executor.": executor and is_distributed(),
     }
     for message in (message for message, at_fault in faults.items() if at_fault):
         raise SpecificationError(message)

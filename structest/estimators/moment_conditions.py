@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from structest.core.dataset import Dataset
-from structest.core.devices import memory_budget, sum_over_processes
 from structest.core.errors import SpecificationError, did_you_mean
 from structest.core.parameters import Layout, Names, Parameters
 from structest.estimators.covariance import unit_weights
 from structest.estimators.differences import central_differences, step_sizes
 from structest.estimators.likelihood import matrix_of
+from structest.runtime.devices import memory_budget, sum_over_processes
 
 _REMEMBERED = 3
 _BYTES_PER_DRAW = 8192  # for each unit

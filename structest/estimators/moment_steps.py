@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from structest.core.devices import describe_devices, is_distributed
 from structest.core.errors import (
     EstimationError,
     IdentificationWarning,
     SpecificationError,
     check_choice,
+    check_limit,
 )
 from structest.core.files import PathLike
+from structest.core.limits import MOST_STARTS
 from structest.estimators.checkpoint import Checkpoint
 from structest.estimators.conclude import conclude
 from structest.estimators.covariance import check_clusters, is_clustered
@@ -30,10 +31,11 @@ from structest.estimators.progress import Progress
 from structest.estimators.result import NO_VARIATION, Fit
 from structest.estimators.search import Point, Search
 from structest.estimators.starts import random_starts
-from structest.estimators.tasks import Failure, run_tasks
+from structest.estimators.tasks import Failure, check_executor, run_tasks
+from structest.runtime.devices import describe_devices
 
 WEIGHTINGS = ("one-step", "two-step", "iterated", "continuous")
-_VALUE_ONLY = ("newton", "scipy-nelder-mead", "scipy-powell")
+_VALUE_ONLY = ("newton", "scipy-nelder-mead")
 _MOST_STEPS = 100
 _FIRST_TOLERANCE = 1e-4  # the first step only has to give good weights
 
@@ -121,7 +123,7 @@ def _check_request(
 ) -> None:
     rough, continuous = conditions.step is not None, plan.weighting == "continuous"
     check_choice("weighting", plan.weighting, WEIGHTINGS)
-    check_choice("optimizer", plan.optimizer, _VALUE_ONLY if rough else OPTIMIZERS)
+    check_choice("optimizer", plan.optimizer, _VALUE_ONLY if rough else OPTIMIZERS, list_all=True)
     check_clusters(conditions.data.units)
     if kind == "cluster" and not is_clustered(conditions.data.units):
         raise SpecificationError("Clustered errors need `cluster`, a column that groups the units.")
@@ -142,8 +144,8 @@ def _check_request(
         raise SpecificationError(
             "starts and max_iterations must be 1 or more, and tolerance positive."
         )
-    if executor and is_distributed():
-        raise SpecificationError("A fit over jax.distributed cannot also use an executor.")
+    check_limit("starts", plan.starts, MOST_STARTS)
+    check_executor(executor)
 
 
 def _check_start(conditions: Conditions, x: np.ndarray) -> None:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from structest.core.devices import sum_over_processes
 from structest.core.errors import EstimationError, SpecificationError, check_choice, list_problems
 from structest.estimators.covariance import clustered_variance, robust_variance
 from structest.estimators.moment_conditions import Conditions, Linearised
+from structest.runtime.devices import sum_over_processes
 
 _COLLINEAR = 1e-11
 _ROUNDING = 1e-9

@@ -25,6 +25,7 @@ from structest.estimators.replicates import replicate_random, run_replicates
 from structest.estimators.result import Fit, critical_value
 from structest.estimators.starts import read_start
 from structest.estimators.summary import text_table
+from structest.runtime.xla import explains_memory
 
 _COLUMNS = ["truth", "estimate", "se", "lower", "upper"]
 
@@ -59,6 +60,7 @@ class MonteCarlo:
         return f"Monte Carlo: {counts}\n\n{text_table(self.summary())}"
 
 
+@explains_memory
 def monte_carlo(
     model: Model,
     truth: Params | Fit,

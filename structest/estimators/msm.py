@@ -5,8 +5,9 @@ from concurrent.futures import Executor
 from typing import Any
 
 from structest.core.dataset import WeightType
-from structest.core.errors import SpecificationError
+from structest.core.errors import SpecificationError, check_limit
 from structest.core.files import PathLike
+from structest.core.limits import MOST_DRAWS
 from structest.core.model import HasMatchedMoments, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.custom import model_and_data
@@ -16,8 +17,10 @@ from structest.estimators.moment_steps import Plan, fit_moments
 from structest.estimators.newton import TOLERANCE
 from structest.estimators.result import Fit
 from structest.estimators.starts import agreed_between_processes, read_start
+from structest.runtime.xla import explains_memory
 
 
+@explains_memory
 def msm(
     model: Model | Callable[..., Any],
     data: Any,
@@ -58,6 +61,7 @@ def msm(
         raise SpecificationError(
             f"draws is {draws!r}; give a whole number, or 0 for exact moments."
         )
+    check_limit("draws", draws, MOST_DRAWS)
     given = read_start(start)
     model, data = model_and_data(model, data, given, "moments")
     if not isinstance(model, HasMatchedMoments):

@@ -14,6 +14,7 @@ from structest.estimators.newton import newton
 from structest.estimators.result import Fit, critical_value
 from structest.estimators.search import Objective
 from structest.estimators.summary import format_number, text_table
+from structest.runtime.xla import explains_memory
 
 _MULTIPLES = (0.5, 1, 1.5, 2, 2.5, 3, 4, 6, 10, 30, 100)
 """The distances tried from the estimate, in standard errors or else in scales."""
@@ -45,6 +46,7 @@ class Profile:
         return f"{title}\n\n{text_table(self.table)}"
 
 
+@explains_memory
 def profile_likelihood(
     fit: Fit, parameter: str, values: Iterable[float] = (), *, level: float = 0.95
 ) -> Profile:

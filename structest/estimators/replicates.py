@@ -8,11 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from structest.core.devices import is_distributed
-from structest.core.errors import ConvergenceWarning, EstimationError, SpecificationError
+from structest.core.errors import (
+    ConvergenceWarning,
+    EstimationError,
+    SpecificationError,
+    check_limit,
+)
+from structest.core.limits import MOST_DRAWS
 from structest.estimators.checkpoint import Checkpoint
 from structest.estimators.progress import Progress
-from structest.estimators.tasks import Failure, run_tasks
+from structest.estimators.tasks import Failure, check_executor, run_tasks
+from structest.runtime.devices import is_distributed
 
 _HOPELESS = 10  # so many alike, and no success, point to the job rather than the samples
 
@@ -37,6 +43,8 @@ def run_replicates(
         raise SpecificationError(f"Ask for at least 2 replicates, not {count}.")
     if is_distributed():
         raise SpecificationError("Replicates run on an executor, not over jax.distributed.")
+    check_limit("The number of replicates", count, MOST_DRAWS)
+    check_executor(executor)
     waiting = {k: k for k in range(count) if saved.get(f"replicate {k}") is None}
     if len(waiting) < count:
         voice.say(f"resuming with {count - len(waiting)} of {count} replicates done")

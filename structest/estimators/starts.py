@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from structest.core.devices import from_every_process
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Parameters
 from structest.estimators.likelihood import Likelihood
@@ -17,6 +16,7 @@ from structest.estimators.newton import newton
 from structest.estimators.progress import Progress
 from structest.estimators.result import Fit
 from structest.estimators.storage import read_estimates
+from structest.runtime.devices import from_every_process
 
 
 def read_start(start: Any) -> dict[str, Any]:

@@ -1,9 +1,12 @@
 """Independent tasks (starts, replicates) in this process or on any executor."""
 
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from dataclasses import dataclass
 from typing import Any, TypeVar
+
+from structest.core.errors import SpecificationError
+from structest.runtime.devices import is_distributed
 
 Key = TypeVar("Key")
 
@@ -13,6 +16,18 @@ class Failure:
     """A task that raised, or whose worker died."""
 
     cause: str
+
+
+def check_executor(executor: Executor | None) -> None:
+    """Refuse an executor that would hang."""
+    if executor and is_distributed():
+        raise SpecificationError("A fit over jax.distributed cannot also use an executor.")
+    context = executor._mp_context if isinstance(executor, ProcessPoolExecutor) else None
+    if context and context.get_start_method() == "fork":
+        raise SpecificationError(
+            "This ProcessPoolExecutor forks its workers, and JAX hangs after a fork. Create it "
+            'with mp_context=multiprocessing.get_context("spawn").'
+        )
 
 
 def run_tasks(

@@ -16,6 +16,7 @@ from pydantic import Field, field_validator, model_validator
 from structest.blocks.mixtures import log_type_prior, mixture_loglik
 from structest.core.dataset import Dataset, FlowStep, Units
 from structest.core.errors import DataError, SpecificationError
+from structest.core.limits import TypeCount
 from structest.core.model import HasLikelihood, HasSimulator, ScenarioLike, Stage
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.core.scenario import Scenario
@@ -25,8 +26,6 @@ from structest.data.table import Table
 from structest.estimators.user_model import UnitModel
 from structest.models.catalog import MODELS, build_model
 from structest.models.dynamic.model import DynamicChoice
-
-MOST_TYPES = 32
 
 
 class _Arrays(NamedTuple):
@@ -56,7 +55,7 @@ class Mixture(UnitModel):
     name: ClassVar[str] = "mixture"
 
     model: TableModel
-    types: int = Field(2, ge=1, le=MOST_TYPES)
+    types: TypeCount = 2
     varying: tuple[str, ...] | None = Field(None, min_length=1)
     prior: str = "1"
     unit: str | None = None

@@ -14,7 +14,7 @@ from structest.cli.app import app
 from structest.models.catalog import MODELS, model_class
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["core", "blocks", "data", "estimators", "models", "reports", "cli"]
+LAYERS = ["core", "runtime", "blocks", "data", "estimators", "models", "reports", "cli"]
 INTERNAL = re.search(r'"!(\^\(.*)"', (ROOT / "mkdocs.yml").read_text())[1]
 
 
@@ -37,6 +37,7 @@ def test_a_layer_imports_only_from_those_before_it():
                 if package == "structest" and rest.split(".")[0] not in [
                     *LAYERS[: rank + 1],
                     "__version__",
+                    "_startup",
                 ]:
                     upward.append(f"{path.relative_to(ROOT)} imports structest.{rest}")
     assert not upward

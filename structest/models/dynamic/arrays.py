@@ -11,12 +11,12 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from structest.core.dataset import Dataset, Units
-from structest.core.devices import memory_budget
 from structest.core.errors import SpecificationError
 from structest.data.table import Table
 from structest.estimators.user_model import trace
 from structest.models.dynamic.problem import Problem, locate
 from structest.models.dynamic.settings import DynamicSettings
+from structest.runtime.devices import memory_budget
 
 _CPU_BATCH_BYTES = 2**26  # wider batches fall out of the cache and gain nothing
 

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from structest.core.dataset import Dataset
 from structest.core.errors import EstimationError, SpecificationError, check_choice
+from structest.core.limits import check_sample_size
 from structest.core.model import ScenarioLike
 from structest.core.parameters import Params
 from structest.core.scenario import Scenario
@@ -108,8 +109,7 @@ class DynamicChoice(DynamicSettings):
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
         """A simulated panel of `size` units, in the form that `read` takes."""
-        if size < 1:
-            raise SpecificationError(f"The size is {size}; simulate one unit or more.")
+        check_sample_size(size)
         values, random = self.values_in(params), np.random.default_rng(seed)
         given = self.initial(random, size) if callable(self.initial) else self.initial
         entrants = self._entrants(values, given, size)

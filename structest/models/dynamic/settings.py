@@ -37,7 +37,7 @@ class DynamicSettings(UserModel):
 
     outcome: Function | None = None
     initial: dict[str, float] | Function = {}
-    follow_up: int = Field(100, ge=1)
+    follow_up: int = Field(100, ge=1, le=100_000)
 
     unit: str = "unit"
     period: str = "period"

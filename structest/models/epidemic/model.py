@@ -11,6 +11,7 @@ from jax import Array
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
+from structest.core.limits import check_sample_size
 from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
@@ -21,6 +22,7 @@ from structest.models.epidemic.settings import EpidemicPolicy, EpidemicSettings
 from structest.models.epidemic.simulation import simulate_epidemic
 from structest.models.epidemic.survey import SURVEY_AGES, draw_survey, read_survey
 from structest.models.epidemic.world import SEXES, World
+from structest.runtime.xla import check_arithmetic
 
 Seeds = int | Sequence[int] | None
 """A number of seeds from 0 up, or the seeds themselves; by default, the model's `replications`."""
@@ -148,6 +150,7 @@ class Epidemic(EpidemicSettings):
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
         """A survey of `size` people aged 15 to 49, from `survey_regions` separate epidemics."""
+        check_sample_size(size)
         years = sorted(set(self.survey_years))
         if years[-1] > self.years:
             raise SpecificationError(
@@ -221,6 +224,7 @@ class Epidemic(EpidemicSettings):
     def _run(
         self, params: Params, policy: EpidemicPolicy, key: Array, years: int | None = None
     ) -> Run:
+        check_arithmetic()
         world = World.of(self, years)
         levers = {name: float(value) for name, value in policy.model_dump().items()}
         state, counts = jax.device_get(

@@ -4,6 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, NonNegativeInt
 
+from structest.core.limits import MOST_DRAWS, MOST_SIMULATED
 from structest.core.settings import Settings
 from structest.data.reader import TableModel
 
@@ -24,7 +25,7 @@ class EpidemicPolicy(Settings):
 
 
 class EpidemicSettings(TableModel):
-    size: int = Field(default=5000, ge=100)
+    size: int = Field(default=5000, ge=100, le=MOST_SIMULATED)
     years: int = Field(default=40, ge=1, le=200)
     burn_in: int = Field(default=18, ge=1, le=100)
     marriage: Literal["schedule", "search"] = "schedule"
@@ -34,6 +35,6 @@ class EpidemicSettings(TableModel):
     unemployment_bands: tuple[Band, ...] = Field(default=(0.4, 0.8, 1.2, 1.6), min_length=1)
     friend_slots: int = Field(default=8, ge=1, le=64)
     room: float | None = Field(default=None, ge=1, allow_inf_nan=False)
-    replications: int = Field(default=4, ge=1)
+    replications: int = Field(default=4, ge=1, le=MOST_DRAWS)
     survey_years: tuple[NonNegativeInt, ...] = Field(default=(5, 10, 15), min_length=1)
-    survey_regions: int = Field(default=20, ge=1)
+    survey_regions: int = Field(default=20, ge=1, le=MOST_DRAWS)

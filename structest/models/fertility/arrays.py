@@ -10,10 +10,11 @@ from jax import Array
 from jaxtyping import Int
 
 from structest.core.dataset import Dataset, Units
-from structest.core.devices import padded_size
+from structest.core.model import Batch
 from structest.data.panel import YOUNG_COLUMNS
 from structest.models.fertility.equations import Regressors, build_equation
 from structest.models.fertility.settings import FertilitySettings
+from structest.runtime.devices import batch_size, padded_size
 
 
 class Women(NamedTuple):
@@ -173,12 +174,27 @@ def _padded_spells(spells: Spells) -> Spells:
     return jax.tree.map(lambda values: _pad(values, spare, -1), spells)
 
 
-def with_padded_women(data: Dataset) -> Dataset:
-    """Append women of whom nothing is observed, up to one of a few sizes."""
-    women = data.arrays.women
-    spare = padded_size(len(women.last_row)) - len(women.last_row)
-    padded = jax.tree.map(lambda values: jnp.asarray(_pad(values, spare, -1)), women)
-    return Dataset(data.arrays._replace(women=padded), data.labels, data.description)
+def batches_of_women(data: Dataset) -> list[Batch]:
+    """Women of like age together, padded with women of whom nothing is observed."""
+    women, spells = jax.device_get(data.arrays)
+    count, size = len(women.last_row), batch_size(len(women.last_row))
+    order = np.argsort(women.last_row, kind="stable")
+    rank = np.argsort(order)
+    real = np.flatnonzero(spells.woman >= 0)
+    members = pd.Series(real).groupby(rank[spells.woman[real]] // size).indices
+    room = size * (women.seen_ages.shape[1] + 1)
+
+    def chosen(arrays: Any, rows: np.ndarray, length: int) -> Any:
+        return jax.tree.map(lambda values: _pad(values[rows], length - len(rows), -1), arrays)
+
+    spells = spells._replace(woman=(rank[spells.woman] % size).astype(np.int32))
+    labels = {name: value for name, value in data.labels.items() if name != "choices"}
+    batches = []
+    for number, first in enumerate(range(0, count, size)):
+        who, own = order[first : first + size], real[members.get(number, [])]
+        panel = Panel(chosen(women, who, size), chosen(spells, own, room))
+        batches.append(Batch(who, size, Dataset(panel, labels)))
+    return batches
 
 
 def _pad(values: Any, spare: int, fill: int) -> np.ndarray:

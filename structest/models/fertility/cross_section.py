@@ -13,7 +13,7 @@ from jaxtyping import Float
 from pydantic import Field, field_validator
 
 from structest.core.dataset import Dataset
-from structest.core.lanes import Local
+from structest.core.limits import TypeCount
 from structest.core.parameters import Params, as_arrays
 from structest.data.formula import parse_formula
 from structest.data.panel import MOST_CHILDREN, YOUNG_COLUMNS
@@ -38,6 +38,7 @@ from structest.models.fertility.problem import Lives
 from structest.models.fertility.scenarios import FertilityPolicy, Levers
 from structest.models.fertility.settings import YOUNG_AGES
 from structest.models.fertility.survey import draw_women
+from structest.runtime.lanes import Local
 
 COUNTS = ("children_born", "children_living")
 
@@ -63,7 +64,7 @@ class FertilityCrossSection(FertilityBase):
 
     name: ClassVar[str] = "fertility_cross_section"
 
-    types: int = Field(default=1, ge=1, le=32)
+    types: TypeCount = 1
     hiv: bool = False
     consumption: bool = False
     lambda2: str = "1"

@@ -10,10 +10,10 @@ from jax import Array
 from jaxtyping import Float
 
 from structest.core.errors import SpecificationError
-from structest.core.lanes import Local, apart
 from structest.core.parameters import Params
 from structest.data.formula import CONSTANT, Column, Formula
 from structest.models.fertility.settings import FertilitySettings
+from structest.runtime.lanes import Local, apart
 
 
 class Equation(NamedTuple):

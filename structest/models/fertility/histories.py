@@ -10,7 +10,6 @@ import pandas as pd
 from jax import Array, lax
 
 from structest.core.dataset import Dataset
-from structest.core.devices import padded_size
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params
 from structest.models.fertility.lifecycle import Cohort, LifeCycle, mother_alive
@@ -24,6 +23,7 @@ from structest.models.fertility.population import (
 from structest.models.fertility.problem import HAS_CHILD, PATTERNS, Lives
 from structest.models.fertility.scenarios import FertilityPolicy
 from structest.models.fertility.settings import YOUNG_AGES, FertilitySettings
+from structest.runtime.devices import padded_size
 
 _PROFILES_AT_ONCE = 32
 _MOST_LIVES = 5_000_000

@@ -15,11 +15,11 @@ from jaxtyping import Float, Int
 
 from structest.blocks.beliefs import Belief, prior_belief, probability_infected
 from structest.blocks.bellman import backward_induction
-from structest.core.lanes import Local
 from structest.models.fertility.arrays import Women
 from structest.models.fertility.problem import HAS_CHILD, PATTERNS, Lives, Problem
 from structest.models.fertility.scenarios import NEVER, Levers
 from structest.models.fertility.settings import YOUNG_AGES
+from structest.runtime.lanes import Local
 
 _PHASES = 3
 

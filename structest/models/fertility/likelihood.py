@@ -21,7 +21,6 @@ from structest.blocks.mixtures import log_type_prior
 from structest.blocks.shocks import Shocks, log_choice_probability
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
-from structest.core.lanes import Kernel, Local, over_lanes
 from structest.core.parameters import Params, require_values
 from structest.models.fertility import solver
 from structest.models.fertility.arrays import Panel, Spells, Women, data_settings
@@ -29,6 +28,7 @@ from structest.models.fertility.equations import by_type, local_coefficients, na
 from structest.models.fertility.parameters import parameter_names, shared_names
 from structest.models.fertility.problem import YOUNG_AGES, Lives, Problem
 from structest.models.fertility.settings import FertilitySettings
+from structest.runtime.lanes import Kernel, Local, over_lanes
 
 ByType = Float[Array, "women types"]
 

@@ -11,11 +11,11 @@ from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset
-from structest.core.model import Stage
+from structest.core.model import Batch, Stage
 from structest.core.parameters import Params, as_arrays
 from structest.data.panel import PanelRules, check_panel
 from structest.data.table import Table
-from structest.models.fertility.arrays import build_dataset, with_padded_women
+from structest.models.fertility.arrays import batches_of_women, build_dataset
 from structest.models.fertility.base import FertilityBase
 from structest.models.fertility.diagnostics import panel_diagnostics
 from structest.models.fertility.likelihood import likelihood_parts
@@ -51,8 +51,8 @@ class Fertility(FertilityBase):
     def _unit_count(self, data: Dataset) -> int:
         return len(data.arrays.women.last_row)
 
-    def padded(self, data: Dataset) -> Dataset:
-        return with_padded_women(data)
+    def _batches(self, data: Dataset) -> Sequence[Batch]:
+        return batches_of_women(data)
 
     def stages(self, data: Dataset) -> Sequence[Stage]:
         return fertility_stages(self, data)

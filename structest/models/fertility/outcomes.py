@@ -12,7 +12,6 @@ from jax import Array
 
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError, check_choice
-from structest.core.lanes import Kernel, Local
 from structest.core.model import Axes
 from structest.core.parameters import Params, as_arrays
 from structest.data.panel import TEST_RESULTS
@@ -28,6 +27,7 @@ from structest.models.fertility.population import (
 from structest.models.fertility.problem import Lives
 from structest.models.fertility.scenarios import FertilityPolicy, age_position
 from structest.models.fertility.settings import YOUNG_AGES, FertilitySettings
+from structest.runtime.lanes import Kernel, Local
 
 TOTALS = ("births", "child_deaths", "orphans")
 BY_AGE = ("pregnancies", "beliefs", "prevalence")

@@ -8,13 +8,13 @@ import pandas as pd
 from jax import Array
 
 from structest.core.dataset import Dataset, Units
-from structest.core.devices import padded_size
-from structest.core.lanes import Kernel, Local, over_lanes
 from structest.core.parameters import Params
 from structest.models.fertility.lifecycle import Cohort
 from structest.models.fertility.likelihood import in_lanes, local_parameters, log_prior
 from structest.models.fertility.scenarios import FertilityPolicy, Levers, test_positions
 from structest.models.fertility.settings import FertilitySettings
+from structest.runtime.devices import padded_size
+from structest.runtime.lanes import Kernel, Local, over_lanes
 
 
 class Profiles(NamedTuple):

@@ -18,7 +18,6 @@ from structest.blocks.beans import BEAN_CATEGORY, log_bean_probability
 from structest.blocks.beliefs import log_history_probability
 from structest.blocks.mixtures import type_posterior
 from structest.core.dataset import Dataset
-from structest.core.lanes import Kernel, Local, over_lanes
 from structest.core.parameters import Params
 from structest.models.fertility.arrays import Panel, Women, single_choices
 from structest.models.fertility.equations import by_type
@@ -32,6 +31,7 @@ from structest.models.fertility.likelihood import (
 )
 from structest.models.fertility.problem import HAS_CHILD, PATTERNS, Lives
 from structest.models.fertility.settings import FertilitySettings
+from structest.runtime.lanes import Kernel, Local, over_lanes
 
 BEAN_ANSWERS = np.unique(BEAN_CATEGORY, return_index=True)[1]
 """The fewest beans in each category."""

@@ -22,10 +22,10 @@ from structest.blocks.beliefs import (
 )
 from structest.blocks.hazards import logistic_hazard
 from structest.blocks.survival import by_age_group, survival_after_infection
-from structest.core.lanes import Local
 from structest.models.fertility.arrays import Women
 from structest.models.fertility.equations import Equation, index_by_age
 from structest.models.fertility.settings import YOUNG_AGES, FertilitySettings
+from structest.runtime.lanes import Local
 
 # A test changes nothing where infection is impossible, so the likelihood would jump where a
 # drifting hazard vanished. This must stay above what `update_on_test` takes for zero.

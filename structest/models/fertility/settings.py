@@ -7,10 +7,10 @@ from pydantic import Field, field_validator, model_validator
 
 from structest.blocks.shocks import Shocks
 from structest.blocks.survival import HIV_SURVIVAL_SCALE
+from structest.core.limits import TypeCount
 from structest.data.formula import Formula, parse_formula
 from structest.data.reader import TableModel
 
-MOST_TYPES = 32
 YOUNG_AGES = 4
 
 _Rate = Annotated[float, Field(ge=0, lt=1000)]
@@ -27,7 +27,7 @@ _SUPPLIED = {
 
 
 class FertilitySettings(TableModel):
-    types: int = Field(default=4, ge=1, le=MOST_TYPES)
+    types: TypeCount = 4
     hiv: bool = True
     beliefs: bool = True
     child_deaths: bool = True

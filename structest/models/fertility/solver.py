@@ -26,8 +26,8 @@ from structest.blocks.shocks import (
     normal_density,
     option_value,
 )
-from structest.core.lanes import apart
 from structest.models.fertility.problem import HAS_CHILD, PATTERNS, YOUNG_AGES, Problem
+from structest.runtime.lanes import apart
 
 _BLOCK = (2,) * YOUNG_AGES
 _BIT = [np.array([False, True]).reshape(2, *[1] * (YOUNG_AGES - k)) for k in range(YOUNG_AGES)]

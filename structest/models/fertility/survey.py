@@ -17,7 +17,6 @@ from scipy.stats import truncnorm
 from structest.blocks.beans import report_beans
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
-from structest.core.lanes import over_lanes
 from structest.core.parameters import Params, as_arrays
 from structest.data.panel import TEST_RESULTS, YOUNG_COLUMNS
 from structest.models.fertility.arrays import Panel, older_children, single_choices, young_pattern
@@ -28,6 +27,7 @@ from structest.models.fertility.population import life_parameters, type_prior
 from structest.models.fertility.problem import HAS_CHILD, Lives
 from structest.models.fertility.scenarios import FertilityPolicy, Levers
 from structest.models.fertility.settings import YOUNG_AGES, FertilitySettings
+from structest.runtime.lanes import over_lanes
 
 # Table 1 of Shapira (2013): share; schooling; large plot; polygamy; marriage age, age (mean, sd).
 _REGIONS: dict[str, Any] = {

@@ -4,9 +4,10 @@ from typing import Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
 from structest.core.errors import SpecificationError
+from structest.core.limits import TypeCount
 from structest.data.formula import TYPE, Formula, parse_formula
 from structest.data.table import Table
 from structest.models.regression.formulas import FormulaModel
@@ -50,7 +51,7 @@ class HazardSettings(FormulaModel):
     current_status: bool = False
     entry: str | None = None
     unit: str | None = None
-    types: int = Field(1, ge=1)
+    types: TypeCount = 1
 
     @model_validator(mode="after")
     def _check_settings(self) -> Self:

@@ -10,6 +10,7 @@ from jax import Array
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
+from structest.core.limits import check_sample_size
 from structest.core.parameters import Params
 from structest.models.mortality.differentials import equations_of, in_row_order
 from structest.models.mortality.population import draw_people
@@ -18,8 +19,7 @@ from structest.models.mortality.survey import build_arrays
 
 
 def simulate_survey(model: MortalitySettings, params: Params, size: int, seed: int) -> pd.DataFrame:
-    if not isinstance(size, int | np.integer) or size < 1:
-        raise SpecificationError(f"size is {size!r}; give a whole number of people, 1 or more.")
+    check_sample_size(size)
     rng = np.random.default_rng(seed)
     people = draw_people(model, size, rng)
     for name in [*model.men.variables, *model.women.variables]:

@@ -1,7 +1,6 @@
 """The newly-weds microsimulation as estimators and users see it."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Integral
 from typing import Any, ClassVar
 
 import jax
@@ -13,6 +12,7 @@ from pydantic import Field
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
+from structest.core.limits import MOST_SIMULATED, check_sample_size
 from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
@@ -57,11 +57,6 @@ def _moments(couples: Mapping[str, Any]) -> dict[str, np.ndarray]:
     }
 
 
-def _check_size(size: Any) -> None:
-    if not isinstance(size, Integral) or size < 1:
-        raise SpecificationError(f"size is {size!r}; give a whole number, 1 or more.")
-
-
 class Newlyweds(TableModel):
     """HIV among brides and grooms in rural Malawi, after Bracher, Santow and Watkins (2003).
 
@@ -75,7 +70,7 @@ class Newlyweds(TableModel):
     Policy: ClassVar[type[Settings]] = NewlywedsPolicy
 
     region: Region = "south"
-    couples: int = Field(default=10_000, ge=1)
+    couples: int = Field(default=10_000, ge=1, le=MOST_SIMULATED)
     follow_to: int | None = Field(default=None, ge=16, le=LAST_AGE)
     seed: int = Field(default=0, ge=0)
 
@@ -158,7 +153,7 @@ class Newlyweds(TableModel):
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
         """A simulated survey of `size` couples on their wedding day."""
-        _check_size(size)
+        check_sample_size(size)
         couples = self._survey(params, size, jax.random.key(seed))
         return pd.DataFrame({"couple": np.arange(size) + 1, **couples}).astype(int)
 

@@ -22,6 +22,7 @@ from structest.blocks.marriage import (
 )
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError
+from structest.core.limits import check_sample_size
 from structest.core.model import Axes
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.reader import TableModel
@@ -136,8 +137,7 @@ class MarriageSchedule(TableModel):
         """A simulated survey of `size` people aged 15 to 49."""
         schedule, random = _schedule(params), np.random.default_rng(seed)
         self.parameters().constrain(start=params)
-        if size < 1:
-            raise SpecificationError(f"size is {size}; give a whole number, 1 or more.")
+        check_sample_size(size)
         age, share = random.uniform(15, 50, size), random.random(size)
         if self.ever_married:
             share *= np.asarray(jax.jit(marriage_distribution)(age, *schedule))

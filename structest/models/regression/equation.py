@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from structest.core.dataset import Dataset, FlowStep, Units
-from structest.core.devices import is_distributed
 from structest.core.errors import IdentificationWarning
 from structest.core.parameters import Parameter, Params, require_values
 from structest.data.formula import Design, column_scales
+from structest.runtime.devices import is_distributed
 
 MAIN = "index"
 """The key of the main equation: of its matrix in a data set's arrays, and its names in labels."""

@@ -14,7 +14,6 @@ from jaxtyping import Float
 from pydantic import BeforeValidator, model_validator
 
 from structest.core.dataset import Dataset, Units
-from structest.core.devices import is_distributed
 from structest.core.errors import DataError, SpecificationError
 from structest.core.parameters import Parameters, Params
 from structest.data.formula import CONSTANT, Design, Formula, parse_formula
@@ -35,6 +34,7 @@ from structest.models.regression.equation import (
 )
 from structest.models.regression.formulas import averaging_weights, split_outcome
 from structest.models.regression.least_squares import LeastSquares
+from structest.runtime.devices import is_distributed
 
 _BRACKET = re.compile(r"\[([^\[\]~]+)~([^\[\]~]+)\]")
 

@@ -13,6 +13,7 @@ from jaxtyping import Float
 from structest.blocks.mixing import Mixing
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError
+from structest.core.limits import check_sample_size
 from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params, require_values
 from structest.core.scenario import Scenario
@@ -103,8 +104,7 @@ class Uganda(UgandaSettings):
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
         """A simulated survey of women and men aged 15 to 59, with a test result for each."""
-        if size < 1:
-            raise SpecificationError(f"The size is {size}; a survey needs one person or more.")
+        check_sample_size(size)
         cells, random = population(), np.random.default_rng(seed)
         negative = np.exp(self._log_negative(params, self.read(cells)))
         drawn = random.choice(len(cells), size, p=cells.pop("share"))

@@ -4,7 +4,7 @@ import json
 import sys
 
 import structest as st
-from structest.core.devices import enable_compilation_cache
+from structest.runtime.cache import enable_compilation_cache
 
 
 def fit(panel, rank=0, processes=1):

@@ -3,21 +3,25 @@
 import io
 import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
 from structest.core.errors import SpecificationError
+from structest.runtime.cores import thread_count
 
 _DEFAULT_MEMORY_MB = 1024
+_CPU_BATCH = 64
+_ACCELERATOR_BATCH = 2**14
 
 
 def describe_devices() -> str:
-    devices = jax.local_devices()
-    kind = "CPU core" if devices[0].platform == "cpu" else devices[0].device_kind
-    text = f"{len(devices)} {kind}{'s' if len(devices) > 1 else ''}, float64"
+    device, count = jax.local_devices()[0], jax.local_device_count()
+    kind = device.device_kind
+    if device.platform == "cpu":
+        kind, count = "CPU core", thread_count()
+    text = f"{count} {kind}{'s' if count > 1 else ''}, float64"
     return text + (f", in each of {jax.process_count()} processes" if is_distributed() else "")
 
 
@@ -29,19 +33,17 @@ def memory_budget() -> int:
     return int(text) * 2**20
 
 
-def enable_compilation_cache() -> None:
-    """Keep compiled code on disk, in JAX_COMPILATION_CACHE_DIR or the user's cache folder."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        home = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(home / "structest"))
-    # By default JAX skips whatever compiles in under a second, which adds up.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def padded_size(size: int, smallest: int = 8) -> int:
     """The next of a few sizes, four to a doubling, so that similar data share compiled code."""
     step = 2 ** max((size - 1).bit_length() - 3, 0)
     return max(-(-size // step) * step, smallest)
+
+
+def batch_size(units: int) -> int:
+    """Units in a batch. On a CPU it is fixed, so results do not depend on the number of cores."""
+    if jax.default_backend() == "cpu":
+        return _CPU_BATCH
+    return min(padded_size(-(-units // jax.local_device_count())), _ACCELERATOR_BATCH)
 
 
 def is_distributed() -> bool:

@@ -1,4 +1,4 @@
-"""Many small, independent problems, solved a chunk at a time on every device.
+"""Many small, independent problems, solved a chunk at a time.
 
 A lane is one such problem: one woman's Bellman equation for one type, say. Its result depends on
 a few local parameters, which are cheap functions of the model's many. Derivatives are taken in
@@ -16,9 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
-from jax.sharding import Mesh, PartitionSpec
 
-from structest.core.devices import memory_budget
+from structest.runtime.devices import memory_budget
 
 Local = dict[str, Array]
 
@@ -156,49 +155,31 @@ _with_slopes.defjvp(_second_derivative, symbolic_zeros=True)
 
 
 def _in_chunks(kernel: Kernel, work: Any, inputs: Any, rows: Array, tables: Any) -> Array:
-    lanes, devices = len(rows), jax.local_devices()
-    usual = kernel.cpu_width if devices[0].platform == "cpu" else -(-lanes // len(devices))
+    lanes = len(rows)
+    usual = kernel.cpu_width if jax.default_backend() == "cpu" else lanes
     width = max(min(usual, lanes, memory_budget() // kernel.bytes_per_lane()), 1)
-    devices = devices[: -(-lanes // width)]
-    spare = -lanes % (width * len(devices))
 
-    def deal(values: Array, **padding: Any) -> Array:
-        # Chunks go round the devices in turn, because neighbours cost about the same.
-        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], **padding)
-        chunks = padded.reshape(*values.shape[:-1], -1, len(devices), width)
-        return jnp.moveaxis(chunks, (-3, -2), (0, 1))
+    def chunked(values: Array, **padding: Any) -> Array:
+        padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -lanes % width)], **padding)
+        return jnp.moveaxis(padded.reshape(*values.shape[:-1], -1, width), -2, 0)
 
-    def on_one_device(inputs: Any, rows: Array, tables: Any) -> Array:
-        @jax.jit
-        def solve(chunk: Array, scratch: Any) -> tuple[Array, Any]:
-            own_inputs, own = jax.tree.map(lambda values: values[chunk, 0], (inputs, rows))
-            # Skipped lanes repeat a real one, so that they stay finite and add no work.
-            filled = jnp.where(own >= 0, own, jnp.maximum(own.max(), 0))
-            result, scratch = work(own_inputs, filled, tables, scratch)
-            return jnp.where(own >= 0, result, 0), scratch
+    inputs = jax.tree.map(partial(chunked, mode="edge"), inputs)
+    rows = chunked(rows, constant_values=-1)
 
-        def one_chunk(chunk: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-            result, scratch = solve(chunk, carry[1])
-            return carry[0].at[chunk].set(result), scratch
+    @jax.jit
+    def solve(chunk: Array, scratch: Any) -> tuple[Array, Any]:
+        own_inputs, own = jax.tree.map(lambda values: values[chunk], (inputs, rows))
+        # Skipped lanes repeat a real one, so that they stay finite and add no work.
+        filled = jnp.where(own >= 0, own, jnp.maximum(own.max(), 0))
+        result, scratch = work(own_inputs, filled, tables, scratch)
+        return jnp.where(own >= 0, result, 0), scratch
 
-        needed = jnp.max((rows.max(axis=(1, 2)) >= 0) * (np.arange(len(rows)) + 1))
-        scratch = kernel.scratch(width)
-        results = jnp.zeros((len(rows), *jax.eval_shape(solve, needed, scratch)[0].shape))
-        results = lax.fori_loop(0, needed, one_chunk, (results, scratch))[0]
-        everyone = lax.all_gather(results, "devices") if len(devices) > 1 else results[None]
-        in_order = jnp.moveaxis(everyone, (0, 1), (-2, -3))
-        return in_order.reshape(*in_order.shape[:-3], -1)[..., :lanes]
+    def one_chunk(chunk: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        result, scratch = solve(chunk, carry[1])
+        return carry[0].at[chunk].set(result), scratch
 
-    run: Any = on_one_device
-    if len(devices) > 1:
-        dealt = PartitionSpec(None, "devices")
-        run = jax.shard_map(
-            on_one_device,
-            mesh=Mesh(np.array(devices), ("devices",)),
-            in_specs=(dealt, dealt, PartitionSpec()),
-            out_specs=PartitionSpec(),
-            check_vma=False,
-        )
-    return run(
-        jax.tree.map(partial(deal, mode="edge"), inputs), deal(rows, constant_values=-1), tables
-    )
+    needed = jnp.max((rows.max(axis=1) >= 0) * (np.arange(len(rows)) + 1))
+    scratch = kernel.scratch(width)
+    results = jnp.zeros((len(rows), *jax.eval_shape(solve, needed, scratch)[0].shape))
+    results = jnp.moveaxis(lax.fori_loop(0, needed, one_chunk, (results, scratch))[0], 0, -2)
+    return results.reshape(*results.shape[:-2], -1)[..., :lanes]

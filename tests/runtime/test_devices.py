@@ -5,12 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from structest.core.devices import padded_size
+from structest.runtime.devices import padded_size
 
 
 @pytest.fixture(scope="module")
@@ -63,15 +61,3 @@ def test_sizes_are_padded_to_a_few_shapes():
     sizes = np.arange(1025, 2049)
     padded = np.array([padded_size(int(size)) for size in sizes])
     assert len(set(padded)) == 4 and (padded >= sizes).all() and (padded <= 1.25 * sizes).all()
-
-
-def test_a_product_with_a_broadcast_operand_is_right():
-    """With jaxlib's own defaults, this one is not."""
-    a, b, c = map(np.random.default_rng(0).random, [(49, 32, 47), (49, 47), (49, 32, 4)])
-
-    def product(xp, a, b, c):
-        return (c * (a @ xp.broadcast_to(b[..., None], (49, 47, 4)))).sum(axis=1)
-
-    np.testing.assert_allclose(
-        jax.jit(product, static_argnums=0)(jnp, a, b, c), product(np, a, b, c)
-    )

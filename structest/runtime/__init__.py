@@ -1,0 +1,1 @@
+"""Where and how computations run: devices, threads, compiled code, tasks and progress."""

@@ -1,0 +1,80 @@
+"""Guards against faults of the XLA compiler, and against what it does with data."""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
+
+from structest.core.errors import EstimationError, OutOfMemoryError
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+@cache
+def check_arithmetic() -> None:
+    """Stop if JAX works in single precision, or gets a product wrong that some versions do."""
+    if not jax.config.values["jax_enable_x64"]:
+        raise EstimationError(
+            "structest needs float64, which has been turned off. Call "
+            'jax.config.update("jax_enable_x64", True).'
+        )
+    operands = list(map(np.random.default_rng(0).random, [(49, 32, 47), (49, 47), (49, 32, 4)]))
+    with jax.core.eval_context():
+        found = np.asarray(jax.jit(_broadcast_product, static_argnums=0)(jax.numpy, *operands))
+    if not np.allclose(found, _broadcast_product(np, *operands), rtol=1e-10):
+        raise EstimationError(
+            f"JAX {jax.__version__} multiplies matrices wrongly on this machine, so no result "
+            "could be trusted. Upgrade jax and jaxlib, or start Python with "
+            "XLA_FLAGS=--xla_cpu_experimental_ynn_fusion_type= in its environment."
+        )
+
+
+def _broadcast_product(library: Any, a: Any, b: Any, c: Any) -> Any:
+    return (c * (a @ library.broadcast_to(b[..., None], (49, 47, 4)))).sum(axis=1)
+
+
+def jit_without_data(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+    """Like `jax.jit`, but the arrays that `function` closes over become arguments.
+
+    As constants they would be part of the compiled code, which the disk cache keeps.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    jaxpr, arrays = _without_array_literals(closed.jaxpr)
+    run = jax.jit(lambda data, x: jax.core.eval_jaxpr(jaxpr, data, x))
+    data = jax.device_put([*closed.consts, *arrays])
+    return lambda x: jax.tree.unflatten(jax.tree.structure(shapes), run(data, x))
+
+
+def _without_array_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
+    """Depending on its settings, JAX writes a closed-over array into the equation that uses it."""
+    found: dict[Any, Any] = {}
+
+    def named(atom: Any) -> Any:
+        if not isinstance(atom, Literal) or not np.ndim(atom.val):
+            return atom
+        found[variable := Var(atom.aval)] = atom.val
+        return variable
+
+    equations = [each.replace(invars=list(map(named, each.invars))) for each in jaxpr.eqns]
+    results = list(map(named, jaxpr.outvars))
+    changed = jaxpr.replace(eqns=equations, outvars=results, constvars=[*jaxpr.constvars, *found])
+    return (changed if found else jaxpr), list(found.values())
+
+
+def explains_memory(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Turn a failed allocation, in NumPy or in XLA, into an error that lists the remedies."""
+
+    @wraps(function)
+    def explained(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        try:
+            return function(*arguments, **keywords)
+        except (MemoryError, RuntimeError, ValueError) as error:
+            if OutOfMemoryError.describes(error):
+                raise OutOfMemoryError from None
+            raise
+
+    return explained
