@@ -14,8 +14,8 @@ import time
 import jax
 
 import structest as st
-from structest.models.epidemic.simulation import simulate_epidemic
-from structest.models.epidemic.world import World
+from structest.models.papers.epidemic.simulation import simulate_epidemic
+from structest.models.papers.epidemic.world import World
 
 COLUMNS = ("last year", "compile s", "run s", "arrays MB", "process MB")
 

@@ -15,9 +15,13 @@ from jax.scipy.stats import norm
 
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
-from structest.models.fertility.likelihood import Pregnancies, in_lanes, local_parameters
-from structest.models.fertility.model import Fertility
-from structest.models.fertility.problem import HAS_CHILD, Lives, Problem
+from structest.models.papers.fertility.model import Fertility
+from structest.models.papers.fertility.panel.likelihood import (
+    Pregnancies,
+    in_lanes,
+    local_parameters,
+)
+from structest.models.papers.fertility.problem import HAS_CHILD, Lives, Problem
 
 OLDER = 16
 """Counts of older children, so 256 states."""

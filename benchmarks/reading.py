@@ -20,7 +20,7 @@ import psutil
 
 import structest as st
 
-SURVEY = Path(__file__).parent.parent / "tests" / "data" / "survey_panel.csv"
+SURVEY = Path(__file__).parent.parent / "tests" / "reference" / "survey_panel.csv"
 TARGET = 12
 
 

@@ -15,8 +15,8 @@ from benchmarks.plain_solver import OLDER, successors, transition
 from structest.blocks.mixtures import mixture_loglik
 from structest.blocks.shocks import choice_probability
 from structest.core.dataset import Dataset
-from structest.models.fertility.likelihood import local_parameters, log_prior
-from structest.models.fertility.problem import HAS_CHILD
+from structest.models.papers.fertility.panel.likelihood import local_parameters, log_prior
+from structest.models.papers.fertility.problem import HAS_CHILD
 
 CHILDREN = np.arange(OLDER)[:, None] + HAS_CHILD.sum(axis=1)
 

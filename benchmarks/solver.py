@@ -14,7 +14,7 @@ from typing import Any
 
 from benchmarks.turns import in_rotation, once, process, serve, stolen_seconds, turn
 
-PANEL = Path(__file__).parent.parent / "tests" / "data" / "survey_panel.csv"
+PANEL = Path(__file__).parent.parent / "tests" / "reference" / "survey_panel.csv"
 
 
 def survey(copies: int = 1) -> tuple[Any, dict, Any]:

@@ -1,10 +1,12 @@
 import os
+import warnings
 from pathlib import Path
 
 import pytest
 
-import structest  # noqa: F401  (turns on float64 before any test imports JAX)
+import structest as st
 from structest.runtime.cache import enable_compilation_cache
+from tests.toys import TRUTH, Normal
 
 ROOT = Path(__file__).parent.parent
 
@@ -16,7 +18,7 @@ enable_compilation_cache()
 @pytest.fixture(scope="session")
 def reference():
     """The folder of simulated panels and reference values that ship with the tests."""
-    return ROOT / "tests" / "data"
+    return ROOT / "tests" / "reference"
 
 
 @pytest.fixture(scope="session")
@@ -47,3 +49,26 @@ def command(monkeypatch, capsys):
         return 1 if message else status or 0, printed.out + printed.err + message
 
     return run
+
+
+@pytest.fixture(scope="session")
+def survey():
+    return Normal().simulate(TRUTH, 400, seed=3)
+
+
+@pytest.fixture(scope="session")
+def fit(survey):
+    return st.mle(Normal(), survey)
+
+
+@pytest.fixture(scope="session")
+def flat_fit(survey):
+    """Only b + twin is identified."""
+    with warnings.catch_warnings(action="ignore", category=st.IdentificationWarning):
+        return st.mle(Normal(), survey, free="twin")
+
+
+@pytest.fixture(scope="session")
+def failed_fit(survey):
+    with warnings.catch_warnings(action="ignore", category=st.ConvergenceWarning):
+        return st.mle(Normal(), survey, max_iterations=1, start={"a": 50.0})

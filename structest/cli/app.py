@@ -51,7 +51,7 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Estimate the model in a specification."""
-    from structest.cli.fit import run_fit
+    from structest.cli.jobs.fit import run_fit
 
     run_fit(spec, data, out, overwrite)
 
@@ -67,7 +67,7 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Simulate a survey, estimate, run the policies and write a report."""
-    from structest.cli.demo import run_demo
+    from structest.cli.jobs.demo import run_demo
 
     run_demo(out, women, seed, overwrite)
 
@@ -87,7 +87,7 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a simulated survey."""
-    from structest.cli.simulate import run_simulate
+    from structest.cli.jobs.simulate import run_simulate
 
     run_simulate(spec, params, size, seed, out, overwrite)
 
@@ -101,7 +101,7 @@ def replicate(
     overwrite: Overwrite = False,
 ) -> None:
     """Set a model's figures beside its paper's."""
-    from structest.cli.replicate import run_replicate
+    from structest.cli.jobs.replicate import run_replicate
 
     run_replicate(name, out, overwrite)
 

@@ -18,7 +18,7 @@ def check(
     spec: Annotated[Path | None, typer.Option(help="Check it for this specification.")] = None,
 ) -> None:
     """Show how a file is read, its birth rates by age, and a digest of its values."""
-    from structest.cli.check import run_check
+    from structest.cli.jobs.check import run_check
 
     run_check(file, spec)
 
@@ -30,7 +30,7 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a commented starter specification from a file's columns."""
-    from structest.cli.starter import run_init
+    from structest.cli.jobs.starter import run_init
 
     run_init(file, out, overwrite)
 
@@ -54,7 +54,7 @@ def panel(
     overwrite: Overwrite = False,
 ) -> None:
     """Turn birth histories, birth intervals or DHS files into a woman-year panel."""
-    from structest.cli.convert import run_panel
+    from structest.cli.jobs.convert import run_panel
 
     files = {
         "women": women,

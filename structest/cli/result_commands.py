@@ -42,9 +42,9 @@ def counterfactual(
     overwrite: Overwrite = False,
 ) -> None:
     """Run scenarios on a saved fit, with confidence intervals."""
-    from structest.estimators.summary import text_table
     from structest.models.catalog import load
     from structest.reports.tables import check_destination, readable_effects, table
+    from structest.results.summary import text_table
 
     if out:
         check_destination(out, overwrite)

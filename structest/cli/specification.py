@@ -9,7 +9,7 @@ from pydantic import Field
 
 from structest.core.errors import DataError, SpecificationError
 from structest.core.settings import Settings, SettingsError
-from structest.data.decoding import find_encoding
+from structest.data.io.decoding import find_encoding
 from structest.data.limits import MOST_SPECIFICATION_BYTES
 
 FORMAT_VERSION = 1

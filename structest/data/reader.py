@@ -10,8 +10,8 @@ from structest.core.dataset import Dataset, FlowStep, WeightType
 from structest.core.errors import SpecificationError
 from structest.core.files import PathLike
 from structest.core.model import Model
-from structest.data.cells import FileOptions, Wanted
-from structest.data.formats import from_frame, load_file
+from structest.data.io.cells import FileOptions, Wanted
+from structest.data.io.formats import from_frame, load_file
 from structest.data.limits import check_size
 from structest.data.recoding import tidy
 from structest.data.record import KEY, read_record, recorded_flow

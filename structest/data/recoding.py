@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import pandas as pd
 
 from structest.core.errors import DataError, did_you_mean
-from structest.data.cells import Cells, Code, Codebook, FileOptions
 from structest.data.decimals import settle_decimals
+from structest.data.io.cells import Cells, Code, Codebook, FileOptions
 from structest.data.text import clean, clean_column, map_distinct, names_like, spell, word_key
 
 

@@ -10,9 +10,9 @@ import pandas as pd
 
 from structest.core.dataset import FlowStep, Units
 from structest.core.errors import DataError, did_you_mean
-from structest.data.cells import Codebook
 from structest.data.decimals import could_be_thousands
 from structest.data.identifiers import damaged_identifiers, identifier_keys, plain_identifiers
+from structest.data.io.cells import Codebook
 from structest.data.recoding import without_codes
 from structest.data.text import (
     SPREADSHEET_ERRORS,

@@ -1,1 +1,1 @@
-"""Estimators, optimisers, covariances, inference and the result. None names a model."""
+"""The estimators, and the models that they make of a user's plain functions."""

@@ -11,12 +11,12 @@ import pandas as pd
 
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Parameters
-from structest.estimators.likelihood import Likelihood
-from structest.estimators.newton import newton
-from structest.estimators.progress import Progress
-from structest.estimators.result import Fit
-from structest.estimators.storage import read_estimates
+from structest.estimators.mle.likelihood import Likelihood
+from structest.optimize.trust_region import newton
+from structest.results.fit import Fit
+from structest.results.storage import read_estimates
 from structest.runtime.devices import from_every_process
+from structest.runtime.progress import Progress
 
 
 def read_start(start: Any) -> dict[str, Any]:

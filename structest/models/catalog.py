@@ -7,27 +7,27 @@ from typing import Any
 from structest.core.errors import check_choice
 from structest.core.files import PathLike
 from structest.core.model import Model
-from structest.estimators.custom import model_for_saved
-from structest.estimators.result import Fit
-from structest.estimators.storage import read_fit
+from structest.estimators.function_models import model_for_saved
+from structest.results.fit import Fit
+from structest.results.storage import read_fit
 
 MODELS = {
-    "fertility": "fertility.model:Fertility",
-    "fertility_cross_section": "fertility.cross_section:FertilityCrossSection",
-    "mixture": "mixture:Mixture",
-    "uganda": "uganda.model:Uganda",
-    "mortality": "mortality.model:Mortality",
-    "newlyweds": "newlyweds.model:Newlyweds",
-    "marriage_schedule": "newlyweds.schedule:MarriageSchedule",
-    "epidemic": "epidemic.model:Epidemic",
-    "hazard": "hazard.model:Hazard",
-    "incidence": "hazard.incidence:Incidence",
-    "linear": "regression.linear:Linear",
-    "logit": "regression.discrete:Logit",
-    "probit": "regression.discrete:Probit",
-    "ordered_probit": "regression.discrete:OrderedProbit",
-    "poisson": "regression.counts:Poisson",
-    "negative_binomial": "regression.counts:NegativeBinomial",
+    "fertility": "papers.fertility.model:Fertility",
+    "fertility_cross_section": "papers.fertility.cross_section:FertilityCrossSection",
+    "mixture": "standard.mixture:Mixture",
+    "uganda": "papers.uganda.model:Uganda",
+    "mortality": "papers.mortality.model:Mortality",
+    "newlyweds": "papers.newlyweds.model:Newlyweds",
+    "marriage_schedule": "papers.newlyweds.schedule:MarriageSchedule",
+    "epidemic": "papers.epidemic.model:Epidemic",
+    "hazard": "standard.hazard.model:Hazard",
+    "incidence": "standard.hazard.incidence:Incidence",
+    "linear": "standard.regression.linear:Linear",
+    "logit": "standard.regression.discrete:Logit",
+    "probit": "standard.regression.discrete:Probit",
+    "ordered_probit": "standard.regression.discrete:OrderedProbit",
+    "poisson": "standard.regression.counts:Poisson",
+    "negative_binomial": "standard.regression.counts:NegativeBinomial",
 }
 
 

@@ -20,8 +20,10 @@ from structest.core.errors import IdentificationWarning, StructestError
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.model import ScenarioLike
 from structest.core.scenario import Scenario
-from structest.estimators.result import Fit
-from structest.estimators.summary import (
+from structest.reports import plots
+from structest.reports.tables import readable_effects
+from structest.results.fit import Fit
+from structest.results.summary import (
     cells_of,
     estimate_cells,
     headline,
@@ -29,8 +31,6 @@ from structest.estimators.summary import (
     remarks,
     title_of,
 )
-from structest.reports import plots
-from structest.reports.tables import readable_effects
 
 Scenarios: TypeAlias = ScenarioLike | Sequence[ScenarioLike] | pd.DataFrame | None
 _MOST_PLOTTED_ROWS = 300

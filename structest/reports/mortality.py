@@ -11,7 +11,7 @@ from matplotlib.transforms import Bbox
 from scipy.stats import gaussian_kde
 
 from structest.core.errors import SpecificationError
-from structest.models.mortality.correspondence import Correspondence
+from structest.models.papers.mortality.correspondence import Correspondence
 from structest.reports.style import COLOURS, new_figure
 
 _SEXES = {"male": "Men", "female": "Women"}

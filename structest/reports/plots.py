@@ -13,10 +13,10 @@ from matplotlib.ticker import MaxNLocator
 
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Names
-from structest.estimators.counterfactual import MEASURES
-from structest.estimators.result import Fit
-from structest.estimators.summary import format_cell
 from structest.reports.style import COLOURS, new_figure
+from structest.results.counterfactual import MEASURES
+from structest.results.fit import Fit
+from structest.results.summary import format_cell
 
 _GREY = "#777777"
 _WIDTH = 10.0

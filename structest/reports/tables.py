@@ -14,9 +14,9 @@ import pandas as pd
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.parameters import Names, Parameter, Parameters
-from structest.estimators.counterfactual import MEASURES
-from structest.estimators.result import Fit
-from structest.estimators.summary import (
+from structest.results.counterfactual import MEASURES
+from structest.results.fit import Fit
+from structest.results.summary import (
     METHODS,
     align,
     as_columns,

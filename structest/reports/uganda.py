@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from structest.models.uganda.settings import CAUSES, GROUPS, PREGNANCY_AGES
+from structest.models.papers.uganda.settings import CAUSES, GROUPS, PREGNANCY_AGES
 from structest.reports.style import COLOURS, new_figure
 
 _GROUP_LABELS = ("sex workers (assumed)", "λ women", "ω women", "α men", "β men", "δ men")

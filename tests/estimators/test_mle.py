@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from jax.scipy.stats import norm
 
 import structest as st
-from structest.estimators.optimizers import OPTIMIZERS
+from structest.optimize.back_ends import OPTIMIZERS
 
 START = {"a": 0.0, "b": 0.0}
 
@@ -61,9 +61,9 @@ def test_frequency_weights_are_repeated_rows_and_sampling_weights_have_no_scale(
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS[1:])
 def test_each_back_end_travels_to_the_optimum_within_bounds(rows, optimizer):
-    from structest.estimators.covariance import unit_weights
-    from structest.estimators.likelihood import Likelihood
-    from structest.estimators.optimizers import travel
+    from structest.estimators.mle.likelihood import Likelihood
+    from structest.optimize.back_ends import travel
+    from structest.results.covariance import unit_weights
 
     with pytest.warns(st.IdentificationWarning, match="On a bound: b"):
         fit = st.mle(

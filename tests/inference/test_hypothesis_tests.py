@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import structest as st
-from tests.inference.toys import Normal
+from tests.toys import Normal
 
 
 @pytest.mark.parametrize("library", [jnp, np])

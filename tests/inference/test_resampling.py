@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import structest as st
-from structest.estimators.bootstrap import resampled_weights
-from structest.estimators.likelihood import _fast_scores
-from tests.inference.toys import TRUTH, Instrumented, Normal, Powers, TwoStage, instrumented_sample
+from structest.estimators.mle.likelihood import _fast_scores
+from structest.inference.bootstrap import resampled_weights
+from tests.toys import TRUTH, Instrumented, Normal, Powers, TwoStage, instrumented_sample
 
 
 def test_the_bootstrap_agrees_with_analytic_errors_and_compiles_nothing(fit):
@@ -96,8 +96,8 @@ def test_a_bootstrap_on_a_local_dask_cluster_matches_the_serial_one(fit):
 KILLED = """
 import os, signal, sys
 import structest as st
-from structest.estimators.checkpoint import Checkpoint
-from tests.inference.toys import TRUTH, Normal, Powers
+from structest.runtime.checkpoint import Checkpoint
+from tests.toys import TRUTH, Normal, Powers
 
 save = Checkpoint.set
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import structest as st
-from structest.estimators.likelihood import Likelihood
+from structest.estimators.mle.likelihood import Likelihood
 from structest.runtime.cache import enable_compilation_cache
 from structest.runtime.cores import thread_count
 

@@ -158,7 +158,8 @@ lowered.compile()
 """
 RUNNING = """
 import jax, sys
-from structest.cli import app, fit
+from structest.cli import app
+from structest.cli.jobs import fit
 def endless(*_):
     run = jax.jit(lambda x: jax.lax.while_loop(lambda x: x < 2, jax.numpy.sin, x))
     run(3.0)
@@ -221,6 +222,6 @@ def test_running_out_of_memory_gives_the_remedies(library, monkeypatch, command)
     monkeypatch.setattr(st.Poisson, "prepare", exhaust)
     with pytest.raises(st.EstimationError, match="ran out of memory.*STRUCTEST_MEMORY_MB"):
         st.mle(st.Poisson("y ~ x"), COUNTS)
-    monkeypatch.setattr("structest.cli.check.run_check", exhaust)
+    monkeypatch.setattr("structest.cli.jobs.check.run_check", exhaust)
     status, printed = command("check", "any.csv")
     assert status == 1 and "ran out of memory" in printed

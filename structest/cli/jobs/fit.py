@@ -1,0 +1,135 @@
+"""`structest fit`."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pydantic import TypeAdapter, ValidationError
+
+from structest.cli.specification import Specification, read_specification
+from structest.core.dataset import Dataset
+from structest.core.errors import (
+    ConvergenceWarning,
+    EstimationError,
+    IdentificationWarning,
+    SpecificationError,
+    check_choice,
+    did_you_mean,
+    list_problems,
+)
+from structest.core.files import refuse_to_overwrite, write_atomically
+from structest.core.model import HasLikelihood, HasMoments, Model, ScenarioLike
+from structest.estimators.mle.estimate import mle
+from structest.estimators.moments.gmm import gmm
+from structest.estimators.moments.msm import msm
+from structest.models.catalog import build_model
+from structest.results.fit import Fit
+from structest.results.storage import RESULT_FILE
+
+ESTIMATORS: dict[str, Callable[..., Fit]] = {"mle": mle, "gmm": gmm, "msm": msm}
+CHECKPOINT_FILE = "checkpoint.json"
+SUMMARY_FILE = "summary.txt"
+EFFECTS_FILE = "counterfactuals.csv"
+REPORT_FILE = "report.html"
+
+# In Python these keywords take arrays too.
+_AS_WRITTEN: dict[str, Any] = dict.fromkeys(("weights", "cluster", "strata"), str) | {
+    "moments": str | list[str],
+    "weight_matrix": str | list[float] | list[list[float]],
+}
+
+
+def run_fit(path: Path, file: Path | None, out: Path, overwrite: bool) -> None:
+    spec = read_specification(path)
+    model, source = build_model(spec.model), file or spec.data.get("file")
+    for name in (RESULT_FILE, SUMMARY_FILE, EFFECTS_FILE, REPORT_FILE):
+        refuse_to_overwrite(out / name, overwrite)
+    if source is None:
+        raise SpecificationError(f"{path} names no data. Pass --data, or set file under [data].")
+    scenarios = [model.scenario(name) for name in spec.scenarios or ()]
+    fit = estimate(spec, model, model.read(source, **spec.read_options), out)
+    print(fit.summary(), flush=True)
+    write_results(fit, out, overwrite, scenarios)
+    print(f"\nSaved in {out}")
+    if not fit.converged:
+        raise EstimationError(fit.failure)
+
+
+def estimate(spec: Specification, model: Model, data: Dataset, out: Path) -> Fit:
+    """Run the specification's estimator, resuming from a checkpoint in `out` if one is there."""
+    options = dict(spec.estimator)
+    method = options.pop("method", _usual_method(model))
+    check_choice("method under [estimator]", method, ESTIMATORS)
+    choices = spec.parameters.model_dump()
+    _check_options(ESTIMATORS[method], options, {"checkpoint", "progress", "executor", *choices})
+    with warnings.catch_warnings():
+        # The summary says both.
+        warnings.simplefilter("ignore", IdentificationWarning)
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            return ESTIMATORS[method](
+                model, data, **choices, **options, checkpoint=out / CHECKPOINT_FILE, progress=True
+            )
+        except EstimationError:
+            # Resuming would meet the same fault, and the file would block a corrected job.
+            (out / CHECKPOINT_FILE).unlink(missing_ok=True)
+            raise
+
+
+def _usual_method(model: Model) -> str:
+    if isinstance(model, HasLikelihood):
+        return "mle"
+    return "gmm" if isinstance(model, HasMoments) or model.differentiable else "msm"
+
+
+def _check_options(estimator: Callable[..., Fit], options: dict[str, Any], taken: set[str]) -> None:
+    types = {
+        name: _AS_WRITTEN.get(name, keyword.annotation)
+        for name, keyword in inspect.signature(estimator).parameters.items()
+        if keyword.kind is keyword.KEYWORD_ONLY and name not in taken
+    }
+    problems = []
+    for key, value in options.items():
+        if key not in types:
+            problems.append(f'{estimator.__name__} has no key "{key}". {did_you_mean(key, types)}')
+            continue
+        try:
+            TypeAdapter(types[key]).validate_python(value, strict=True)
+        except ValidationError as error:
+            problems.append(f"{key}: {error.errors()[0]['msg']}, not {value!r}.")
+        else:
+            if isinstance(value, int | float) and value < 0:
+                problems.append(f"{key}: it cannot be negative, as {value} is.")
+    if problems:
+        raise SpecificationError(list_problems("[estimator]", problems))
+
+
+def write_results(
+    fit: Fit,
+    out: Path,
+    overwrite: bool,
+    scenarios: Sequence[ScenarioLike] | pd.DataFrame | None = None,
+    **wording: str,
+) -> None:
+    """Save the fit first, so that a fault in its scenarios or report cannot lose it."""
+    fit.save(out, overwrite=overwrite)
+    write_atomically(out / SUMMARY_FILE, f"{fit.summary()}\n")
+    for name in (CHECKPOINT_FILE, EFFECTS_FILE, REPORT_FILE):  # these would be an earlier fit's
+        (out / name).unlink(missing_ok=True)
+    try:
+        from structest.reports.html import Report
+        from structest.reports.tables import table
+
+        page = Report(fit, () if scenarios is None else scenarios, **wording)
+        if page.effects is not None:
+            table(page.effects).save(out / EFFECTS_FILE)
+        write_atomically(out / REPORT_FILE, page.html())
+    except Exception as error:
+        warnings.warn(
+            f"The fit is saved, but its report failed: {type(error).__name__}: {error}. "
+            f"`structest report {out}` tries again.",
+            stacklevel=2,
+        )

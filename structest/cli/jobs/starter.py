@@ -1,0 +1,166 @@
+"""`structest init`: a commented specification that runs on a file as it stands."""
+
+import json
+import os
+import re
+from difflib import get_close_matches
+from pathlib import Path
+
+import pandas as pd
+
+from structest.cli.jobs.check import describe, is_panel
+from structest.cli.specification import FORMAT_VERSION
+from structest.core.errors import DataError
+from structest.core.files import refuse_to_overwrite, write_atomically
+from structest.data.births.woman_years import PANEL_COLUMNS
+from structest.data.reader import read_table
+from structest.data.table import Table
+from structest.data.text import name_key, spell
+
+_DESIGN_NAMES = {
+    "weights": ("weight", "weights", "wt", "sampling_weight"),
+    "cluster": ("cluster", "psu", "village"),
+    "strata": ("stratum", "strata"),
+}
+_USUAL_MISSING = (-1, -8, -9, -88, -99, -999, 88, 98, 99, 888, 998, 999, 9998, 9999)
+_MOST_COVARIATES = 3
+_MOST_DESCRIBED = 100
+
+
+def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
+    out = out or Path(f"{file.name.partition('.')[0]}.toml")
+    refuse_to_overwrite(out, overwrite)
+    table = read_table(file)
+    panel = is_panel(table)
+    for name in (*PANEL_COLUMNS, "hiv_test", "test_seen", "beans") if panel else ():
+        table.has(name)
+    for name in table.frame:
+        table.covariate(name, optional=True)
+    frame = table.frame
+    lines = [
+        f"# A starter for {_quoted(file.name)}. Edit it, then run:",
+        f"#   structest check {_quoted(file)} --spec {_quoted(out)}",
+        f"#   structest fit {_quoted(out)} --out DIR",
+        "#",
+        "# The columns:",
+        *(f"#   {name}: {describe(frame[name])}" for name in frame.columns[:_MOST_DESCRIBED]),
+        f"format_version = {FORMAT_VERSION}",
+        "",
+        "[model]",
+        *(_fertility(table) if panel else _regression(table)),
+        "",
+        "[data]",
+        f"file = {_quoted(Path(os.path.relpath(file, out.parent)).as_posix())}",
+        *_data_options(table, panel),
+        "",
+        "[parameters]",
+        "# fixed = { name = 1.0 }",
+        "# bounds = { name = [0.0, 1.0] }",
+    ]
+    write_atomically(out, "".join(re.sub(r"[\0-\x1f\x7f]", " ", line) + "\n" for line in lines))
+    print(f"Saved as {out}")
+
+
+def _quoted(text: object) -> str:
+    return json.dumps(str(text), ensure_ascii=False)
+
+
+def _term(name: str) -> str:
+    return "C(type)" if name == "type" else name if name.isidentifier() else f"`{name}`"
+
+
+def _usable(table: Table) -> list[str]:
+    """Columns that are complete, vary, and are neither identifiers nor part of the design."""
+    design = {name for names in _DESIGN_NAMES.values() for name in names}
+    return [
+        name
+        for name, column in table.frame.items()
+        if column.notna().all()
+        and column.nunique() > 1
+        and (pd.api.types.is_numeric_dtype(column) or column.nunique() <= 12)
+        and name_key(name) not in design
+        and not re.fullmatch(r"(.*_|case)?id|\(column.*", name_key(name))
+    ]
+
+
+def _fertility(table: Table) -> list[str]:
+    frame = table.frame.sort_values("age") if "age" in table.frame else table.frame
+    fixed = {*PANEL_COLUMNS, "hiv_test", "test_seen", "beans"}
+    women = frame.groupby("woman" if "woman" in frame else frame.columns[0], observed=True)
+    steady = [n for n in _usable(table) if n not in fixed and women[n].nunique().max() == 1]
+    few_valued = [name for name in steady if frame[name].nunique() <= 12][:_MOST_COVARIATES]
+    hiv, beans = (name in frame and frame[name].notna().any() for name in ("hiv_test", "beans"))
+    deaths = "children" in frame and (women["children"].diff() < 0).any()
+    lines = [
+        'name = "fertility"',
+        "types = 1  # unobserved types; with more, add `type` to the formulas and set `prior`",
+        f"hiv = {json.dumps(bool(hiv))}  # needs hiv_test",
+        f"beliefs = {json.dumps(bool(hiv and beans))}  # needs beans",
+        f"child_deaths = {json.dumps(bool(deaths))}  # whether she expects to lose children",
+        "consumption = false  # needs an income equation",
+        f"# Covariates that are constant for each woman: {', '.join(steady) or 'none'}",
+        f"lambda2 = {_quoted(' + '.join(map(_term, few_valued)) or '1')}  # the taste for children",
+        'lambda3 = "1"  # its curvature',
+    ]
+    lines += ['actual = "t + I(t**2)"  # the HIV hazard; t is age - 12'] if hiv else []
+    lines += ['perceived = "t + I(t**2)"  # the hazard that she believes'] if hiv and beans else []
+    return [*lines, 'categories = {}  # to choose a base level: { name = ["base", "other"] }']
+
+
+def _regression(table: Table) -> list[str]:
+    usable = _usable(table)
+    numeric = [name for name in usable if pd.api.types.is_numeric_dtype(table.frame[name])]
+    if not numeric:
+        cause = "it is no woman-year panel, and has no complete column of numbers to explain."
+        raise DataError(
+            table.source, [f"{cause} For birth histories, run `structest panel` first."]
+        )
+    covariates = [name for name in usable if name != numeric[0]][:_MOST_COVARIATES]
+    formula = f"{_term(numeric[0])} ~ {' + '.join(map(_term, covariates)) or '1'}"
+    return [
+        "# This is no woman-year panel. `structest panel` makes one from birth histories.",
+        'name = "linear"  # or logit, probit, ordered_probit, poisson, negative_binomial',
+        f"formula = {_quoted(formula)}  # a guess from the order of the columns",
+    ]
+
+
+def _data_options(table: Table, panel: bool) -> list[str]:
+    frame, lines = table.frame, []
+    for role, names in _DESIGN_NAMES.items():
+        found = [name for name in frame if name_key(name) in names]
+        column = _quoted(table.design.get(role) or (found or ["column"])[0])
+        lines.append(f"{'' if role in table.design else '# '}{role} = {column}")
+    spare = [name for name in frame if name not in PANEL_COLUMNS]
+    guesses = {
+        name: next(iter(get_close_matches(name, spare, 1, 0.5)), f"your {name}")
+        for name in PANEL_COLUMNS
+        if panel and name not in frame
+    }
+    renames = [f"{_quoted(old)} = {_quoted(new)}" for new, old in guesses.items()]
+    if renames:
+        lines.append("# The model needs columns that are not there. Correct these, and uncomment:")
+    suspects = [
+        f"{_quoted(name)} = [{', '.join(map(spell, codes))}]"
+        for name, column in frame.select_dtypes("number").items()
+        if (codes := _outlying_codes(column))
+    ]
+    if suspects:
+        lines.append(
+            "# Values far from the rest, which may be missing codes, are listed in `missing`."
+        )
+    return [
+        *lines,
+        f"# rename = {{ {', '.join(renames or ['old = ' + _quoted('new')])} }}",
+        f"# missing = {{ {', '.join(suspects or ['column = [88, 99]'])} }}",
+        '# recode = { column = { 1 = "yes", 2 = "no" } }',
+        '# on_missing = "drop"  # and count, instead of stopping at an empty value',
+    ]
+
+
+def _outlying_codes(column: pd.Series) -> list[int]:
+    rest = column[~column.isin(_USUAL_MISSING)]
+    return [
+        code
+        for code in _USUAL_MISSING
+        if (column == code).any() and (code < 0 <= rest.min() or code > max(1.25 * rest.max(), 0))
+    ]

@@ -1,0 +1,1 @@
+"""Birth histories, DHS files and woman-year panels."""

@@ -1,0 +1,326 @@
+"""Woman-year panels from the recode files of the Demographic and Health Surveys."""
+
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from structest.core.dataset import FlowStep
+from structest.core.errors import DataError, SpecificationError
+from structest.data.births.linking import (
+    Input,
+    carried_columns,
+    check_birth_counts,
+    check_birth_times,
+    check_marriages,
+    find_women,
+    no_rounds,
+    of_mother,
+    open_table,
+    refuse_or_drop,
+    steps_of,
+    unique_women,
+)
+from structest.data.births.rates import recent_rates
+from structest.data.births.woman_years import Histories, PanelOptions, build_panel
+from structest.data.dates import MONTH, YEAR, month_ticks
+from structest.data.record import KEY
+from structest.data.table import Table
+from structest.data.text import map_distinct, name_key, word_key
+
+_PLACE = ("v001", "v002", "v003")
+_HIV_PLACE = ("hivclust", "hivnumb", "hivline")
+_READ = re.compile(
+    r"caseid|v0(0[12358]|11|2[1-5])|v106|v190|v201|v50[1359]|awfactt|bidx|b[357]([_$]\d+)?|hiv.*"
+)
+_WEIGHT_UNIT = 1e6
+_LAST_MONTH = 2400
+
+
+def _answers(*meanings: tuple[Any, ...]) -> dict[str, Any]:
+    """From (value, DHS code, labels...) to a value for each code and label."""
+    return {str(key): value for value, *keys in meanings for key in keys} | {"missing": None}
+
+
+_URBAN = _answers((1, 1, "urban"), (0, 2, "rural"))
+_SCHOOLING = _answers(
+    ("none", 0, "no education", "none"),
+    ("primary", 1, "primary"),
+    ("secondary", 2, "secondary"),
+    ("higher", 3, "higher"),
+    (None, 8, 9, "don't know"),
+)
+_WEALTH = _answers(
+    (1, 1, "poorest", "lowest"),
+    (2, 2, "poorer", "second"),
+    (3, 3, "middle"),
+    (4, 4, "richer", "fourth"),
+    (5, 5, "richest", "highest"),
+)
+_UNION_ENDED = _answers(
+    (0, 0, 1, 2, "never in union", "never married", "married"),
+    (0, "living with partner", "living together"),
+    (1, 3, 4, 5, "widowed", "divorced", "no longer living together/separated"),
+    (1, "not living together"),
+    (None, 9),
+)
+_REMARRIED = _answers((0, 1, "once"), (1, 2, "more than once"), (None, 9))
+_POLYGAMOUS = _answers(
+    (0, 0, "no other wives"), (1, *range(1, 97)), (None, 97, 98, 99, "don't know", "dk")
+)
+
+
+class DHSOptions(PanelOptions):
+    """`weights = "hiv"` keeps only the women with an HIV result, under that test's own weight."""
+
+    weights: Literal["women", "hiv"] = "women"
+
+
+def panel_from_dhs(
+    women: Input, births: Input | None = None, hiv: Input | None = None, **options: Any
+) -> pd.DataFrame:
+    """A panel that `model.read` takes, with its sample flow, weights, clusters and strata.
+
+    `women` is the individual recode. Births come from its columns b3_01, b5_01, b7_01, ..., or
+    from the births recode. HIV results come from `hiv`, or from hiv03 if it is merged already.
+    `attrs["conversion"]` of the result holds the three-year `total_fertility_rate` of all women.
+    """
+    chosen = DHSOptions(**options)
+    asked = set(map(name_key, chosen.covariates or ()))
+
+    def wanted(name: str) -> bool:
+        return name_key(name) in asked or bool(_READ.fullmatch(name_key(name)))
+
+    table = open_table(women, "women", wanted)
+    if table.has("bidx"):
+        cause = "it is a births file, which lacks the childless women. Give the women's file first."
+        raise DataError(table.source, [cause])
+    table.require(*_PLACE, "v005", "v008", "v011", "v509")
+    extra = carried_columns(table, chosen, ())
+    ids = unique_women(table, _identify(table))
+    born, interview, married = (_month(table, name) for name in ("v011", "v008", "v509"))
+    weight = table.number("v005", 0) / _WEIGHT_UNIT
+    unplaced = refuse_or_drop(table, np.isnan(interview - born), "v008 or v011", chosen)
+    check_marriages(table, married - born, interview - born)
+    ended, again = _decode(table, "v501", _UNION_ENDED), _decode(table, "v503", _REMARRIED)
+    traits = _covariates(table, born, ended).join(extra.drop(columns="weight", errors="ignore"))
+    traits = traits.assign(weight=weight, **_design(table))
+    table.check()
+    histories = Histories(
+        source=table.source,
+        ids=ids,
+        born=born,
+        marriage=married - born,
+        end=interview - born,
+        traits=traits,
+        births=pd.DataFrame(),
+        rounds=no_rounds(),
+        flow=steps_of(table, "women", len(ids)),
+        dropped={"no date of birth or interview": unplaced},
+    )
+    _add_births(
+        histories, table, None if births is None else open_table(births, "births", wanted), chosen
+    )
+    _add_tests(
+        histories, table, None if hiv is None else open_table(hiv, "HIV results", wanted), chosen
+    )
+    histories.mark_remarried(np.asarray(again == 1), "married more than once", chosen)
+    histories.mark_remarried(np.asarray(ended == 1), "widowed, divorced or separated", chosen)
+    panel = build_panel(histories, chosen)
+    rates = _rates(histories, table, weight)["rate"]
+    panel.attrs[KEY] |= {
+        "design": {"weights": "weight", "cluster": "cluster"}
+        | ({"strata": "stratum"} if "stratum" in panel else {}),
+        "birth_rates": rates.dropna().to_dict(),
+        "total_fertility_rate": float(5 * rates.sum()),
+    }
+    return panel
+
+
+def _month(table: Table, name: str) -> np.ndarray:
+    return month_ticks(table.number(name, 1, _LAST_MONTH, whole=True, optional=True))
+
+
+def _places(table: Table, columns: tuple[str, ...]) -> pd.Series:
+    """Cluster, household and line as one identifier, such as 12-3-2."""
+    table.require(*columns)
+    for name in columns:
+        table.number(name, 0, whole=True)
+    cluster, household, line = (table.text(name) for name in columns)
+    return cluster + "-" + household + "-" + line
+
+
+def _identify(table: Table) -> str:
+    """The column that names the woman: caseid, or one made of her cluster, household and line."""
+    if not table.has("caseid"):
+        table.frame["caseid"] = _places(table, _PLACE)
+    return "caseid"
+
+
+def _decode(table: Table, name: str, answers: Mapping[str, Any]) -> pd.Series:
+    """Each row's meaning, by its label if that is a standard one and else by its code."""
+    if not table.has(name):
+        return pd.Series(np.nan, table.frame.index)
+    label, code = (map_distinct(table.text(name, said), word_key) for said in (True, False))
+    key = label.where(label.isin(answers), code)
+    table.complain(
+        key.notna() & ~key.isin(answers),
+        lambda row: f'{name} is "{label[row]}", which is no standard DHS answer. Recode it.',
+    )
+    return key.map(answers)
+
+
+def _covariates(table: Table, born: np.ndarray, union_ended: pd.Series) -> pd.DataFrame:
+    def region(text: str) -> str:
+        return f"region {text}" if text.isdigit() else text.lower()
+
+    makers: dict[str, tuple[str, Callable[[str], pd.Series]]] = {
+        "region": ("v024", lambda name: map_distinct(table.text(name), region)),
+        "urban": ("v025", lambda name: _decode(table, name, _URBAN).astype("Int64")),
+        "schooling": ("v106", lambda name: _decode(table, name, _SCHOOLING).astype("str")),
+        "wealth": ("v190", lambda name: _decode(table, name, _WEALTH).astype("Int64")),
+        # Only women in a union are asked about other wives.
+        "polygamous": (
+            "v505",
+            lambda name: (
+                _decode(table, name, _POLYGAMOUS).mask(union_ended == 1, 0).astype("Int64")
+            ),
+        ),
+    }
+    made = {new: make(name) for new, (name, make) in makers.items() if table.has(name)}
+    return pd.DataFrame({"birth_year": pd.Series(born // YEAR).astype("Int64"), **made})
+
+
+def _design(table: Table) -> dict[str, pd.Series]:
+    """Older surveys leave v021 or v022 empty; the next column in line then stands in."""
+
+    def filled(*names: str) -> list[str]:
+        return [name for name in names if table.has(name) and table.frame[name].notna().any()]
+
+    design = {"cluster": table.finished([*filled("v021"), "v001"][0]).convert_dtypes()}
+    if strata := filled("v022", "v023"):
+        design["stratum"] = table.finished(strata[0]).convert_dtypes()
+    elif len(filled("v024", "v025")) == 2:
+        design["stratum"] = table.text("v024") + " " + table.text("v025")
+    return design
+
+
+def _children(
+    table: Table, suffix: str, mother: np.ndarray, histories: Histories, options: PanelOptions
+) -> pd.DataFrame:
+    """The births in the columns b3, b5 and b7 with this suffix."""
+    names = [f"{stem}{suffix}" for stem in ("b3", "b5", "b7")]
+    table.require(*names)
+    date, alive = _month(table, names[0]), table.flag(names[1], optional=True)
+    months = table.number(names[2], 0, 720, optional=True)
+    time = date - of_mother(histories.born, mother)
+    check_birth_times(table, time, of_mother(histories.end, mother))
+    listed = ~(np.isnan(date) & np.isnan(alive)) | (not suffix)
+    lacking = np.isnan(date + alive) | ((alive == 0) & np.isnan(months))
+    unknown = refuse_or_drop(table, listed & lacking, " or ".join(names), options)
+    lived = np.where(alive == 0, months // 12, np.nan)
+    columns = {"mother": mother, "time": time, "lived": lived, "dated": True, "unknown": unknown}
+    return pd.DataFrame(columns)[listed]
+
+
+def _add_births(
+    histories: Histories, women: Table, table: Table | None, options: PanelOptions
+) -> None:
+    if table is not None:
+        by_case = table.has("caseid") or not all(map(table.has, _PLACE))
+        table.require("caseid" if by_case else "v001")
+        ids = table.identifier(_identify(table), "woman")
+        known = histories.ids if by_case else _unique_places(women)
+        parts = [
+            _children(table, "", find_women(table, ids, known, women.source), histories, options)
+        ]
+        table.check()
+        histories.flow += steps_of(table, "births")
+    else:
+        suffixes = [name[2:] for name in women.frame if re.fullmatch(r"b3[_$]\d+", name_key(name))]
+        if not suffixes:
+            cause = "it has no birth columns b3_01, b3_02, ... Give the births file as well."
+            raise DataError(women.source, [cause])
+        everyone = np.arange(len(histories.ids))
+        parts = [_children(women, suffix, everyone, histories, options) for suffix in suffixes]
+        histories.flow.append(FlowStep("read", f"births in {women.source}", sum(map(len, parts))))
+    births = histories.births = pd.concat(parts, ignore_index=True)
+    check_birth_counts(women, "v201", births["mother"].to_numpy())
+    lacking = np.bincount(births["mother"], births["unknown"], len(histories.ids)) > 0
+    histories.dropped["a birth or child death has no time"] = lacking
+
+
+def _unique_places(table: Table, columns: tuple[str, ...] = _PLACE) -> pd.Series:
+    places = _places(table, columns)
+    repeated = places.duplicated() & places.notna()
+    table.complain(
+        repeated, f"{', '.join(columns)} repeat an earlier row, so no merge is possible."
+    )
+    table.check()
+    return places
+
+
+def _test_result(text: str) -> str | None:
+    """Codes 1 to 3 are HIV-1, HIV-2 and both; those above stand for tests that gave no result."""
+    word = word_key(text)
+    if word == "0" or word.endswith("negative"):
+        return "negative"
+    return "positive" if word in ("1", "2", "3") or word.endswith("positive") else None
+
+
+def _add_tests(
+    histories: Histories, women: Table, table: Table | None, options: DHSOptions
+) -> None:
+    """The survey's test is anonymous, so she never sees its result."""
+    if table is None and not women.has("hiv03"):
+        if options.weights == "hiv":
+            raise SpecificationError('weights = "hiv" needs the HIV file.')
+        return
+    tests = table or women
+    tests.require("hiv03", "hiv05")
+    written = tests.text("hiv03")
+    tests.complain(
+        written.notna()
+        & map_distinct(written, _test_result).isna()
+        & ~written.str.lower().str.contains(r"^[4-9]$|error|indeterm|inconcl|not enough|missing"),
+        lambda row: f'hiv03 is "{written[row]}", which is no standard DHS answer. Recode it.',
+    )
+    found = pd.DataFrame({"written": written, "weight": tests.number("hiv05", 0, optional=True)})
+    tests.check()
+    if table is not None:
+        places = _unique_places(women)
+        found = found.set_axis(_unique_places(table, _HIV_PLACE))
+        strangers = int((~found.index.isin(places)).sum())
+        if strangers == len(found):
+            cause = f"no cluster, household and line match a woman in {women.source}."
+            raise DataError(table.source, [cause])
+        found = found.reindex(places).reset_index(drop=True)
+        histories.flow += steps_of(table, "HIV results")
+        if strangers:
+            reason = "HIV results of men, and of others who are not in the women's file"
+            histories.flow.append(FlowStep("dropped", reason, strangers))
+    result = map_distinct(found["written"], _test_result)
+    tested = result.notna().to_numpy()
+    rounds = {"mother": np.arange(len(result)), "time": histories.end, "hiv_test": result}
+    histories.rounds = pd.DataFrame(rounds | {"test_seen": pd.array([0] * len(result))})[tested]
+    histories.noted["an HIV test without a clear result"] = found["written"].notna() & ~tested
+    if options.weights == "hiv":
+        histories.dropped["no HIV result"] = ~tested
+        histories.traits["weight"] = found["weight"] / _WEIGHT_UNIT
+    else:
+        histories.noted["an HIV result, under the women's weight v005"] = tested
+
+
+def _rates(histories: Histories, women: Table, weight: np.ndarray) -> pd.DataFrame:
+    """A survey of ever-married women has a factor that inflates their years to all women's."""
+    factor = women.number("awfactt", 0, optional=True) / 100 if women.has("awfactt") else 1.0
+    births = histories.births
+    return recent_rates(
+        histories.end / MONTH,
+        births["mother"].to_numpy(),
+        births["time"].to_numpy() / MONTH,
+        weight,
+        weight * np.nan_to_num(factor, nan=1.0),
+    )

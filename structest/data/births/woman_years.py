@@ -1,0 +1,254 @@
+"""Birth histories to woman-years, with a count of what became of every woman, birth and death."""
+
+from dataclasses import dataclass, field
+from typing import Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, model_validator
+
+from structest.core.dataset import FlowStep
+from structest.core.errors import DataError
+from structest.core.settings import Settings
+from structest.data.births.panel import YOUNG_COLUMNS
+from structest.data.dates import YEAR, DateOrder
+from structest.data.limits import check_size
+from structest.data.record import with_record
+
+PANEL_COLUMNS = ("woman", "age", "pregnant", "children", *YOUNG_COLUMNS, "marriage_age")
+OLDEST = 110
+_SPAN = 256
+"""A woman-year's key is her position times this, plus her age."""
+
+
+class PanelOptions(Settings):
+    """The keywords of the conversions, and the keys of a specification's [panel] section."""
+
+    first_age: int = Field(default=13, ge=8)
+    last_choice_age: int = Field(default=44, le=59)
+    last_age: int = Field(default=60, le=OLDEST)
+    window: tuple[int, int] | None = None
+    last_years: int | None = Field(default=None, ge=1)
+    remarried: Literal["keep", "drop"] = "keep"
+    covariates: tuple[str, ...] | None = None
+    on_missing: Literal["error", "drop"] = "error"
+    date_order: DateOrder | None = None
+
+    @model_validator(mode="after")
+    def _spans_run_forward(self) -> Self:
+        if not self.first_age <= self.last_choice_age <= self.last_age:
+            raise ValueError("the ages must rise from first_age to last_choice_age to last_age.")
+        if self.window and self.window[0] > self.window[1]:
+            raise ValueError("window is [first calendar year, last calendar year].")
+        return self
+
+
+@dataclass
+class Histories:
+    """Women, in the same order throughout. Times are her age in ticks; `born` is a date in ticks.
+
+    `births` has the columns mother (her position), time, lived (the child's completed years at
+    death, NaN if alive) and dated (whether the time is exact enough to tell twins). `rounds` has
+    mother, time, and what was measured. `dropped` and `noted` map a reason to the women it marks.
+    """
+
+    source: str
+    ids: pd.Series
+    born: np.ndarray
+    marriage: np.ndarray
+    end: np.ndarray
+    traits: pd.DataFrame
+    births: pd.DataFrame
+    rounds: pd.DataFrame
+    flow: list[FlowStep]
+    dropped: dict[str, np.ndarray] = field(default_factory=dict)
+    noted: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def mark_remarried(self, women: np.ndarray, reason: str, options: PanelOptions) -> None:
+        if options.remarried == "drop":
+            self.dropped[reason] = women
+        else:
+            self.noted[f"{reason}; taken as married throughout"] = women
+
+
+def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
+    """A row for each year whose choice is observed in full, and for each survey round."""
+    flow = list(histories.flow)
+    kept = np.ones(len(histories.ids), bool)
+    for reason, marked in _reasons_to_drop(histories, options).items():
+        _count_women(flow, "dropped", reason, marked & kept)
+        kept &= ~marked
+    opens, closes = _window(histories, options)
+    first, last = _choice_ages(histories, options, kept, (opens, closes), flow)
+    years = np.maximum(last - first + 1, 0)
+    check_size(
+        f"The panel from {histories.source}", int(years.sum()), histories.traits.shape[1] + 9
+    )
+    starts = np.arange(len(kept)) * _SPAN + first
+    choices = np.repeat(starts - (np.cumsum(years) - years), years) + np.arange(years.sum())
+    rounds = _rounds_by_year(histories.rounds, options, kept, (opens, closes), flow)
+    keys = np.union1d(choices, rounds.index).astype(int)
+    mother, age = np.divmod(keys, _SPAN)
+    present = np.bincount(mother, minlength=len(kept)) > 0
+    _count_women(flow, "dropped", "no year of choice is observed in full", kept & ~present)
+    if not len(keys):
+        causes = "".join(f" Dropped: {step.reason}." for step in flow if step.kind == "dropped")
+        raise DataError(histories.source, [f"it gives no woman-years.{causes}"])
+    for reason, marked in histories.noted.items():
+        _count_women(flow, "noted", reason, marked & present)
+    for name, values in histories.traits.items():
+        _count_women(flow, "noted", f"{name} is missing; left empty", values.isna() & present)
+
+    births = histories.births[present[histories.births["mother"]]].sort_values(["mother", "time"])
+    left_out = histories.births[~present[histories.births["mother"]]]
+    births = births.assign(key=births["mother"] * _SPAN + _years(births["time"]))
+    _count(flow, "dropped", "births to the women dropped", len(left_out))
+    _account_for_births(births, histories.marriage, first, last, options, flow)
+    _count(flow, "dropped", "child deaths of the women dropped", left_out["lived"].count())
+    _account_for_deaths(births, keys, flow)
+    flow.append(FlowStep("used", "the woman-years of the panel", len(keys), int(present.sum())))
+
+    pregnant = pd.Series(np.isin(keys + 1, births["key"]), dtype="Int64")
+    columns = {
+        "woman": histories.ids.take(mother).array,
+        "age": age,
+        "pregnant": pregnant.where(np.isin(keys, choices)),
+        **_living_children(births, keys),
+        **rounds.reindex(keys).reset_index(drop=True),
+        "marriage_age": _years(histories.marriage[mother]),
+    }
+    traits = histories.traits.take(mother).reset_index(drop=True)
+    return with_record(pd.concat([pd.DataFrame(columns), traits], axis=1), flow)
+
+
+def _years(ticks: np.ndarray | pd.Series) -> np.ndarray:
+    return (np.nan_to_num(ticks) // YEAR).astype(int)
+
+
+def _count(flow: list[FlowStep], kind: Literal["dropped", "noted"], reason: str, rows: int) -> None:
+    if rows:
+        flow.append(FlowStep(kind, reason, int(rows)))
+
+
+def _count_women(
+    flow: list[FlowStep], kind: Literal["dropped", "noted"], reason: str, women: np.ndarray
+) -> None:
+    if count := int(np.sum(women)):
+        flow.append(FlowStep(kind, reason, count, count))
+
+
+def _reasons_to_drop(histories: Histories, options: PanelOptions) -> dict[str, np.ndarray]:
+    reasons = histories.dropped | {
+        "never married, or no time of marriage": np.isnan(histories.marriage),
+        f"married after {options.last_age}": _years(histories.marriage) > options.last_age,
+    }
+    if options.window:
+        reasons["no date of birth to place her in the window"] = np.isnan(histories.born)
+    return reasons
+
+
+def _window(histories: Histories, options: PanelOptions) -> tuple[np.ndarray, np.ndarray]:
+    """Her age when the window opens and when it closes."""
+    opens, closes = np.zeros(len(histories.ids)), np.full(len(histories.ids), np.inf)
+    if options.window:
+        opens = options.window[0] * YEAR - histories.born
+        closes = (options.window[1] + 1) * YEAR - histories.born
+    if options.last_years:
+        opens = np.maximum(opens, np.minimum(histories.end, closes) - options.last_years * YEAR)
+    return opens, closes
+
+
+def _choice_ages(
+    histories: Histories,
+    options: PanelOptions,
+    kept: np.ndarray,
+    window: tuple[np.ndarray, np.ndarray],
+    flow: list[FlowStep],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Her first and last age of choice. The whole next year of age must have been observed."""
+    married = np.maximum(_years(histories.marriage), options.first_age)
+    reached = np.minimum(_years(histories.end), options.last_choice_age)
+    observed = np.minimum(_years(histories.end) - 2, reached)
+    first = np.maximum(married, -_years(-window[0]) - 1)
+    last = np.minimum(observed, _years(np.minimum(window[1], histories.end)) - 2)
+    lived, whole, inside = (
+        np.maximum(to - start + 1, 0)[kept].sum()
+        for start, to in ((married, reached), (married, observed), (first, last))
+    )
+    _count(flow, "dropped", "censored years: the next year is not observed in full", lived - whole)
+    _count(flow, "dropped", "years outside the window", whole - inside)
+    return first, np.where(kept, last, first - 1)
+
+
+def _rounds_by_year(
+    rounds: pd.DataFrame,
+    options: PanelOptions,
+    kept: np.ndarray,
+    window: tuple[np.ndarray, np.ndarray],
+    flow: list[FlowStep],
+) -> pd.DataFrame:
+    rounds = rounds.sort_values("time", kind="stable")
+    mother, time = rounds["mother"].to_numpy(int), rounds["time"].to_numpy(float)
+    age, usable = _years(time), np.ones(len(rounds), bool)
+    for reason, marked in {
+        "of the women dropped": ~kept[mother],
+        "outside the window": (time < window[0][mother]) | (time >= window[1][mother]),
+        "outside the model's ages": (age < options.first_age) | (age > options.last_age),
+    }.items():
+        _count(flow, "dropped", f"survey rounds {reason}", np.sum(marked & usable))
+        usable &= ~marked
+    measured = rounds.drop(columns=["mother", "time"])[usable]
+    by_year = measured.groupby((mother * _SPAN + age)[usable]).last()
+    reason = "survey rounds followed by another in the same year of age; the later answers stand"
+    _count(flow, "noted", reason, len(measured) - len(by_year))
+    return by_year
+
+
+def _leaving_keys(births: pd.DataFrame) -> np.ndarray:
+    """The first row without each child: one who dies aged j is there in j + 1 rows."""
+    beyond = (births["mother"] + 1) * _SPAN - 1
+    return np.fmin(births["key"] + births["lived"] + 1, beyond).to_numpy(int)
+
+
+def _living_children(births: pd.DataFrame, keys: np.ndarray) -> dict[str, np.ndarray]:
+    born, gone = births["key"].to_numpy(), _leaving_keys(births)
+    living = np.searchsorted(born, keys, "right") - np.searchsorted(np.sort(gone), keys, "right")
+    return {"children": living} | {
+        name: np.isin(keys - age, born[born + age < gone]).astype(int)
+        for age, name in enumerate(YOUNG_COLUMNS)
+    }
+
+
+def _account_for_births(
+    births: pd.DataFrame,
+    marriage: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+    options: PanelOptions,
+    flow: list[FlowStep],
+) -> None:
+    """Each birth is counted once, under the first reason that fits."""
+    mother, chosen_at = births["mother"].to_numpy(), _years(births["time"]) - 1
+    repeats = births["key"].duplicated()
+    open_ = np.ones(len(births), bool)
+    for reason, marked in {
+        "before marriage; counted among her children": births["time"] < marriage[mother],
+        "chosen before her first row; counted among her children": chosen_at < first[mother],
+        f"chosen after {options.last_choice_age}": chosen_at > options.last_choice_age,
+        "in censored years or after the window": chosen_at > last[mother],
+        "of a second twin; one pregnancy": repeats & births["dated"] & (births["time"].diff() < 3),
+        "after another in the same year of age; one pregnancy": repeats,
+        "scored as pregnancies": open_,
+    }.items():
+        _count(flow, "noted", f"births {reason}", np.sum(np.asarray(marked) & open_))
+        open_ = open_ & ~np.asarray(marked)
+
+
+def _account_for_deaths(births: pd.DataFrame, keys: np.ndarray, flow: list[FlowStep]) -> None:
+    dead = births[births["lived"].notna()]
+    start, gone = dead["mother"].to_numpy() * _SPAN, _leaving_keys(dead)
+    early = gone <= keys[np.searchsorted(keys, start)]
+    late = gone > keys[np.searchsorted(keys, start + _SPAN) - 1]
+    _count(flow, "noted", "child deaths before her first row", early.sum())
+    _count(flow, "noted", "child deaths between her rows", np.sum(~early & ~late))
+    _count(flow, "noted", "child deaths after her last row", late.sum())

@@ -1,0 +1,166 @@
+"""Text files and spreadsheets: find the header among their lines, and gather the rows below it."""
+
+import csv
+import gzip
+import io
+import re
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice, takewhile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from structest.core.errors import DataError
+from structest.data.io.cells import Cells, FileOptions, Wanted
+from structest.data.io.decoding import find_encoding
+from structest.data.limits import check_size
+from structest.data.text import clean, looks_numeric
+
+Row = tuple[int, Sequence[str]]
+"""A line's number and its cells."""
+
+_SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+_SAMPLE = 200
+_CELLS_AT_ONCE = 50_000
+_ENCODING_CURE = 'Save the file as UTF-8, or name its code page, such as encoding = "cp1251".'
+
+
+def read_delimited(path: Path, zipped: bool, options: FileOptions, wanted: Wanted | None) -> Cells:
+    content = _read_bytes(path, zipped)
+    encoding = find_encoding(content, path.name, options.encoding, _ENCODING_CURE)
+    text = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
+    start = list(islice(text, _SAMPLE))
+    if sum(len(re.findall(r"[\x01-\x08\x0e-\x19]", line[:1000])) for line in start) > 3:
+        formats = "CSV, TSV, Stata, SPSS, Excel (.xlsx) or Parquet"
+        raise DataError(path.name, [f"it is not text. Save it as {formats}."])
+    separator = options.separator or _find_separator(start)
+    cells = gather(_rows(chain(start, text), separator, path.name), path.name, options, wanted)
+    cells.form[:0] = [f"text in {encoding}", f"separated by {_SEPARATORS[separator]}"]
+    cells.separator = separator
+    return cells
+
+
+def _read_bytes(path: Path, zipped: bool) -> bytes:
+    check_size(path.name, size=path.stat().st_size)
+    content, lines = io.BytesIO(), 0
+    try:
+        with gzip.open(path) if zipped else path.open("rb") as file:
+            while block := file.read(2**22):
+                content.write(block)
+                lines += block.count(b"\n")
+                check_size(path.name, rows=lines - 1, size=content.tell())
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise DataError(path.name, [f"it is truncated or damaged: {error}."]) from None
+    return content.getvalue()
+
+
+def _find_separator(lines: list[str]) -> str:
+    """The one that splits most lines alike. Decimal commas split the header differently."""
+    if lines and (told := re.fullmatch(r'"?sep=([,;\t|])"?\s*', lines[0])):
+        return told[1]
+    unquoted = [re.sub(r'"[^"]*"', "", line) for line in lines]
+
+    def regularity(separator: str) -> tuple[int, bool, int]:
+        counts = Counter(line.count(separator) for line in unquoted if separator in line)
+        count, alike = max(counts.items(), key=lambda item: item[::-1], default=(0, 0))
+        return alike, bool(alike) and separator != ",", count
+
+    return max(_SEPARATORS, key=regularity)
+
+
+def _rows(lines: Iterator[str], separator: str, source: str) -> Iterator[Row]:
+    # One more line shows whether a quotation mark has swallowed the end of the file.
+    reader = csv.reader(chain(lines, ["\0"]), delimiter=separator, skipinitialspace=True)
+    line, cure = 1, "Close or remove the quotation mark."
+    try:
+        for cells in reader:
+            if reader.line_num > line and cells[-1].endswith("\0"):
+                raise DataError(source, [f"line {line}: a quoted value never ends. {cure}"])
+            if reader.line_num > line + 1 and _holds_rows(cells, separator):
+                raise DataError(source, [f"line {line}: a quoted value swallows rows. {cure}"])
+            if cells != ["\0"]:
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        cause = f"{error}. Look for a quotation mark that is never closed."
+        raise DataError(source, [f"line {line}: {cause}"]) from None
+
+
+def _holds_rows(cells: list[str], separator: str) -> bool:
+    inner_lines = (line for cell in cells for line in cell.splitlines()[1:-1])
+    return any(line.count(separator) == len(cells) - 1 > 1 for line in inner_lines)
+
+
+def gather(
+    rows: Iterator[Row],
+    source: str,
+    options: FileOptions,
+    wanted: Wanted | None,
+    aligned: bool = False,
+) -> Cells:
+    """Columns of text, without the empty rows.
+
+    A row of the wrong length is a fault, unless its cells are `aligned` whatever their number,
+    as a spreadsheet's are.
+    """
+    skip = set(options.skip_lines)
+    rows = (row for row in rows if "".join(row[1]).strip())
+    start = list(islice(rows, _SAMPLE))
+    check_size(source, columns=max((len(cells) for _, cells in start), default=0))
+    header_line, header = _find_header([r for r in start if r[0] not in skip], source, options)
+    width = len(header)
+    named = max(k for k, name in enumerate(header) if name.strip()) + 1
+    kept = [k for k, name in enumerate(header) if wanted is None or wanted(name)]
+    rows = (row for row in chain(start, rows) if row[0] > header_line)
+    chunks: list[list[pa.Array]] = [[] for _ in kept]
+    lines, problems, skipped, count = [np.zeros(0, int)], [], 0, 0
+    while batch := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
+        whole = []
+        for line, cells in batch:
+            if line in skip:
+                skipped += 1
+            elif len(cells) == width:
+                whole.append((line, cells))
+            elif aligned or (len(cells) >= named and not "".join(cells[width:]).strip()):
+                whole.append((line, [*cells, *[""] * width][:width]))
+            elif not cells[0].startswith("```"):
+                problems.append(
+                    f"line {line}: it has {len(cells)} values, but the header has {width}. Correct "
+                    f"it, or leave it out with skip_lines = [{line}]."
+                )
+        count += len(whole)
+        check_size(source, count, len(kept))
+        if len(problems) > 1000:
+            break
+        if whole:
+            lines.append(np.array([line for line, _ in whole]))
+            columns = list(zip(*(cells for _, cells in whole), strict=True))
+            for chunk, k in zip(chunks, kept, strict=True):
+                chunk.append(pa.array(columns[k], pa.large_string()))
+    if problems:
+        raise DataError(source, problems)
+    arrays = [pa.chunked_array(chunk, pa.large_string()) for chunk in chunks]
+    frame = pd.DataFrame({k: pd.array(array, dtype="str") for k, array in enumerate(arrays)})
+    frame.columns = [header[k] for k in kept]
+    return Cells(frame, np.concatenate(lines), [f"header on line {header_line}"], skipped=skipped)
+
+
+def _find_header(rows: list[Row], source: str, options: FileOptions) -> Row:
+    """Of the wide lines above the first with a number, the one with the most distinct names."""
+    if options.header_line:
+        rows = [row for row in rows if row[0] == options.header_line]
+    if not rows:
+        where = f"line {options.header_line}" if options.header_line else "it"
+        raise DataError(source, [f"{where} is empty; a table needs a line of column names."])
+    filled = {line: [text for text in map(clean, cells) if text] for line, cells in rows}
+    widest = max(map(len, filled.values()))
+    wide = [row for row in rows if 2 * len(filled[row[0]]) > widest] or rows
+    usual = Counter(len(cells) for _, cells in wide).most_common(1)[0][0]
+    numeric = {line for line, texts in filled.items() if any(map(looks_numeric, texts))}
+    above = takewhile(lambda row: row[0] not in numeric or len(row[1]) < usual, wide)
+    wordy = (row for row in above if row[0] not in numeric)
+    return max(wordy, key=lambda row: len(set(filled[row[0]])), default=wide[0])

@@ -1,0 +1,279 @@
+"""Maximum likelihood."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.dataset import WeightType
+from structest.core.errors import EstimationError, SpecificationError, check_choice, check_limit
+from structest.core.files import PathLike
+from structest.core.limits import MOST_STARTS
+from structest.core.model import HasTypes, Model
+from structest.core.parameters import Bounds, Names, Params
+from structest.estimators.function_models import model_and_data
+from structest.estimators.mle.likelihood import Likelihood, require_likelihood
+from structest.estimators.starts import (
+    agreed_between_processes,
+    em_steps,
+    random_starts,
+    read_start,
+    staged_start,
+)
+from structest.optimize.back_ends import OPTIMIZERS, minimize
+from structest.optimize.objective import Point, Search
+from structest.optimize.trust_region import TOLERANCE, newton
+from structest.results.conclude import conclude, identify_at
+from structest.results.covariance import (
+    check_clusters,
+    default_covariance,
+    is_clustered,
+    likelihood_covariances,
+    unit_weights,
+)
+from structest.results.fit import Fit
+from structest.runtime.checkpoint import Checkpoint
+from structest.runtime.devices import describe_devices, sum_over_processes
+from structest.runtime.progress import Progress
+from structest.runtime.tasks import Failure, check_executor, run_tasks
+from structest.runtime.xla import explains_memory
+
+_COVARIANCES = ("hessian", "opg", "sandwich", "cluster")
+_RACE_TOLERANCE = 1e-4  # enough to rank the starts; the winner alone is taken all the way
+
+
+@dataclass(frozen=True)
+class _Plan:
+    optimizer: str
+    max_iterations: int
+    tolerance: float
+    starts: int
+    em_steps: int
+    seed: int
+
+
+@explains_memory
+def mle(
+    model: Model | Callable[..., Any],
+    data: Any,
+    *,
+    start: Params | Fit | PathLike | None = None,
+    fixed: Params | Names | None = None,
+    free: Names | None = None,
+    bounds: Bounds | None = None,
+    tied: Mapping[str, str] | None = None,
+    weights: Any = None,
+    weight_type: WeightType | None = None,
+    cluster: Any = None,
+    strata: Any = None,
+    covariance: str | None = None,
+    optimizer: str = "newton",
+    max_iterations: int = 2000,
+    tolerance: float = TOLERANCE,
+    starts: int = 1,
+    em_steps: int = 0,
+    seed: int = 0,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Estimate a model by maximum likelihood. `data` is what `model.read` takes or returns.
+
+    `start`, `fixed`, `free`, `bounds` and `tied` take parameter names, in which `*` matches many.
+    The model finds starts for the rest. `weights`, `cluster` and `strata` each name a column or
+    give one value a unit. `covariance` is "hessian", "opg", "sandwich" or "cluster"; the default
+    suits the design. For mixtures, `starts` races that many starting points (on `executor`, if
+    given), each after `em_steps` of EM. With a `checkpoint` file, a killed fit resumes.
+
+    A search that fails warns, and returns a fit that says so and has no standard errors.
+    """
+    given = read_start(start)
+    model, data = model_and_data(model, data, given, "likelihood")
+    require_likelihood(model)
+    data = data.with_design(weights, cluster, strata, weight_type)
+    parameters = agreed_between_processes(
+        model.parameters(data).constrain(
+            start=given, fixed=fixed, free=free, bounds=bounds, tied=tied
+        )
+    )
+    plan = _Plan(optimizer, max_iterations, tolerance, starts, em_steps, seed)
+    likelihood = Likelihood(model, parameters, data, unit_weights(data.units))
+    kind = covariance or default_covariance(data.units)
+    _check_request(likelihood, plan, kind, executor)
+    job = checkpoint and [
+        model.specification(),
+        data.units.digest,
+        list(map(repr, parameters.values())),
+        starts,
+        em_steps,
+        seed,
+    ]
+    saved, voice = Checkpoint(checkpoint, job), Progress(progress)
+    voice.say(f"{len(parameters.layout.free)} free parameters, on {describe_devices()}")
+    _check_start(likelihood)
+    search, tables = _search(likelihood, parameters.match(given), plan, executor, saved, voice)
+    return _result(likelihood, search, kind, tables, plan)
+
+
+def _check_request(
+    likelihood: Likelihood, plan: _Plan, kind: str, executor: Executor | None
+) -> None:
+    check_choice("optimizer", plan.optimizer, OPTIMIZERS, list_all=True)
+    check_choice("covariance", kind, _COVARIANCES)
+    check_limit("starts", plan.starts, MOST_STARTS)
+    check_executor(executor)
+    check_clusters(likelihood.data.units)
+    free = likelihood.parameters.layout.free
+    faults = {
+        "Clustered errors need `cluster`, a column that groups the units.": kind == "cluster"
+        and not is_clustered(likelihood.data.units),
+        "Every parameter is fixed, so there is nothing to estimate.": not free,
+        "EM steps need a model with unobserved types.": plan.em_steps
+        and not isinstance(likelihood.model, HasTypes),
+        "starts and max_iterations must be 1 or more, and tolerance positive.": min(
+            plan.starts, plan.max_iterations
+        )
+        < 1
+        or not plan.tolerance > 0,
+    }
+    for message in (message for message, at_fault in faults.items() if at_fault):
+        raise SpecificationError(message)
+
+
+def _check_start(likelihood: Likelihood) -> None:
+    values, scores = likelihood.values_and_scores(likelihood.parameters.vector("start"))
+    bad = ~np.isfinite(values)
+    cause = "the log-likelihood" if bad.any() else "the log-likelihood's gradient"
+    bad = bad if bad.any() else ~np.isfinite(scores).all(axis=1)
+    if bad.any():  # called with plain numbers, a model can name the cause itself
+        parameters = likelihood.parameters
+        likelihood.model.loglik(parameters.named(parameters.vector("start")), likelihood.data)
+    (anywhere,) = sum_over_processes(bad.sum())
+    likelihood.data.units.refuse(
+        np.flatnonzero(bad),
+        f"{cause} is not finite at the starting values. Check these rows, and the values in "
+        "`start` and `fixed`.",
+    )
+    if anywhere:
+        raise EstimationError("The log-likelihood is not finite at the start in another process.")
+
+
+def _race_entry(likelihood: Likelihood, plan: _Plan, x: np.ndarray) -> dict[str, Any]:
+    x = em_steps(likelihood, x, plan.em_steps)
+    tolerance = max(plan.tolerance, _RACE_TOLERANCE)
+    search = minimize(
+        likelihood.objective(), x, plan.optimizer, plan.max_iterations, tolerance, exact=False
+    )
+    if not search.point.finite:
+        raise EstimationError(search.message)
+    return {
+        "x": search.point.x.tolist(),
+        "loglik": -search.point.value,
+        "iterations": len(search.history) - 1,
+    }
+
+
+def _race(
+    likelihood: Likelihood,
+    x: np.ndarray,
+    plan: _Plan,
+    executor: Executor | None,
+    saved: Checkpoint,
+    voice: Progress,
+) -> tuple[np.ndarray, pd.DataFrame]:
+    points = random_starts(likelihood.parameters, x, plan.starts, plan.seed)
+    entries = {k: saved.get(f"start {k}") for k in range(plan.starts)}
+    waiting = {k: points[k] for k, entry in entries.items() if entry is None}
+    for k, entry in run_tasks(partial(_race_entry, likelihood, plan), waiting, executor):
+        if isinstance(entry, Failure):
+            entries[k] = {"loglik": np.nan, "failure": entry.cause}
+        else:
+            entries[k] = entry
+            saved.set(f"start {k}", entry)
+        voice.say(f"start {k + 1} of {plan.starts}: {entries[k]['loglik']:,.3f}")
+    table = pd.DataFrame(entries.values(), columns=["loglik", "iterations", "failure"]).rename_axis(
+        "start"
+    )
+    if table["loglik"].isna().all():
+        raise EstimationError(f"Every start failed. The first: {table['failure'].iloc[0]}")
+    # Starts that tie, as relabelled types do, go to the earliest, whatever the rounding.
+    best = np.flatnonzero(table["loglik"] > table["loglik"].max() - 10 * _RACE_TOLERANCE)[0]
+    return np.array(entries[int(best)]["x"]), table
+
+
+def _search(
+    likelihood: Likelihood,
+    given: list[str],
+    plan: _Plan,
+    executor: Executor | None,
+    saved: Checkpoint,
+    voice: Progress,
+) -> tuple[Search, dict[str, pd.DataFrame]]:
+    if saved.get("staged") is None:
+        staged = staged_start(likelihood, likelihood.parameters.vector("start"), given, voice)
+        saved.set("staged", staged.tolist())
+    x, tables, history = np.array(saved.get("staged")), {}, []
+    if plan.starts > 1:
+        x, tables["starts"] = _race(likelihood, x, plan, executor, saved, voice)
+    if (resumed := saved.get("search")) is not None:
+        x, history = np.array(resumed["x"]), resumed["history"]
+        voice.say(f"resuming after iteration {len(history)}")
+    elif plan.starts == 1:
+        x = em_steps(likelihood, x, plan.em_steps)
+    earlier = list(history)
+
+    def record(point: Point) -> None:
+        history.append(point.value)
+        saved.set("search", {"x": point.x.tolist(), "history": history})
+        voice.tick(f"iteration {len(history)}: {-point.value:,.4f}")
+
+    search_with = newton if plan.starts > 1 else partial(minimize, optimizer=plan.optimizer)
+    search = search_with(
+        likelihood.objective(),
+        x,
+        max_iterations=plan.max_iterations,
+        tolerance=plan.tolerance,
+        callback=record,
+    )
+    search.history[:0] = earlier[:-1]
+    voice.say(f"{search.message}: {-search.point.value:,.4f}")
+    return search, tables
+
+
+def _result(
+    likelihood: Likelihood, search: Search, kind: str, tables: dict[str, pd.DataFrame], plan: _Plan
+) -> Fit:
+    model, units, x = likelihood.model, likelihood.data.units, search.point.x
+    objective, identification = likelihood.objective(), None
+    covariances: dict[str, np.ndarray] = {}
+    statistics: dict[str, float] = {}
+    if search.converged:
+        identification = identify_at(search, objective, likelihood.parameters)
+        scores = likelihood.values_and_scores(x)[1]
+        covariances, statistics = likelihood_covariances(identification.firm, scores, units)
+        count = len(x) - identification.flat.shape[1]
+        statistics["aic"] = 2 * search.point.value + 2 * count
+        statistics["bic"] = 2 * search.point.value + np.log(objective.units) * count
+        if isinstance(model, HasTypes):
+            posterior = pd.DataFrame(
+                likelihood.type_posterior(x), pd.Index(units.ids, name=units.noun)
+            )
+            tables["posterior_types"] = posterior.add_prefix("type")
+    return conclude(
+        "mle",
+        model,
+        likelihood.data,
+        likelihood.parameters,
+        search,
+        objective,
+        identification=identification,
+        covariances=covariances,
+        covariance_kind=kind,
+        statistics=statistics,
+        tables=tables,
+        options=asdict(plan),
+    )

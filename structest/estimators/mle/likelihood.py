@@ -1,0 +1,181 @@
+"""A model's log-likelihood as a function of its free parameters, compiled once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from structest.blocks.mixtures import mixture_loglik, type_posterior
+from structest.core.dataset import Dataset
+from structest.core.errors import SpecificationError
+from structest.core.model import Batch, HasBatches, HasLikelihood, HasTypes, HasUnitwiseParameters
+from structest.core.parameters import Layout, Parameters, Params, require_values
+from structest.optimize.objective import Objective, Point
+from structest.runtime.cores import map_on_devices
+from structest.runtime.devices import memory_budget, sum_over_processes
+from structest.runtime.xla import explains_memory
+
+
+def _terms(model: Any, params: Params, data: Dataset, posterior: Array | None) -> tuple[Array, Any]:
+    """Each unit's term, and for a mixture its posterior, which then needs no program of its own."""
+    if not isinstance(model, HasTypes):
+        return model.loglik(params, data), None
+    joint = model.type_logliks(params, data)
+    if posterior is None:
+        return mixture_loglik(joint), type_posterior(joint)
+    return jnp.where(posterior > 0, posterior * joint, 0.0).sum(axis=1), None
+
+
+def _values_and_scores(
+    model: Any, layout: Layout, free: Array, fixed: Array, data: Dataset, posterior: Array | None
+) -> tuple[Array, Array, Any]:
+    def terms(free: Array) -> tuple[Array, Any]:
+        return _terms(model, layout.unpack(free, fixed), data, posterior)
+
+    if isinstance(model, HasUnitwiseParameters):
+        own = jnp.broadcast_to(free[:, None], (len(free), model._unit_count(data)))
+        values, pull_back, types = jax.vjp(terms, own, has_aux=True)
+        return values, pull_back(jnp.ones_like(values))[0].T, types
+    values, push, types = jax.linearize(terms, free, has_aux=True)
+    return values, matrix_of(push, len(free), len(values)).T, types
+
+
+def _hessian(
+    model: Any, layout: Layout, free: Array, fixed: Array, data: Dataset, weights: Array
+) -> Array:
+    def total(free: Array) -> Array:
+        values = model.loglik(layout.unpack(free, fixed), data)
+        return jnp.where(weights > 0, weights * values, 0.0).sum()
+
+    return matrix_of(jax.linearize(jax.grad(total), free)[1], len(free), len(weights))
+
+
+def matrix_of(linear: Any, size: int, units: int) -> Array:
+    """Apply a linear map to each unit vector, as many at a time as the memory budget allows."""
+    most = max(memory_budget() // (4096 * units), 1)
+    batches = -(-size // most)
+    directions = jnp.eye(batches * -(-size // batches), size).reshape(batches, -1, size)
+    return jnp.concatenate(lax.map(jax.vmap(linear), directions))[:size]
+
+
+_fast_scores = jax.jit(_values_and_scores, static_argnums=(0, 1))
+_fast_hessian = jax.jit(_hessian, static_argnums=(0, 1))
+
+
+def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
+    if isinstance(model, HasBatches):
+        return model._batches(data)
+    return [Batch(np.arange(len(data)), len(data), data.bare())]
+
+
+def _in_batches(
+    compiled: Any, shared: tuple[Any, ...], batches: Sequence[Batch], by_unit: np.ndarray | None
+) -> list[Any]:
+    """`compiled(*shared, data, by_unit)` for each batch's data and its part of `by_unit`."""
+
+    def arguments(batch: Batch) -> tuple[Any, ...]:
+        if by_unit is None:
+            return *shared, batch.data, None
+        own = np.zeros((batch.size, *by_unit.shape[1:]))
+        own[: len(batch.units)] = by_unit[batch.units]
+        return *shared, batch.data, own
+
+    if len(batches) > 1:  # on this thread, which Ctrl-C reaches, and only once
+        compiled.lower(*arguments(batches[0])).compile()
+    return map_on_devices(lambda batch: compiled(*arguments(batch)), batches)
+
+
+def _in_unit_order(results: list[Any], batches: Sequence[Batch]) -> Any:
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        whole = np.empty((sum(len(batch.units) for batch in batches), *parts[0].shape[1:]))
+        for batch, part in zip(batches, parts, strict=True):
+            whole[batch.units] = part[: len(batch.units)]
+        return whole
+
+    return jax.tree.map(joined, *results)
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The weighted log-likelihood of one data set. With `posterior`, EM's expected version."""
+
+    model: Any
+    parameters: Parameters
+    data: Dataset
+    weights: np.ndarray
+    posterior: np.ndarray | None = None
+
+    @cached_property
+    def _batches(self) -> Sequence[Batch]:
+        return batches_of(self.model, self.data)
+
+    def _in_batches(self, compiled: Any, x: np.ndarray, by_unit: np.ndarray | None) -> list[Any]:
+        shared = self.model, self.parameters.layout, x, self.parameters.fixed_vector
+        return _in_batches(compiled, shared, self._batches, by_unit)
+
+    def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
+        return _in_unit_order(self._in_batches(_fast_scores, x, posterior), self._batches)
+
+    def values_and_scores(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's log-likelihood and its derivatives, unweighted."""
+        values, scores, _ = self._by_unit(x, self.posterior)
+        used = self.weights > 0
+        return np.where(used, values, 0.0), np.where(used[:, None], scores, 0.0)
+
+    def point(self, x: np.ndarray) -> Point:
+        values, scores = self.values_and_scores(x)
+        with np.errstate(invalid="ignore", over="ignore"):
+            weighted = scores * self.weights[:, None]
+            sums = np.sum(self.weights * values), weighted.sum(axis=0), weighted.T @ scores
+        value, gradient, outer = sum_over_processes(*sums)
+        return Point(x, -float(value), -gradient, outer)
+
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        """Of the negative log-likelihood."""
+        (total,) = sum_over_processes(sum(self._in_batches(_fast_hessian, x, self.weights)))
+        return -(total + total.T) / 2
+
+    def type_posterior(self, x: np.ndarray) -> np.ndarray:
+        return self._by_unit(x, None)[2]
+
+    def expected(self, x: np.ndarray) -> "Likelihood":
+        """The E step of EM."""
+        return replace(self, posterior=self.type_posterior(x))
+
+    def objective(self) -> Objective:
+        lower, upper, scale = map(self.parameters.vector, ("lower", "upper", "scale"))
+        (units,) = sum_over_processes(self.weights.sum())
+        hessian = self.hessian if self.posterior is None else None
+        return Objective(self.point, hessian, lower, upper, scale, float(units))
+
+
+def require_likelihood(model: Any) -> None:
+    if not isinstance(model, HasLikelihood):
+        raise SpecificationError(f"{type(model).__name__} has no likelihood. Try st.gmm or st.msm.")
+
+
+@explains_memory
+def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units free"]:
+    """Each unit's derivative of its log-likelihood in each free parameter.
+
+    The columns are `model.parameters(data).layout.free`. Compiled once for a model and data shape.
+    """
+    require_likelihood(model)
+    layout = model.parameters(data).layout
+    require_values(params, layout.free + layout.fixed)
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, data)))
+    stack: Any = jnp if traced else np
+    free, fixed = (
+        stack.array([params[n] for n in names], float) for names in (layout.free, layout.fixed)
+    )
+    if traced or not isinstance(model, HasBatches):
+        return _fast_scores(model, layout, free, fixed, data.bare(), None)[1]
+    batches = batches_of(model, data)
+    results = _in_batches(_fast_scores, (model, layout, free, fixed), batches, None)
+    return jax.device_put(_in_unit_order(results, batches)[1])

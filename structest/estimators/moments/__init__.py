@@ -1,0 +1,1 @@
+"""GMM and simulated moments."""

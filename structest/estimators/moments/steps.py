@@ -1,0 +1,277 @@
+"""The steps of a fit by moments, which st.gmm and st.msm share."""
+
+import warnings
+from collections.abc import Callable
+from concurrent.futures import Executor
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.errors import (
+    EstimationError,
+    IdentificationWarning,
+    SpecificationError,
+    check_choice,
+    check_limit,
+)
+from structest.core.files import PathLike
+from structest.core.limits import MOST_STARTS
+from structest.estimators.moments.conditions import Conditions
+from structest.estimators.moments.findings import covariance_kinds, findings
+from structest.estimators.moments.search import Criterion, continuous_minimum, gave_up
+from structest.estimators.moments.weights import Variance, first_root
+from structest.estimators.starts import random_starts
+from structest.optimize.back_ends import OPTIMIZERS
+from structest.optimize.objective import Point, Search
+from structest.results.conclude import conclude
+from structest.results.covariance import check_clusters, is_clustered
+from structest.results.fit import NO_VARIATION, Fit
+from structest.runtime.checkpoint import Checkpoint
+from structest.runtime.devices import describe_devices
+from structest.runtime.progress import Progress
+from structest.runtime.tasks import Failure, check_executor, run_tasks
+
+WEIGHTINGS = ("one-step", "two-step", "iterated", "continuous")
+_VALUE_ONLY = ("newton", "scipy-nelder-mead")
+_MOST_STEPS = 100
+_FIRST_TOLERANCE = 1e-4  # the first step only has to give good weights
+
+
+@dataclass(frozen=True)
+class Plan:
+    weighting: str
+    center: bool
+    optimizer: str
+    max_iterations: int
+    tolerance: float
+    starts: int
+    seed: int
+
+
+def fit_moments(
+    method: str,
+    conditions: Conditions,
+    plan: Plan,
+    weight_matrix: Any,
+    covariance: str | None,
+    executor: Executor | None,
+    checkpoint: PathLike | None,
+    progress: bool | None,
+) -> Fit:
+    conditions = replace(conditions, with_unit_slopes=plan.weighting == "continuous")
+    model, data, parameters = conditions.model, conditions.data, conditions.parameters
+    kind = covariance or ("cluster" if is_clustered(data.units) else "sandwich")
+    _check_request(conditions, plan, kind, executor)
+    voice, x = Progress(progress), parameters.vector("start")
+    voice.say(f"{len(x)} free parameters, {len(conditions.names)} moments, on {describe_devices()}")
+    _check_start(conditions, x)
+    first = Criterion(
+        Variance(conditions, kind, plan.center),
+        first_root(conditions, conditions.at(x), weight_matrix),
+    )
+    options = asdict(plan) | {
+        name: getattr(conditions, name) for name in ("matched", "pooled", "draws", "step")
+    }
+    options["moments"] = conditions.names if conditions.chosen else None
+    job = checkpoint and [
+        model.specification(),
+        data.units.digest,
+        list(map(repr, parameters.values())),
+        [method, kind, plan.weighting, plan.center, plan.starts, plan.seed, conditions.draws],
+        [
+            conditions.step,
+            conditions.names,
+            [f"{weight:.6g}" for weight in np.sum(first.root**2, axis=0)],
+        ],
+    ]
+    steps = _Steps(first.rescaled(x), plan, Checkpoint(checkpoint, job), voice)
+    tables = {}
+    if plan.starts > 1:
+        x, tables["starts"] = steps.race(x, executor)
+    criterion, search = steps.run(x)
+    voice.say(f"{search.message}: {search.point.value:,.4f}")
+    found: dict[str, Any] = {"identification": None, "covariances": {}, "tables": {}}
+    if search.converged:
+        found = findings(criterion, search.point.x, plan.weighting)
+    found["tables"] |= tables
+    fit = conclude(
+        method,
+        model,
+        data,
+        parameters,
+        search,
+        criterion.objective(),
+        covariance_kind=kind,
+        options=options,
+        **found,
+    )
+    if silent := [name for name, why in fit.status.items() if why == NO_VARIATION]:
+        warnings.warn(
+            f"There is no standard error for {', '.join(silent)}: the moments do not vary between "
+            f"{data.units.plural}, as with a sample of one or a perfect fit.",
+            IdentificationWarning,
+            stacklevel=3,
+        )
+    return fit
+
+
+def _check_request(
+    conditions: Conditions, plan: Plan, kind: str, executor: Executor | None
+) -> None:
+    rough, continuous = conditions.step is not None, plan.weighting == "continuous"
+    check_choice("weighting", plan.weighting, WEIGHTINGS)
+    check_choice("optimizer", plan.optimizer, _VALUE_ONLY if rough else OPTIMIZERS, list_all=True)
+    check_clusters(conditions.data.units)
+    if kind == "cluster" and not is_clustered(conditions.data.units):
+        raise SpecificationError("Clustered errors need `cluster`, a column that groups the units.")
+    check_choice("covariance", kind, covariance_kinds(conditions))
+    moments, free = len(conditions.names), len(conditions.parameters.layout.free)
+    if not free:
+        raise SpecificationError("Every parameter is fixed, so there is nothing to estimate.")
+    if moments < free:
+        raise SpecificationError(
+            f"{free} free parameters need at least as many moments, and the model gives {moments}. "
+            "Add moments, or fix parameters."
+        )
+    if continuous and (rough or kind == "classical"):
+        raise SpecificationError(
+            'Continuous updating needs exact derivatives and robust weights. Use "iterated".'
+        )
+    if min(plan.starts, plan.max_iterations) < 1 or not plan.tolerance > 0:
+        raise SpecificationError(
+            "starts and max_iterations must be 1 or more, and tolerance positive."
+        )
+    check_limit("starts", plan.starts, MOST_STARTS)
+    check_executor(executor)
+
+
+def _check_start(conditions: Conditions, x: np.ndarray) -> None:
+    at, names = conditions.at(x), np.array(conditions.names)
+    advice = "at the starting values. Check the data, and the values in `start` and `fixed`."
+    bad = ~np.isfinite(at.terms)
+    if bad.any():
+        conditions.untraced(x)  # given plain numbers, a model may name the cause itself
+    listed = ", ".join(names[bad.any(axis=0) | ~np.isfinite(at.jacobian).all(axis=1)][:8])
+    if not bad.all(axis=0).any():
+        rows = np.flatnonzero(bad.any(axis=1))
+        conditions.data.units.refuse(rows, f"a moment ({listed}) is not finite {advice}")
+    if listed or not np.isfinite(at.total).all():
+        raise EstimationError(f"The moments {listed} or their slopes are not finite {advice}")
+    if not at.jacobian.any():
+        cure = "Try other starts."
+        if conditions.step is None:
+            cure = "If they are step functions of the parameters, pass step=0.1. Else try others."
+        raise EstimationError(f"No moment responds to any parameter at the starting values. {cure}")
+
+
+def _race_entry(criterion: Criterion, plan: Plan, x: np.ndarray) -> dict[str, Any]:
+    search = criterion.minimum(x, plan.optimizer, plan.max_iterations, _FIRST_TOLERANCE)
+    if not search.point.finite:
+        raise EstimationError(search.message)
+    return {"x": search.point.x.tolist(), "objective": search.point.value}
+
+
+@dataclass
+class _Steps:
+    """The searches, each with the weights that the one before it gives."""
+
+    first: Criterion
+    plan: Plan
+    saved: Checkpoint
+    voice: Progress
+
+    def race(self, x: np.ndarray, executor: Executor | None) -> tuple[np.ndarray, pd.DataFrame]:
+        """The best of several starts under the first weights, which they share."""
+        plan, saved = self.plan, self.saved
+        points = random_starts(self.first.conditions.parameters, x, plan.starts, plan.seed)
+        names = [f"start {k}" for k in range(plan.starts)]
+        waiting = {name: p for name, p in zip(names, points, strict=True) if not saved.get(name)}
+        failures = {}
+        for name, entry in run_tasks(partial(_race_entry, self.first, plan), waiting, executor):
+            if isinstance(entry, Failure):
+                failures[name] = {"failure": entry.cause}
+            else:
+                saved.set(name, entry)
+            self.voice.say(f"{name} is done")
+        entries = [failures.get(name) or saved.get(name) for name in names]
+        table = pd.DataFrame(entries, columns=["objective", "failure"]).rename_axis("start")
+        if len(failures) == plan.starts:
+            raise EstimationError(f"Every start failed. The first: {entries[0]['failure']}")
+        tied = table["objective"] < table["objective"].min() + 10 * _FIRST_TOLERANCE
+        return np.array(entries[tied.idxmax()]["x"]), table
+
+    def run(self, x: np.ndarray) -> tuple[Criterion, Search]:
+        plan, conditions = self.plan, self.first.conditions
+        state = self.saved.get("search")
+        if state is None:
+            state = {"step": 1, "anchor": x.tolist(), "x": x.tolist(), "history": []}
+        else:
+            self.voice.say(
+                f"resuming step {state['step']} after {len(state['history'])} iterations"
+            )
+        # With as many moments as parameters, all weights give one answer.
+        weighting = plan.weighting
+        if len(conditions.names) == len(x) and weighting != "one-step":
+            weighting = "two-step"
+        while True:
+            step, anchor = state["step"], np.array(state["anchor"])
+            earlier = list(state["history"])
+            record = partial(self._record, state)
+            criterion, search = self._search(step, weighting, anchor, np.array(state["x"]), record)
+            search.history[:0] = earlier[:-1]
+            x = search.point.x
+            # The first step's verdict can wait: its weights may hide what the next ones see.
+            if not search.converged and (step > 1 or gave_up(search)):
+                return criterion, search
+            if self._finished(step, weighting, criterion, anchor, x):
+                return criterion, search
+            if step == _MOST_STEPS:
+                message = f"the weights still change after {step} steps"
+                return criterion, replace(search, converged=False, message=message)
+            self.voice.say(f"step {step}: {search.point.value:,.4f}")
+            here = x.tolist()
+            state = {"step": step + 1, "anchor": here, "x": here, "history": search.history}
+            self.saved.set("search", state)
+
+    def _record(self, state: dict[str, Any], point: Point) -> None:
+        state["x"], state["history"] = point.x.tolist(), [*state["history"], point.value]
+        self.saved.set("search", state)
+        self.voice.tick(
+            f"step {state['step']}, iteration {len(state['history'])}: {point.value:,.4f}"
+        )
+
+    def _search(
+        self,
+        step: int,
+        weighting: str,
+        anchor: np.ndarray,
+        x: np.ndarray,
+        record: Callable[[Point], None],
+    ) -> tuple[Criterion, Search]:
+        """One search, with weights estimated at `anchor`."""
+        plan, variance, conditions = self.plan, self.first.variance, self.first.conditions
+        if weighting == "continuous" and step == 3:
+            return continuous_minimum(variance, x, plan.max_iterations, record)
+        if step == 1:
+            criterion = self.first
+        elif weighting == "one-step":
+            criterion = self.first.rescaled(anchor)
+        elif len(conditions.names) == len(x):
+            criterion = Criterion(variance, variance.yardstick(conditions.at(anchor)))
+        else:
+            criterion = Criterion(variance, variance.efficient_root(conditions.at(anchor)))
+        optimizer = plan.optimizer if step == 1 and plan.starts == 1 else "newton"
+        tolerance = max(plan.tolerance, _FIRST_TOLERANCE) if step == 1 else plan.tolerance
+        return criterion, criterion.minimum(x, optimizer, plan.max_iterations, tolerance, record)
+
+    def _finished(
+        self, step: int, weighting: str, criterion: Criterion, anchor: np.ndarray, x: np.ndarray
+    ) -> bool:
+        """One-step weights get a second search too, once their size is known at the estimate."""
+        if weighting != "iterated" or step == 1:
+            return step == (3 if weighting == "continuous" else 2)
+        moved = criterion.root @ criterion.conditions.at(x).jacobian @ (x - anchor)
+        return bool(np.linalg.norm(moved) < (1e-7 if criterion.conditions.step is None else 0.1))

@@ -1,0 +1,185 @@
+"""The variance of summed moments, and the weight matrices made from it.
+
+A weight matrix W is held as a `root` with W = root.T @ root, so that the objective is half the
+squared length of root @ total.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.errors import EstimationError, SpecificationError, check_choice, list_problems
+from structest.estimators.moments.conditions import Conditions, Linearised
+from structest.results.covariance import clustered_variance, robust_variance
+from structest.runtime.devices import sum_over_processes
+
+_COLLINEAR = 1e-11
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Variance:
+    """How the variance of the summed moments is estimated: "sandwich", "cluster" or "classical"."""
+
+    conditions: Conditions
+    kind: str
+    center: bool
+
+    def of(self, terms: np.ndarray) -> np.ndarray:
+        """The sampling variance of the weighted sum of any columns."""
+        units, mean = self.conditions.data.units, self.conditions.mean(terms)
+        if self.kind != "cluster":
+            return robust_variance(terms - mean if self.center else terms, units)
+        if self.center or units.strata is not None:
+            return clustered_variance(terms - mean, units)[0]
+        centred, count = clustered_variance(terms, units)
+        total = mean * self.conditions.size
+        return (centred * (count - 1) + np.outer(total, total)) / count
+
+    def at(self, point: Linearised) -> np.ndarray:
+        """The variance at a point, with the noise of the simulation."""
+        conditions = self.conditions
+        if self.kind == "classical":
+            params = conditions.parameters.named(point.x)
+            one = conditions.model.classical_moment_variance(params, conditions.data)
+            return conditions.size * conditions.block(one)
+        return self.of(point.terms) + self.simulation_noise()
+
+    def for_errors(self, point: Linearised) -> np.ndarray:
+        """The same for standard errors, where clusters count as G / (G - 1) as in a likelihood."""
+        if self.kind != "cluster" or self.center:
+            return self.at(point)
+        sampling = clustered_variance(point.terms, self.conditions.data.units)[0]
+        return sampling + self.simulation_noise()
+
+    def simulation_noise(self) -> np.ndarray | float:
+        """That of a pooled prediction. One made for each unit shows in the terms themselves."""
+        conditions = self.conditions
+        if not conditions.draws or not conditions.pooled:
+            return 0.0
+        spread = conditions.observed - conditions.mean(conditions.observed)
+        (squares,) = sum_over_processes((spread.T * conditions.weights) @ spread)
+        own_size = getattr(conditions.model, "simulated_size", None)
+        size = conditions.size if own_size is None else own_size(conditions.data)
+        return squares * conditions.size / (conditions.draws * size)
+
+    def efficient_root(self, point: Linearised) -> np.ndarray:
+        """The inverse variance; an error that names the redundant moments if there is none."""
+        variance = self.at(point)
+        if problems := self.redundant(point, variance):
+            units, cure = self.conditions.data.units, 'Leave them out with moments=["!name"]'
+            groups = clustered_variance(point.terms, units)[1] if self.kind == "cluster" else None
+            if (groups or len(units)) <= len(variance):
+                count = f"{groups} clusters" if groups else f"a sample of {len(units)}"
+                cure = f"There are {len(variance)} moments and only {count}. Use fewer moments"
+            raise EstimationError(
+                list_problems("The covariance of the moments is singular, and", problems)
+                + f'\n{cure}, or set weighting="one-step".'
+            )
+        return inverse_root(variance)
+
+    def redundant(self, point: Linearised, variance: np.ndarray) -> list[str]:
+        """A line for each moment that does not vary, or that earlier ones determine."""
+        names, silent = self.conditions.names, _silent(self.conditions, point, variance)
+        sd = np.sqrt(np.where(silent, 1.0, np.diag(variance)))
+        correlation, problems = variance / np.outer(sd, sd), []
+        kept: list[int] = []
+        for k, name in enumerate(names):
+            if silent[k]:
+                problems.append(f'"{name}" is the same for every unit.')
+                continue
+            mix = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[kept, k])
+            if 1 - mix @ correlation[kept, k] > _COLLINEAR:
+                kept.append(k)
+                continue
+            parts = [f'"{names[j]}"' for j, c in zip(kept, mix, strict=True) if abs(c) > 1e-5]
+            listed = ", ".join(parts[:8]) + (", ..." if len(parts) > 8 else "")
+            problems.append(f'"{name}" is a linear combination of {listed}.')
+        return problems
+
+    def yardstick(self, point: Linearised) -> np.ndarray:
+        """The root of the efficient weights, or the nearest that exist, by which to judge a fit."""
+        variance = self.at(point)
+        if not self.redundant(point, variance):
+            return inverse_root(variance)
+        variance = Variance(self.conditions, "sandwich", True).at(point)
+        silent = _silent(self.conditions, point, variance)
+        stand_in = _magnitude(self.conditions, point) ** 2
+        variance = np.where(silent[:, None] | silent, 0.0, variance)
+        return inverse_root(variance + np.diag(silent * np.where(stand_in > 0, stand_in, 1.0)))
+
+
+def _magnitude(conditions: Conditions, point: Linearised) -> np.ndarray:
+    """The size of the parts that each summed moment is a difference of, as a standard deviation."""
+    return (np.abs(point.jacobian) @ np.abs(point.x) + np.abs(point.total)) / conditions.size**0.5
+
+
+def _silent(conditions: Conditions, point: Linearised, variance: np.ndarray) -> np.ndarray:
+    """The moments that vary by rounding error alone, between units or as `variance` has it."""
+    spread = robust_variance(point.terms - conditions.mean(point.terms), conditions.data.units)
+    least = np.minimum(np.diag(spread), np.diag(variance))
+    silent = least <= (_ROUNDING * _magnitude(conditions, point)) ** 2
+    if conditions.matched:
+        # If nobody has an outcome, the gap's variance is the prediction's, and vanishes with it.
+        silent |= _observed_spread(conditions) == 0
+    return silent | (np.diag(variance) <= _ROUNDING**2 * np.diag(spread))
+
+
+def _observed_spread(conditions: Conditions) -> np.ndarray:
+    """Each observed moment's variance between units, or 0 if that is rounding error."""
+    mean = conditions.mean(conditions.observed)
+    spread = conditions.mean((conditions.observed - mean) ** 2)
+    return np.where(spread > (_ROUNDING * mean) ** 2, spread, 0.0)
+
+
+def inverse_root(variance: np.ndarray) -> np.ndarray:
+    """A root of the inverse, in which a direction without variance weighs as an ordinary one."""
+    sd = np.sqrt(np.diag(variance))
+    values, vectors = np.linalg.eigh(variance / np.outer(sd, sd))
+    return (vectors / np.sqrt(np.where(values > 1e-15 * values[-1], values, 1.0))).T / sd
+
+
+def first_root(conditions: Conditions, start: Linearised, given: Any) -> np.ndarray:
+    """The first step's weights: the user's, the model's, or else "diagonal"."""
+    names = conditions.names
+    if given is None and hasattr(conditions.model, "moment_weights"):
+        given = np.asarray(conditions.model.moment_weights(conditions.data), dtype=float)
+        given = np.diag(given) if given.ndim == 1 else given
+        if conditions.chosen:  # the weights stand for an inverse variance
+            given = np.linalg.inv(conditions.block(np.linalg.inv(given)))
+    if given is None or isinstance(given, str):
+        check_choice("weight_matrix", given or "diagonal", ("diagonal", "identity"))
+        return np.eye(len(names)) if given == "identity" else _diagonal_root(conditions, start)
+    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(names):
+        given = given.loc[names, names]
+    matrix = np.asarray(given, dtype=float)
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    if matrix.shape != (len(names),) * 2:
+        raise SpecificationError(
+            f"The weight matrix has shape {matrix.shape}, and there are {len(names)} moments."
+        )
+    return matrix_root(matrix)
+
+
+def matrix_root(matrix: np.ndarray) -> np.ndarray:
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size = np.where(size > 0, size, 1.0)
+    scaled = matrix / np.outer(size, size)
+    if np.isfinite(matrix).all() and matrix.any() and np.allclose(scaled, scaled.T, atol=1e-5):
+        values, vectors = np.linalg.eigh((scaled + scaled.T) / 2)
+        if values[0] > -1e-10:
+            return (vectors * np.sqrt(np.maximum(values, 0))).T * size
+    raise SpecificationError("The weight matrix must be symmetric and positive semi-definite.")
+
+
+def _diagonal_root(conditions: Conditions, start: Linearised) -> np.ndarray:
+    """One over each moment's variance in the data or mean square at the start, so units cancel."""
+    squares = conditions.mean(start.terms**2)
+    if conditions.matched:
+        spread = _observed_spread(conditions)
+        squares = np.where(spread > 0, spread, squares)
+    stand_in = _magnitude(conditions, start) ** 2 / conditions.size
+    squares = np.where(squares > _ROUNDING**2 * stand_in, squares, stand_in)
+    return np.diag(np.where(squares > 0, squares, 1.0) ** -0.5)

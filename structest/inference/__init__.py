@@ -1,0 +1,1 @@
+"""Tests, profile likelihood, the bootstrap and Monte Carlo studies."""

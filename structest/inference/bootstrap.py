@@ -1,0 +1,188 @@
+"""The bootstrap over units or clusters. A resample is a set of weights, so nothing recompiles."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.dataset import Dataset, Units
+from structest.core.errors import EstimationError
+from structest.core.files import PathLike
+from structest.core.parameters import Params
+from structest.estimators.mle.likelihood import Likelihood
+from structest.estimators.moments.conditions import Conditions
+from structest.estimators.moments.search import Criterion
+from structest.estimators.moments.weights import Variance, matrix_root
+from structest.optimize.objective import Search
+from structest.optimize.trust_region import TOLERANCE, newton
+from structest.results.conclude import identify_at
+from structest.results.counterfactual import percentile_intervals
+from structest.results.covariance import check_clusters, is_clustered, unit_weights
+from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
+from structest.results.fit import Fit
+from structest.results.identification import Identification
+from structest.results.summary import text_table
+from structest.runtime.checkpoint import Checkpoint
+from structest.runtime.progress import Progress
+from structest.runtime.replicates import replicate_random, run_replicates
+from structest.runtime.xla import explains_memory
+
+_MOST_ITERATIONS = 500
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """The free parameters in each replicate that converged, and why the others failed.
+
+    A parameter that a resample does not identify, as when it lacks a rare group, is NaN there.
+    """
+
+    original: Fit
+    replicates: pd.DataFrame
+    failures: Mapping[int, str]
+
+    @property
+    def fit(self) -> Fit:
+        """The fit with the bootstrap's covariance, for tables, tests and counterfactuals."""
+        complete = self.replicates.dropna()
+        if len(complete) < 2:
+            raise EstimationError("Too few resamples identify every parameter. See to_frame().")
+        spread = np.atleast_2d(np.cov(complete, rowvar=False))
+        return replace(
+            self.original,
+            covariances={**self.original.covariances, "bootstrap": spread},
+            covariance_kind="bootstrap",
+            statistics={**self.original.statistics, "bootstrap_replicates": len(complete)},
+        )
+
+    def to_frame(
+        self, function: Callable[[Params], Any] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Errors and percentile intervals for the free parameters, or for `function(params)`."""
+        fit, draws = self.original, self.replicates
+        if function is None:
+            values, status = fit.free_vector, np.array([fit.status[name] for name in draws])
+        else:
+            derived = Derived(fit, function)
+            values, slopes = derived.linearised()
+            status = delta_errors(fit, values, slopes, None)[1]
+            draws = pd.DataFrame(map(derived.values, draws.to_numpy()), columns=derived.index)
+            warn_if_undetermined(fit, draws.columns[status == NOT_IDENTIFIED])
+        spread = pd.DataFrame(percentile_intervals(draws, level))
+        spread.loc[status == NOT_IDENTIFIED] = np.nan
+        spread.insert(0, "estimate", values)
+        return spread.assign(replicates=np.isfinite(draws).sum(), status=status)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.replicates)} replicates, and {len(self.failures)} that failed"
+        return f"Bootstrap: {counts}\n\n{text_table(self.to_frame())}"
+
+
+@explains_memory
+def bootstrap(
+    fit: Fit,
+    replicates: int = 200,
+    *,
+    cluster: Any = None,
+    strata: Any = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Estimate again on resamples of whole units, or of clusters within strata.
+
+    The design is the fit's own, unless `cluster` or `strata` is given. Replicates run on
+    `executor`, if given, with the same results. With a `checkpoint` file, a killed run resumes,
+    and a finished one can be extended.
+    """
+    fit.require_result()
+    model, data = fit.require_model()
+    data = data.with_design(None, cluster, strata)
+    check_clusters(data.units)
+    job = checkpoint and [
+        ["bootstrap", fit.method, seed, model.specification(), data.units.digest],
+        list(map(repr, fit.parameters.values())),
+        [f"{fit.objective:.4f}", dict(fit.options)],
+    ]
+    task = partial(_replicate, replace(fit, data=data), seed)
+    saved, voice = Checkpoint(checkpoint, job), Progress(progress)
+    results, failures = run_replicates(task, replicates, executor, saved, voice)
+    names = pd.Index(fit.parameters.layout.free, name="parameter")
+    table = pd.DataFrame(results.values(), pd.Index(results, name="replicate"), names, dtype=float)
+    return Bootstrap(fit, table, failures)
+
+
+def resampled_weights(units: Units, random: np.random.Generator) -> np.ndarray:
+    """Rao and Wu's weights: G - 1 draws from a stratum's G clusters, each counting G / (G - 1)."""
+    weights = unit_weights(units)
+    if units.weights is not None and units.weight_type == "frequency" and not is_clustered(units):
+        return 1.0 * random.multinomial(round(weights.sum()), weights / weights.sum())
+    strata = np.zeros(len(units), int) if units.strata is None else pd.factorize(units.strata)[0]
+    clusters = np.arange(len(units)) if units.clusters is None else pd.factorize(units.clusters)[0]
+    _, first, cluster_of = np.unique(
+        strata * len(units) + clusters, return_index=True, return_inverse=True
+    )
+    stratum = strata[first]
+    sizes = np.bincount(stratum)[stratum]
+    if (lone := sizes == 1).any() and len(sizes) > 1:
+        # One cluster cannot vary. Several such are pooled, and one joins the smallest stratum.
+        stratum[lone] = -1 if lone.sum() > 1 else stratum[~lone][np.argmin(sizes[~lone])]
+    counts = np.ones(len(stratum))
+    for members in (np.flatnonzero(stratum == each) for each in np.unique(stratum)):
+        if (size := len(members)) > 1:
+            drawn = np.bincount(random.integers(size, size=size - 1), minlength=size)
+            counts[members] = drawn * size / (size - 1)
+    return weights * counts[cluster_of]
+
+
+def _replicate(fit: Fit, seed: int, number: int) -> list[float | None]:
+    random, (_, data) = replicate_random(seed, number), fit.require_model()
+    resample = data.with_design(resampled_weights(data.units, random))
+    if fit.method == "mle":
+        search, found = _maximise_likelihood(fit, resample)
+    else:
+        search, found = _match_moments(fit, resample, random)
+    if found is None:
+        raise EstimationError(f"The fit did not converge: {search.message}.")
+    lost = set(found.unidentified) - set(fit.require_result().unidentified)
+    values = zip(found.names, search.point.x.tolist(), strict=True)
+    return [None if name in lost else value for name, value in values]
+
+
+def _maximise_likelihood(fit: Fit, data: Dataset) -> tuple[Search, Identification | None]:
+    objective = Likelihood(fit.model, fit.parameters, data, unit_weights(data.units)).objective()
+    # From so near an optimum, the costly exact Hessian is needed only if the search sticks.
+    search = newton(objective, fit.free_vector, _MOST_ITERATIONS, exact=False)
+    if not search.converged:
+        search = newton(objective, search.point.x, _MOST_ITERATIONS)
+    return search, identify_at(search, objective, fit.parameters) if search.converged else None
+
+
+def _match_moments(
+    fit: Fit, data: Dataset, random: np.random.Generator
+) -> tuple[Search, Identification | None]:
+    """Keep the fit's weights, and centre the moments where the fit left them (Hall-Horowitz)."""
+    options, names = fit.options, list(fit.tables["moments"].index)
+    # A pooled prediction's noise is no part of any unit's terms, so it is drawn afresh.
+    seed = int(random.integers(2**31)) if options["pooled"] else options["seed"]
+    conditions = Conditions(
+        fit.model,
+        fit.parameters,
+        data,
+        *(options["matched"], options["draws"], seed, options["step"], options["moments"]),
+    )
+    if conditions.names != names:
+        lacking = ", ".join(sorted(set(names) ^ set(conditions.names)))
+        raise EstimationError(f"The resample changes the model's moments: {lacking}.")
+    criterion = Criterion(
+        Variance(conditions, "sandwich", True),
+        matrix_root(fit.tables["weight_matrix"].to_numpy()),
+        fit.tables["moments"]["gap"].to_numpy() * conditions.size,
+    ).rescaled(fit.free_vector)
+    search = criterion.minimum(fit.free_vector, "newton", _MOST_ITERATIONS, TOLERANCE)
+    return search, criterion.identification(search.point.x) if search.converged else None

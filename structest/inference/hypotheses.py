@@ -1,0 +1,161 @@
+"""The delta method, and Wald and likelihood-ratio tests."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from structest.core.errors import EstimationError, SpecificationError, check_choice
+from structest.core.parameters import Names, Params
+from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
+from structest.results.fit import Fit, normal_intervals
+
+_RANK_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class ChiSquared:
+    """A test statistic with a chi-squared distribution under its null hypothesis."""
+
+    name: str
+    statistic: float
+    df: int
+
+    @property
+    def p(self) -> float:
+        return float(chdtrc(self.df, self.statistic))
+
+    def __repr__(self) -> str:
+        return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p:.4g}"
+
+
+def delta_method(
+    fit: Fit, function: Callable[[Params], Any], *, level: float = 0.95, kind: str | None = None
+) -> pd.DataFrame:
+    """Estimates, errors and intervals for `function(params)`: a number, an array, or those by name.
+
+    Slopes are exact if JAX can trace the function, and finite differences otherwise.
+    """
+    fit.require_result()
+    derived = Derived(fit, function)
+    values, slopes = derived.linearised()
+    se, status = delta_errors(fit, values, slopes, kind)
+    index = derived.index
+    warn_if_undetermined(fit, (f'"{name}"' for name in index[status == NOT_IDENTIFIED]))
+    table = normal_intervals(pd.Series(values, index), pd.Series(se, index), level)
+    return table.assign(status=status)
+
+
+def wald_test(
+    fit: Fit,
+    hypothesis: Names | Mapping[str, float | str] | Callable[[Params], Any],
+    *,
+    kind: str | None = None,
+) -> ChiSquared:
+    """Test restrictions jointly.
+
+    `hypothesis` lists parameters that are zero (`*` matches many), or maps parameters to their
+    values or to others that they equal, or is a function of the parameters that is zero.
+    """
+    firm = fit.require_result().firm
+    if callable(hypothesis):
+        derived = Derived(fit, hypothesis)
+        values, slopes = derived.linearised()
+        labels = list(derived.index)
+    else:
+        labels, values, slopes = _linear_restrictions(fit, hypothesis)
+    se, status = delta_errors(fit, values, slopes, kind)
+    status = np.where(se == 0, "involves no free parameter", status)
+    if faults := [f'"{name}": {why}' for name, why in zip(labels, status, strict=True) if why]:
+        raise EstimationError(f"Some restrictions cannot be tested. {'; '.join(faults[:10])}.")
+    slopes, values = slopes / se[:, None], values / se
+    directions, sizes, _ = np.linalg.svd(slopes @ firm, full_matrices=False)
+    basis = directions[:, sizes > _RANK_TOLERANCE * sizes[0]]
+    if np.linalg.norm(values - basis @ (basis.T @ values)) > 1e-4 * (1 + np.linalg.norm(values)):
+        raise SpecificationError("The restrictions contradict each other.")
+    slopes, values = basis.T @ slopes, basis.T @ values
+    variance = slopes @ fit.free_covariance(kind) @ slopes.T
+    spectrum = np.linalg.eigvalsh(variance)
+    if spectrum[0] < 1e-14 * spectrum[-1]:
+        raise EstimationError(
+            f"The covariance is singular in these {len(values)} restrictions, as it is with fewer "
+            "clusters than restrictions. Test fewer at once."
+        )
+    return ChiSquared("Wald test", float(values @ np.linalg.solve(variance, values)), len(values))
+
+
+def _linear_restrictions(
+    fit: Fit, hypothesis: Names | Mapping[str, float | str]
+) -> tuple[list[str], np.ndarray, np.ndarray]:
+    parameters, free = fit.parameters, np.array(fit.parameters.layout.free)
+
+    def slope(name: str) -> np.ndarray:
+        return 1.0 * (free == (parameters[name].tied_to or name))
+
+    given = hypothesis if isinstance(hypothesis, Mapping) else {}
+    targets = {name: to for pattern, to in given.items() for name in parameters.match(pattern)}
+    targets = targets or dict.fromkeys(parameters.match(hypothesis), 0.0)
+    rows = []
+    for name, target in targets.items():
+        if isinstance(target, str):
+            check_choice("parameter", target, parameters)
+            if name != target:
+                gap = fit.params[name] - fit.params[target]
+                rows.append((f"{name} = {target}", gap, slope(name) - slope(target)))
+        else:
+            rows.append((f"{name} = {target:g}", fit.params[name] - target, slope(name)))
+    if not rows:
+        raise SpecificationError("The hypothesis restricts nothing.")
+    labels, values, slopes = zip(*rows, strict=True)
+    return list(labels), np.array(values), np.array(slopes)
+
+
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
+    """Test a fit against one that nests it, in either order. Flat directions are not counted."""
+    small, large = sorted([restricted, full], key=_identified_count)
+    if small.loglik is None or large.loglik is None:
+        raise SpecificationError("A likelihood-ratio test needs two fits by st.mle.")
+    for fit in (small, large):
+        if "cluster" in fit.covariances or fit.sample.weight_type == "sampling":
+            raise SpecificationError(
+                "With sampling weights or clusters, the likelihood ratio is not chi-squared. "
+                "Use st.wald_test."
+            )
+    if not _same_sample(small, large):
+        raise SpecificationError("The two fits are on different samples.")
+    types = [np.shape(fit.tables.get("posterior_types", ()))[1:] for fit in (small, large)]
+    if all(types) and types[0] != types[1]:
+        raise SpecificationError(
+            "Between numbers of types, the likelihood ratio is not chi-squared. Compare fit.bic."
+        )
+    freedom, gain = _identified_count(large) - _identified_count(small), large.loglik - small.loglik
+    if not freedom:
+        raise SpecificationError(
+            "The fits identify equally many parameters, so neither restricts the other."
+        )
+    if gain < -1e-5:
+        raise EstimationError(
+            f"The larger model fits worse, by {-gain:.4g}: it does not nest the other, or its "
+            "search found a local optimum. Start it from the smaller fit."
+        )
+    return ChiSquared("Likelihood-ratio test", max(2 * gain, 0.0), freedom)
+
+
+def _identified_count(fit: Fit) -> int:
+    return len(fit.parameters.layout.free) - fit.require_result().flat.shape[1]
+
+
+def _same_sample(first: Fit, second: Fit) -> bool:
+    """Two models may read different columns of one table, which changes the digest."""
+    if first.sample.digest == second.sample.digest:
+        return True
+    if first.data is None or second.data is None:
+        return first.sample.size == second.sample.size
+    one, other = first.data.units, second.data.units
+    numeric = [units.frame.select_dtypes("number") for units in (one, other)]
+    shared = numeric[0].columns.intersection(numeric[1].columns)
+    a, b = (np.sort(frame[shared].to_numpy(float), axis=0) for frame in numeric)
+    return np.array_equal(a, b, equal_nan=True) and np.array_equal(one.weights, other.weights)  # type: ignore[arg-type]

@@ -1,0 +1,1 @@
+"""What happens to people from month to month."""

@@ -1,0 +1,256 @@
+"""The epidemic as estimators and users see it."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from structest.core.dataset import Dataset
+from structest.core.errors import SpecificationError
+from structest.core.limits import check_sample_size
+from structest.core.model import Axes, ScenarioLike
+from structest.core.parameters import Parameters, Params
+from structest.core.scenario import Scenario
+from structest.data.table import Table
+from structest.models.papers.epidemic.parameters import epidemic_parameters, parameter_table
+from structest.models.papers.epidemic.run import OUTCOMES, TABLE_1, Run
+from structest.models.papers.epidemic.settings import EpidemicPolicy, EpidemicSettings
+from structest.models.papers.epidemic.simulation import simulate_epidemic
+from structest.models.papers.epidemic.survey import SURVEY_AGES, draw_survey, read_survey
+from structest.models.papers.epidemic.world import SEXES, World
+from structest.runtime.xla import check_arithmetic
+
+Seeds = int | Sequence[int] | None
+"""A number of seeds from 0 up, or the seeds themselves; by default, the model's `replications`."""
+
+_SURVEY_STREAM = 2**31 - 1  # keeps a simulated survey's luck apart from an estimator's draws
+
+
+class Epidemic(EpidemicSettings):
+    """An agent-based HIV epidemic, after Heuveline, Sallach and Howe (2004).
+
+    About `size` people live in towns and villages of about `place_size` when HIV arrives, after
+    `burn_in` years without it, and are followed for `years`. `marriage` is "schedule" or "search".
+    `room` is the space in the arrays for each person expected. The defaults are illustrative.
+
+    Parameters that are left out of `params` keep their defaults.
+    """
+
+    name: ClassVar[str] = "epidemic"
+    Policy: ClassVar[type[EpidemicPolicy]] = EpidemicPolicy
+    differentiable: ClassVar[bool] = False
+
+    def parameters(self, data: Dataset | None = None) -> Parameters:
+        return epidemic_parameters(self.marriage, self.friend_slots)
+
+    def published(self) -> dict[str, float]:
+        """The illustrative defaults. The paper itself gives no values."""
+        return {name: parameter.start for name, parameter in self.parameters().items()}
+
+    def scenarios(self) -> dict[str, Scenario]:
+        scenarios = (
+            Scenario("baseline"),
+            Scenario("no_hiv", hiv=False),
+            Scenario("no_migration", migration=False),
+            Scenario("condoms", condom_use=0.6),
+        )
+        return {scenario.name: scenario for scenario in scenarios}
+
+    def scenario(self, scenario: ScenarioLike) -> Scenario:
+        chosen = super().scenario(scenario)
+        if chosen.covariates:
+            raise SpecificationError("The epidemic has no covariates; change its parameters.")
+        return chosen
+
+    def run(
+        self, params: Params | None = None, scenario: ScenarioLike = "baseline", *, seed: int = 0
+    ) -> Run:
+        """Simulate one population. Runs with one seed share their random numbers."""
+        chosen = self.scenario(scenario)
+        changed = chosen.change_parameters(self._complete(params))
+        return self._run(changed, self.Policy(**chosen.levers), _key(seed))
+
+    def trajectories(
+        self,
+        params: Params | None = None,
+        scenario: ScenarioLike = "baseline",
+        *,
+        seeds: Seeds = None,
+    ) -> pd.DataFrame:
+        """Every outcome by year: its mean over seeds, with the Monte Carlo error of that mean."""
+        return over_seeds(
+            [self.run(params, scenario, seed=s).history() for s in self._seeds(seeds)]
+        )
+
+    def sensitivity(
+        self,
+        params: Params | None = None,
+        ranges: Mapping[str, Sequence[float]] | None = None,
+        *,
+        seeds: Seeds = None,
+    ) -> pd.DataFrame:
+        """Table 1's outcomes and prevalence by year, as one parameter at a time takes each value.
+
+        `change` is from `params` on the same seeds. Without `ranges`, the default ranges.
+        """
+        base, chosen = self._complete(params), self._seeds(seeds)
+        if ranges is None:
+            ends = parameter_table(self.marriage)[["low", "high"]].dropna()
+            limits = self.parameters()
+            ranges = {x: np.minimum(row, limits[x].upper).tolist() for x, row in ends.iterrows()}
+        points = [(name, value) for name, values in ranges.items() for value in np.ravel(values)]
+        if not points:
+            raise SpecificationError('ranges is empty; give values, as in {"unemployment": [0.1]}.')
+        variants = [self._complete(base | {name: value}) for name, value in points]
+
+        def histories(values: Params) -> list[pd.DataFrame]:
+            return [self.run(values, seed=s).history()[["prevalence", *TABLE_1]] for s in chosen]
+
+        reference, tables = histories(base), {}
+        for point, values in zip(points, variants, strict=True):
+            varied = histories(values)
+            change = over_seeds([new - old for new, old in zip(varied, reference, strict=True)])
+            tables[point] = over_seeds(varied).assign(
+                change=change["mean"], change_mc_error=change["mc_error"]
+            )
+        table = pd.concat(tables, names=["parameter", "value"])
+        return table.reset_index(["parameter", "value"]).reset_index(drop=True)
+
+    def outcomes(
+        self,
+        params: Params,
+        data: Any = None,
+        scenario: ScenarioLike = "baseline",
+        by: str | None = None,
+    ) -> dict[str, Any]:
+        """Means over `replications` seeds: some totals, and each outcome by year. Needs no data."""
+        return super().outcomes(self._complete(params), data, scenario, by)
+
+    def policy_outcomes(
+        self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
+    ) -> dict[str, Any]:
+        if by is not None:
+            raise SpecificationError(
+                f'The epidemic has no outcomes by "{by}". model.run().places() gives them by place.'
+            )
+        runs = [self._run(params, policy, _key(seed)).history() for seed in self._seeds(None)]
+        means = pd.concat(runs).groupby("year").mean()
+        return {
+            **{f"final_{x}": means[x].iloc[-1] for x in ("prevalence", "orphans", "population")},
+            **{f"total_{x}": means[x].iloc[1:].sum() for x in ("infections", "aids_deaths")},
+            **{name: means[name].to_numpy() for name in OUTCOMES},
+        }
+
+    def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
+        return {name: {"year": list(range(self.years + 1))} for name in OUTCOMES}
+
+    def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
+        """A survey of `size` people aged 15 to 49, from `survey_regions` separate epidemics."""
+        check_sample_size(size)
+        years = sorted(set(self.survey_years))
+        if years[-1] > self.years:
+            raise SpecificationError(
+                f"survey_years go up to {years[-1]}, beyond years = {self.years}. Change either."
+            )
+        cells = self.survey_regions * len(years) * len(SEXES)
+        if size < cells:
+            raise SpecificationError(
+                f"A survey of {size} cannot cover both sexes in {len(years)} years and "
+                f"{self.survey_regions} regions. Ask for at least {cells} people."
+            )
+        sizes = (size // cells + (np.arange(cells) < size % cells)).reshape(self.survey_regions, -1)
+        stream, generator = (
+            jax.random.fold_in(_key(seed), _SURVEY_STREAM),
+            np.random.default_rng(seed),
+        )
+        samples = {}
+        for region, wanted in enumerate(sizes, 1):
+            run = self._run(params, self.Policy(), jax.random.fold_in(stream, region), years[-1])
+            samples[region] = draw_survey(run, years, wanted.tolist(), generator)
+        return pd.concat(samples, names=["region"]).reset_index("region").reset_index(drop=True)
+
+    def prepare(self, table: Table) -> Dataset:
+        return read_survey(table, self.years)
+
+    def moment_names(self, data: Dataset) -> Sequence[str]:
+        return [f"{sex} prevalence, year {year}" for year in _years(data) for sex in SEXES]
+
+    def observed_moments(self, data: Dataset) -> Array:
+        """Each region's prevalence at ages 15 to 49, by survey year and sex."""
+        return data.arrays
+
+    def predicted_moments(self, params: Params, data: Dataset, key: Array | None) -> Any:
+        """The same in one simulated region."""
+        if key is None:
+            raise SpecificationError("The epidemic has no exact moments. Set draws to 1 or more.")
+        years = _years(data)
+        run = self._run(params, self.Policy(), key, max(years))
+        return run.prevalence_by_sex(*SURVEY_AGES)[years].reshape(1, -1)
+
+    def simulated_size(self, data: Dataset) -> int:
+        """The regions in one draw, from which `st.msm` takes the simulation's noise."""
+        return 1
+
+    def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        draws = [self.predicted_moments(params, data, _key(seed)) for seed in self._seeds(None)]
+        fit = {
+            "observed": np.average(data.arrays, axis=0, weights=data.units.weights),
+            "predicted": np.concatenate(draws).mean(axis=0),
+        }
+        return {
+            f"Prevalence, {sex}s aged 15 to 49": pd.DataFrame(
+                {name: values[index::2] for name, values in fit.items()},
+                index=pd.Index(_years(data), name="year"),
+            )
+            for index, sex in enumerate(SEXES)
+        }
+
+    def _complete(self, params: Params | None) -> dict[str, float]:
+        """All values, checked against their names and bounds."""
+        checked = self.parameters().constrain(start=params)
+        return {name: parameter.start for name, parameter in checked.items()}
+
+    def _seeds(self, seeds: Seeds) -> list[int]:
+        seeds = self.replications if seeds is None else seeds
+        chosen = list(range(seeds) if isinstance(seeds, int | np.integer) else seeds)
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise SpecificationError(f"seeds is {seeds}; give a positive count, or distinct seeds.")
+        return chosen
+
+    def _run(
+        self, params: Params, policy: EpidemicPolicy, key: Array, years: int | None = None
+    ) -> Run:
+        check_arithmetic()
+        world = World.of(self, years)
+        levers = {name: float(value) for name, value in policy.model_dump().items()}
+        state, counts = jax.device_get(
+            simulate_epidemic(world, self._complete(params) | levers, key)
+        )
+        if state.full:
+            raise SpecificationError(
+                f"A place outgrew its arrays, which hold {world.margin:.2f} times the people "
+                "expected, so the run was discarded. Give it more room, as in "
+                f"Epidemic(room={1.5 * world.margin:.1f})."
+            )
+        return Run(world, state, counts)
+
+
+def over_seeds(histories: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Tidy means by outcome and year. An outcome counts in the seeds where it is defined."""
+    values = pd.concat(histories).melt(var_name="outcome", ignore_index=False)
+    groups = values.groupby(["outcome", "year"], sort=False)["value"]
+    return groups.agg(mean="mean", mc_error="sem", seeds="count").reset_index()
+
+
+def _key(seed: int) -> Array:
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+        raise SpecificationError(f"seed is {seed!r}; give a whole number, 0 or more.")
+    return jax.random.key(seed)
+
+
+def _years(data: Dataset) -> list[int]:
+    return list(data.labels["years"])

@@ -1,0 +1,128 @@
+"""What the fertility model offers whatever the form of the data: parameters and scenarios."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from structest.core.dataset import Dataset
+from structest.core.errors import SpecificationError
+from structest.core.model import Axes, ScenarioLike
+from structest.core.parameters import Parameters, Params
+from structest.core.scenario import Scenario
+from structest.core.settings import Settings
+from structest.data.reader import Source
+from structest.models.papers.fertility.income import IncomeStep, estimate_income
+from structest.models.papers.fertility.lives.histories import Lived, simulate_lives, split_effect
+from structest.models.papers.fertility.lives.outcomes import (
+    RESULT,
+    outcome_axes,
+    population_outcomes,
+)
+from structest.models.papers.fertility.lives.scenarios import (
+    SCENARIOS,
+    FertilityPolicy,
+    test_scenario,
+)
+from structest.models.papers.fertility.parameters import fertility_parameters, published_table
+from structest.models.papers.fertility.settings import FertilitySettings
+
+
+class FertilityBase(FertilitySettings):
+    Policy: ClassVar[type[Settings]] = FertilityPolicy
+    compiled_outcomes: ClassVar[bool] = True
+    smooth_draws: ClassVar[bool] = False
+
+    def parameters(self, data: Dataset | None = None) -> Parameters:
+        return fertility_parameters(self, data)
+
+    def published(self) -> dict[str, float]:
+        """The paper's estimates of this model's parameters."""
+        estimates, names = published_table()["estimate"], self.parameters()
+        unpublished = [name for name in names if name not in estimates]
+        if unpublished:
+            raise SpecificationError(
+                f"The paper has no estimate of {', '.join(unpublished)}: these settings depart "
+                "from its specification. Fertility().published() gives the values that it has."
+            )
+        return {name: float(estimates[name]) for name in names}
+
+    def estimate_income(self, source: Source, **options: Any) -> IncomeStep:
+        """Regress log income on the `income` formula, in a table with income and her age."""
+        return estimate_income(self, source, **options)
+
+    def scenarios(self) -> dict[str, Scenario]:
+        """Besides these, "test_at_N" names a test at any age N."""
+        return dict(SCENARIOS) if self.hiv else super().scenarios()
+
+    def scenario(self, scenario: ScenarioLike) -> Scenario:
+        test = test_scenario(scenario) if self.hiv and isinstance(scenario, str) else None
+        chosen = test or super().scenario(scenario)
+        if chosen.levers and not self.hiv:
+            raise SpecificationError(f'"{chosen.name}" acts on HIV, which this model leaves out.')
+        return chosen
+
+    def grouping(self, by: str | None, scenario: ScenarioLike) -> str | None:
+        """Groups by test result are those of the scenario's first listed test."""
+        tests = self.scenario(scenario).levers.get("tests")
+        if not by or not tests:
+            return by
+        parts = (part.strip() for part in by.split("+"))
+        return "+".join(f"{RESULT}@{tests[0]}" if part == RESULT else part for part in parts)
+
+    def changed_data(self, data: Dataset, scenario: Scenario) -> Dataset:
+        if not scenario.covariates:
+            return data
+        # Her observed choices play no part, and might precede a later marriage.
+        units = replace(data.units, frame=data.frame.assign(pregnant=np.nan))
+        changed = super().changed_data(replace(data, description=units), scenario)
+        if changed.labels["equations"] != data.labels["equations"]:
+            raise SpecificationError(
+                f'"{scenario.name}" changes a set of levels. Declare them in `categories`.'
+            )
+        return changed
+
+    def policy_outcomes(
+        self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
+    ) -> dict[str, Array]:
+        return population_outcomes(self, params, data, policy, by, observed)
+
+    def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
+        return outcome_axes(self, data, by)
+
+    def life_histories(
+        self,
+        params: Params,
+        data: Dataset,
+        scenario: ScenarioLike = "baseline",
+        *,
+        draws: int = 100,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Simulate `draws` lives for each woman. One seed gives the same luck in every scenario."""
+        return self._lives(params, data, scenario, draws, seed)[0]
+
+    def effect_on_births(
+        self,
+        params: Params,
+        data: Dataset,
+        scenario: ScenarioLike,
+        *,
+        draws: int = 100,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A scenario's effect on simulated lives: who has more births or fewer, and why."""
+        table, baseline = self._lives(params, data, "baseline", draws, seed)
+        return split_effect(table, baseline, self._lives(params, data, scenario, draws, seed)[1])
+
+    def _lives(
+        self, params: Params, data: Dataset, scenario: ScenarioLike, draws: int, seed: int
+    ) -> tuple[pd.DataFrame, Lived]:
+        chosen = self.scenario(scenario)
+        changed, policy = self.changed_data(data, chosen), FertilityPolicy(**chosen.levers)
+        return simulate_lives(
+            self, chosen.change_parameters(params), changed, policy, data, draws, seed
+        )

@@ -1,0 +1,1 @@
+"""Whole lives under a scenario."""

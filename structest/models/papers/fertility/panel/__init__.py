@@ -1,0 +1,1 @@
+"""The fertility model on a panel: its likelihood, moments, diagnostics and simulation."""

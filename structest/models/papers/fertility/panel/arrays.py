@@ -1,0 +1,203 @@
+"""A checked panel as arrays. Ages are positions from the first age, and -1 means none."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Int
+
+from structest.core.dataset import Dataset, Units
+from structest.core.model import Batch
+from structest.data.births.panel import YOUNG_COLUMNS
+from structest.models.papers.fertility.equations import Regressors, build_equation
+from structest.models.papers.fertility.settings import FertilitySettings
+from structest.runtime.devices import batch_size, padded_size
+
+
+class Women(NamedTuple):
+    regressors: dict[str, Regressors]
+    last_row: Int[Array, "women"]
+    last_negative: Int[Array, "women"]
+    first_positive: Int[Array, "women"]
+    last_test: Int[Array, "women"]
+    seen_ages: Int[Array, "women tests"]
+    seen_results: Int[Array, "women tests"]
+    report_ages: Int[Array, "women reports"]
+    beans: Int[Array, "women reports"]
+
+
+class Spells(NamedTuple):
+    """Runs of a woman's choices with no test between them. Each needs one solution for each type.
+
+    They are sorted so that neighbours reach the same states. `older` is the fewest children aged 4
+    and over in the spell, and `states` count from there: 16 for each older child, plus a bit for
+    each young age.
+    """
+
+    woman: Int[Array, "spells"]
+    tests: Int[Array, "spells"]
+    start: Int[Array, "spells"]
+    older: Int[Array, "spells"]
+    states: Int[Array, "spells years"]
+    pregnant: Int[Array, "spells years"]
+
+
+class Panel(NamedTuple):
+    women: Women
+    spells: Spells
+
+
+def young_pattern(rows: pd.DataFrame) -> np.ndarray:
+    """Bit j is set if she has a child aged j."""
+    return rows[list(YOUNG_COLUMNS)].to_numpy(int) @ (1 << np.arange(len(YOUNG_COLUMNS)))
+
+
+def older_children(rows: pd.DataFrame) -> np.ndarray:
+    return (rows["children"] - rows[list(YOUNG_COLUMNS)].sum(axis=1)).to_numpy(int)
+
+
+def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
+    rows, woman = units.frame, units.of_row
+    year = rows["age"].to_numpy(int) - model.first_age
+    first_rows = rows.iloc[units.first_rows].reset_index(drop=True)
+    built = {
+        n: build_equation(model, n, formula, first_rows) for n, formula in model.formulas.items()
+    }
+    result = rows["hiv_test"].cat.codes.to_numpy() if model.hiv else np.full(len(rows), -1)
+    seen = (result >= 0) & (rows["test_seen"].to_numpy() == 1 if model.hiv else False)
+    beans = rows["beans"].fillna(-1).to_numpy(int) if model.has_beliefs else np.full(len(rows), -1)
+
+    # A result matters only to the choices and reports that come after it.
+    chooses = rows["pregnant"].notna().to_numpy()
+    informed = np.where(chooses, year, np.where(beans >= 0, year - 1, -1))
+    seen &= year <= pd.Series(informed).groupby(woman).transform("max").to_numpy()
+
+    def listed(values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        """Each woman's marked values side by side."""
+        rank = pd.Series(woman[where]).groupby(woman[where]).cumcount().to_numpy()
+        table = np.full((len(units), rank.max(initial=0) + 1), -1, np.int32)
+        table[woman[where], rank] = values[where]
+        return table
+
+    women: Any = (
+        {name: regressors for name, (_, regressors) in built.items()},
+        year[np.append(units.first_rows[1:], len(rows)) - 1].astype(np.int32),
+        listed(year, result == 0).max(axis=1),
+        listed(year, result == 1)[:, 0],
+        listed(year, result >= 0).max(axis=1),
+        listed(year, seen),
+        listed(result, seen),
+        listed(year, beans >= 0),
+        listed(beans, beans >= 0),
+    )
+    tests_so_far = pd.Series(seen).groupby(woman).cumsum().to_numpy()
+    spells, spread = _spells(model, rows, woman, year, tests_so_far)
+    span = np.max(
+        (spells.states >= 0) * (np.arange(model.choice_years) + 1 - spells.start[:, None])
+    )
+    labels = {
+        "equations": tuple(equation for equation, _ in built.values()),
+        "spread": padded_size(spread, smallest=2),
+        "span": next(
+            n for n in (4, 8, 16, model.choice_years) if n >= min(span, model.choice_years)
+        ),
+        "choices": padded_size(int(np.sum(spells.states >= 0))),
+        "settings": data_settings(model),
+    }
+    return Dataset(jax.tree.map(jnp.asarray, Panel(Women(*women), spells)), labels, units)
+
+
+def data_settings(model: FertilitySettings) -> tuple[Any, ...]:
+    """The settings that shape the arrays; models that agree on them can share a panel."""
+    formulas = tuple((name, formula.text) for name, formula in model.formulas.items())
+    return model.first_age, model.last_choice_age, model.last_age, formulas
+
+
+def _spells(
+    model: FertilitySettings,
+    rows: pd.DataFrame,
+    woman: np.ndarray,
+    year: np.ndarray,
+    tests: np.ndarray,
+) -> tuple[Spells, int]:
+    """The spells, and how far any runs ahead of one more older child a year (as with twins)."""
+    years = model.choice_years
+    scored = rows["pregnant"].notna().to_numpy() & (year < years)
+    rows = rows[scored]
+    choices = pd.DataFrame(
+        {
+            "woman": woman[scored],
+            "tests": tests[scored],
+            "year": year[scored],
+            "older": older_children(rows),
+        }
+    )
+    groups = choices.groupby(["woman", "tests"])
+    choices["start"] = groups["year"].transform("min")
+    choices["fewest"] = groups["older"].transform("min")
+    slot = choices["older"] - choices["fewest"]
+    ahead = (slot - (choices["year"] - choices["start"])).to_numpy()
+    choices["reach"] = ahead + np.bitwise_count(young_pattern(rows))
+    each = choices.groupby(["woman", "tests"])[["start", "fewest", "reach"]].max().reset_index()
+    states = np.full((len(each), years), -1)
+    pregnant = np.zeros_like(states)
+    cell = groups.ngroup().to_numpy(), choices["year"].to_numpy()
+    states[cell] = 16 * slot + young_pattern(rows)
+    pregnant[cell] = rows["pregnant"]
+    order = np.lexsort([each.pop("reach"), each["start"]])
+    columns: Any = [
+        values[order].astype(np.int32) for values in (*each.to_numpy().T, states, pregnant)
+    ]
+    return _padded_spells(Spells(*columns)), int(ahead.max(initial=0))
+
+
+def single_choices(
+    model: FertilitySettings,
+    woman: Array,
+    tests: Array,
+    year: Array,
+    older: Array,
+    pattern: Array,
+    pregnant: Any = 1,
+) -> Spells:
+    """Spells of one choice each."""
+    now = jnp.arange(model.choice_years) == year[:, None]
+    states, chosen = jnp.where(now, pattern[:, None], -1), now * jnp.reshape(pregnant, (-1, 1))
+    return Spells(woman, tests, year, older, states, chosen)
+
+
+def _padded_spells(spells: Spells) -> Spells:
+    spare = padded_size(len(spells.woman)) - len(spells.woman)
+    return jax.tree.map(lambda values: _pad(values, spare, -1), spells)
+
+
+def batches_of_women(data: Dataset) -> list[Batch]:
+    """Women of like age together, padded with women of whom nothing is observed."""
+    women, spells = jax.device_get(data.arrays)
+    count, size = len(women.last_row), batch_size(len(women.last_row))
+    order = np.argsort(women.last_row, kind="stable")
+    rank = np.argsort(order)
+    real = np.flatnonzero(spells.woman >= 0)
+    members = pd.Series(real).groupby(rank[spells.woman[real]] // size).indices
+    room = size * (women.seen_ages.shape[1] + 1)
+
+    def chosen(arrays: Any, rows: np.ndarray, length: int) -> Any:
+        return jax.tree.map(lambda values: _pad(values[rows], length - len(rows), -1), arrays)
+
+    spells = spells._replace(woman=(rank[spells.woman] % size).astype(np.int32))
+    labels = {name: value for name, value in data.labels.items() if name != "choices"}
+    batches = []
+    for number, first in enumerate(range(0, count, size)):
+        who, own = order[first : first + size], real[members.get(number, [])]
+        panel = Panel(chosen(women, who, size), chosen(spells, own, room))
+        batches.append(Batch(who, size, Dataset(panel, labels)))
+    return batches
+
+
+def _pad(values: Any, spare: int, fill: int) -> np.ndarray:
+    return np.pad(
+        np.asarray(values), [(0, spare)] + [(0, 0)] * (values.ndim - 1), constant_values=fill
+    )

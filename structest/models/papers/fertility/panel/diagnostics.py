@@ -1,0 +1,112 @@
+"""How well a panel is fitted, and what the types are like."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from structest.blocks.beliefs import prior_belief, probability_infected
+from structest.core.dataset import Dataset
+from structest.core.parameters import Params
+from structest.models.papers.fertility.lives.population import (
+    first_rows,
+    life_parameters,
+    type_prior,
+    woman_weights,
+)
+from structest.models.papers.fertility.panel.moments import age_bands
+from structest.models.papers.fertility.panel.predictions import (
+    list_choices,
+    observed_answers,
+    predicted_answers,
+)
+from structest.models.papers.fertility.problem import Lives
+from structest.models.papers.fertility.settings import FertilitySettings
+
+_BEAN_LABELS = ("0-1", "2", "3", "4-6", "7", "8", "9", "10")
+_MOST_LEVELS = 6
+_PROFILE_AGES = (20, 30, 40)
+
+
+def observed_against_predicted(rows: pd.DataFrame, by: Any) -> pd.DataFrame:
+    """Weighted means of the columns observed and predicted, and the count, in each group."""
+    weighted = (
+        rows[["observed", "predicted"]]
+        .mul(rows["weight"], axis=0)
+        .assign(weight=rows["weight"], count=1)
+    )
+    sums = weighted.groupby(by, observed=True).sum()
+    return sums[["observed", "predicted"]].div(sums["weight"], axis=0).assign(count=sums["count"])
+
+
+@partial(jax.jit, static_argnums=0)
+def _answers(model: FertilitySettings, params: Params, data: Dataset) -> Any:
+    return list_choices(data), observed_answers(data), predicted_answers(model, params, data)
+
+
+def panel_diagnostics(
+    model: FertilitySettings, params: Params, data: Dataset
+) -> dict[str, pd.DataFrame]:
+    choices, observed, predicted = jax.tree.map(np.asarray, _answers(model, params, data.bare()))
+    weights, women = woman_weights(data), first_rows(data.units)
+    rows = pd.DataFrame(
+        {
+            "observed": observed.pregnant,
+            "predicted": predicted.pregnant,
+            "weight": weights[choices.woman],
+        }
+    )[choices.woman >= 0]
+    bands = age_bands(model)
+    edges = [-1, *(last for _, last in bands.values())]
+    labels = [band.replace("_", "-") for band in bands]
+    age = pd.Series(pd.cut(choices.year, edges, labels=labels), name="age")
+    tables = {"Pregnancies by age": observed_against_predicted(rows, age)}
+    for name in model.covariates:
+        if 1 < women[name].nunique() <= _MOST_LEVELS:
+            level = women[name].iloc[choices.woman].reset_index(drop=True)
+            level = level.map("{:g}".format) if level.dtype.kind == "f" else level
+            tables[f"Pregnancies by {name} and age"] = observed_against_predicted(
+                rows, [level, age]
+            )
+    reports = (np.asarray(data.arrays.women.beans) >= 0) * weights[:, None]
+    if model.has_beliefs and reports.any():
+        shares = {
+            name: np.einsum("wr,wrc->c", reports, answers.beans) / reports.sum()
+            for name, answers in (("observed", observed), ("predicted", predicted))
+        }
+        tables["Bean reports"] = pd.DataFrame(shares, pd.Index(_BEAN_LABELS, name="beans"))
+    return tables | ({"Types": type_profiles(model, params, data)} if model.types > 1 else {})
+
+
+@partial(jax.jit, static_argnums=0)
+def _prior_and_beliefs(
+    model: FertilitySettings, params: Params, data: Dataset
+) -> tuple[Array, Array]:
+    equations = data.labels["equations"]
+    lives, women = Lives(model, equations), data.arrays.women
+    who = jnp.arange(len(women.last_row))
+    hazard = lives.hazard(
+        "perceived", life_parameters(model, params, data, who), women, jnp.repeat(who, model.types)
+    )
+    beliefs = probability_infected(prior_belief(hazard), lives.survival())
+    return type_prior(model, params, data), beliefs.reshape(len(beliefs), -1, model.types)
+
+
+def type_profiles(model: FertilitySettings, params: Params, data: Dataset) -> pd.DataFrame:
+    """Each type's share, mean covariates, and belief without tests, weighted by the prior."""
+    prior, beliefs = map(np.asarray, _prior_and_beliefs(model, params, data.bare()))
+    mass = prior * woman_weights(data)[:, None]
+    shares = mass / mass.sum(axis=0)
+    columns = list(dict.fromkeys([*model.covariates, "marriage_age"]))
+    traits = pd.get_dummies(first_rows(data.units)[columns], prefix_sep=": ", dtype=float)
+    rows = {"share": mass.sum(axis=0) / mass.sum()} | {
+        n: x.to_numpy() @ shares for n, x in traits.items()
+    }
+    for age in sorted(set(_PROFILE_AGES) & set(model.ages)) if model.hiv else ():
+        rows[f"belief at {age}"] = (beliefs[age - model.first_age] * shares).sum(axis=0)
+    names = [f"type {k}" for k in range(model.types)]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=names).rename_axis("trait")

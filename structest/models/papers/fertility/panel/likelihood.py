@@ -1,0 +1,220 @@
+"""The four parts of the likelihood, for each woman and type."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Float
+
+from structest.blocks.beans import log_bean_probability
+from structest.blocks.beliefs import (
+    Belief,
+    log_history_probability,
+    prior_belief,
+    probability_infected,
+    update_on_test,
+)
+from structest.blocks.mixtures import log_type_prior
+from structest.blocks.shocks import Shocks, log_choice_probability
+from structest.core.dataset import Dataset
+from structest.core.errors import SpecificationError
+from structest.core.parameters import Params, require_values
+from structest.models.papers.fertility import solver
+from structest.models.papers.fertility.equations import by_type, local_coefficients, names_by_type
+from structest.models.papers.fertility.panel.arrays import Panel, Spells, Women, data_settings
+from structest.models.papers.fertility.parameters import parameter_names, shared_names
+from structest.models.papers.fertility.problem import YOUNG_AGES, Lives, Problem
+from structest.models.papers.fertility.settings import FertilitySettings
+from structest.runtime.lanes import Kernel, Local, over_lanes
+
+ByType = Float[Array, "women types"]
+
+
+@dataclass(frozen=True)
+class Pregnancies(Kernel):
+    """The log-probability of a spell's choices."""
+
+    lives: Lives
+    spread: int = 0
+    span: int = 1
+
+    def bytes_per_lane(self) -> int:
+        # Two tapes of 16 doubles a block, doubled for a Hessian and again for the rest.
+        return 4 * 2 * 16 * 8 * solver.tape_blocks(self.lives.model.choice_years, self.spread)
+
+    def scratch(self, width: int) -> solver.Tape:
+        return solver.empty_tape(self.lives.model.choice_years, self.spread, width)
+
+    def problem(self, local: Local, rows: Array, panel: Panel) -> Problem:
+        lives, women, who = self.lives, panel.women, panel.spells.woman[rows]
+        hazard, survival = lives.hazard("perceived", local, women, who), lives.survival()
+        belief = prior_belief(hazard)
+        if lives.model.hiv:
+            ages, results = women.seen_ages[who].T, women.seen_results[who].T
+            ages = jnp.where(jnp.arange(len(ages))[:, None] < panel.spells.tests[rows], ages, -1)
+            belief = lives.belief_after(hazard, survival, ages, results, local.get("p_test", 1.0))
+        counts = lives.model.choice_years + self.spread + YOUNG_AGES + 1
+        risks = lives.risks(belief, survival)
+        return lives.problem(local, women, who, risks, panel.spells.older[rows], counts)
+
+    def value(self, local: Local, rows: Array, tables: Panel, scratch: Any) -> tuple[Array, Any]:
+        seen = _Seen(tables.spells, rows, self.span, self.lives.model.shocks)
+        z, tape = seen.advantages(self.problem(local, rows, tables), scratch, for_adjoint=False)
+        return seen.loglik(z), tape
+
+    def value_and_slopes(
+        self, moving: Local, still: Local, rows: Array, tables: Panel, scratch: Any
+    ) -> tuple[tuple[Array, Local], Any]:
+        seen = _Seen(tables.spells, rows, self.span, self.lives.model.shocks)
+        problem, to_local = jax.vjp(lambda m: self.problem(m | still, rows, tables), moving)
+        z, tape = seen.advantages(problem, scratch, for_adjoint=True)
+        value, to_z = jax.vjp(seen.loglik, z)
+        seeds = jnp.zeros_like(problem.discount).at[seen.cells].add(*to_z(jnp.ones_like(value)))
+        slopes = solver.adjoint(problem, seen.triangle, seen.by_year, tape, seeds)
+        return (value, to_local(slopes)[0]), tape
+
+
+class _Seen:
+    """A chunk's observed choices, in the `span` years from the start of each spell."""
+
+    def __init__(self, spells: Spells, rows: Array, span: int, shocks: Shocks) -> None:
+        self.by_year, self.shocks = spells.states[rows].T, shocks
+        self.triangle = solver.Triangle.reached_from(self.by_year)
+        years, last = spells.start[rows] + jnp.arange(span)[:, None], len(self.by_year) - 1
+        self.cells = jnp.minimum(years, last), jnp.arange(len(rows))
+        self.states = jnp.where(years <= last, self.by_year[self.cells], -1)
+        self.pregnant = spells.pregnant[rows, self.cells[0]]
+
+    def advantages(
+        self, problem: Problem, tape: solver.Tape, for_adjoint: bool
+    ) -> tuple[Array, solver.Tape]:
+        return solver.advantages(
+            problem, self.triangle, self.cells[0], self.states, tape, self.shocks, for_adjoint
+        )
+
+    def loglik(self, z: Array) -> Array:
+        terms = log_choice_probability(jnp.where(self.pregnant, z, -z), self.shocks)
+        return jnp.where(self.states >= 0, terms, 0.0).sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Beans(Kernel):
+    """The log-probability of a woman's bean reports."""
+
+    lives: Lives
+
+    def value(self, local: Local, rows: Array, tables: Women, scratch: Any) -> tuple[Array, Any]:
+        beans = tables.beans[rows].T
+        held = reported_beliefs(self.lives, local, tables, rows, tables.report_ages[rows].T)
+        terms = log_bean_probability(jnp.maximum(beans, 0), held, local["sigma_b"])
+        return jnp.where(beans >= 0, terms, 0.0).sum(axis=0), scratch
+
+
+def reported_beliefs(lives: Lives, local: Local, women: Women, who: Array, ages: Array) -> Array:
+    """Her belief at each of these ages, before that year's test."""
+    hazard, survival = lives.hazard("perceived", local, women, who), lives.survival()
+
+    def read_off(belief: Belief) -> Array:
+        return jnp.take_along_axis(probability_infected(belief, survival), jnp.maximum(ages, 0), 0)
+
+    def update(carry: tuple[Belief, Array], test: tuple[Array, Array]) -> tuple[Any, None]:
+        belief = update_on_test(carry[0], hazard, survival, *test, local["p_test"])
+        return (
+            belief,
+            jnp.where((test[0] >= 0) & (test[0] < ages), read_off(belief), carry[1]),
+        ), None
+
+    start, tests = prior_belief(hazard), (women.seen_ages[who].T, women.seen_results[who].T)
+    return lax.scan(update, (start, read_off(start)), tests)[0][1]
+
+
+@dataclass(frozen=True)
+class History(Kernel):
+    """The log-probability of a woman's test results, seen or not."""
+
+    lives: Lives
+
+    def value(self, local: Local, rows: Array, tables: Women, scratch: Any) -> tuple[Array, Any]:
+        return log_history_probability(
+            self.lives.hazard("actual", local, tables, rows),
+            self.lives.survival(),
+            tables.last_negative[rows],
+            tables.first_positive[rows],
+            tables.last_row[rows],
+            given_alive=self.lives.model.survivors,
+        ), scratch
+
+
+def local_parameters(model: FertilitySettings, params: Params, data: Dataset) -> dict[str, Local]:
+    """Each woman's and type's own parameters, [women, types], grouped by what they govern."""
+    if data.labels.get("settings") != data_settings(model):
+        raise SpecificationError(
+            "These data were read by a model with other formulas, ages or switches. "
+            "Read them again: model.read(panel.frame)."
+        )
+    equations = data.labels["equations"]
+    require_values(params, parameter_names(model, equations))
+    regressors = data.arrays.women.regressors
+    groups = {
+        equation.name: local_coefficients(equation, regressors[equation.name], params, model.types)
+        for equation in equations
+    }
+    groups["utility"] = {name: by_type(params, [name]) for name in shared_names(model)}
+    for name in ("lambda2", "lambda3", "lambda4", "income"):
+        groups["utility"] |= groups.pop(name, {})
+    if model.has_beliefs:
+        groups["perceived"]["p_test"] = by_type(params, names_by_type("p_test", model.types))
+    groups.setdefault("actual", {})
+    groups.setdefault("perceived", groups["actual"])
+    return groups
+
+
+def log_prior(model: FertilitySettings, groups: dict[str, Local], women: int) -> ByType:
+    index = groups["prior"]["prior"] if model.types > 1 else jnp.zeros(0)
+    return log_type_prior(jnp.broadcast_to(index, (women, model.types - 1)))
+
+
+def in_lanes(local: Local, women: int, types: int, who: Any = slice(None)) -> Local:
+    """[women, types] to one lane for each chosen woman and type."""
+    return {name: jnp.broadcast_to(v, (women, types))[who].ravel() for name, v in local.items()}
+
+
+@partial(jax.jit, static_argnums=0)
+def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) -> dict[str, ByType]:
+    groups, types = local_parameters(model, params, data), model.types
+    labels = data.labels
+    lives, (women, spells) = Lives(model, labels["equations"]), data.arrays
+    count = len(women.last_row)
+
+    def evaluate(kernel: Kernel, local: Local, who: Any, observed: Array, tables: Any) -> ByType:
+        rows = jnp.repeat(jnp.where(observed, jnp.arange(len(observed)), -1), types)
+        return over_lanes(kernel, in_lanes(local, count, types, who), rows, tables).reshape(
+            -1, types
+        )
+
+    nothing, everyone = jnp.zeros((count, types)), slice(None)
+    owner = jnp.maximum(spells.woman, 0)
+    by_spell = evaluate(
+        Pregnancies(lives, labels["spread"], labels["span"]),
+        groups["utility"] | groups["perceived"],
+        owner,
+        spells.woman >= 0,
+        data.arrays,
+    )
+    parts = {
+        "log_prior": log_prior(model, groups, count),
+        "pregnancies": nothing.at[owner].add(by_spell),
+        "beans": nothing,
+        "hiv_history": nothing,
+    }
+    if model.has_beliefs:
+        local = groups["perceived"] | {"sigma_b": by_type(params, ["sigma_b"])}
+        parts["beans"] = evaluate(Beans(lives), local, everyone, women.beans[:, 0] >= 0, women)
+    if model.hiv:
+        parts["hiv_history"] = evaluate(
+            History(lives), groups["actual"], everyone, women.last_row >= 0, women
+        )
+    return parts

@@ -1,0 +1,163 @@
+"""What the model expects of each observation in a panel, for moments and for tables of fit.
+
+Types are weighed by what comes earlier in the order tests, bean reports, choices by age. So
+observed less predicted has mean zero given all that, the observed state included.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, Int
+
+from structest.blocks.beans import BEAN_CATEGORY, log_bean_probability
+from structest.blocks.beliefs import log_history_probability
+from structest.blocks.mixtures import type_posterior
+from structest.core.dataset import Dataset
+from structest.core.parameters import Params
+from structest.models.papers.fertility.equations import by_type
+from structest.models.papers.fertility.panel.arrays import Panel, Women, single_choices
+from structest.models.papers.fertility.panel.likelihood import (
+    History,
+    Pregnancies,
+    in_lanes,
+    local_parameters,
+    log_prior,
+    reported_beliefs,
+)
+from structest.models.papers.fertility.problem import HAS_CHILD, PATTERNS, Lives
+from structest.models.papers.fertility.settings import FertilitySettings
+from structest.runtime.lanes import Kernel, Local, over_lanes
+
+BEAN_ANSWERS = np.unique(BEAN_CATEGORY, return_index=True)[1]
+"""The fewest beans in each category."""
+
+
+class Choices(NamedTuple):
+    """Each scored choice, by age. `woman` is -1 in the padding."""
+
+    woman: Int[Array, "choices"]
+    tests: Int[Array, "choices"]
+    year: Int[Array, "choices"]
+    older: Int[Array, "choices"]
+    pattern: Int[Array, "choices"]
+    pregnant: Int[Array, "choices"]
+
+    @property
+    def children(self) -> Array:
+        return self.older + jnp.asarray(HAS_CHILD.sum(axis=1))[self.pattern]
+
+
+class Answers(NamedTuple):
+    """Observations as zeros and ones, or their probabilities."""
+
+    pregnant: Float[Array, "choices"]
+    beans: Float[Array, "women reports categories"]
+    positive: Float[Array, "women"]
+
+
+def list_choices(data: Dataset) -> Choices:
+    spells, count = data.arrays.spells, data.labels["choices"]
+    scored = (spells.states >= 0).T
+    year, spell = jnp.nonzero(scored, size=count, fill_value=0)
+    slot, pattern = jnp.divmod(spells.states[spell, year], PATTERNS)
+    woman = jnp.where(jnp.arange(len(year)) < scored.sum(), spells.woman[spell], -1)
+    return Choices(
+        woman,
+        spells.tests[spell],
+        year,
+        spells.older[spell] + slot,
+        pattern,
+        spells.pregnant[spell, year],
+    )
+
+
+def observed_answers(data: Dataset) -> Answers:
+    women = data.arrays.women
+    beans = jax.nn.one_hot(jnp.asarray(BEAN_CATEGORY)[women.beans], len(BEAN_ANSWERS))
+    return Answers(1.0 * list_choices(data).pregnant, beans, 1.0 * (women.first_positive >= 0))
+
+
+@dataclass(frozen=True)
+class HeldBeliefs(Kernel):
+    """Her belief at each of her reports."""
+
+    lives: Lives
+
+    def value(self, local: Local, rows: Array, tables: Women, scratch: Any) -> tuple[Array, Any]:
+        return reported_beliefs(
+            self.lives, local, tables, rows, tables.report_ages[rows].T
+        ), scratch
+
+
+@dataclass(frozen=True)
+class EverPositive(Kernel):
+    """The probability that her last test is positive, given that she lives to her last row."""
+
+    lives: Lives
+
+    def value(self, local: Local, rows: Array, tables: Women, scratch: Any) -> tuple[Array, Any]:
+        hazard, tested = self.lives.hazard("actual", local, tables, rows), tables.last_test[rows]
+        log_probability = log_history_probability(
+            hazard, self.lives.survival(), -1, tested, tables.last_row[rows]
+        )
+        return jnp.where(tested >= 0, jnp.exp(log_probability), 0.0), scratch
+
+
+@partial(jax.jit, static_argnums=0)
+def predicted_answers(model: FertilitySettings, params: Params, data: Dataset) -> Answers:
+    groups, types = local_parameters(model, params, data), model.types
+    equations = data.labels["equations"]
+    lives, women, choices = Lives(model, equations), data.arrays.women, list_choices(data)
+    count = len(women.last_row)
+
+    def for_women(kernel: Kernel, local: Local) -> Array:
+        rows = jnp.repeat(jnp.where(women.last_row >= 0, jnp.arange(count), -1), types)
+        result = over_lanes(kernel, in_lanes(local, count, types), rows, women)
+        return result.reshape(*result.shape[:-1], count, types)
+
+    known = log_prior(model, groups, count)
+    positive, beans = jnp.zeros(count), jnp.zeros((*women.beans.shape, len(BEAN_ANSWERS)))
+    if model.hiv:
+        positive = (jnp.exp(known) * for_women(EverPositive(lives), groups["actual"])).sum(axis=1)
+        known += for_women(History(lives), groups["actual"]) if types > 1 else 0.0
+    if model.has_beliefs:
+        held, noise = (
+            for_women(HeldBeliefs(lives), groups["perceived"]),
+            by_type(params, ["sigma_b"]),
+        )
+        log_chances = log_bean_probability(BEAN_ANSWERS[:, None, None, None], held, noise)
+        beans = jnp.einsum("crwk,wk->wrc", jnp.exp(log_chances), type_posterior(known))
+        given = observed_answers(data).beans * (women.beans >= 0)[..., None]
+        known += jnp.einsum("crwk,wrc->wk", log_chances, given)
+
+    owner, scored = jnp.maximum(choices.woman, 0), choices.woman >= 0
+    spells = single_choices(model, owner, *choices[1:])
+    local = in_lanes(groups["utility"] | groups["perceived"], count, types, owner)
+    rows = jnp.repeat(jnp.where(scored, jnp.arange(len(owner)), -1), types)
+    log_chosen = over_lanes(Pregnancies(lives), local, rows, Panel(women, spells)).reshape(
+        -1, types
+    )
+    so_far = (
+        jnp.zeros((count, model.choice_years + 1, types))
+        .at[owner, choices.year + 1]
+        .add(log_chosen)
+    )
+    weights = type_posterior(known[owner] + so_far.cumsum(axis=1)[owner, choices.year])
+    chosen = (weights * jnp.exp(log_chosen)).sum(axis=1)
+    return Answers(jnp.where(choices.pregnant == 1, chosen, 1 - chosen), beans, positive)
+
+
+def draw_answers(expected: Answers, key: Array) -> Answers:
+    """Simulated answers with these probabilities."""
+    keys = jax.random.split(key, 3)
+    category = jax.random.categorical(keys[1], jnp.log(expected.beans))
+    return Answers(
+        1.0 * jax.random.bernoulli(keys[0], expected.pregnant),
+        jax.nn.one_hot(category, len(BEAN_ANSWERS)),
+        1.0 * jax.random.bernoulli(keys[2], expected.positive),
+    )

@@ -1,0 +1,140 @@
+"""The fertility model's parameters: names, neutral starts, and the stages that improve on them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from structest.core.dataset import Dataset
+from structest.core.model import Stage
+from structest.core.parameters import Parameter, Parameters
+from structest.data.formula import CONSTANT, column_scales
+from structest.models.papers.fertility.equations import Equation, build_equation, names_by_type
+from structest.models.papers.fertility.panel.arrays import Panel
+from structest.models.papers.fertility.settings import FertilitySettings
+
+# For each equation: the start of its constant, how far apart the types start, and the size of a
+# large change in the index. Utility is in units of sigma_p. None of these is a published value.
+_INDEX = {
+    "lambda2": (0.1, 0.05, 0.3),
+    "lambda3": (-0.005, 0.0, 0.03),
+    "lambda4": (0.5, 0.0, 1.0),
+    "perceived": (-5.0, 2.0, 1.0),
+    "actual": (-6.0, 0.0, 1.0),
+    "prior": (0.0, 0.0, 1.0),
+    "income": (0.0, 0.0, 1.0),
+}
+
+
+@cache
+def published_table() -> pd.DataFrame:
+    """Tables 7 to 11 of Shapira (2013): table, estimate and standard error, by parameter."""
+    with (files(__package__) / "published_estimates.csv").open() as file:
+        return pd.read_csv(file, index_col="parameter")
+
+
+def shared_names(model: FertilitySettings) -> list[str]:
+    """The parameters of utility that no formula governs."""
+    consumption = ["phi", "lambda1", "sigma_y"] if model.consumption else []
+    return [*model.cost_groups, "lambda5", "lambda6", "delta", "sigma_p", *consumption]
+
+
+def parameter_names(model: FertilitySettings, equations: Sequence[Equation]) -> list[str]:
+    names = [n for e in equations for column in e.columns for n in e.names(column, model.types)]
+    reports = [*names_by_type("p_test", model.types), "sigma_b"] if model.has_beliefs else []
+    return list(dict.fromkeys([*names, *shared_names(model), *reports]))
+
+
+def declared_equations(model: FertilitySettings) -> list[Equation]:
+    """The equations without data: undeclared covariates are taken to be numbers."""
+    woman: dict[str, Any] = dict.fromkeys([*model.covariates, "marriage_age", "children"], 20.0)
+    woman |= {name: pd.Categorical(v[:1], categories=v) for name, v in model.categories.items()}
+    women = pd.DataFrame(woman | {"age": [float(model.first_age)]})
+    return [build_equation(model, n, formula, women)[0] for n, formula in model.formulas.items()]
+
+
+def fertility_parameters(model: FertilitySettings, data: Dataset | None) -> Parameters:
+    equations: Any = declared_equations(model) if data is None else data.labels["equations"]
+    by_name = {e.name: list(_coefficients(model, e, data)) for e in equations}
+    published = published_table()["estimate"]
+    listed = [*by_name["lambda2"], *by_name["lambda3"], *by_name["lambda4"]]
+    listed += [Parameter(name, scale=1.0, unit="sigma_p") for name in model.cost_groups]
+    listed += [
+        Parameter("lambda5", 0.5, scale=1.0, unit="sigma_p"),
+        Parameter("lambda6", scale=0.05, unit="sigma_p"),
+        Parameter("delta", 0.9, 0.01, 1.0, scale=0.1),
+    ]
+    # The scale of utility is a normalisation, unless consumption is there to set it.
+    sigma_p = published["sigma_p"] if model.consumption else 1.0
+    listed.append(Parameter("sigma_p", sigma_p, lower=1e-8, fixed=True, scale=sigma_p))
+    if model.consumption:
+        listed += [Parameter(n, published[n], fixed=True, scale=0.3) for n in ("phi", "lambda1")]
+    listed += [*by_name.get("perceived", ()), *by_name.get("actual", ())]
+    if model.has_beliefs:
+        trusts = names_by_type("p_test", model.types)
+        listed += [Parameter(name, 0.3, 0.0, 1.0, scale=0.3, spread=0.7) for name in trusts]
+        listed.append(Parameter("sigma_b", 0.2, lower=0.001, scale=0.1))
+    listed += by_name.get("prior", ())
+    if model.consumption:
+        listed += [
+            replace(first_step, start=published.get(first_step.name, 0.0), fixed=True)
+            for first_step in [*by_name["income"], Parameter("sigma_y", lower=0.0, scale=0.3)]
+        ]
+    return Parameters(listed)
+
+
+def _coefficients(
+    model: FertilitySettings, equation: Equation, data: Dataset | None
+) -> Iterator[Parameter]:
+    start, gap, size = _INDEX[equation.name]
+    scales = np.ones(len(equation.columns))
+    if data is not None and not isinstance(data.arrays.women.last_row, jax.core.Tracer):
+        steady, varying = (np.asarray(x) for x in data.arrays.women.regressors[equation.name])
+        fertile = varying[:, :, : model.choice_years].transpose(0, 2, 1)
+        by_age = column_scales(fertile.reshape(len(steady) * model.choice_years, -1))
+        scales = np.concatenate([column_scales(steady), [0.3] * len(equation.children), by_age])
+    for column, scale in zip(equation.columns, scales, strict=True):
+        names = list(dict.fromkeys(equation.names(column, model.types)))
+        constant = column.name == CONSTANT
+        offsets = np.linspace(-gap, gap, len(names)) if len(names) > 1 else [0.0]
+        for name, offset in zip(names, offsets, strict=True):
+            yield Parameter(
+                name,
+                start=float(start + offset) if constant else 0.0,
+                scale=size * float(scale),
+                spread=float(constant and (len(names) > 1 or equation.name == "prior")),
+                unit="sigma_p" if equation.name.startswith("lambda") else None,
+            )
+
+
+def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
+    """Hazards from the tests, beliefs and types from beans and tests, preferences, then all."""
+    panel, names = data.arrays, list(model.parameters(data))
+    equations = data.labels["equations"]
+
+    def pooled(*chosen: str) -> list[list[str]]:
+        """One move for each column, so that the types keep their distance."""
+        return [e.names(c, model.types) for e in equations if e.name in chosen for c in e.columns]
+
+    def singly(*prefixes: str) -> list[list[str]]:
+        return [[name] for name in names if name.startswith(prefixes)]
+
+    no_spells = panel.spells._replace(woman=jnp.full_like(panel.spells.woman, -1))
+    no_beans = panel.women._replace(beans=jnp.full_like(panel.women.beans, -1))
+    stages = []
+    if model.hiv:
+        tests = replace(data, arrays=Panel(no_beans, no_spells))
+        stages.append(Stage("hazards", tests, pooled("actual"), leash=2.0))
+    if model.has_beliefs:
+        answers = replace(data, arrays=Panel(panel.women, no_spells))
+        moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
+        stages.append(Stage("beliefs", answers, moves, leash=1.5))
+    costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]
+    stages.append(Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs))
+    return stages + [Stage("all together", data, singly(""), leash=2.0)] * (model.types > 1)

@@ -1,0 +1,232 @@
+"""The Uganda model as estimators and users see it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from structest.blocks.mixing import Mixing
+from structest.core.dataset import Dataset
+from structest.core.errors import DataError, SpecificationError
+from structest.core.limits import check_sample_size
+from structest.core.model import Axes, ScenarioLike
+from structest.core.parameters import Parameters, Params, require_values
+from structest.core.scenario import Scenario
+from structest.core.settings import Settings
+from structest.data.table import Table
+from structest.inference.hypotheses import delta_method
+from structest.models.common.formulas import averaging_weights, group_labels
+from structest.models.papers.uganda.histories import SURVEY_GROUPS, read_survey
+from structest.models.papers.uganda.infection import (
+    chances,
+    log_negative_test,
+    run_years,
+    solve_mixing,
+)
+from structest.models.papers.uganda.outcomes import (
+    decompose,
+    scenario_prevalences,
+    survey_prevalences,
+)
+from structest.models.papers.uganda.population import population
+from structest.models.papers.uganda.settings import (
+    CAUSES,
+    GROUPS,
+    PREGNANCY_AGES,
+    Causes,
+    UgandaSettings,
+    uganda_parameters,
+)
+from structest.results.fit import Fit
+
+
+class Uganda(UgandaSettings):
+    """HIV infection from sexual histories, mixing and per-act risks, after Alsan and Cutler (2012).
+
+    `mixing_system` is the "paper"'s or the "balanced" one. `years` is the length of a history, and
+    `women_risks` and `men_risks` are Table A3. `survey_year` and `war_years` date the yearly run.
+    `abstinence_cuts` every young woman's premarital "acts", or the number of "women" who have any.
+    """
+
+    name: ClassVar[str] = "uganda"
+    Policy: ClassVar[type[Settings]] = Causes
+    compiled_outcomes: ClassVar[bool] = True
+
+    def prepare(self, table: Table) -> Dataset:
+        return read_survey(table, self.years)
+
+    def parameters(self, data: Dataset | None = None) -> Parameters:
+        return uganda_parameters(self)
+
+    def published(self) -> dict[str, float]:
+        """The paper's inputs, with this model's documented assumptions where it gives none."""
+        return {name: parameter.start for name, parameter in self.parameters().items()}
+
+    def _values(self, params: Params) -> dict[str, Any]:
+        """The values that the model uses, checked where they are plain numbers."""
+        known = self.parameters()
+        require_values(params, known)
+        values = {name: params[name] for name in known}
+        plain = {name: v for name, v in values.items() if isinstance(v, int | float)}
+        # The mixing system has the better message for totals that it cannot meet.
+        known.constrain(start=plain, bounds={"acts_alpha": (0, None)})
+        return values | {name: float(value) for name, value in plain.items()}
+
+    def mixing(self, params: Params, scenario: ScenarioLike = "baseline") -> Mixing:
+        """Shares of acts: `women` (sex workers, λ, ω) with `men` (α, β, δ), and the reverse."""
+        chosen = self.scenario(scenario)
+        values = self._values(chosen.change_parameters(params))
+        return solve_mixing(self, values, _switches(Causes(**chosen.levers)))
+
+    def _log_negative(self, params: Params, data: Dataset) -> Float[Array, "people"]:
+        values = self._values(params)
+        return log_negative_test(self, values, data.arrays, solve_mixing(self, values, None))
+
+    def infection_probability(
+        self, params: Params, data: Dataset, scenario: ScenarioLike = "baseline"
+    ) -> Float[Array, "people"]:
+        """Equations 5 and 6: each person's probability of being infected, if alive."""
+        chosen = self.scenario(scenario)
+        data = self.changed_data(data, chosen)
+        values = self._values(chosen.change_parameters(params))
+        causes = _switches(Causes(**chosen.levers))
+        chance = chances(self, values, data.arrays, solve_mixing(self, values, causes), causes)
+        return chance.infected / chance.alive
+
+    def loglik(self, params: Params, data: Dataset) -> Float[Array, "people"]:
+        """The log-probability of each person's test result."""
+        return _log_result(self._log_negative(params, data), _results(data))
+
+    def moments(self, params: Params, data: Dataset) -> Float[Array, "people groups"]:
+        """Observed less predicted test results, in each of Table 4's groups that the data hold."""
+        gap = _results(data) + jnp.expm1(self._log_negative(params, data))
+        members = data.arrays.survey_group[:, None] == np.array(_present(data))[None]
+        return gap[:, None] * members
+
+    def moment_names(self, data: Dataset) -> Sequence[str]:
+        return [SURVEY_GROUPS[group] for group in _present(data)]
+
+    def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
+        """A simulated survey of women and men aged 15 to 59, with a test result for each."""
+        check_sample_size(size)
+        cells, random = population(), np.random.default_rng(seed)
+        negative = np.exp(self._log_negative(params, self.read(cells)))
+        drawn = random.choice(len(cells), size, p=cells.pop("share"))
+        survey = cells.iloc[drawn].reset_index(drop=True)
+        survey.insert(0, "person", np.arange(1, size + 1))
+        return survey.assign(hiv=(random.random(size) >= negative[drawn]).astype(int))
+
+    def scenarios(self) -> dict[str, Scenario]:
+        levers: dict[str, Any] = {"baseline": {}} | {cause: {cause: True} for cause in CAUSES}
+        levers["all"] = dict.fromkeys(CAUSES, True)
+        return {name: Scenario(name, **pulled) for name, pulled in levers.items()}
+
+    def policy_outcomes(
+        self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
+    ) -> dict[str, Array]:
+        values, causes, weights = (
+            self._values(params),
+            _switches(policy),
+            averaging_weights(observed, by),
+        )
+        chance = chances(self, values, data.arrays, solve_mixing(self, values, causes), causes)
+        # People keep the groups that they were observed in, whatever a scenario changes.
+        return scenario_prevalences(observed.arrays, chance, weights, _present(observed))
+
+    def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
+        groups = group_labels(data, by)
+        return dict.fromkeys(("prevalence", "prevalence_women", "prevalence_men"), groups) | {
+            "group_prevalence": groups | {"survey_group": list(self.moment_names(data))},
+            "pregnant_prevalence": groups | {"pregnant_age": list(PREGNANCY_AGES)},
+        }
+
+    def yearly_run(self, params: Params, data: Dataset) -> dict[str, Array]:
+        """Grow the epidemic from sex workers alone, feeding each year's prevalence into the next.
+
+        Gives prevalence at the survey, overall and by group, and its `path` in the mixing groups
+        at the start of each year up to `survey_year`.
+        """
+        values, people, weights = self._values(params), data.arrays, averaging_weights(data)
+        mixing = solve_mixing(self, values, None)
+        if absent := [
+            name for name, rows in _ROWS_OF_GROUP.items() if not rows & set(_present(data))
+        ]:
+            names = ", ".join(absent)
+            cause = f"the yearly run needs people in every group, but has none in {names}."
+            raise DataError(data.units.source, [cause])
+        path, infected = run_years(self, values, people, mixing, weights)
+        return survey_prevalences(people, infected, weights, _present(data)) | {"path": path}
+
+    def decomposition(self, params: Params, data: Dataset) -> dict[str, Array]:
+        """Changes in prevalence among pregnant women by age: `joint`, and by cause in two ways.
+
+        `alone` is each cause by itself, as in Table 5. The `shapley` values add up to `joint`.
+        """
+        self.mixing(params, "all")  # compiled code gives NaN where this names the cause
+        return decompose(self, self._values(params), data.arrays, averaging_weights(data))
+
+    def decomposition_table(self, fit: Fit, level: float = 0.95) -> pd.DataFrame:
+        """The `decomposition` at a fit's estimates, with delta-method intervals."""
+        model, data = fit.require_model()
+        if model != self:
+            raise SpecificationError("This fit is of another model; use fit.model.")
+
+        def stacked(params: Params) -> Array:
+            parts = self.decomposition(params, data)
+            return jnp.vstack([parts["alone"], parts["shapley"], parts["joint"]]).ravel()
+
+        rows = [*((m, c) for m in ("alone", "shapley") for c in CAUSES), ("joint", "all")]
+        index = pd.MultiIndex.from_tuples(
+            [(*row, age) for row in rows for age in PREGNANCY_AGES],
+            names=["method", "cause", "pregnant_age"],
+        )
+        return delta_method(fit, stacked, level=level).set_axis(index)
+
+    def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        people, weights = data.arrays, averaging_weights(data)
+        rates = {
+            "observed": _results(data),
+            "predicted": -np.expm1(self._log_negative(params, data)),
+        }
+
+        def means(groups: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+            sums = (
+                pd.DataFrame(rates).mul(weights, axis=0).assign(size=weights).groupby(groups).sum()
+            )
+            table = sums[list(rates)].div(sums["size"], axis=0)
+            return table.rename(index=dict(enumerate(names))).rename_axis("group")
+
+        partners = means(people.group_now, GROUPS)[["observed"]]
+        partners["assumed"] = [float(params[f"prevalence_{name}"]) for name in partners.index]
+        return {
+            "Positive tests by group": means(people.survey_group, SURVEY_GROUPS),
+            "Prevalence among partners": partners,
+        }
+
+
+_ROWS_OF_GROUP = {"lambda": {0, 1}, "omega": {2, 3}, "alpha": {5, 8}, "beta": {4, 6}, "delta": {7}}
+
+
+@jax.jit
+def _log_result(log_negative: Array, positive: Array) -> Array:
+    log_positive = jnp.log(-jnp.expm1(jnp.where(positive, log_negative, -1.0)))
+    return jnp.where(positive, log_positive, log_negative)
+
+
+def _switches(causes: Causes) -> np.ndarray:
+    return np.array([getattr(causes, name) for name in CAUSES], float)
+
+
+def _present(data: Dataset) -> Any:
+    return data.labels["survey_groups"]
+
+
+def _results(data: Dataset) -> Any:
+    if not data.labels["tested"]:
+        raise SpecificationError('Estimation needs test results: add a column "hiv" of 0 and 1.')
+    return data.arrays.positive

@@ -1,0 +1,1 @@
+"""Regressions, hazards, dynamic choice and mixtures."""

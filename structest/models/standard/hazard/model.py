@@ -1,0 +1,273 @@
+"""Durations to an event, in discrete or continuous time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jaxtyping import Float
+
+from structest.blocks.mixtures import log_type_prior, mixture_loglik
+from structest.core.dataset import Dataset
+from structest.core.errors import DataError, SpecificationError
+from structest.core.model import Axes
+from structest.core.parameters import Parameter, Parameters, Params, require_values
+from structest.data.formula import CONSTANT, column_scales
+from structest.data.table import Table
+from structest.models.common.equation import (
+    MAIN,
+    Equation,
+    can_inspect,
+    equation_of,
+    find_equation,
+    warn_of_collinearity,
+    with_collinearity_noted,
+)
+from structest.models.common.formulas import (
+    averaging_weights,
+    group_labels,
+    matrix_like,
+)
+from structest.models.standard.hazard.spells import CLOCK, HazardSettings
+from structest.models.standard.regression.effects import with_errors
+from structest.models.standard.regression.separation import check_separation
+from structest.results.covariance import unit_weights
+from structest.results.fit import Fit
+
+_MOST_TIMES = 20
+
+
+class Hazard(HazardSettings):
+    """The time to an event. Use as `st.mle(st.Hazard("x + z", time="weeks", event="left"), data)`.
+
+    The formula gives the index xβ. `baseline` is "weibull", "exponential", "piecewise" (constant
+    between `breaks`), or "logit" or "cloglog" for periods 1, 2, ..., which the formula calls `t`.
+
+    A row gives its `time`, and in `event` whether it ended in the event or was censored. With
+    `current_status`, `event` says only whether it had come by then. `interval` names instead the
+    two columns that bracket it; an empty upper end means censored. `entry` is when observation
+    began. `unit` joins rows into people, who belong to one of `types` unobserved types.
+    """
+
+    name: ClassVar[str] = "hazard"
+
+    def prepare(self, table: Table) -> Dataset:
+        own_clock = self._has_clock and CLOCK in self._terms.variables
+        if own_clock and CLOCK in table.frame and CLOCK not in self._outcome_columns:
+            table.note(np.ones(len(table.frame)), f"{CLOCK} is time at risk, not the data's column")
+        self._type_columns(table)
+        units = table.units()
+        spells, segments = self._spells(units.frame), self._segments(units.frame)
+        if not (spells.until > spells.entry).any():
+            raise DataError(units.source, ["no row has any time at risk."])
+        design = self._terms.design(segments.frame)
+        equation = find_equation(design.names, design.matrix)
+        arrays = {
+            "design": design.matrix,
+            "marks": segments.marks,
+            "ends_exactly": segments.ends_exactly,
+            "spell": segments.spell,
+            "bracketed": spells.until > spells.clear,
+            "unit": units.of_row,
+        }
+        labels = {
+            MAIN: equation,
+            "by_type": tuple(column.name for column in design.columns if column.by_type),
+            "units": len(units),
+        }
+        return Dataset(arrays, labels, with_collinearity_noted(units, equation.describe()))
+
+    def parameters(self, data: Dataset | None = None) -> Parameters:
+        data = self._needs(data)
+        equation, matrix = equation_of(data), data.arrays["design"]
+        known = can_inspect(matrix)
+        chosen = equation.parameters(matrix, {CONSTANT: self._checked_start(data)} if known else {})
+        if self.baseline == "weibull":
+            chosen.append(Parameter("shape", 1.0, lower=1e-3, scale=1.0))
+        sizes = column_scales(np.asarray(matrix)) if known else np.ones(len(equation.names))
+        scales = dict(zip(equation.names, sizes.tolist(), strict=True))
+        for k in range(1, self.types):
+            for column in _typed_columns(data):
+                # Types that start alike would stay alike.
+                start = (-1.0) ** k * ((k + 1) // 2) * (column == CONSTANT)
+                chosen.append(Parameter(_shift(column, k), start, scale=scales[column], spread=1))
+            chosen.append(Parameter(f"prior_type{k}", scale=1.0, spread=1.0))
+        return Parameters(chosen)
+
+    def _checked_start(self, data: Dataset) -> float:
+        """The log of events over time at risk, once the data are seen to allow an estimate."""
+        arrays, equation = jax.tree.map(np.asarray, data.arrays), equation_of(data)
+        counted = np.ones(len(arrays["spell"]), dtype=bool)
+        if data.description is not None:
+            counted = unit_weights(data.units)[arrays["unit"][arrays["spell"]]] > 0
+        _, survived, window = np.diff(arrays["marks"], axis=0) * counted
+        exact = arrays["ends_exactly"] & counted
+        events = exact.sum() + len(np.unique(arrays["spell"][window > 0]))
+        last = arrays["marks"][-1].max()
+        # Every event could have come at one moment, and nobody is known to have outlasted it.
+        ends = arrays["marks"][-1][exact | (window > 0)]
+        sudden = events and ends.min() >= arrays["marks"][2][counted].max()
+        faults = {
+            "all events may have come at one time, so the Weibull shape has no limit.": sudden
+            and self.baseline == "weibull"
+            and survived.any(),
+            "no row has an event, so the hazard cannot be told from zero.": not events,
+            "no row is seen free of the event, so the hazard has no limit.": not survived.any(),
+            f"no row is at risk after {last:g}. Leave out the breaks from there on.": any(
+                time >= last for time in self.breaks
+            ),
+        }
+        if problems := [problem for problem, at_fault in faults.items() if at_fault]:
+            raise DataError(data.units.source, problems)
+        warn_of_collinearity(equation.describe())
+        used = (survived > 0) | (window > 0)
+        wishes = 1 * (exact | (window > 0)) - (survived > 0)
+        rows = arrays["design"][used][:, equation.kept]
+        check_separation(equation.kept_names, rows, wishes[used], "stretches at risk")
+        return float(np.log(events / (survived.sum() + window.sum() / 2)))
+
+    def _indices(self, params: Params, matrix: Any, data: Dataset) -> Float[Array, "rows types"]:
+        equation, typed = equation_of(data), _typed_columns(data)
+        own = matrix[:, np.array([equation.names.index(name) for name in typed], dtype=int)]
+        shifts = [
+            Equation(tuple(_shift(name, k) for name in typed)).value(params, own)
+            for k in range(1, self.types)
+        ]
+        base = equation.value(params, matrix)
+        return jnp.stack([base, *(base + shift for shift in shifts)], axis=-1)
+
+    def _log_prior(self, params: Params) -> Float[Array, "types"]:
+        require_values(params, names := [f"prior_type{k}" for k in range(1, self.types)])
+        return log_type_prior(jnp.array([params[name] for name in names], float))
+
+    def _rates(self, indices: Array) -> Array:
+        """The integrated hazard for each unit of exposure; in a period, -log(1 - hazard)."""
+        return jax.nn.softplus(indices) if self.baseline == "logit" else jnp.exp(indices)
+
+    def _exposures(self, params: Params, marks: Any) -> Array:
+        """The baseline's integral between consecutive times on the first axis."""
+        if self.baseline == "weibull":
+            require_values(params, ["shape"])
+            started = marks > 0
+            marks = jnp.where(started, jnp.where(started, marks, 1.0) ** params["shape"], 0.0)
+        return jnp.diff(marks, axis=0)
+
+    def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
+        """Log of prior times likelihood, with the prior of those who lasted until entry."""
+        arrays, count = data.arrays, data.labels["units"]
+        indices, exact = self._indices(params, arrays["design"], data), arrays["ends_exactly"]
+        by_spell = partial(_total, arrays["spell"], len(arrays["unit"]))
+        before, survived, window = (
+            by_spell(exposure[:, None] * self._rates(indices))
+            for exposure in self._exposures(params, arrays["marks"])
+        )
+        log_hazards = indices
+        if self.baseline == "weibull":
+            shape, time = params["shape"], jnp.where(exact, arrays["marks"][-1], 1.0)
+            log_hazards += (jnp.log(shape) + (shape - 1) * jnp.log(time))[:, None]
+        bracketed = arrays["bracketed"][:, None]
+        in_window = jnp.log(-jnp.expm1(-jnp.where(bracketed, window, 1.0)))
+        spells = by_spell(exact[:, None] * log_hazards) + bracketed * in_window - survived
+        prior = jax.nn.log_softmax(self._log_prior(params) - _total(arrays["unit"], count, before))
+        return prior + _total(arrays["unit"], count, spells)
+
+    def loglik(self, params: Params, data: Dataset) -> Float[Array, "units"]:
+        """Each unit's log-likelihood, given that it lasted until its entry."""
+        joint = self.type_logliks(params, data)
+        return mixture_loglik(joint) if self.types > 1 else joint[:, 0]
+
+    def _survival(
+        self, data: Dataset, frame: pd.DataFrame, times: np.ndarray, since: float
+    ) -> Callable[[Params], Float[Array, "units times"]]:
+        """Each unit's chance of no event from `since` to each time, with its first row's values."""
+        start, edges = 0.0 if self.types > 1 else since, self._edges(times.max())
+        grid = np.unique([start, since, *times, *edges[(edges > start) & (edges < times.max())]])
+        pieces, of_cell = np.unique(np.searchsorted(edges, grid[1:]) - 1, return_inverse=True)
+        rows = frame.iloc[np.tile(data.units.first_rows, len(pieces))]
+        matrix = matrix_like(
+            self._terms.design,
+            self._segments(data.frame).frame,
+            self._with_clock(rows, edges, np.repeat(pieces, len(data))),
+        )
+        known = equation_of(data).estimable(matrix).reshape(-1, len(data)).all(axis=0)
+
+        def survival(params: Params) -> Array:
+            rates = self._rates(self._indices(params, matrix, data))
+            cells = rates.reshape(-1, len(data), self.types)[of_cell]
+            steps = self._exposures(params, grid)[:, None, None] * cells
+            spent = jnp.cumsum(jnp.pad(steps, [(1, 0), (0, 0), (0, 0)]), axis=0)
+            logs = mixture_loglik(self._log_prior(params) - spent)
+            chances = jnp.exp(
+                logs[np.searchsorted(grid, times)] - logs[np.searchsorted(grid, since)]
+            )
+            return (chances * np.where(known, 1.0, np.nan)).T
+
+        return survival
+
+    def _usual_times(self, data: Dataset) -> tuple[np.ndarray, float]:
+        """Times across the data's span, and the earliest entry."""
+        spells = self._spells(data.frame)
+        since, last = float(spells.entry.min()), spells.until.max()
+        times = np.linspace(since, last, _MOST_TIMES + 1)[1:]
+        return np.unique(np.ceil(times)) if self._discrete else times, since
+
+    def predict(
+        self,
+        fit: Fit,
+        times: Sequence[float] | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        since: float | None = None,
+        level: float = 0.95,
+        kind: str | None = None,
+    ) -> pd.DataFrame:
+        """The survival curve, averaged over the sample, with its band. `at` sets covariates.
+
+        It is the chance of no event by each time, given none by `since`: the earliest entry.
+        """
+        data = self._data_of(fit)
+        usual, earliest = self._usual_times(data)
+        since = earliest if since is None else since
+        wanted = usual[usual > since] if times is None else np.asarray(times, float).ravel()
+        points = np.append(wanted, since)
+        whole = not self._discrete or (points == np.round(points)).all()
+        if not (whole and np.isfinite(points).all() and 0 <= since == points.min() < points.max()):
+            numbers = "whole numbers" if self._discrete else "numbers"
+            raise SpecificationError(f"times must be {numbers} after since, which is {since:g}.")
+        survival = self._survival(data, self._with_values(data.frame, at), wanted, since)
+        weights = averaging_weights(data)
+        return with_errors(
+            fit,
+            lambda params: weights @ survival(params),
+            {"time": wanted.tolist()},
+            level=level,
+            kind=kind,
+            probability=True,
+        )
+
+    def policy_outcomes(
+        self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
+    ) -> dict[str, Array]:
+        survival = self._survival(observed, data.frame, *self._usual_times(observed))
+        return {"survival": averaging_weights(observed, by) @ survival(params)}
+
+    def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
+        return {"survival": group_labels(data, by) | {"time": self._usual_times(data)[0].tolist()}}
+
+
+def _typed_columns(data: Dataset) -> list[str]:
+    typed: Any = data.labels["by_type"]
+    return [name for name in equation_of(data).kept_names if name in typed]
+
+
+def _shift(column: str, k: int) -> str:
+    """The name of a type's coefficient less type 0's."""
+    return f"shift_type{k}" if column == CONSTANT else f"shift_{column}_type{k}"
+
+
+def _total(groups: Array, count: Any, values: Array) -> Array:
+    return jax.ops.segment_sum(values, groups, count, indices_are_sorted=True)

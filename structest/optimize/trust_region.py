@@ -1,0 +1,298 @@
+"""The default optimiser: a trust region on BHHH curvature, with an exact-Hessian finish.
+
+BHHH alone converges slowly where the outer product of scores is not the Hessian, as in a mixture.
+So the gap between the two is learnt from the change in gradients (Dennis, Gay and Welsch's secant
+update), and used whenever it predicted the last step better. Convergence is declared on the exact
+Hessian only.
+"""
+
+from functools import cache
+from threading import current_thread, main_thread
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from structest.optimize.objective import Callback, Objective, Point, Search
+from structest.results.identification import curvature_floor
+
+TOLERANCE = 1e-8
+"""The most log-likelihood that a Newton step may still promise at convergence."""
+
+PLATEAU = 0.01
+"""The same where parameters drift toward infinity, so that there is no optimum to arrive at."""
+
+_MOST_HESSIANS = 25
+_STALL_STEPS = 12
+_STALE_STEPS = 24
+_NEWTON_STEPS = 6
+_PLATEAU_CURVATURE = 100.0  # of a standard error of ten scales, in the units of `_spectrum`
+_CAUSES = {
+    "settled": "converged",
+    "stalled": "the objective stopped improving",
+    "stuck": "no step improves the objective, though its slope is not zero",
+    "exhausted": "it stopped at the limit of {} iterations",
+}
+
+
+def newton(
+    objective: Objective,
+    start: np.ndarray,
+    max_iterations: int = 2000,
+    tolerance: float = TOLERANCE,
+    callback: Callback = lambda point: None,
+    exact: bool = True,
+) -> Search:
+    """Minimise from `start`. Without `exact`, stop when the cheap curvature promises no more."""
+    # NumPy's threads spin after each small eigenproblem, on the cores that JAX needs next.
+    alone = current_thread() is main_thread()  # the limit is the whole process's
+    with _thread_pools().limit(limits=1 if alone else None, user_api="blas"):
+        return _newton(objective, start, max_iterations, tolerance, callback, exact)
+
+
+_thread_pools = cache(ThreadpoolController)
+
+
+def _newton(
+    objective: Objective,
+    start: np.ndarray,
+    max_iterations: int,
+    tolerance: float,
+    callback: Callback,
+    exact: bool,
+) -> Search:
+    walk = _Walk(objective, objective.evaluate(start), max_iterations, callback)
+    if not walk.point.finite:
+        return walk.end(False, "the objective or its gradient is not finite at the start")
+    if not exact or objective.hessian is None:
+        outcome = walk.advance(tolerance, 100 * tolerance)
+        return walk.end(outcome in ("settled", "stalled"), _CAUSES[outcome].format(max_iterations))
+    walk.may_use_hessian = True
+    plateau = PLATEAU * tolerance / TOLERANCE if tolerance < TOLERANCE else max(PLATEAU, tolerance)
+    outcome = walk.advance(tolerance, plateau)
+    for _ in range(_MOST_HESSIANS):
+        if outcome == "exhausted":
+            return walk.end(False, _CAUSES[outcome].format(max_iterations))
+        anchor, steps = walk.point, len(walk.history)
+        hessian = objective.hessian(anchor.x)
+        if not np.isfinite(hessian).all():
+            return walk.end(False, "the Hessian is not finite")
+        if _remaining_gain(objective, anchor, hessian) < max(tolerance, 10 * walk.noise):
+            point = _polish(objective, anchor, hessian, walk.noise)
+            return Search(point, True, "converged", [*walk.history, point.value], hessian)
+        level = _remaining_gain(objective, anchor, hessian, least=_PLATEAU_CURVATURE) < plateau
+        walk.learn(hessian)
+        # With a real optimum so near, a few steps from the exact Hessian settle on it.
+        outcome = walk.advance(tolerance, plateau, most_steps=_NEWTON_STEPS)
+        moved = len(walk.history) > steps
+        drifting = np.any(_spectrum(objective, anchor, hessian)[0] < _PLATEAU_CURVATURE)
+        if (
+            level
+            and drifting
+            and outcome in ("paused", "stuck")
+            and anchor.value - walk.point.value < plateau
+        ):
+            message = f"converged on a plateau, where a Newton step promises under {plateau:g}"
+            return Search(anchor, True, message, walk.history[:steps], hessian, plateau=True)
+        if outcome == "paused":
+            outcome = walk.advance(tolerance, plateau)
+        elif not moved and outcome != "exhausted":
+            return walk.end(False, _CAUSES["stuck"])
+    return walk.end(False, "the search keeps stalling short of an optimum")
+
+
+class _Walk:
+    """The state of the trust region."""
+
+    def __init__(self, objective: Objective, point: Point, budget: int, callback: Callback) -> None:
+        self.objective, self.point, self.budget, self.callback = objective, point, budget, callback
+        self.history = [point.value]
+        self.scale, self.radius = objective.step_scale(point), 1.0
+        self.gap = np.zeros_like(point.curvature)
+        self.use_gap = self.gap_is_exact = self.may_use_hessian = self.gap_fades = False
+        self.steps_without_gap = 0
+
+    @property
+    def noise(self) -> float:
+        return 1e-14 * max(abs(self.point.value), self.objective.units)
+
+    def end(self, converged: bool, message: str) -> Search:
+        return Search(self.point, converged, message, self.history)
+
+    def learn(self, hessian: np.ndarray) -> None:
+        self.gap, self.radius = hessian - self.point.curvature, max(self.radius, 1.0)
+        self.use_gap = self.gap_is_exact = True
+
+    def advance(self, tolerance: float, least_progress: float, most_steps: float = np.inf) -> str:
+        """Step until there is a reason to stop, and name it."""
+        began = len(self.history)
+        while self.budget > 0:
+            point, model = self.point, self.point.curvature + self.gap * self.use_gap
+            remaining = _remaining_gain(self.objective, point, model, signed=self.gap_is_exact)
+            if remaining < tolerance / 10:
+                return "settled"
+            step = _bounded_step(self.objective, point, model, self.scale, self.radius)
+            promised = -_change(point, model, step)
+            if promised < self.noise or self.radius < 1e-12:
+                return "stuck"
+            if len(self.history) - began >= most_steps:
+                return "paused"
+            if len(self.history) - began >= _STALL_STEPS:
+                gains = -np.diff(self.history[-_STALL_STEPS - 1 :])
+                # Gains that shrink fast are about to settle, and are worth the few steps more.
+                if gains.sum() < least_progress and gains[-4:].sum() > gains[:4].sum() / 100:
+                    return "stalled"
+            self.budget -= 1
+            self._attempt(step, promised)
+        return "exhausted"
+
+    def _attempt(self, step: np.ndarray, promised: float) -> None:
+        objective, point = self.objective, self.point
+        trial = objective.evaluate(np.clip(point.x + step, objective.lower, objective.upper))
+        if trial.finite and point.value - trial.value > max(1.8 * promised, 1.0):
+            trial = _stretched(objective, point, trial)
+            step = trial.x - point.x
+        gain = point.value - trial.value if trial.finite else -np.inf
+        length = float(np.linalg.norm(step / self.scale))
+        if gain < promised / 4:
+            self.radius = length / (2 if gain > 0 else 3)
+        elif gain > promised * 3 / 4:
+            self.radius = max(self.radius, 2 * length)
+        if trial.finite and not self.gap_is_exact:
+            misses = [abs(gain + _change(point, point.curvature + g, step)) for g in (0, self.gap)]
+            self.use_gap = misses[1] < misses[0]
+        if gain > 0:
+            self._accept(trial)
+
+    def _accept(self, trial: Point) -> None:
+        step, change = trial.x - self.point.x, trial.gradient - self.point.gradient
+        # A gap that has gone stale never predicts again, and BHHH alone zigzags down a valley.
+        self.steps_without_gap = 0 if self.use_gap else self.steps_without_gap + 1
+        self.gap_fades |= self.steps_without_gap > _STALE_STEPS
+        self.gap = _learn_gap(self.gap, self.point, trial, self.gap_fades)
+        self.point, self.gap_is_exact = trial, False
+        self.scale = np.minimum(self.objective.step_scale(trial), 2 * self.scale)
+        self.history.append(trial.value)
+        self.callback(trial)
+        # Under a misspecified likelihood the scores can dwarf the Hessian, beyond any learning.
+        misleading = 0 < 30 * step @ change < step @ trial.curvature @ step
+        exact = self.objective.hessian if self.may_use_hessian else None
+        if exact and misleading and len(self.history) > _STALL_STEPS:
+            hessian = exact(trial.x)
+            if np.isfinite(hessian).all():
+                self.gap, self.use_gap = hessian - trial.curvature, True
+
+
+def _stretched(objective: Objective, point: Point, trial: Point) -> Point:
+    """Lengthen a step while that pays: far from the optimum, BHHH overstates the curvature."""
+    for _ in range(30):
+        x = np.clip(point.x + 3 * (trial.x - point.x), objective.lower, objective.upper)
+        further = objective.evaluate(x)
+        if not (further.finite and further.value < trial.value):
+            break
+        trial = further
+    return trial
+
+
+def _change(point: Point, model: np.ndarray, step: np.ndarray) -> float:
+    return float(point.gradient @ step + step @ model @ step / 2)
+
+
+def _learn_gap(gap: np.ndarray, old: Point, new: Point, fading: bool) -> np.ndarray:
+    """The secant update, against the mean of the two points' curvatures.
+
+    With `fading` it is against the new point's alone, and a gap too large for this step shrinks.
+    """
+    step, change = new.x - old.x, new.gradient - old.gradient
+    along = step @ change
+    if along <= 0:
+        return gap
+    wanted = change - (new.curvature if fading else (old.curvature + new.curvature) / 2) @ step
+    if fading and (expected := abs(step @ gap @ step)) > abs(step @ wanted):
+        gap = gap * abs(step @ wanted) / expected
+    miss = wanted - gap @ step
+    outer = np.outer(miss, change) / along
+    return gap + outer + outer.T - (miss @ step) / along * np.outer(change, change) / along
+
+
+def _spectrum(objective: Objective, point: Point, hessian: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Eigenvalues and directions of the unpinned parameters, in units where below 1 is flat."""
+    moving = ~objective.pinned(point)
+    unit = curvature_floor(hessian, objective.flat_scale(point.x))[moving] ** -0.5
+    values, vectors = np.linalg.eigh(hessian[np.ix_(moving, moving)] * np.outer(unit, unit))
+    directions = np.zeros((len(moving), len(values)))
+    directions[moving] = vectors * unit[:, None]
+    return values, directions
+
+
+def _remaining_gain(
+    objective: Objective, point: Point, hessian: np.ndarray, signed: bool = True, least: float = 1.0
+) -> float:
+    """What a Newton step would gain with at least this curvature; at a saddle, if `signed`, all."""
+    values, directions = _spectrum(objective, point, hessian)
+    if signed and np.any(values < -least):
+        return np.inf
+    return float(np.sum((point.gradient @ directions) ** 2 / np.maximum(np.abs(values), least)) / 2)
+
+
+def _polish(objective: Objective, point: Point, hessian: np.ndarray, noise: float) -> Point:
+    """Newton steps too small for the value to register, so that the start leaves no trace."""
+    values, directions = _spectrum(objective, point, hessian)
+    inverse = (directions[:, values > 1] / values[values > 1]) @ directions[:, values > 1].T
+    for _ in range(3):
+        step = -inverse @ point.gradient
+        trial = objective.evaluate(np.clip(point.x + step, objective.lower, objective.upper))
+        closer = trial.finite and trial.gradient @ inverse @ trial.gradient < -point.gradient @ step
+        if not closer or trial.value > point.value + 10 * noise:
+            break
+        point = trial
+    return point
+
+
+def _bounded_step(
+    objective: Objective, point: Point, model: np.ndarray, scale: np.ndarray, radius: float
+) -> np.ndarray:
+    """Walk toward the trust-region step; hold each parameter that meets a bound, and aim again."""
+    moving, step = ~objective.pinned(point), np.zeros_like(point.x)
+    room = objective.lower - point.x, objective.upper - point.x
+    while moving.any():
+        unit, held = scale[moving], np.where(moving, 0.0, step)
+        target = held.copy()
+        target[moving] = unit * _ball_step(
+            (point.gradient + model @ held)[moving] * unit,
+            model[np.ix_(moving, moving)] * np.outer(unit, unit),
+            radius,
+        )
+        inside = np.clip(target, *room)
+        outside = inside != target
+        if not outside.any():
+            return target
+        shares = np.full(len(step), np.inf)
+        shares[outside] = (inside - step)[outside] / (target - step)[outside]
+        first = np.argmin(shares)
+        step = step + shares[first] * (target - step)
+        # Overshoot by a rounding error, so that the clipped point lies exactly on the bound.
+        step[first], moving[first] = inside[first] * (1 + 1e-12), False
+        room[0][first] = room[1][first] = step[first]
+    return step
+
+
+def _ball_step(gradient: np.ndarray, hessian: np.ndarray, radius: float) -> np.ndarray:
+    """The minimum of a quadratic within a ball."""
+    values, vectors = np.linalg.eigh(hessian)
+    slopes = gradient @ vectors
+    tiny = 1e-15 * np.abs(values).max() + 1e-12
+    least = max(-values[0], 0.0) + tiny
+
+    def step(extra: float) -> np.ndarray:
+        return -slopes / (values + least + extra)
+
+    if np.linalg.norm(step(0.0)) <= radius:
+        inside = step(0.0)
+        if values[0] < -max(1e3 * tiny, 1e-5):  # a saddle with no slope along its way down
+            inside[0] = np.copysign(np.sqrt(radius**2 - inside[1:] @ inside[1:]), inside[0])
+        return vectors @ inside
+    low, high = tiny / 1e3, float(np.linalg.norm(slopes)) / radius
+    for _ in range(50):
+        middle = np.sqrt(low * high)
+        low, high = (middle, high) if np.linalg.norm(step(middle)) > radius else (low, middle)
+    return vectors @ step(high)

@@ -1,0 +1,1 @@
+"""What every estimator returns: estimates, their uncertainty, counterfactuals and storage."""

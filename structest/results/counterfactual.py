@@ -1,0 +1,190 @@
+"""Outcomes under scenarios, with the uncertainty of the estimates carried through."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.errors import SpecificationError, check_choice, check_limit
+from structest.core.limits import MOST_DRAWS
+from structest.core.model import ScenarioLike
+from structest.core.parameters import Names, Params
+from structest.core.scenario import Scenario
+from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
+from structest.results.fit import Fit, critical_value
+from structest.runtime.xla import explains_memory
+
+MEASURES = (
+    *("baseline", "level", "se", "lower", "upper"),
+    *("difference", "difference_se", "difference_lower", "difference_upper", "status"),
+)
+"""The columns after those that say which scenario, outcome and group a row is."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of `Fit.counterfactual`."""
+
+    by: str | None
+    outcomes: Names | None
+    interval: str | None
+    level: float
+    kind: str | None
+    draws: int
+    seed: int
+
+
+@dataclass(eq=False)
+class _World:
+    """The requested outcomes under one scenario, each thing about them computed once."""
+
+    fit: Fit
+    scenario: Scenario
+    by: str | None
+    request: Request
+
+    def __post_init__(self) -> None:
+        self.model, self.data = self.fit.require_model()
+        self.axes = self.model.outcome_axes(self.data, self.by)
+        self.derived = Derived(self.fit, self._outcomes)
+
+    def _outcomes(self, params: Params) -> dict[str, Any]:
+        found = self.model.outcomes(dict(params), self.data, self.scenario, self.by)
+        asked = self.request.outcomes
+        names = [asked] if isinstance(asked, str) else list(asked or ())
+        for name in names:
+            check_choice("outcome", name, found)
+        groupings = len(self.by.split("+")) if self.by else 0
+        names = names or [name for name in found if np.ndim(found[name]) <= groupings]
+        return {name: found[name] for name in names or found}
+
+    @cached_property
+    def linearised(self) -> tuple[np.ndarray, np.ndarray]:
+        x = self.fit.free_vector
+        if self.request.interval == "delta" or self.fit.require_result().flat.size:
+            return self.derived.linearised()
+        values = self.derived.values(x)
+        return values, np.zeros((len(values), len(x)))
+
+    @cached_property
+    def simulated(self) -> np.ndarray:
+        """The outcomes [draws, values] at parameters drawn around the estimate, within bounds."""
+        covariance, parameters = self.fit.free_covariance(self.request.kind), self.fit.parameters
+        sd = np.sqrt(np.abs(np.diag(covariance)))
+        unit = np.where(sd > 0, sd, 1.0)
+        values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+        shocks = np.random.default_rng(self.request.seed).normal(size=(self.request.draws, len(sd)))
+        points = self.fit.free_vector + (shocks * np.sqrt(np.abs(values))) @ vectors.T * sd
+        points = np.clip(points, parameters.vector("lower"), parameters.vector("upper"))
+        return np.array([self.derived.values(x) for x in points])
+
+    def labels(self) -> pd.DataFrame:
+        """The outcome and the group of each value."""
+        parts = []
+        for name, shape in self.derived.shapes.items():
+            axes = self.axes.get(name, {})
+            if tuple(map(len, axes.values())) != shape:
+                raise SpecificationError(
+                    f'The outcome "{name}" has shape {shape}, which its outcome_axes do not match.'
+                )
+            taken = ("scenario", "outcome", *MEASURES)
+            columns = [f"{axis}_group" if axis in taken else axis for axis in axes]
+            rows = [(name, *labels) for labels in product(*axes.values())]
+            parts.append(pd.DataFrame(rows, columns=["outcome", *columns], dtype=object))
+        return pd.concat(parts, ignore_index=True)
+
+
+@explains_memory
+def counterfactual(
+    fit: Fit, scenarios: ScenarioLike | Sequence[ScenarioLike] | None, request: Request
+) -> pd.DataFrame:
+    fit.require_result()
+    model, _ = fit.require_model()
+    check_choice("interval", request.interval, ("delta", "bootstrap", None))
+    critical_value(request.level)
+    fit.free_covariance(request.kind)
+    if request.interval == "bootstrap" and request.draws < 2:
+        raise SpecificationError(f"draws is {request.draws}; a bootstrap needs many.")
+    check_limit("draws", request.draws, MOST_DRAWS)
+    if isinstance(scenarios, str | Scenario):
+        scenarios = [scenarios]
+    chosen = [model.scenario(s) for s in (model.scenarios() if scenarios is None else scenarios)]
+    if not chosen:
+        raise SpecificationError("No scenario is given.")
+    baselines: dict[str | None, _World] = {}
+    tables = []
+    for scenario in chosen:
+        by = model.grouping(request.by, scenario)
+        if by not in baselines:
+            baselines[by] = _World(fit, model.scenario("baseline"), by, request)
+        unchanged = not (scenario.parameters or scenario.covariates or scenario.levers)
+        world = baselines[by] if unchanged else _World(fit, scenario, by, request)
+        tables.append(_compare(world, baselines[by]).assign(scenario=scenario.name))
+    table = pd.concat(tables, ignore_index=True)
+    table = table[["scenario", *table.columns.drop(["scenario", *MEASURES]), *MEASURES]]
+    for name in table.columns.drop(list(MEASURES)):
+        table[name] = table[name].infer_objects() if table[name].notna().all() else table[name]
+    lost = table[table["status"].str.contains(NOT_IDENTIFIED)]
+    warn_if_undetermined(fit, lost["outcome"] + " under " + lost["scenario"])
+    return table
+
+
+def _compare(world: _World, baseline: _World) -> pd.DataFrame:
+    (values, slopes), (base, base_slopes) = world.linearised, baseline.linearised
+    if list(world.derived.shapes.items()) != list(baseline.derived.shapes.items()):
+        raise SpecificationError(
+            f'Scenario "{world.scenario.name}" has other outcomes or groups than the baseline.'
+        )
+    change = slopes - base_slopes
+    # Slopes that cancel leave rounding error, which would look like a direction.
+    change[np.abs(change) < 1e-11 * np.abs(slopes)] = 0.0
+    levels = changes = None
+    if world.request.interval == "bootstrap":
+        levels, changes = world.simulated, world.simulated - baseline.simulated
+        if failed := (~np.isfinite(changes[:, np.isfinite(values - base)])).any(axis=1).sum():
+            warnings.warn(
+                f'{failed} of {len(changes)} draws give no result under "{world.scenario.name}". '
+                "The intervals rest on the others.",
+                stacklevel=4,
+            )
+    level, why = _uncertainty(world, values, slopes, levels)
+    difference, why_not = _uncertainty(world, values - base, change, changes)
+    status = [
+        a if a == b else "; ".join(filter(None, [a and f"level {a}", b and f"difference {b}"]))
+        for a, b in zip(map(str, why), map(str, why_not), strict=True)
+    ]
+    return world.labels().assign(
+        baseline=base,
+        level=values,
+        **level,
+        difference=values - base,
+        **{f"difference_{name}": column for name, column in difference.items()},
+        status=status,
+    )
+
+
+def _uncertainty(
+    world: _World, values: np.ndarray, slopes: np.ndarray, draws: np.ndarray | None
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    request = world.request
+    se, status = delta_errors(world.fit, values, slopes, request.kind)
+    margin = critical_value(request.level) * se
+    columns = {"se": se, "lower": values - margin, "upper": values + margin}
+    if draws is not None:
+        columns = percentile_intervals(pd.DataFrame(draws), request.level)
+    shown = (status == "") & (request.interval is not None)
+    return {name: np.where(shown, column, np.nan) for name, column in columns.items()}, status
+
+
+def percentile_intervals(draws: pd.DataFrame, level: float) -> dict[str, Any]:
+    """Each column's standard deviation and central interval, over its finite values."""
+    critical_value(level)
+    finite = draws.where(np.isfinite(draws))
+    finite.loc[:, finite.count() < 2] = np.nan
+    lower, upper = (finite.quantile((1 + side * level) / 2) for side in (-1, 1))
+    return {"se": finite.std(), "lower": lower, "upper": upper}

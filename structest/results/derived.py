@@ -1,0 +1,140 @@
+"""Functions of a fit's parameters: their values, slopes and standard errors."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from structest.core.errors import IdentificationWarning, SpecificationError, did_you_mean
+from structest.core.parameters import Params
+from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
+from structest.results.fit import NO_VARIATION, Fit
+from structest.runtime.xla import jit_without_data
+
+NOT_IDENTIFIED = "not identified"
+_UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
+
+
+class _Named(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        raise SpecificationError(f'The model has no parameter "{name}". {did_you_mean(name, self)}')
+
+
+class Derived:
+    """`function(params)`, which returns a number, an array, or those by name, as one vector.
+
+    After any evaluation, `shapes` holds each part's shape by name; a lone array is named None.
+    """
+
+    def __init__(self, fit: Fit, function: Callable[[Params], Any]) -> None:
+        self.fit, self.function = fit, function
+        self.shapes: dict[Any, tuple[int, ...]] = {}
+        self._traceable = fit.model is None or fit.model.differentiable
+        self._jump_step = None if self._traceable else fit.options.get("step") or DEFAULT_STEP
+        self._compiled = fit.model is not None and fit.model.compiled_outcomes
+
+    def _vector(self, free: Any, library: Any = jnp) -> Any:
+        layout = self.fit.parameters.layout
+        params = self.fit.params | dict(zip(layout.free, free, strict=True))
+        result = self.function(_Named(params | {name: params[to] for name, to in layout.ties}))
+        parts = result.items() if isinstance(result, Mapping) else [(None, result)]
+        arrays = {name: library.asarray(part, dtype=float) for name, part in parts}
+        self.shapes = {name: array.shape for name, array in arrays.items()}
+        return library.concatenate([array.ravel() for array in arrays.values()])
+
+    @cached_property
+    def _fast_vector(self) -> Callable[[np.ndarray], Array]:
+        return jit_without_data(self._vector, self.fit.free_vector)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        if self._traceable and not self._compiled:
+            try:
+                return np.asarray(self._fast_vector(x))
+            except _UNTRACEABLE:
+                self._traceable = False
+        return self._vector(x.tolist(), np)
+
+    def linearised(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values at the estimate, and their slopes [values, free]."""
+        x, parameters = self.fit.free_vector, self.fit.parameters
+        if self._traceable:
+            try:
+                values, slopes = self._by_pull_back(x) if self._compiled else self._by_autodiff(x)
+                return np.asarray(values), np.asarray(slopes)
+            except _UNTRACEABLE:  # written with NumPy, say
+                self._traceable = False
+        steps = step_sizes(parameters, x, self._jump_step or 1e-5)
+        if self._jump_step is None:
+            small = 1e-3 * np.sqrt(np.abs(np.diag(self.fit.free_covariance())))
+            steps = np.where(small > 1e-9 * np.abs(x), np.minimum(steps, small), steps)
+        return self.values(x), central_differences(self.values, x, parameters, steps)
+
+    def _by_pull_back(self, x: np.ndarray) -> tuple[Array, Array]:
+        values, pull_back = jax.vjp(lambda free: self._vector(jnp.unstack(free)), x)
+        return values, jax.vmap(pull_back)(jnp.eye(len(values)))[0]
+
+    def _by_autodiff(self, x: np.ndarray) -> tuple[Array, Array]:
+        def both(x: Array) -> tuple[Array, Array]:
+            values, push = jax.linearize(self._vector, x)
+            if len(values) < len(x):
+                # A loop of unknown length has no reverse mode.
+                with suppress(ValueError):
+                    pull_back = jax.linear_transpose(push, x)
+                    return values, jax.vmap(pull_back)(jnp.eye(len(values)))[0]
+            return values, jax.vmap(push, out_axes=1)(jnp.eye(len(x)))
+
+        return jit_without_data(both, x)(x)
+
+    @property
+    def index(self) -> pd.Index:
+        if None in self.shapes:
+            return pd.RangeIndex(int(np.prod(self.shapes[None])))
+        return pd.Index(
+            [
+                f"{name}[{', '.join(map(str, place))}]" if place else name
+                for name, shape in self.shapes.items()
+                for place in np.ndindex(shape)
+            ],
+            name="quantity",
+        )
+
+
+def delta_errors(
+    fit: Fit, values: np.ndarray, slopes: np.ndarray, kind: str | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each value's standard error, and why it has none."""
+    found, known = fit.require_result(), np.isfinite(slopes).all(axis=1)
+    slopes = np.where(known[:, None], slopes, 0.0)
+    variance = np.sum((slopes @ fit.free_covariance(kind)) * slopes, axis=1)
+    expected = np.sum((slopes @ found.firm) ** 2, axis=1)
+    status = np.select(
+        [
+            ~np.isfinite(values),
+            ~known,
+            found.undetermined(slopes),
+            (expected == 0) & slopes.any(axis=1),
+            (expected > 0) & (variance <= 1e-16 * expected),
+        ],
+        ["undefined", "no derivative", NOT_IDENTIFIED, "on a bound", NO_VARIATION],
+        "",
+    )
+    return np.where(status == "", np.sqrt(np.abs(variance)), np.nan), status
+
+
+def warn_if_undetermined(fit: Fit, labels: Any) -> None:
+    labels = list(dict.fromkeys(map(str, labels)))
+    if labels:
+        warnings.warn(
+            f"The data do not determine {', '.join(labels[:10])}{', ...' * (len(labels) > 10)}: "
+            "other parameter values fit as well and give other results, so there is no interval. "
+            f"Not identified: {', '.join(fit.require_result().unidentified)}.",
+            IdentificationWarning,
+            stacklevel=3,
+        )

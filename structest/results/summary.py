@@ -1,0 +1,180 @@
+"""A fit as plain text, and as HTML for a notebook."""
+
+from collections.abc import Sequence
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.dataset import describe_flow
+
+if TYPE_CHECKING:
+    from structest.results.fit import Fit
+
+METHODS = {"mle": "Maximum likelihood", "gmm": "GMM", "msm": "Simulated moments"}
+_MOST_FIXED = 20
+_LABELS = {
+    "j": "Hansen's J",
+    "j_df": "J degrees of freedom",
+    "j_p": "J p-value",
+    "r_squared": "R²",
+    "first_stage_f": "First-stage F",
+}
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt or in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def format_number(value: float, digits: int = 4) -> str:
+    """About `digits` significant figures, without an exponent for everyday sizes. NaN is blank."""
+    if np.isnan(value):
+        return ""
+    if value == 0 or not 1e-5 <= abs(value) < 1e9:
+        return f"{value:.{digits - 1}g}"
+    return f"{value:.{max(digits - 1 - int(np.floor(np.log10(abs(value)))), 0)}f}"
+
+
+def format_cell(value: Any, digits: int = 4) -> str:
+    """Any value of a table as text. Whole numbers have no decimals, and a missing one is blank."""
+    if isinstance(value, float | np.floating):
+        number = float(value) + 0.0  # so that zero has no sign
+        whole = number.is_integer() and abs(number) < 1e9
+        return f"{number:.0f}" if whole else format_number(number, digits)
+    return "" if value is None or value is pd.NA else str(value)
+
+
+def as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The index as leading columns, unless it only counts the rows; and flat names."""
+    index = frame.index
+    counts = list(index.names) == [None] and pd.api.types.is_integer_dtype(index)
+    labels = [] if counts else [index.to_frame(index=False).set_axis(index.names, axis=1)]
+    flat = pd.concat([*labels, frame.reset_index(drop=True)], axis=1)
+    names = [*(() if counts else index.names), *frame.columns]
+    parts = (name if isinstance(name, tuple) else (name,) for name in names)
+    return flat.set_axis([" ".join(map(format_cell, name)) for name in parts], axis=1)
+
+
+def cells_of(frame: pd.DataFrame, digits: int = 4) -> tuple[list[list[str]], list[bool]]:
+    """The heading and rows as text, and whether each column holds numbers."""
+    flat = as_columns(frame)
+    rows = [
+        [format_cell(v, digits) for v in row] for row in flat.itertuples(index=False, name=None)
+    ]
+    return [list(flat.columns), *rows], [pd.api.types.is_numeric_dtype(t) for t in flat.dtypes]
+
+
+def align(rows: Sequence[Sequence[str]], numeric: Sequence[bool]) -> list[list[str]]:
+    """Cells padded to their column's width: text on the left, numbers on the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.rjust if right else str.ljust for right in numeric]
+    return [[f(c, w) for f, c, w in zip(pads, row, widths, strict=True)] for row in rows]
+
+
+def text_table(frame: pd.DataFrame) -> str:
+    return "\n".join("  ".join(row).rstrip() for row in align(*cells_of(frame)))
+
+
+def html_table(rows: Sequence[Sequence[str]], numeric: Sequence[bool], foot: int = 0) -> str:
+    """A heading and rows, the last `foot` of them set apart. Markup and dollar signs stay text."""
+
+    def line(row: Sequence[str], tag: str) -> str:
+        sides = ("right" if right else "left" for right in numeric)
+        cells = (
+            f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>'
+            for cell, side in zip(row, sides, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>\n"
+
+    split = len(rows) - foot
+    body, end = ("".join(line(row, "td") for row in part) for part in (rows[1:split], rows[split:]))
+    return (
+        f'<table class="tex2jax_ignore mathjax_ignore">\n<thead>{line(rows[0], "th")}</thead>\n'
+        f"<tbody>{body}</tbody>{end and f'<tfoot>{end}</tfoot>'}</table>"
+    )
+
+
+def statistic_label(name: str) -> str:
+    spelt = name.upper() if len(name) <= 3 else name.replace("_", " ").capitalize()
+    return _LABELS.get(name, spelt)
+
+
+def title_of(fit: "Fit") -> str:
+    name = fit.specification["name"].replace("_", " ")
+    return METHODS[fit.method] + ("" if name == "model" else f": {name} model")
+
+
+def headline(fit: "Fit", kind: str | None = None) -> dict[str, str]:
+    """The facts above the table of estimates."""
+    search = fit.convergence
+    facts = {"Sample": f"{fit.sample.size:,} {fit.sample.plural}"}
+    if fit.sample.weight_type:
+        facts["Sample"] += f", with {fit.sample.weight_type} weights"
+    if fit.loglik is None:
+        facts["Weighting"] = fit.options.get("weighting", "")
+    else:
+        facts["Log-likelihood"] = f"{fit.loglik:.4f}"
+    statistics = dict(fit.statistics)
+    if "j" in statistics:
+        j, freedom, p = (statistics.pop(name) for name in ("j", "j_df", "j_p"))
+        degrees = f"{freedom:.0f} degree{'s' * (freedom != 1)} of freedom"
+        facts[_LABELS["j"]] = f"{format_number(j)} on {degrees}, p = {p:.3g}"
+    facts |= {statistic_label(name): format_cell(value, 6) for name, value in statistics.items()}
+    if unlisted := _unlisted(fit):
+        facts["Fixed parameters"] = f"{len(unlisted)}, which the estimates below leave out"
+    verdict = search.message if fit.converged else "NOT CONVERGED"
+    facts["Search"] = (
+        f"{verdict if 'converged' in verdict.lower() else 'converged'} after {search.iterations} "
+        f"iterations; largest scaled gradient {search.gradient_norm:.1e}"
+    )
+    if fit.identification:
+        facts["Standard errors"] = kind or fit.covariance_kind
+        if len(values := fit.identification.eigenvalues):
+            facts["Hessian eigenvalues"] = f"{values[0]:.2g} to {values[-1]:.2g} (below 1 is flat)"
+    return facts
+
+
+def estimate_cells(fit: "Fit", kind: str | None = None) -> tuple[list[list[str]], list[bool]]:
+    """The table of estimates as `cells_of` gives it; for a failed fit, its last values alone."""
+    table = fit.to_frame(kind).rename(columns={"lower": "2.5%", "upper": "97.5%", "status": ""})
+    table = table.drop(_unlisted(fit))
+    if not fit.converged:
+        return cells_of(table[["estimate"]].rename(columns={"estimate": "last value"}))
+    table["z"] = table["z"].map(lambda z: "" if np.isnan(z) else f"{z:.2f}")
+    table["p"] = table["p"].map(lambda p: "" if np.isnan(p) else f"{p:.3f}")
+    return cells_of(table)[0], [False, *[True] * 6, False]
+
+
+def _unlisted(fit: "Fit") -> list[str]:
+    """The fixed parameters, if there are so many that they would bury the estimates."""
+    fixed = list(fit.parameters.layout.fixed)
+    return fixed if len(fixed) > _MOST_FIXED else []
+
+
+def remarks(fit: "Fit") -> list[str]:
+    """What a reader must know before using the estimates."""
+    return fit.require_result().describe() if fit.converged else [f"NOT CONVERGED. {fit.failure}"]
+
+
+def summarise(fit: "Fit", kind: str | None) -> Summary:
+    facts, notes = headline(fit, kind), "\n".join(remarks(fit))
+    width = max(map(len, facts)) + 2
+    parts = [
+        title_of(fit) if fit.converged else f"{title_of(fit)}\n{notes}",
+        describe_flow(fit.sample.flow, fit.sample.plural),
+        "\n".join(f"{label:<{width}}{text}" for label, text in facts.items()),
+        "\n".join("  ".join(row).rstrip() for row in align(*estimate_cells(fit, kind))),
+        notes if fit.converged else "",
+    ]
+    return Summary("\n\n".join(part for part in parts if part))
+
+
+def summary_html(fit: "Fit") -> str:
+    facts = html_table([[title_of(fit), ""], *headline(fit).items()], [False, False])
+    notes = "".join(f"<p><strong>{escape(line)}</strong></p>" for line in remarks(fit))
+    content = facts + notes + html_table(*estimate_cells(fit))
+    return f'<div class="tex2jax_ignore mathjax_ignore">{content}</div>'

@@ -1,0 +1,69 @@
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import structest as st
+from structest.models.papers.uganda.settings import CAUSES
+
+ROOT = Path(__file__).parents[4]
+MODEL = st.Uganda()
+TRUTH = {"risk_to_women": 1.4, "risk_to_men": 0.7, "acts_alpha": 2.6}
+
+
+@pytest.fixture(scope="module")
+def counts():
+    survey = MODEL.simulate(MODEL.published() | TRUTH, 1_000_000, seed=1)
+    cells = survey.drop(columns="person").value_counts().sort_index().reset_index()
+    # Rows of weight zero give the replication's shape, and so its compiled code.
+    return cells.reindex(range(4000)).fillna({"count": 0}).ffill()
+
+
+@pytest.mark.parametrize("estimator", [st.mle, st.gmm])
+def test_known_parameters_are_recovered(counts, estimator):
+    fit = estimator(MODEL, counts, weights="count", weight_type="frequency")
+    for name, truth in TRUTH.items():
+        error = fit.standard_errors()[name]
+        assert abs(fit.params[name] - truth) < 3 * error
+        assert error < 0.04 * truth
+
+
+def test_a_survey_with_no_positive_test_ends_on_the_bounds(counts):
+    with pytest.warns(st.IdentificationWarning, match="On a bound: risk_to_women, risk_to_men"):
+        fit = st.mle(MODEL, counts.assign(hiv=0), weights="count", weight_type="frequency")
+    assert fit.params["risk_to_women"] == fit.params["risk_to_men"] == 0
+
+
+@pytest.mark.slow
+def test_the_replication_meets_the_paper(command, tmp_path):
+    status, printed = command("replicate", "uganda", "--out", tmp_path)
+    assert status == 0, printed
+    assert "backed out of the paper's tables" in printed
+    rows = pd.read_csv(tmp_path / "comparison.csv")
+    gaps = (rows["computed"] - rows["published"]).abs().groupby(rows["table"]).max()
+    assert gaps["3"] < 1 and gaps["B1 pre-marital"] < 1 and gaps["B1 deaths"] < 1.5
+    rows = rows.set_index(["table", "quantity"])["computed"]
+    teens = {cause: rows["5", f"{cause}, 15-19"] for cause in CAUSES}
+    assert min(teens, key=teens.get) == "abstinence"
+    assert teens["condoms"] < 0 and teens["deaths"] < 0
+    assert rows["4 yearly run, scaled risks", "women, total"] == pytest.approx(13.2)
+    parts = pd.read_csv(tmp_path / "decomposition.csv")
+    sums = parts.groupby(["method", "pregnant_age"])["estimate"].sum()
+    np.testing.assert_allclose(sums["shapley"], sums["joint"])
+    assert (parts["se"] > 0).all()
+    assert (tmp_path / "decomposition.png").exists()
+
+
+@pytest.mark.slow
+def test_the_schooling_study_recovers_its_effects():
+    tables = runpy.run_path(str(ROOT / "estimation" / "uganda_schooling.py"))["run"]()
+    z = {name: (t["estimate"] - t["truth"]) / t["se"] for name, t in tables.items()}
+    assert z["effects"].pop("OLS") < -4
+    assert all(scores.abs().max() < 3.5 for scores in z.values())
+    # In a chain that is nearly a product, the squared relative errors of the links add.
+    links = pd.concat([tables["chain"], tables["effects"]])
+    relative = (links["se"] / links["estimate"]).abs()
+    assert relative["virginity"] == pytest.approx(np.hypot(*relative[["enrolment", "2SLS"]]))
+    assert relative["hiv"] == pytest.approx(relative["virginity"], rel=0.15)
