@@ -3,14 +3,18 @@
 Importing structest turns on float64 in JAX.
 """
 
+import sys as _sys
 from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 from typing import Any as _Any
 
+from structest._moved import MovedModules as _MovedModules
 from structest._startup import configure_jax as _configure_jax
 
 __version__ = "0.1.0"
 
 _configure_jax()
+_sys.meta_path.insert(0, _MovedModules())
 
 # Names load on first use, so that the command starts without importing JAX.
 _HOMES = {
@@ -63,15 +67,112 @@ _HOMES = {
     "report": "reports.html",
 }
 _MODULES = {"blocks": "blocks", "plots": "reports.gallery"}
-__all__ = sorted([*_HOMES, *_MODULES])
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DynamicChoice",
+    "Epidemic",
+    "EstimationError",
+    "Fertility",
+    "FertilityCrossSection",
+    "Fit",
+    "Hazard",
+    "IdentificationWarning",
+    "Incidence",
+    "Likelihood",
+    "Linear",
+    "Logit",
+    "MarriageSchedule",
+    "Mixture",
+    "Moments",
+    "Mortality",
+    "NegativeBinomial",
+    "Newlyweds",
+    "OrderedProbit",
+    "Parameter",
+    "Poisson",
+    "Probit",
+    "Scenario",
+    "SpecificationError",
+    "StorageError",
+    "StructestError",
+    "Uganda",
+    "blocks",
+    "bootstrap",
+    "correspondence_analysis",
+    "delta_method",
+    "gmm",
+    "likelihood_ratio_test",
+    "load",
+    "mle",
+    "monte_carlo",
+    "msm",
+    "panel_from_births",
+    "panel_from_dhs",
+    "panel_from_intervals",
+    "plots",
+    "profile_likelihood",
+    "report",
+    "scores",
+    "table",
+    "vuong_test",
+    "wald_test",
+]
 
 
-def __getattr__(name: str) -> _Any:
-    if name in _MODULES:
-        return _import_module(f"structest.{_MODULES[name]}")
-    if name not in _HOMES:
-        raise AttributeError(f"module 'structest' has no attribute {name!r}")
-    return getattr(_import_module(f"structest.{_HOMES[name]}"), name)
+if TYPE_CHECKING:
+    from structest import blocks
+    from structest.core.errors import (
+        ConvergenceWarning,
+        DataError,
+        EstimationError,
+        IdentificationWarning,
+        SpecificationError,
+        StorageError,
+        StructestError,
+    )
+    from structest.core.parameters import Parameter
+    from structest.core.scenario import Scenario
+    from structest.data.births.dhs import panel_from_dhs
+    from structest.data.births.histories import panel_from_births, panel_from_intervals
+    from structest.estimators.function_models import Likelihood, Moments
+    from structest.estimators.mle.estimate import mle
+    from structest.estimators.mle.likelihood import scores
+    from structest.estimators.moments.gmm import gmm
+    from structest.estimators.moments.msm import msm
+    from structest.inference.bootstrap import bootstrap
+    from structest.inference.hypotheses import delta_method, likelihood_ratio_test, wald_test
+    from structest.inference.monte_carlo import monte_carlo
+    from structest.inference.profile import profile_likelihood
+    from structest.inference.vuong import vuong_test
+    from structest.models.catalog import load
+    from structest.models.papers.epidemic.model import Epidemic
+    from structest.models.papers.fertility.cross_section import FertilityCrossSection
+    from structest.models.papers.fertility.model import Fertility
+    from structest.models.papers.mortality.correspondence import correspondence_analysis
+    from structest.models.papers.mortality.model import Mortality
+    from structest.models.papers.newlyweds.model import Newlyweds
+    from structest.models.papers.newlyweds.schedule import MarriageSchedule
+    from structest.models.papers.uganda.model import Uganda
+    from structest.models.standard.dynamic.model import DynamicChoice
+    from structest.models.standard.hazard.incidence import Incidence
+    from structest.models.standard.hazard.model import Hazard
+    from structest.models.standard.mixture import Mixture
+    from structest.models.standard.regression.counts import NegativeBinomial, Poisson
+    from structest.models.standard.regression.discrete import Logit, OrderedProbit, Probit
+    from structest.models.standard.regression.linear import Linear
+    from structest.reports import gallery as plots
+    from structest.reports.html import report
+    from structest.reports.tables import table
+    from structest.results.fit import Fit
+else:
+
+    def __getattr__(name: str) -> _Any:
+        if name in _MODULES:
+            return _import_module(f"structest.{_MODULES[name]}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'structest' has no attribute {name!r}")
+        return getattr(_import_module(f"structest.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

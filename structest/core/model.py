@@ -38,6 +38,9 @@ class Model(Settings):
     compiled_outcomes: ClassVar[bool] = False
     """True if all scenarios share one compiled program, which a further jit would compile anew."""
 
+    default_weighting: ClassVar[str] = "two-step"
+    """What `st.gmm` uses unless told otherwise."""
+
     def read(self, source: Any, **options: Any) -> Dataset:
         """Check a file or a DataFrame, and turn it into arrays."""
         raise NotImplementedError
@@ -45,6 +48,10 @@ class Model(Settings):
     def parameters(self, data: Dataset | None = None) -> Parameters:
         """The parameters with their default starts. Data add the names of inferred categories."""
         raise NotImplementedError
+
+    def _meaning(self, name: str) -> str:
+        """A few words on a parameter whose name does not explain itself."""
+        return ""
 
     def specification(self) -> dict[str, Any]:
         """The settings as plain data, from which the model can be built again."""
@@ -77,13 +84,16 @@ class Model(Settings):
     ) -> dict[str, Array]:
         """Population outcomes under a scenario. With `by`, each gains a first axis of groups."""
         chosen = self.scenario(scenario)
-        return self.policy_outcomes(
-            chosen.change_parameters(params),
-            self.changed_data(data, chosen),
-            self.Policy(**chosen.levers),
-            self.grouping(by, chosen),
-            data,
-        )
+        world = self._under(chosen, params, data)
+        return self.policy_outcomes(*world, self.grouping(by, chosen), data)
+
+    def _under(
+        self, scenario: ScenarioLike, params: Params, data: Any = None
+    ) -> tuple[dict[str, Any], Any, Any]:
+        """The parameters, the data if any are given, and the `Policy` that a scenario leads to."""
+        chosen = self.scenario(scenario)
+        changed = None if data is None else self.changed_data(data, chosen)
+        return chosen.change_parameters(params), changed, self.Policy(**chosen.levers)
 
     def changed_data(self, data: Dataset, scenario: Scenario) -> Dataset:
         """The data with the scenario's changes to covariates."""
@@ -119,15 +129,20 @@ class Stage:
 
     The parameters in one move shift together. Data of the full problem's shape, with some
     observations blanked, reuse its compiled code. With `fan_out`, the parameters of each move are
-    then set apart, as types must be. A `leash` is the standard deviation, in scales, of a normal
-    prior around the stage's start, which keeps a rare type from running off with a few units.
+    then separated, as types must be. `prior_sd` is the standard deviation, in scales, of a normal
+    prior around the stage's start, which keeps a rare type's parameters from diverging.
     """
 
     name: str
     data: Dataset
     moves: Sequence[Sequence[str]]
     fan_out: bool = False
-    leash: float | None = None
+    prior_sd: float | None = None
+
+    @property
+    def leash(self) -> float | None:
+        """The released name of `prior_sd`."""
+        return self.prior_sd
 
 
 @runtime_checkable
@@ -201,3 +216,47 @@ class HasMatchedMoments(Protocol):
 
     def moment_names(self, data: Dataset) -> Sequence[str]:
         """One name for each moment."""
+
+
+@runtime_checkable
+class HasMomentWeights(Protocol):
+    def moment_weights(self, data: Dataset) -> np.ndarray:
+        """The first step's weight matrix, or its diagonal."""
+
+
+@runtime_checkable
+class HasClassicalVariance(Protocol):
+    def classical_moment_variance(self, params: Params, data: Dataset) -> np.ndarray:
+        """The variance of one unit's moments, as the model implies it."""
+
+
+@runtime_checkable
+class HasSmallSampleFactor(Protocol):
+    def small_sample_factor(self, data: Dataset, estimated: int, kind: str) -> float:
+        """What to multiply this kind of covariance by."""
+
+
+@runtime_checkable
+class HasFitStatistics(Protocol):
+    def fit_statistics(
+        self, params: Params, data: Dataset, estimated: int, kind: str
+    ) -> dict[str, float]:
+        """Further statistics of a fit by moments."""
+
+
+@runtime_checkable
+class HasSimulatedSize(Protocol):
+    def simulated_size(self, data: Dataset) -> int:
+        """The units in one simulated sample, if not as many as in the data."""
+
+
+@runtime_checkable
+class HasPublishedValues(Protocol):
+    def published(self) -> dict[str, float]:
+        """The paper's value of each parameter."""
+
+
+@runtime_checkable
+class ReadsData(Protocol):
+    def read(self, source: Any, **options: Any) -> Dataset:
+        """The least that an estimator asks of a model."""

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError
-from structest.core.model import Model
+from structest.core.model import Model, ReadsData
 from structest.core.parameters import Params
 from structest.data.table import Table
 from structest.estimators.user_model import (
@@ -265,7 +265,7 @@ def model_and_data(
                 "These data were read by another model. Give a plain function their table: "
                 "data.frame."
             )
-    elif not hasattr(model, "read"):
+    elif not isinstance(model, ReadsData):
         raise SpecificationError(
             f"The first argument must be a model or a function, not a {type(model).__name__}."
         )

@@ -1,7 +1,7 @@
-"""Starting values: from a user, from a model's stages, from EM, and at random."""
+"""Starting values: from a user, agreed between the processes of a cluster."""
 
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,9 @@ import pandas as pd
 
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Parameters
-from structest.estimators.mle.likelihood import Likelihood
-from structest.optimize.trust_region import newton
 from structest.results.fit import Fit
 from structest.results.storage import read_estimates
 from structest.runtime.devices import from_every_process
-from structest.runtime.progress import Progress
 
 
 def read_start(start: Any) -> dict[str, Any]:
@@ -60,48 +57,3 @@ def agreed_between_processes(parameters: Parameters) -> Parameters:
             parameters.values(), everyone[0][1].tolist(), strict=True
         )
     )
-
-
-def staged_start(
-    likelihood: Likelihood, x: np.ndarray, given: Collection[str], progress: Progress
-) -> np.ndarray:
-    """Run the model's stages on the free parameters that the user gave no start for."""
-    free = np.array(likelihood.parameters.layout.free)
-    open_to_move = ~np.isin(free, list(given))
-    for stage in likelihood.model.stages(likelihood.data):
-        moves = [np.isin(free, move) & open_to_move for move in stage.moves]
-        matrix = np.array([move for move in moves if move.any()], dtype=float).T
-        if not matrix.size:
-            continue
-        whole = replace(likelihood, data=stage.data).objective()
-        objective, origin = whole.along(x, matrix), np.zeros(matrix.shape[1])
-        if stage.leash:
-            objective = objective.shrunk(stage.leash * objective.flat_scale(origin))
-        steps = 300 if stage.fan_out else 60  # types must part from the pooled optimum
-        search = newton(objective, origin, steps, tolerance=0.02)
-        x = np.clip(x + matrix @ search.point.x, whole.lower, whole.upper)
-        if stage.fan_out:
-            # Over the change that moves one unit's term by one, and at most halfway to a bound.
-            sizes = whole.along(x, matrix).step_scale(search.point)
-            ranks = matrix * (matrix.cumsum(axis=0) - (matrix.sum(axis=0) + 1) / 2)
-            offsets = ranks @ (sizes / np.maximum(matrix.sum(axis=0) - 1, 1))
-            x = np.clip(x + offsets, (x + whole.lower) / 2, (x + whole.upper) / 2)
-        progress.say(f"starting values: {stage.name}")
-    return x
-
-
-def em_steps(likelihood: Likelihood, x: np.ndarray, steps: int) -> np.ndarray:
-    """Generalised EM: each step improves the expected log-likelihood, and so the likelihood."""
-    for _ in range(steps):
-        x = newton(likelihood.expected(x).objective(), x, max_iterations=4, tolerance=0.01).point.x
-    return x
-
-
-def random_starts(parameters: Parameters, x: np.ndarray, count: int, seed: int) -> list[np.ndarray]:
-    """`x`, then draws around it. Where no parameter declares a spread, all are moved."""
-    spread, scale = parameters.vector("spread"), parameters.vector("scale")
-    size = (spread if spread.any() else 0.5) * np.where(
-        np.isnan(scale), np.maximum(np.abs(x), 1), scale
-    )
-    draws = x + size * np.random.default_rng(seed).normal(size=(count - 1, len(x)))
-    return [x, *np.clip(draws, parameters.vector("lower"), parameters.vector("upper"))]

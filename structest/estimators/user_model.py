@@ -13,8 +13,9 @@ from jax import Array
 from jaxtyping import Float
 from pydantic import PrivateAttr, field_validator
 
-from structest.core.dataset import Dataset, Units
+from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError, did_you_mean
+from structest.core.groups import group_units
 from structest.core.model import Axes
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.reader import TableModel
@@ -43,27 +44,22 @@ class UnitModel(TableModel):
         self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
     ) -> dict[str, Array]:
         units = observed.units
-        group, labels = _groups(units, by)
+        groups = group_units(units, by)
         weights = np.ones(len(units)) if units.weights is None else units.weights
         means = _means(
             self.unit_outcomes(params, data.bare(), observed.bare()),
             weights,
-            group,
-            np.bincount(group, weights, len(labels)),
+            groups.cell,
+            np.bincount(groups.cell, weights, groups.count),
         )
-        return means if by else {name: mean[0] for name, mean in means.items()}
+        return {name: mean.reshape(groups.shape) for name, mean in means.items()}
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
         if by is None:
             return {}
         params = {name: parameter.start for name, parameter in self.parameters(data).items()}
         names = jax.eval_shape(lambda: self.unit_outcomes(params, data.bare(), data.bare()))
-        return dict.fromkeys(names, {by: _groups(data.units, by)[1]})
-
-
-def _groups(units: Units, by: str | None) -> tuple[np.ndarray, list[Any]]:
-    group, labels = pd.factorize(units.column(by) if by else np.zeros(len(units)), sort=True)
-    return group, labels.tolist()
+        return dict.fromkeys(names, group_units(data.units, by).axes)
 
 
 @jax.jit

@@ -110,8 +110,8 @@ def bootstrap(
         [f"{fit.objective:.4f}", dict(fit.options)],
     ]
     task = partial(_replicate, replace(fit, data=data), seed)
-    saved, voice = Checkpoint(checkpoint, job), Progress(progress)
-    results, failures = run_replicates(task, replicates, executor, saved, voice)
+    saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
+    results, failures = run_replicates(task, replicates, executor, saved, reporter)
     names = pd.Index(fit.parameters.layout.free, name="parameter")
     table = pd.DataFrame(results.values(), pd.Index(results, name="replicate"), names, dtype=float)
     return Bootstrap(fit, table, failures)

@@ -11,7 +11,8 @@ from scipy.special import chdtrc
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.parameters import Names, Params
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
-from structest.results.fit import Fit, normal_intervals
+from structest.results.estimates import normal_intervals
+from structest.results.fit import Fit
 
 _RANK_TOLERANCE = 1e-6
 
@@ -60,7 +61,7 @@ def wald_test(
     `hypothesis` lists parameters that are zero (`*` matches many), or maps parameters to their
     values or to others that they equal, or is a function of the parameters that is zero.
     """
-    firm = fit.require_result().firm
+    identified = fit.require_result().identified
     if callable(hypothesis):
         derived = Derived(fit, hypothesis)
         values, slopes = derived.linearised()
@@ -72,7 +73,7 @@ def wald_test(
     if faults := [f'"{name}": {why}' for name, why in zip(labels, status, strict=True) if why]:
         raise EstimationError(f"Some restrictions cannot be tested. {'; '.join(faults[:10])}.")
     slopes, values = slopes / se[:, None], values / se
-    directions, sizes, _ = np.linalg.svd(slopes @ firm, full_matrices=False)
+    directions, sizes, _ = np.linalg.svd(slopes @ identified, full_matrices=False)
     basis = directions[:, sizes > _RANK_TOLERANCE * sizes[0]]
     if np.linalg.norm(values - basis @ (basis.T @ values)) > 1e-4 * (1 + np.linalg.norm(values)):
         raise SpecificationError("The restrictions contradict each other.")

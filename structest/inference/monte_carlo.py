@@ -20,7 +20,8 @@ from structest.core.parameters import Params
 from structest.estimators.mle.estimate import mle
 from structest.estimators.starts import read_start
 from structest.results.counterfactual import MEASURES
-from structest.results.fit import Fit, critical_value
+from structest.results.estimates import critical_value
+from structest.results.fit import Fit
 from structest.results.summary import text_table
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.progress import Progress
@@ -97,8 +98,8 @@ def monte_carlo(
         ["monte carlo", model.specification(), values, int(size), level, seed, functions],
         {name: repr(value) for name, value in options.items()},
     ]
-    saved, voice = Checkpoint(checkpoint, job), Progress(progress)
-    results, failures = run_replicates(study.replicate, samples, executor, saved, voice)
+    saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
+    results, failures = run_replicates(study.replicate, samples, executor, saved, reporter)
     rows = [[number, *row] for number, result in results.items() for row in result]
     table = pd.DataFrame(rows, columns=["sample", "quantity", *_COLUMNS])
     return MonteCarlo(table.astype(dict.fromkeys(_COLUMNS, float)), failures)

@@ -12,7 +12,8 @@ from structest.estimators.mle.likelihood import Likelihood
 from structest.optimize.objective import Objective
 from structest.optimize.trust_region import newton
 from structest.results.covariance import default_covariance, unit_weights
-from structest.results.fit import Fit, critical_value
+from structest.results.estimates import critical_value
+from structest.results.fit import Fit
 from structest.results.summary import format_number, text_table
 from structest.runtime.xla import explains_memory
 
@@ -70,13 +71,13 @@ def profile_likelihood(
                 f'"{parameter}" has no standard error, and so no design effect for its profile.'
             )
     objective = Likelihood(model, fit.parameters, data, unit_weights(data.units)).objective()
-    walk = _Walk(fit, objective, fit.parameters.layout.free.index(parameter), effect)
-    unit = se if np.isfinite(se) else objective.flat_scale(fit.free_vector)[walk.position] / 2
-    lower = walk.limit(-unit * np.sqrt(effect), definition.lower, critical)
-    upper = walk.limit(unit * np.sqrt(effect), definition.upper, critical)
+    profiler = _Profiler(fit, objective, fit.parameters.layout.free.index(parameter), effect)
+    unit = se if np.isfinite(se) else objective.flat_scale(fit.free_vector)[profiler.position] / 2
+    lower = profiler.limit(-unit * np.sqrt(effect), definition.lower, critical)
+    upper = profiler.limit(unit * np.sqrt(effect), definition.upper, critical)
     for value in sorted(values, key=lambda value: abs(value - fit.params[parameter])):
-        walk.root(value)
-    loglik = pd.Series(walk.logliks).sort_index().rename_axis(parameter)
+        profiler.root(value)
+    loglik = pd.Series(profiler.logliks).sort_index().rename_axis(parameter)
     gain = loglik.max() + fit.objective
     if gain > _HIGHER:
         warnings.warn(
@@ -90,7 +91,7 @@ def profile_likelihood(
 
 
 @dataclass
-class _Walk:
+class _Profiler:
     """Fits with one parameter held, each started from the nearest one before it."""
 
     fit: Fit

@@ -55,4 +55,4 @@ def load(path: PathLike, *, model: Any = None, data: Any = None) -> Fit:
             return build_model(specification)
         return model_for_saved(model, specification)
 
-    return read_fit(path, rebuild, data)
+    return read_fit(Fit, path, rebuild, data)

@@ -1,6 +1,6 @@
 """One interface to every optimiser.
 
-A back end only travels. Whichever is chosen, the default method takes over where it stops, so
+Whichever back end is chosen, the default method takes over where it stops, so
 convergence and standard errors mean the same thing for all of them.
 """
 
@@ -122,7 +122,7 @@ BACK_ENDS: dict[str, Callable[[_Function, np.ndarray, _Box, int], None]] = {
 OPTIMIZERS = ("newton", *BACK_ENDS)
 
 
-def travel(
+def run_back_end(
     back_end: str, objective: Objective, start: np.ndarray, max_iterations: int, callback: Callback
 ) -> Search:
     """Run a back end on the scaled problem, and keep the best finite point that it visits."""
@@ -158,11 +158,11 @@ def minimize(
     callback: Callback = lambda point: None,
     exact: bool = True,
 ) -> Search:
-    """Travel with the chosen optimiser, then finish and judge with Newton steps."""
+    """Search with the chosen optimiser, then finish and judge with Newton steps."""
     check_choice("optimizer", optimizer, OPTIMIZERS)
     history: list[float] = []
     if optimizer != "newton":
-        first = travel(optimizer, objective, start, max_iterations, callback)
+        first = run_back_end(optimizer, objective, start, max_iterations, callback)
         start, history = first.point.x, first.history[:-1]
     search = newton(objective, start, max_iterations, tolerance, callback, exact)
     search.history[:0] = history

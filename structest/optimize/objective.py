@@ -6,6 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+_BOUNDLESS = 100.0
+_ROUNDING = 1e-10
+
+
+def curvature_floor(hessian: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The curvature below which a parameter's direction is flat.
+
+    Either its error would be 100 times its scale, or it is lost in the rounding of the others.
+    """
+    return (_BOUNDLESS * scale) ** -2.0 + _ROUNDING * np.abs(np.diag(hessian))
+
 
 class Point(NamedTuple):
     """An objective to minimise, in log-likelihood units, so that a change of 1/2 is one error.
@@ -48,7 +59,7 @@ class Objective:
         return np.where(np.isnan(self.scale), automatic, self.scale)
 
     def flat_scale(self, x: np.ndarray) -> np.ndarray:
-        """The yardstick against which a standard error is called boundless."""
+        """The size against which a standard error is called boundless."""
         return np.where(np.isnan(self.scale), np.maximum(np.abs(x), 1.0), self.scale)
 
     def pinned(self, point: Point) -> np.ndarray:

@@ -1,9 +1,8 @@
 """The default optimiser: a trust region on BHHH curvature, with an exact-Hessian finish.
 
 BHHH alone converges slowly where the outer product of scores is not the Hessian, as in a mixture.
-So the gap between the two is learnt from the change in gradients (Dennis, Gay and Welsch's secant
-update), and used whenever it predicted the last step better. Convergence is declared on the exact
-Hessian only.
+So a correction is estimated from the change in gradients (Dennis, Gay and Welsch's secant update),
+and used whenever it predicted the last step better. Convergence is declared on the exact Hessian.
 """
 
 from functools import cache
@@ -12,8 +11,7 @@ from threading import current_thread, main_thread
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from structest.optimize.objective import Callback, Objective, Point, Search
-from structest.results.identification import curvature_floor
+from structest.optimize.objective import Callback, Objective, Point, Search, curvature_floor
 
 TOLERANCE = 1e-8
 """The most log-likelihood that a Newton step may still promise at convergence."""
@@ -60,56 +58,60 @@ def _newton(
     callback: Callback,
     exact: bool,
 ) -> Search:
-    walk = _Walk(objective, objective.evaluate(start), max_iterations, callback)
-    if not walk.point.finite:
-        return walk.end(False, "the objective or its gradient is not finite at the start")
+    region = _TrustRegion(objective, objective.evaluate(start), max_iterations, callback)
+    if not region.point.finite:
+        return region.end(False, "the objective or its gradient is not finite at the start")
     if not exact or objective.hessian is None:
-        outcome = walk.advance(tolerance, 100 * tolerance)
-        return walk.end(outcome in ("settled", "stalled"), _CAUSES[outcome].format(max_iterations))
-    walk.may_use_hessian = True
+        outcome = region.advance(tolerance, 100 * tolerance)
+        return region.end(
+            outcome in ("settled", "stalled"), _CAUSES[outcome].format(max_iterations)
+        )
+    region.may_use_hessian = True
     plateau = PLATEAU * tolerance / TOLERANCE if tolerance < TOLERANCE else max(PLATEAU, tolerance)
-    outcome = walk.advance(tolerance, plateau)
+    outcome = region.advance(tolerance, plateau)
     for _ in range(_MOST_HESSIANS):
         if outcome == "exhausted":
-            return walk.end(False, _CAUSES[outcome].format(max_iterations))
-        anchor, steps = walk.point, len(walk.history)
+            return region.end(False, _CAUSES[outcome].format(max_iterations))
+        anchor, steps = region.point, len(region.history)
         hessian = objective.hessian(anchor.x)
         if not np.isfinite(hessian).all():
-            return walk.end(False, "the Hessian is not finite")
-        if _remaining_gain(objective, anchor, hessian) < max(tolerance, 10 * walk.noise):
-            point = _polish(objective, anchor, hessian, walk.noise)
-            return Search(point, True, "converged", [*walk.history, point.value], hessian)
+            return region.end(False, "the Hessian is not finite")
+        if _remaining_gain(objective, anchor, hessian) < max(tolerance, 10 * region.noise):
+            point = _polish(objective, anchor, hessian, region.noise)
+            return Search(point, True, "converged", [*region.history, point.value], hessian)
         level = _remaining_gain(objective, anchor, hessian, least=_PLATEAU_CURVATURE) < plateau
-        walk.learn(hessian)
+        region.learn(hessian)
         # With a real optimum so near, a few steps from the exact Hessian settle on it.
-        outcome = walk.advance(tolerance, plateau, most_steps=_NEWTON_STEPS)
-        moved = len(walk.history) > steps
+        outcome = region.advance(tolerance, plateau, most_steps=_NEWTON_STEPS)
+        moved = len(region.history) > steps
         drifting = np.any(_spectrum(objective, anchor, hessian)[0] < _PLATEAU_CURVATURE)
         if (
             level
             and drifting
             and outcome in ("paused", "stuck")
-            and anchor.value - walk.point.value < plateau
+            and anchor.value - region.point.value < plateau
         ):
             message = f"converged on a plateau, where a Newton step promises under {plateau:g}"
-            return Search(anchor, True, message, walk.history[:steps], hessian, plateau=True)
+            return Search(anchor, True, message, region.history[:steps], hessian, plateau=True)
         if outcome == "paused":
-            outcome = walk.advance(tolerance, plateau)
+            outcome = region.advance(tolerance, plateau)
         elif not moved and outcome != "exhausted":
-            return walk.end(False, _CAUSES["stuck"])
-    return walk.end(False, "the search keeps stalling short of an optimum")
+            return region.end(False, _CAUSES["stuck"])
+    return region.end(False, "the search keeps stalling short of an optimum")
 
 
-class _Walk:
+class _TrustRegion:
     """The state of the trust region."""
 
     def __init__(self, objective: Objective, point: Point, budget: int, callback: Callback) -> None:
         self.objective, self.point, self.budget, self.callback = objective, point, budget, callback
         self.history = [point.value]
         self.scale, self.radius = objective.step_scale(point), 1.0
-        self.gap = np.zeros_like(point.curvature)
-        self.use_gap = self.gap_is_exact = self.may_use_hessian = self.gap_fades = False
-        self.steps_without_gap = 0
+        self.correction = np.zeros_like(point.curvature)
+        self.use_correction = self.correction_is_exact = self.may_use_hessian = (
+            self.discounts_updates
+        ) = False
+        self.steps_uncorrected = 0
 
     @property
     def noise(self) -> float:
@@ -119,15 +121,17 @@ class _Walk:
         return Search(self.point, converged, message, self.history)
 
     def learn(self, hessian: np.ndarray) -> None:
-        self.gap, self.radius = hessian - self.point.curvature, max(self.radius, 1.0)
-        self.use_gap = self.gap_is_exact = True
+        self.correction, self.radius = hessian - self.point.curvature, max(self.radius, 1.0)
+        self.use_correction = self.correction_is_exact = True
 
     def advance(self, tolerance: float, least_progress: float, most_steps: float = np.inf) -> str:
         """Step until there is a reason to stop, and name it."""
         began = len(self.history)
         while self.budget > 0:
-            point, model = self.point, self.point.curvature + self.gap * self.use_gap
-            remaining = _remaining_gain(self.objective, point, model, signed=self.gap_is_exact)
+            point, model = self.point, self.point.curvature + self.correction * self.use_correction
+            remaining = _remaining_gain(
+                self.objective, point, model, signed=self.correction_is_exact
+            )
             if remaining < tolerance / 10:
                 return "settled"
             step = _bounded_step(self.objective, point, model, self.scale, self.radius)
@@ -157,19 +161,21 @@ class _Walk:
             self.radius = length / (2 if gain > 0 else 3)
         elif gain > promised * 3 / 4:
             self.radius = max(self.radius, 2 * length)
-        if trial.finite and not self.gap_is_exact:
-            misses = [abs(gain + _change(point, point.curvature + g, step)) for g in (0, self.gap)]
-            self.use_gap = misses[1] < misses[0]
+        if trial.finite and not self.correction_is_exact:
+            misses = [
+                abs(gain + _change(point, point.curvature + g, step)) for g in (0, self.correction)
+            ]
+            self.use_correction = misses[1] < misses[0]
         if gain > 0:
             self._accept(trial)
 
     def _accept(self, trial: Point) -> None:
         step, change = trial.x - self.point.x, trial.gradient - self.point.gradient
-        # A gap that has gone stale never predicts again, and BHHH alone zigzags down a valley.
-        self.steps_without_gap = 0 if self.use_gap else self.steps_without_gap + 1
-        self.gap_fades |= self.steps_without_gap > _STALE_STEPS
-        self.gap = _learn_gap(self.gap, self.point, trial, self.gap_fades)
-        self.point, self.gap_is_exact = trial, False
+        # A stale correction never predicts again, and BHHH alone zigzags down a valley.
+        self.steps_uncorrected = 0 if self.use_correction else self.steps_uncorrected + 1
+        self.discounts_updates |= self.steps_uncorrected > _STALE_STEPS
+        self.correction = _secant_update(self.correction, self.point, trial, self.discounts_updates)
+        self.point, self.correction_is_exact = trial, False
         self.scale = np.minimum(self.objective.step_scale(trial), 2 * self.scale)
         self.history.append(trial.value)
         self.callback(trial)
@@ -179,7 +185,7 @@ class _Walk:
         if exact and misleading and len(self.history) > _STALL_STEPS:
             hessian = exact(trial.x)
             if np.isfinite(hessian).all():
-                self.gap, self.use_gap = hessian - trial.curvature, True
+                self.correction, self.use_correction = hessian - trial.curvature, True
 
 
 def _stretched(objective: Objective, point: Point, trial: Point) -> Point:
@@ -197,21 +203,21 @@ def _change(point: Point, model: np.ndarray, step: np.ndarray) -> float:
     return float(point.gradient @ step + step @ model @ step / 2)
 
 
-def _learn_gap(gap: np.ndarray, old: Point, new: Point, fading: bool) -> np.ndarray:
+def _secant_update(correction: np.ndarray, old: Point, new: Point, discounting: bool) -> np.ndarray:
     """The secant update, against the mean of the two points' curvatures.
 
-    With `fading` it is against the new point's alone, and a gap too large for this step shrinks.
+    With `discounting` it is against the new point's alone, and too large a correction shrinks.
     """
     step, change = new.x - old.x, new.gradient - old.gradient
     along = step @ change
     if along <= 0:
-        return gap
-    wanted = change - (new.curvature if fading else (old.curvature + new.curvature) / 2) @ step
-    if fading and (expected := abs(step @ gap @ step)) > abs(step @ wanted):
-        gap = gap * abs(step @ wanted) / expected
-    miss = wanted - gap @ step
+        return correction
+    wanted = change - (new.curvature if discounting else (old.curvature + new.curvature) / 2) @ step
+    if discounting and (expected := abs(step @ correction @ step)) > abs(step @ wanted):
+        correction = correction * abs(step @ wanted) / expected
+    miss = wanted - correction @ step
     outer = np.outer(miss, change) / along
-    return gap + outer + outer.T - (miss @ step) / along * np.outer(change, change) / along
+    return correction + outer + outer.T - (miss @ step) / along * np.outer(change, change) / along
 
 
 def _spectrum(objective: Objective, point: Point, hessian: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -211,6 +211,12 @@ def _side_by_side(
         numbers += [
             pd.Series(rows[part].to_numpy(), name=prefix + part) for part in ("se", "status")
         ]
+    # A label of the user's own needs no explaining.
+    known = {name: text for fit in fits.values() for name, text in fit.meanings.items()}
+    meanings = [known.get(name, "") if label == name else "" for name, label in labels.items()]
+    if any(meanings):
+        shown[0][2 : 2 * len(labels) + 1 : 2] = meanings
+        numbers.append(pd.Series(meanings, name="meaning"))
     note = "Standard errors in parentheses."
     if stars:
         note += "".join(f" {'*' * k} p < {p}." for k, p in enumerate(_STARS, 1))

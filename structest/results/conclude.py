@@ -13,7 +13,8 @@ from structest.core.errors import ConvergenceWarning, IdentificationWarning
 from structest.core.model import Model
 from structest.core.parameters import Parameters
 from structest.optimize.objective import Objective, Search
-from structest.results.fit import Convergence, Fit, Sample
+from structest.results.estimates import Convergence, Sample
+from structest.results.fit import Fit
 from structest.results.identification import Identification, identify
 from structest.runtime.devices import describe_devices, sum_over_processes
 

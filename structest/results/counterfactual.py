@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from structest.core.errors import SpecificationError, check_choice, check_limit
+from structest.core.groups import group_names
 from structest.core.limits import MOST_DRAWS
 from structest.core.model import ScenarioLike
 from structest.core.parameters import Names, Params
 from structest.core.scenario import Scenario
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
-from structest.results.fit import Fit, critical_value
+from structest.results.estimates import Estimates, critical_value
 from structest.runtime.xla import explains_memory
 
 MEASURES = (
@@ -43,7 +44,7 @@ class Request:
 class _World:
     """The requested outcomes under one scenario, each thing about them computed once."""
 
-    fit: Fit
+    fit: Estimates
     scenario: Scenario
     by: str | None
     request: Request
@@ -59,7 +60,7 @@ class _World:
         names = [asked] if isinstance(asked, str) else list(asked or ())
         for name in names:
             check_choice("outcome", name, found)
-        groupings = len(self.by.split("+")) if self.by else 0
+        groupings = len(group_names(self.by))
         names = names or [name for name in found if np.ndim(found[name]) <= groupings]
         return {name: found[name] for name in names or found}
 
@@ -101,7 +102,7 @@ class _World:
 
 @explains_memory
 def counterfactual(
-    fit: Fit, scenarios: ScenarioLike | Sequence[ScenarioLike] | None, request: Request
+    fit: Estimates, scenarios: ScenarioLike | Sequence[ScenarioLike] | None, request: Request
 ) -> pd.DataFrame:
     fit.require_result()
     model, _ = fit.require_model()

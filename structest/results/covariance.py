@@ -67,20 +67,22 @@ def default_covariance(units: Units) -> str:
 
 
 def likelihood_covariances(
-    firm: np.ndarray, scores: np.ndarray, units: Units
+    identified: np.ndarray, scores: np.ndarray, units: Units
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """Every kind of covariance, within the identified directions, and the count of clusters.
 
-    `firm @ firm.T` is the inverse Hessian there. A kind that would have no variance in one of
-    those directions (fewer units than parameters, say) is left out rather than given as zero.
+    `identified @ identified.T` is the inverse Hessian there. A kind that would have no variance in
+    one of those directions (fewer units than parameters, say) is left out, not given as zero.
     """
-    scaled = scores @ firm
+    scaled = scores @ identified
     (outer,) = sum_over_processes((scaled * unit_weights(units)[:, None]).T @ scaled)
-    middles = {"hessian": np.eye(firm.shape[1])}
+    middles = {"hessian": np.eye(identified.shape[1])}
     statistics: dict[str, float] = {}
     if np.linalg.eigvalsh(outer).min(initial=1.0) > 1e-12:
         middles["opg"] = np.linalg.inv(outer)
     middles["sandwich"] = robust_variance(scaled, units)
     if is_clustered(units):
         middles["cluster"], statistics["clusters"] = clustered_variance(scaled, units)
-    return {kind: firm @ middle @ firm.T for kind, middle in middles.items()}, statistics
+    return {
+        kind: identified @ middle @ identified.T for kind, middle in middles.items()
+    }, statistics

@@ -15,7 +15,7 @@ from jax import Array
 from structest.core.errors import IdentificationWarning, SpecificationError, did_you_mean
 from structest.core.parameters import Params
 from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
-from structest.results.fit import NO_VARIATION, Fit
+from structest.results.estimates import NO_VARIATION, Estimates
 from structest.runtime.xla import jit_without_data
 
 NOT_IDENTIFIED = "not identified"
@@ -33,7 +33,7 @@ class Derived:
     After any evaluation, `shapes` holds each part's shape by name; a lone array is named None.
     """
 
-    def __init__(self, fit: Fit, function: Callable[[Params], Any]) -> None:
+    def __init__(self, fit: Estimates, function: Callable[[Params], Any]) -> None:
         self.fit, self.function = fit, function
         self.shapes: dict[Any, tuple[int, ...]] = {}
         self._traceable = fit.model is None or fit.model.differentiable
@@ -107,13 +107,13 @@ class Derived:
 
 
 def delta_errors(
-    fit: Fit, values: np.ndarray, slopes: np.ndarray, kind: str | None
+    fit: Estimates, values: np.ndarray, slopes: np.ndarray, kind: str | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each value's standard error, and why it has none."""
     found, known = fit.require_result(), np.isfinite(slopes).all(axis=1)
     slopes = np.where(known[:, None], slopes, 0.0)
     variance = np.sum((slopes @ fit.free_covariance(kind)) * slopes, axis=1)
-    expected = np.sum((slopes @ found.firm) ** 2, axis=1)
+    expected = np.sum((slopes @ found.identified) ** 2, axis=1)
     status = np.select(
         [
             ~np.isfinite(values),
@@ -128,7 +128,7 @@ def delta_errors(
     return np.where(status == "", np.sqrt(np.abs(variance)), np.nan), status
 
 
-def warn_if_undetermined(fit: Fit, labels: Any) -> None:
+def warn_if_undetermined(fit: Estimates, labels: Any) -> None:
     labels = list(dict.fromkeys(map(str, labels)))
     if labels:
         warnings.warn(

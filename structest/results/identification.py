@@ -5,40 +5,39 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_BOUNDLESS = 100.0
-_ROUNDING = 1e-10
+from structest.optimize.objective import curvature_floor
+
 _LEAST_EIGENVALUE = 1e-4
 _FLAT_SHARE = 0.2
 _DRIFT = 0.3  # of a scale: the Newton step is a whole one, forever, on the way to infinity
-
-
-def curvature_floor(hessian: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """The curvature below which a parameter's direction is flat.
-
-    Either its error would be 100 times its scale, or it is lost in the rounding of the others.
-    """
-    return (_BOUNDLESS * scale) ** -2.0 + _ROUNDING * np.abs(np.diag(hessian))
 
 
 @dataclass(frozen=True, eq=False)
 class Identification:
     """The free parameters' space, split by the curvature of the objective at the estimate.
 
-    The columns of `firm` span the identified directions, each one standard error long. Those of
+    The columns of `identified` span those directions, each one standard error long. Those of
     `flat` span the rest, each as long as a standard error would be. `eigenvalues` are in units
     where less than 1 is flat.
     """
 
     names: tuple[str, ...]
     on_bound: tuple[str, ...]
-    firm: np.ndarray
+    identified: np.ndarray
     flat: np.ndarray
     eigenvalues: np.ndarray
 
+    @property
+    def firm(self) -> np.ndarray:
+        """The released name of `identified`."""
+        return self.identified
+
     def undetermined(self, jacobian: np.ndarray) -> np.ndarray:
         """Whether each row's function of the free parameters rests on a flat direction."""
-        loose, firm = (np.sum((jacobian @ part) ** 2, axis=-1) for part in (self.flat, self.firm))
-        return loose > _FLAT_SHARE * (loose + firm)
+        loose, identified = (
+            np.sum((jacobian @ part) ** 2, axis=-1) for part in (self.flat, self.identified)
+        )
+        return loose > _FLAT_SHARE * (loose + identified)
 
     @property
     def unidentified(self) -> tuple[str, ...]:
@@ -96,17 +95,18 @@ def identify(
     values, vectors = np.linalg.eigh(hessian[np.ix_(inside, inside)] * np.outer(unit, unit))
     directions = np.zeros((len(names), len(values)))
     directions[inside] = vectors * unit[:, None]
-    firm = values > 1
+    identified = values > 1
     if gradient is not None:
         reach = np.abs(gradient @ directions) * np.linalg.norm(directions / scale[:, None], axis=0)
-        firm &= (reach < _DRIFT * values) & (values > -values.min(initial=0.0))
-    for k in np.flatnonzero(~firm & (values > 0)) if rise else ():
+        identified &= (reach < _DRIFT * values) & (values > -values.min(initial=0.0))
+    for k in np.flatnonzero(~identified & (values > 0)) if rise else ():
         step = directions[:, k] / np.sqrt(values[k])
-        firm[k] = all(0.25 < rise(sign * step) < 1 for sign in (1, -1))  # type: ignore[misc]
+        identified[k] = all(0.25 < rise(sign * step) < 1 for sign in (1, -1))  # type: ignore[misc]
     return Identification(
         names=tuple(names),
         on_bound=tuple(name for name, bound in zip(names, on_bound, strict=True) if bound),
-        firm=directions[:, firm] / np.sqrt(values[firm]),
-        flat=directions[:, ~firm] / np.sqrt(np.maximum(np.abs(values[~firm]), _LEAST_EIGENVALUE)),
+        identified=directions[:, identified] / np.sqrt(values[identified]),
+        flat=directions[:, ~identified]
+        / np.sqrt(np.maximum(np.abs(values[~identified]), _LEAST_EIGENVALUE)),
         eigenvalues=values,
     )

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,16 +21,17 @@ from structest.core.errors import StorageError
 from structest.core.files import PathLike, read_versioned, refuse_to_overwrite, write_atomically
 from structest.core.model import Model
 from structest.core.parameters import Parameter, Parameters
-from structest.results.fit import Convergence, Fit, Sample
+from structest.results.estimates import Convergence, Estimates, Sample
 from structest.results.identification import Identification
 
 FORMAT = "structest result"
 FORMAT_VERSION = 1
 RESULT_FILE = "result.json"
+_Fit = TypeVar("_Fit", bound=Estimates)
 _DESIGN = ("weights", "clusters", "strata")
 
 
-def write_fit(fit: Fit, folder: Path, with_data: bool, overwrite: bool) -> Path:
+def write_fit(fit: Estimates, folder: Path, with_data: bool, overwrite: bool) -> Path:
     refuse_to_overwrite(folder / RESULT_FILE, overwrite)
     stale = _listed_files(folder)
     content = _describe(fit)
@@ -55,7 +56,7 @@ def write_fit(fit: Fit, folder: Path, with_data: bool, overwrite: bool) -> Path:
     return folder
 
 
-def _describe(fit: Fit) -> dict[str, Any]:
+def _describe(fit: Estimates) -> dict[str, Any]:
     errors = {kind: fit.standard_errors(kind).to_dict() for kind in fit.covariances}
     default, status = fit.standard_errors(), fit.status
     value = {"objective": fit.objective} if fit.loglik is None else {"loglik": fit.loglik}
@@ -80,9 +81,13 @@ def _describe(fit: Fit) -> dict[str, Any]:
         "devices": fit.devices,
         "convergence": asdict(fit.convergence),
         "definitions": [asdict(parameter) for parameter in fit.parameters.values()],
-        "identification": fit.identification and asdict(fit.identification),
+        "identification": fit.identification and _stored_identification(fit.identification),
         "covariances": fit.covariances,
     }
+
+
+def _stored_identification(found: Identification) -> dict[str, Any]:
+    return {"firm" if k == "identified" else k: value for k, value in asdict(found).items()}
 
 
 def _plain(value: Any) -> Any:
@@ -133,12 +138,15 @@ def read_estimates(path: PathLike) -> dict[str, float]:
 
 
 def read_fit(
-    path: PathLike, rebuild: Callable[[Mapping[str, Any]], Model | None], source: Any
-) -> Fit:
+    kind: type[_Fit],
+    path: PathLike,
+    rebuild: Callable[[Mapping[str, Any]], Model | None],
+    source: Any,
+) -> _Fit:
     """Open a saved fit. `rebuild` makes its model; `source` replaces its stored rows."""
     folder, content = _open(path)
     try:
-        fit = _restore(folder, content)
+        fit = _restore(kind, folder, content)
         frames = {name: _read_frame(folder, file) for name, file in content["data"].items()}
     except (KeyError, TypeError, ValueError) as error:
         raise StorageError(f"{folder / RESULT_FILE} is damaged: {error!r}.") from None
@@ -159,7 +167,7 @@ def read_fit(
     return replace(fit, model=model, data=data)
 
 
-def _restore(folder: Path, content: dict[str, Any]) -> Fit:
+def _restore(kind: type[_Fit], folder: Path, content: dict[str, Any]) -> _Fit:
     def number(value: float | None, otherwise: float = math.nan) -> float:
         return otherwise if value is None else value
 
@@ -170,7 +178,7 @@ def _restore(folder: Path, content: dict[str, Any]) -> Fit:
         for p in content["definitions"]
     )
     found, search, sample = content["identification"], content["convergence"], content["sample"]
-    return Fit(
+    return kind(
         method=content["method"],
         parameters=parameters,
         params={name: entry["estimate"] for name, entry in content["parameters"].items()},

@@ -2,15 +2,13 @@
 
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from structest.core.dataset import describe_flow
-
-if TYPE_CHECKING:
-    from structest.results.fit import Fit
+from structest.results.estimates import Estimates
 
 METHODS = {"mle": "Maximum likelihood", "gmm": "GMM", "msm": "Simulated moments"}
 _MOST_FIXED = 20
@@ -103,12 +101,12 @@ def statistic_label(name: str) -> str:
     return _LABELS.get(name, spelt)
 
 
-def title_of(fit: "Fit") -> str:
+def title_of(fit: Estimates) -> str:
     name = fit.specification["name"].replace("_", " ")
     return METHODS[fit.method] + ("" if name == "model" else f": {name} model")
 
 
-def headline(fit: "Fit", kind: str | None = None) -> dict[str, str]:
+def headline(fit: Estimates, kind: str | None = None) -> dict[str, str]:
     """The facts above the table of estimates."""
     search = fit.convergence
     facts = {"Sample": f"{fit.sample.size:,} {fit.sample.plural}"}
@@ -138,7 +136,7 @@ def headline(fit: "Fit", kind: str | None = None) -> dict[str, str]:
     return facts
 
 
-def estimate_cells(fit: "Fit", kind: str | None = None) -> tuple[list[list[str]], list[bool]]:
+def estimate_cells(fit: Estimates, kind: str | None = None) -> tuple[list[list[str]], list[bool]]:
     """The table of estimates as `cells_of` gives it; for a failed fit, its last values alone."""
     table = fit.to_frame(kind).rename(columns={"lower": "2.5%", "upper": "97.5%", "status": ""})
     table = table.drop(_unlisted(fit))
@@ -146,21 +144,23 @@ def estimate_cells(fit: "Fit", kind: str | None = None) -> tuple[list[list[str]]
         return cells_of(table[["estimate"]].rename(columns={"estimate": "last value"}))
     table["z"] = table["z"].map(lambda z: "" if np.isnan(z) else f"{z:.2f}")
     table["p"] = table["p"].map(lambda p: "" if np.isnan(p) else f"{p:.3f}")
-    return cells_of(table)[0], [False, *[True] * 6, False]
+    if meanings := fit.meanings:
+        table["meaning"] = [meanings.get(name, "") for name in table.index]
+    return cells_of(table)[0], [False, *[True] * 6, False, *[False] * bool(meanings)]
 
 
-def _unlisted(fit: "Fit") -> list[str]:
+def _unlisted(fit: Estimates) -> list[str]:
     """The fixed parameters, if there are so many that they would bury the estimates."""
     fixed = list(fit.parameters.layout.fixed)
     return fixed if len(fixed) > _MOST_FIXED else []
 
 
-def remarks(fit: "Fit") -> list[str]:
+def remarks(fit: Estimates) -> list[str]:
     """What a reader must know before using the estimates."""
     return fit.require_result().describe() if fit.converged else [f"NOT CONVERGED. {fit.failure}"]
 
 
-def summarise(fit: "Fit", kind: str | None) -> Summary:
+def summarise(fit: Estimates, kind: str | None) -> Summary:
     facts, notes = headline(fit, kind), "\n".join(remarks(fit))
     width = max(map(len, facts)) + 2
     parts = [
@@ -173,7 +173,7 @@ def summarise(fit: "Fit", kind: str | None) -> Summary:
     return Summary("\n\n".join(part for part in parts if part))
 
 
-def summary_html(fit: "Fit") -> str:
+def summary_html(fit: Estimates) -> str:
     facts = html_table([[title_of(fit), ""], *headline(fit).items()], [False, False])
     notes = "".join(f"<p><strong>{escape(line)}</strong></p>" for line in remarks(fit))
     content = facts + notes + html_table(*estimate_cells(fit))

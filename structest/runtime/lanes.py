@@ -7,7 +7,7 @@ is stored for a reverse pass, all scores cost one gradient, and a Hessian costs 
 local parameter, however many types and covariates there are.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -63,20 +63,6 @@ class Kernel:
 def over_lanes(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
     """The kernel's result for every lane. A lane whose row is negative is skipped and gives 0."""
     return _value(kernel, local, rows, lax.stop_gradient(tables))
-
-
-def apart(step: Array, function: Callable[..., Array], *arguments: Any) -> Array:
-    """Compute one array on its own. `step` is any traced integer that is not negative.
-
-    On a CPU, XLA fuses a long update into one loop that recomputes shared terms and cannot be
-    vectorised, at five times the cost. It does not fuse across a conditional, so this one, always
-    true, marks the boundaries.
-    """
-    if jax.default_backend() != "cpu":
-        return function(*arguments)
-    traced = jax.jit(function)
-    blank = jax.eval_shape(traced, *arguments)
-    return lax.cond(step >= 0, traced, lambda *_: jnp.zeros_like(blank), *arguments)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -33,7 +33,7 @@ def run_replicates(
     count: int,
     executor: Executor | None,
     saved: Checkpoint,
-    voice: Progress,
+    reporter: Progress,
 ) -> tuple[dict[int, Any], dict[int, str]]:
     """The results (plain data) and the causes of failure, by number.
 
@@ -47,9 +47,12 @@ def run_replicates(
     check_executor(executor)
     waiting = {k: k for k in range(count) if saved.get(f"replicate {k}") is None}
     if len(waiting) < count:
-        voice.say(f"resuming with {count - len(waiting)} of {count} replicates done")
+        reporter.say(f"resuming with {count - len(waiting)} of {count} replicates done")
     failures = {}
-    with closing(run_tasks(task, waiting, executor)) as results:  # type: ignore[type-var]
+    with (
+        closing(run_tasks(task, waiting, executor)) as results,  # type: ignore[type-var]
+        reporter.bar("replicates", count, count - len(waiting)) as advance,
+    ):
         for done, (k, result) in enumerate(results, count - len(waiting) + 1):
             if isinstance(result, Failure):
                 failures[k] = result.cause
@@ -57,7 +60,7 @@ def run_replicates(
                 saved.set(f"replicate {k}", result)
             if done == len(failures) == _HOPELESS and len(set(failures.values())) == 1:
                 raise EstimationError(f"The first {done} replicates all failed: {result.cause}")
-            voice.tick(f"{done} of {count} replicates, {len(failures)} failed")
+            advance(f"{len(failures)} failed")
     failures = dict(sorted(failures.items()))
     first = next(iter(failures.values()), "")
     if count - len(failures) < 2:

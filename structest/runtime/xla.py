@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 
 from structest.core.errors import EstimationError, OutOfMemoryError
@@ -78,3 +79,20 @@ def explains_memory(function: Callable[_Arguments, _Result]) -> Callable[_Argume
             raise
 
     return explained
+
+
+def unfused(known: Array, function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """`function(*arguments)`, computed once and stored. `known` is any traced array with no NaN.
+
+    On a CPU, XLA fuses look-ups, reductions and long updates into loops that repeat shared terms
+    and cannot be vectorised. It ignores `optimization_barrier` there, but never fuses across a
+    branch, so this adds one that is always taken.
+    """
+    if jax.default_backend() != "cpu":
+        return function(*arguments)
+    traced = jax.jit(function)
+    blank = jax.eval_shape(traced, *arguments)
+    always = known.ravel()[0].astype("float32") > -(2.0**30)
+    return jax.lax.cond(
+        always, traced, lambda *_: jax.tree.map(jax.numpy.zeros_like, blank), *arguments
+    )

@@ -4,9 +4,13 @@ import os
 import re
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 import pydantic
+import pytest
 import typer
 
 import structest as st
@@ -14,7 +18,19 @@ from structest.cli.app import app
 from structest.models.catalog import MODELS, model_class
 
 ROOT = Path(__file__).parents[2]
-LAYERS = ["core", "runtime", "blocks", "data", "estimators", "models", "reports", "cli"]
+LAYERS = [
+    "core",
+    "runtime",
+    "blocks",
+    "data",
+    "optimize",
+    "results",
+    "estimators",
+    "inference",
+    "models",
+    "reports",
+    "cli",
+]
 INTERNAL = re.search(r'"!(\^\(.*)"', (ROOT / "mkdocs.yml").read_text())[1]
 
 
@@ -41,6 +57,47 @@ def test_a_layer_imports_only_from_those_before_it():
                 ]:
                     upward.append(f"{path.relative_to(ROOT)} imports structest.{rest}")
     assert not upward
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "structest").rglob("*.py")
+    }
+    imports = {
+        name: {m for full in imported_modules(path) for m in (full, full.rpartition(".")[0])}
+        & set(files)
+        for name, path in files.items()
+    }
+    assert len(list(TopologicalSorter(imports).static_order())) == len(files)
+
+
+def test_folders_are_small():
+    modules = Counter(p.parent for p in (ROOT / "structest").rglob("[a-z]*.py"))
+    assert max(modules.values()) <= 13, modules.most_common(1)
+
+
+def test_the_module_paths_of_the_released_manual_import():
+    for path in Path(__file__).with_name("released_paths.txt").read_text().split():
+        module, _, name = path.rpartition(".")
+        assert getattr(import_module(module), name) is getattr(st, name)
+
+
+@pytest.mark.slow
+def test_mypy_checks_a_users_script(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "import structest as st\n"
+        "fit = st.mle(st.Fertility(types=2), 'panel.csv', cluster='village')\n"
+        "st.mle(st.Fertility(), 'panel.csv', clusters='village')\n"
+        "fit.sumary()\n"
+    )
+    command = [sys.executable, "-m", "mypy", "--follow-imports=silent", script]
+    printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    assert re.findall(r"script.py:(\d): error.*\[(.*)\]", printed) == [
+        ("3", "call-arg"),
+        ("4", "attr-defined"),
+    ]
 
 
 def signature(function):

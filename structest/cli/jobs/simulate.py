@@ -5,7 +5,7 @@ from pathlib import Path
 from structest.cli.specification import read_specification
 from structest.core.errors import SpecificationError
 from structest.core.files import refuse_to_overwrite, write_atomically
-from structest.core.model import HasSimulator
+from structest.core.model import HasPublishedValues, HasSimulator
 from structest.estimators.starts import read_start
 from structest.models.catalog import build_model
 
@@ -16,7 +16,7 @@ def run_simulate(
     spec = read_specification(path)
     model = build_model(spec.model)
     refuse_to_overwrite(out, overwrite)
-    if not isinstance(model, HasSimulator) or not (values or hasattr(model, "published")):
+    if not isinstance(model, HasSimulator) or not (values or isinstance(model, HasPublishedValues)):
         raise SpecificationError(f"The {model.name} model has no simulator, or needs --params.")
     truth = read_start(values) if values else model.published()  # type: ignore[attr-defined]
     survey = model.simulate(truth, size, seed=seed)

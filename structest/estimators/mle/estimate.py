@@ -17,14 +17,13 @@ from structest.core.model import HasTypes, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.mle.likelihood import Likelihood, require_likelihood
+from structest.estimators.mle.stages import em_steps, staged_start
 from structest.estimators.starts import (
     agreed_between_processes,
-    em_steps,
-    random_starts,
     read_start,
-    staged_start,
 )
 from structest.optimize.back_ends import OPTIMIZERS, minimize
+from structest.optimize.multistart import RANKING_TOLERANCE, multistart, random_starts, start_record
 from structest.optimize.objective import Point, Search
 from structest.optimize.trust_region import TOLERANCE, newton
 from structest.results.conclude import conclude, identify_at
@@ -39,11 +38,10 @@ from structest.results.fit import Fit
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.devices import describe_devices, sum_over_processes
 from structest.runtime.progress import Progress
-from structest.runtime.tasks import Failure, check_executor, run_tasks
+from structest.runtime.tasks import check_executor
 from structest.runtime.xla import explains_memory
 
 _COVARIANCES = ("hessian", "opg", "sandwich", "cluster")
-_RACE_TOLERANCE = 1e-4  # enough to rank the starts; the winner alone is taken all the way
 
 
 @dataclass(frozen=True)
@@ -112,10 +110,10 @@ def mle(
         em_steps,
         seed,
     ]
-    saved, voice = Checkpoint(checkpoint, job), Progress(progress)
-    voice.say(f"{len(parameters.layout.free)} free parameters, on {describe_devices()}")
+    saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
+    reporter.say(f"{len(parameters.layout.free)} free parameters, on {describe_devices()}")
     _check_start(likelihood)
-    search, tables = _search(likelihood, parameters.match(given), plan, executor, saved, voice)
+    search, tables = _search(likelihood, parameters.match(given), plan, executor, saved, reporter)
     return _result(likelihood, search, kind, tables, plan)
 
 
@@ -162,47 +160,13 @@ def _check_start(likelihood: Likelihood) -> None:
         raise EstimationError("The log-likelihood is not finite at the start in another process.")
 
 
-def _race_entry(likelihood: Likelihood, plan: _Plan, x: np.ndarray) -> dict[str, Any]:
+def _search_from(likelihood: Likelihood, plan: _Plan, x: np.ndarray) -> dict[str, Any]:
     x = em_steps(likelihood, x, plan.em_steps)
-    tolerance = max(plan.tolerance, _RACE_TOLERANCE)
+    tolerance = max(plan.tolerance, RANKING_TOLERANCE)
     search = minimize(
         likelihood.objective(), x, plan.optimizer, plan.max_iterations, tolerance, exact=False
     )
-    if not search.point.finite:
-        raise EstimationError(search.message)
-    return {
-        "x": search.point.x.tolist(),
-        "loglik": -search.point.value,
-        "iterations": len(search.history) - 1,
-    }
-
-
-def _race(
-    likelihood: Likelihood,
-    x: np.ndarray,
-    plan: _Plan,
-    executor: Executor | None,
-    saved: Checkpoint,
-    voice: Progress,
-) -> tuple[np.ndarray, pd.DataFrame]:
-    points = random_starts(likelihood.parameters, x, plan.starts, plan.seed)
-    entries = {k: saved.get(f"start {k}") for k in range(plan.starts)}
-    waiting = {k: points[k] for k, entry in entries.items() if entry is None}
-    for k, entry in run_tasks(partial(_race_entry, likelihood, plan), waiting, executor):
-        if isinstance(entry, Failure):
-            entries[k] = {"loglik": np.nan, "failure": entry.cause}
-        else:
-            entries[k] = entry
-            saved.set(f"start {k}", entry)
-        voice.say(f"start {k + 1} of {plan.starts}: {entries[k]['loglik']:,.3f}")
-    table = pd.DataFrame(entries.values(), columns=["loglik", "iterations", "failure"]).rename_axis(
-        "start"
-    )
-    if table["loglik"].isna().all():
-        raise EstimationError(f"Every start failed. The first: {table['failure'].iloc[0]}")
-    # Starts that tie, as relabelled types do, go to the earliest, whatever the rounding.
-    best = np.flatnonzero(table["loglik"] > table["loglik"].max() - 10 * _RACE_TOLERANCE)[0]
-    return np.array(entries[int(best)]["x"]), table
+    return start_record(search, loglik=-search.point.value, iterations=len(search.history) - 1)
 
 
 def _search(
@@ -211,17 +175,19 @@ def _search(
     plan: _Plan,
     executor: Executor | None,
     saved: Checkpoint,
-    voice: Progress,
+    reporter: Progress,
 ) -> tuple[Search, dict[str, pd.DataFrame]]:
     if saved.get("staged") is None:
-        staged = staged_start(likelihood, likelihood.parameters.vector("start"), given, voice)
+        staged = staged_start(likelihood, likelihood.parameters.vector("start"), given, reporter)
         saved.set("staged", staged.tolist())
     x, tables, history = np.array(saved.get("staged")), {}, []
     if plan.starts > 1:
-        x, tables["starts"] = _race(likelihood, x, plan, executor, saved, voice)
+        points = random_starts(likelihood.parameters, x, plan.starts, plan.seed)
+        search_from = partial(_search_from, likelihood, plan)
+        x, tables["starts"] = multistart(search_from, points, executor, saved, reporter)
     if (resumed := saved.get("search")) is not None:
         x, history = np.array(resumed["x"]), resumed["history"]
-        voice.say(f"resuming after iteration {len(history)}")
+        reporter.say(f"resuming after iteration {len(history)}")
     elif plan.starts == 1:
         x = em_steps(likelihood, x, plan.em_steps)
     earlier = list(history)
@@ -229,18 +195,19 @@ def _search(
     def record(point: Point) -> None:
         history.append(point.value)
         saved.set("search", {"x": point.x.tolist(), "history": history})
-        voice.tick(f"iteration {len(history)}: {-point.value:,.4f}")
+        advance(f"log-likelihood {-point.value:,.4f}")
 
     search_with = newton if plan.starts > 1 else partial(minimize, optimizer=plan.optimizer)
-    search = search_with(
-        likelihood.objective(),
-        x,
-        max_iterations=plan.max_iterations,
-        tolerance=plan.tolerance,
-        callback=record,
-    )
+    with reporter.bar("iterations", done=len(history)) as advance:
+        search = search_with(
+            likelihood.objective(),
+            x,
+            max_iterations=plan.max_iterations,
+            tolerance=plan.tolerance,
+            callback=record,
+        )
     search.history[:0] = earlier[:-1]
-    voice.say(f"{search.message}: {-search.point.value:,.4f}")
+    reporter.say(f"{search.message}: {-search.point.value:,.4f}")
     return search, tables
 
 
@@ -254,7 +221,7 @@ def _result(
     if search.converged:
         identification = identify_at(search, objective, likelihood.parameters)
         scores = likelihood.values_and_scores(x)[1]
-        covariances, statistics = likelihood_covariances(identification.firm, scores, units)
+        covariances, statistics = likelihood_covariances(identification.identified, scores, units)
         count = len(x) - identification.flat.shape[1]
         statistics["aic"] = 2 * search.point.value + 2 * count
         statistics["bic"] = 2 * search.point.value + np.log(objective.units) * count

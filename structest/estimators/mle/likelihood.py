@@ -138,7 +138,7 @@ class Likelihood:
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         """Of the negative log-likelihood."""
-        (total,) = sum_over_processes(sum(self._in_batches(_fast_hessian, x, self.weights)))
+        (total,) = sum_over_processes(np.sum(self._in_batches(_fast_hessian, x, self.weights), 0))
         return -(total + total.T) / 2
 
     def type_posterior(self, x: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from structest.core.model import HasClassicalVariance, HasFitStatistics, HasSmallSampleFactor
 from structest.estimators.moments.conditions import Conditions, Linearised
 from structest.estimators.moments.search import Criterion
 from structest.estimators.moments.weights import inverse_root
@@ -17,7 +18,7 @@ def covariance_kinds(conditions: Conditions) -> list[str]:
     offered = {
         "sandwich": True,
         "cluster": is_clustered(conditions.data.units),
-        "classical": hasattr(conditions.model, "classical_moment_variance"),
+        "classical": isinstance(conditions.model, HasClassicalVariance),
     }
     return [kind for kind, possible in offered.items() if possible]
 
@@ -27,19 +28,19 @@ def findings(criterion: Criterion, x: np.ndarray, weighting: str) -> dict[str, A
     conditions, variance = criterion.conditions, criterion.variance
     model, data, at = conditions.model, conditions.data, conditions.at(x)
     identification = criterion.identification(x)
-    firm = identification.firm
-    response, estimated = firm @ criterion.response(x, firm), firm.shape[1]
+    identified = identification.identified
+    response, estimated = identified @ criterion.response(x, identified), identified.shape[1]
     covariances = {}
     for kind in covariance_kinds(conditions):
         covariances[kind] = response @ replace(variance, kind=kind).for_errors(at) @ response.T
-        if hasattr(model, "small_sample_factor"):
+        if isinstance(model, HasSmallSampleFactor):
             covariances[kind] *= model.small_sample_factor(data, estimated, kind)
-    statistics = {"moments": float(len(at.total))} | _hansen(criterion, at, firm, weighting)
+    statistics = {"moments": float(len(at.total))} | _hansen(criterion, at, identified, weighting)
     if conditions.draws:
         statistics["simulation_draws"] = conditions.draws
     if is_clustered(data.units):
         statistics["clusters"] = clustered_variance(at.terms[:, :1], data.units)[1]
-    if hasattr(model, "fit_statistics"):
+    if isinstance(model, HasFitStatistics):
         params = conditions.parameters.named(x)
         statistics |= model.fit_statistics(params, data, estimated, variance.kind)
     names, size = pd.Index(conditions.names, name="moment"), conditions.size
@@ -59,10 +60,10 @@ def findings(criterion: Criterion, x: np.ndarray, weighting: str) -> dict[str, A
 
 
 def _hansen(
-    criterion: Criterion, at: Linearised, firm: np.ndarray, weighting: str
+    criterion: Criterion, at: Linearised, identified: np.ndarray, weighting: str
 ) -> dict[str, float]:
     """J needs efficient weights. After one step, it is that of the linearised second step."""
-    freedom = len(at.total) - firm.shape[1]
+    freedom = len(at.total) - identified.shape[1]
     if not freedom:
         return {}
     residual = criterion.root @ at.total
@@ -71,7 +72,9 @@ def _hansen(
         if criterion.variance.redundant(at, variance):
             return {}
         second = Criterion(criterion.variance, inverse_root(variance))
-        residual = second.root @ (at.total + at.jacobian @ firm @ second.remaining(at.x, firm))
+        residual = second.root @ (
+            at.total + at.jacobian @ identified @ second.remaining(at.x, identified)
+        )
     j = float(residual @ residual)
     return {"j": j, "j_df": freedom, "j_p": float(chdtrc(freedom, j))}
 

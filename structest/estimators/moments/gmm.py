@@ -75,7 +75,7 @@ def gmm(
     conditions = Conditions(
         model, agreed_between_processes(chosen), data, matched, step=step, chosen=moments
     )
-    weighting = weighting or getattr(model, "default_weighting", "two-step")
+    weighting = weighting or model.default_weighting
     plan = Plan(str(weighting), center, optimizer, max_iterations, tolerance, starts, seed)
     return fit_moments(
         "gmm", conditions, plan, weight_matrix, covariance, executor, checkpoint, progress

@@ -11,7 +11,7 @@ import numpy as np
 
 from structest.estimators.moments.conditions import Conditions
 from structest.estimators.moments.weights import Variance, inverse_root
-from structest.optimize.back_ends import minimize, travel
+from structest.optimize.back_ends import minimize, run_back_end
 from structest.optimize.differences import probes
 from structest.optimize.objective import Callback, Objective, Point, Search
 from structest.optimize.trust_region import newton
@@ -56,7 +56,7 @@ class Criterion:
 
     def identification(self, x: np.ndarray) -> Identification:
         at = self.conditions.at(x)
-        efficient = Criterion(self.variance, self.variance.yardstick(at), at.total)
+        efficient = Criterion(self.variance, self.variance.reference_root(at), at.total)
         point = efficient.point(x)
         # A direction along which the objective rises is judged by values alone.
         by_value = _within_bounds(
@@ -64,19 +64,19 @@ class Criterion:
         )
         return identify_at(Search(point, True, ""), by_value, self.conditions.parameters)
 
-    def response(self, x: np.ndarray, firm: np.ndarray) -> np.ndarray:
-        """How far the optimum moves along each firm direction, for a change in each sum."""
-        slopes = self.root @ self.conditions.at(x).jacobian @ firm
+    def response(self, x: np.ndarray, identified: np.ndarray) -> np.ndarray:
+        """How far the optimum moves along each identified direction, for a change in each sum."""
+        slopes = self.root @ self.conditions.at(x).jacobian @ identified
         return -np.linalg.pinv(slopes, rcond=1e-14) @ self.root
 
-    def remaining(self, x: np.ndarray, firm: np.ndarray) -> np.ndarray:
-        """The Gauss-Newton step along the firm directions, in standard errors."""
-        return self.response(x, firm) @ (self.conditions.total(x) - self.target)
+    def remaining(self, x: np.ndarray, identified: np.ndarray) -> np.ndarray:
+        """The Gauss-Newton step along the identified directions, in standard errors."""
+        return self.response(x, identified) @ (self.conditions.total(x) - self.target)
 
     def rescaled(self, x: np.ndarray) -> "Criterion":
         """The same weights times a number that puts the objective in log-likelihood units."""
-        yardstick = self.variance.yardstick(self.conditions.at(x))
-        size = np.sum(np.linalg.solve(yardstick.T, self.root.T) ** 2) / len(yardstick)
+        reference_root = self.variance.reference_root(self.conditions.at(x))
+        size = np.sum(np.linalg.solve(reference_root.T, self.root.T) ** 2) / len(reference_root)
         return replace(self, root=self.root / np.sqrt(size))
 
     def minimum(
@@ -101,21 +101,21 @@ def gave_up(search: Search) -> bool:
 def _polished(criterion: Criterion, search: Search) -> Search:
     """Gauss-Newton steps, which finish directions that lopsided weights hide from the search."""
     x, objective = search.point.x, criterion.objective()
-    firm = criterion.identification(x).firm
-    step = criterion.remaining(x, firm)
+    identified = criterion.identification(x).identified
+    step = criterion.remaining(x, identified)
     for _ in range(_POLISH_STEPS):
         length = float(np.linalg.norm(step))
-        trial = np.clip(x + firm @ step, objective.lower, objective.upper)
+        trial = np.clip(x + identified @ step, objective.lower, objective.upper)
         if length < _SETTLED or not criterion.point(trial).finite:
             break
-        next_step = criterion.remaining(trial, firm)
+        next_step = criterion.remaining(trial, identified)
         ceiling = search.point.value * (1 + 1e-9) + 1e-12
         if np.linalg.norm(next_step) >= length or criterion.value(trial) > ceiling:
             break
         x, step = trial, next_step
         if length / 2 < np.linalg.norm(step) < 1e-4:
             break
-    length = float(np.linalg.norm(criterion.remaining(x, criterion.identification(x).firm)))
+    length = float(np.linalg.norm(criterion.remaining(x, criterion.identification(x).identified)))
     point = criterion.point(x)
     return _judged(point, length, [*search.history, point.value])
 
@@ -144,7 +144,7 @@ def _rough_search(
     if optimizer != "newton":
         flat = np.zeros_like(x), np.zeros((len(x),) * 2)
         by_value = replace(objective, evaluate=lambda x: Point(x, criterion.value(x), *flat))
-        x = travel(optimizer, by_value, x, max_iterations, callback).point.x
+        x = run_back_end(optimizer, by_value, x, max_iterations, callback).point.x
     history, reach = [], 1.0
     for _ in range(max_iterations):
         point = criterion.point(x)
@@ -154,12 +154,12 @@ def _rough_search(
         callback(point)
         # A parameter on a bound may leave it, unless its slope points outward.
         free = ~objective.pinned(point)
-        firm = criterion.identification(x).firm
+        identified = criterion.identification(x).identified
         leaving = free & ((x <= objective.lower) | (x >= objective.upper))
         if leaving.any():
             error = np.diag(point.curvature)[leaving].clip(1e-300) ** -0.5
-            firm = np.hstack([firm, np.eye(len(x))[:, leaving] * error])
-        step = criterion.remaining(x, firm)
+            identified = np.hstack([identified, np.eye(len(x))[:, leaving] * error])
+        step = criterion.remaining(x, identified)
         length, steps = float(np.linalg.norm(step)), conditions.steps(x)
         if length < _ROUGHLY_SETTLED:
             return Search(point, True, _within(length), history)
@@ -206,7 +206,7 @@ def continuous_minimum(
     criterion = Criterion(variance, variance.efficient_root(variance.conditions.at(point.x)))
     if gave_up(search):
         return criterion, search
-    length = float(np.linalg.norm(point.gradient @ criterion.identification(point.x).firm))
+    length = float(np.linalg.norm(point.gradient @ criterion.identification(point.x).identified))
     return criterion, _judged(point, length, search.history)
 
 

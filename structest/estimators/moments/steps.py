@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from structest.core.errors import (
     EstimationError,
@@ -23,16 +22,17 @@ from structest.estimators.moments.conditions import Conditions
 from structest.estimators.moments.findings import covariance_kinds, findings
 from structest.estimators.moments.search import Criterion, continuous_minimum, gave_up
 from structest.estimators.moments.weights import Variance, first_root
-from structest.estimators.starts import random_starts
 from structest.optimize.back_ends import OPTIMIZERS
+from structest.optimize.multistart import RANKING_TOLERANCE, multistart, random_starts, start_record
 from structest.optimize.objective import Point, Search
 from structest.results.conclude import conclude
 from structest.results.covariance import check_clusters, is_clustered
-from structest.results.fit import NO_VARIATION, Fit
+from structest.results.estimates import NO_VARIATION
+from structest.results.fit import Fit
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.devices import describe_devices
 from structest.runtime.progress import Progress
-from structest.runtime.tasks import Failure, check_executor, run_tasks
+from structest.runtime.tasks import check_executor
 
 WEIGHTINGS = ("one-step", "two-step", "iterated", "continuous")
 _VALUE_ONLY = ("newton", "scipy-nelder-mead")
@@ -65,8 +65,10 @@ def fit_moments(
     model, data, parameters = conditions.model, conditions.data, conditions.parameters
     kind = covariance or ("cluster" if is_clustered(data.units) else "sandwich")
     _check_request(conditions, plan, kind, executor)
-    voice, x = Progress(progress), parameters.vector("start")
-    voice.say(f"{len(x)} free parameters, {len(conditions.names)} moments, on {describe_devices()}")
+    reporter, x = Progress(progress), parameters.vector("start")
+    reporter.say(
+        f"{len(x)} free parameters, {len(conditions.names)} moments, on {describe_devices()}"
+    )
     _check_start(conditions, x)
     first = Criterion(
         Variance(conditions, kind, plan.center),
@@ -87,12 +89,15 @@ def fit_moments(
             [f"{weight:.6g}" for weight in np.sum(first.root**2, axis=0)],
         ],
     ]
-    steps = _Steps(first.rescaled(x), plan, Checkpoint(checkpoint, job), voice)
+    steps = _Steps(first.rescaled(x), plan, Checkpoint(checkpoint, job), reporter)
     tables = {}
     if plan.starts > 1:
-        x, tables["starts"] = steps.race(x, executor)
-    criterion, search = steps.run(x)
-    voice.say(f"{search.message}: {search.point.value:,.4f}")
+        points = random_starts(parameters, x, plan.starts, plan.seed)
+        search_from = partial(_search_from, steps.first, plan)
+        x, tables["starts"] = multistart(search_from, points, executor, steps.saved, reporter)
+    with reporter.bar("iterations") as advance:
+        criterion, search = steps.run(x, advance)
+    reporter.say(f"{search.message}: {search.point.value:,.4f}")
     found: dict[str, Any] = {"identification": None, "covariances": {}, "tables": {}}
     if search.converged:
         found = findings(criterion, search.point.x, plan.weighting)
@@ -167,11 +172,9 @@ def _check_start(conditions: Conditions, x: np.ndarray) -> None:
         raise EstimationError(f"No moment responds to any parameter at the starting values. {cure}")
 
 
-def _race_entry(criterion: Criterion, plan: Plan, x: np.ndarray) -> dict[str, Any]:
-    search = criterion.minimum(x, plan.optimizer, plan.max_iterations, _FIRST_TOLERANCE)
-    if not search.point.finite:
-        raise EstimationError(search.message)
-    return {"x": search.point.x.tolist(), "objective": search.point.value}
+def _search_from(criterion: Criterion, plan: Plan, x: np.ndarray) -> dict[str, Any]:
+    search = criterion.minimum(x, plan.optimizer, plan.max_iterations, RANKING_TOLERANCE)
+    return start_record(search, objective=search.point.value)
 
 
 @dataclass
@@ -181,35 +184,15 @@ class _Steps:
     first: Criterion
     plan: Plan
     saved: Checkpoint
-    voice: Progress
+    reporter: Progress
 
-    def race(self, x: np.ndarray, executor: Executor | None) -> tuple[np.ndarray, pd.DataFrame]:
-        """The best of several starts under the first weights, which they share."""
-        plan, saved = self.plan, self.saved
-        points = random_starts(self.first.conditions.parameters, x, plan.starts, plan.seed)
-        names = [f"start {k}" for k in range(plan.starts)]
-        waiting = {name: p for name, p in zip(names, points, strict=True) if not saved.get(name)}
-        failures = {}
-        for name, entry in run_tasks(partial(_race_entry, self.first, plan), waiting, executor):
-            if isinstance(entry, Failure):
-                failures[name] = {"failure": entry.cause}
-            else:
-                saved.set(name, entry)
-            self.voice.say(f"{name} is done")
-        entries = [failures.get(name) or saved.get(name) for name in names]
-        table = pd.DataFrame(entries, columns=["objective", "failure"]).rename_axis("start")
-        if len(failures) == plan.starts:
-            raise EstimationError(f"Every start failed. The first: {entries[0]['failure']}")
-        tied = table["objective"] < table["objective"].min() + 10 * _FIRST_TOLERANCE
-        return np.array(entries[tied.idxmax()]["x"]), table
-
-    def run(self, x: np.ndarray) -> tuple[Criterion, Search]:
+    def run(self, x: np.ndarray, advance: Callable[[str], None]) -> tuple[Criterion, Search]:
         plan, conditions = self.plan, self.first.conditions
         state = self.saved.get("search")
         if state is None:
             state = {"step": 1, "anchor": x.tolist(), "x": x.tolist(), "history": []}
         else:
-            self.voice.say(
+            self.reporter.say(
                 f"resuming step {state['step']} after {len(state['history'])} iterations"
             )
         # With as many moments as parameters, all weights give one answer.
@@ -219,7 +202,7 @@ class _Steps:
         while True:
             step, anchor = state["step"], np.array(state["anchor"])
             earlier = list(state["history"])
-            record = partial(self._record, state)
+            record = partial(self._record, advance, state)
             criterion, search = self._search(step, weighting, anchor, np.array(state["x"]), record)
             search.history[:0] = earlier[:-1]
             x = search.point.x
@@ -231,17 +214,15 @@ class _Steps:
             if step == _MOST_STEPS:
                 message = f"the weights still change after {step} steps"
                 return criterion, replace(search, converged=False, message=message)
-            self.voice.say(f"step {step}: {search.point.value:,.4f}")
+            self.reporter.say(f"step {step}: {search.point.value:,.4f}")
             here = x.tolist()
             state = {"step": step + 1, "anchor": here, "x": here, "history": search.history}
             self.saved.set("search", state)
 
-    def _record(self, state: dict[str, Any], point: Point) -> None:
+    def _record(self, advance: Callable[[str], None], state: dict[str, Any], point: Point) -> None:
         state["x"], state["history"] = point.x.tolist(), [*state["history"], point.value]
         self.saved.set("search", state)
-        self.voice.tick(
-            f"step {state['step']}, iteration {len(state['history'])}: {point.value:,.4f}"
-        )
+        advance(f"step {state['step']}, objective {point.value:,.4f}")
 
     def _search(
         self,
@@ -260,7 +241,7 @@ class _Steps:
         elif weighting == "one-step":
             criterion = self.first.rescaled(anchor)
         elif len(conditions.names) == len(x):
-            criterion = Criterion(variance, variance.yardstick(conditions.at(anchor)))
+            criterion = Criterion(variance, variance.reference_root(conditions.at(anchor)))
         else:
             criterion = Criterion(variance, variance.efficient_root(conditions.at(anchor)))
         optimizer = plan.optimizer if step == 1 and plan.starts == 1 else "newton"

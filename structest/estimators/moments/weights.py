@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from structest.core.errors import EstimationError, SpecificationError, check_choice, list_problems
+from structest.core.model import HasMomentWeights, HasSimulatedSize
 from structest.estimators.moments.conditions import Conditions, Linearised
 from structest.results.covariance import clustered_variance, robust_variance
 from structest.runtime.devices import sum_over_processes
@@ -61,8 +62,9 @@ class Variance:
             return 0.0
         spread = conditions.observed - conditions.mean(conditions.observed)
         (squares,) = sum_over_processes((spread.T * conditions.weights) @ spread)
-        own_size = getattr(conditions.model, "simulated_size", None)
-        size = conditions.size if own_size is None else own_size(conditions.data)
+        size = conditions.size
+        if isinstance(conditions.model, HasSimulatedSize):
+            size = conditions.model.simulated_size(conditions.data)
         return squares * conditions.size / (conditions.draws * size)
 
     def efficient_root(self, point: Linearised) -> np.ndarray:
@@ -99,7 +101,7 @@ class Variance:
             problems.append(f'"{name}" is a linear combination of {listed}.')
         return problems
 
-    def yardstick(self, point: Linearised) -> np.ndarray:
+    def reference_root(self, point: Linearised) -> np.ndarray:
         """The root of the efficient weights, or the nearest that exist, by which to judge a fit."""
         variance = self.at(point)
         if not self.redundant(point, variance):
@@ -144,7 +146,7 @@ def inverse_root(variance: np.ndarray) -> np.ndarray:
 def first_root(conditions: Conditions, start: Linearised, given: Any) -> np.ndarray:
     """The first step's weights: the user's, the model's, or else "diagonal"."""
     names = conditions.names
-    if given is None and hasattr(conditions.model, "moment_weights"):
+    if given is None and isinstance(conditions.model, HasMomentWeights):
         given = np.asarray(conditions.model.moment_weights(conditions.data), dtype=float)
         given = np.diag(given) if given.ndim == 1 else given
         if conditions.chosen:  # the weights stand for an inverse variance

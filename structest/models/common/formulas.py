@@ -9,6 +9,7 @@ import pandas as pd
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError, check_choice
+from structest.core.groups import group_units
 from structest.core.scenario import Scenario
 from structest.data.expressions import parse_expression
 from structest.data.formula import Design
@@ -84,15 +85,17 @@ def matrix_like(
 
 def group_labels(data: Dataset, by: str | None) -> dict[str, list[Any]]:
     """The first axis of an outcome, if it is by group."""
-    return {} if by is None else {by: np.unique(data.units.column(by)).tolist()}
+    return group_units(data.units, by).axes
 
 
 def averaging_weights(data: Dataset, by: str | None = None) -> np.ndarray:
     """Weights that average over units: [units], or with `by` [groups, units]."""
     weights = unit_weights(data.units)
     if by is not None:
-        values = data.units.column(by)
-        weights = weights * (np.unique(values)[:, None] == values)
+        groups = group_units(data.units, by)
+        if len(groups.axes) > 1:
+            raise SpecificationError(f'This model takes one column to group by, not "{by}".')
+        weights = weights * (np.arange(groups.count)[:, None] == groups.cell)
     return weights / weights.sum(axis=-1, keepdims=True)
 
 

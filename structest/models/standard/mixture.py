@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from pydantic import Field, field_validator, model_validator
 
-from structest.blocks.mixtures import log_type_prior, mixture_loglik
+from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset, FlowStep, Units
 from structest.core.errors import DataError, SpecificationError
 from structest.core.limits import TypeCount
@@ -25,6 +25,7 @@ from structest.data.reader import TableModel
 from structest.data.table import Table
 from structest.estimators.user_model import UnitModel
 from structest.models.catalog import MODELS, build_model
+from structest.models.common.types import log_prior, prior_names, type_names
 from structest.models.standard.dynamic.model import DynamicChoice
 
 
@@ -126,11 +127,7 @@ class Mixture(UnitModel):
         return replace(inner, description=members)
 
     def _by_type(self, name: str, varying: Sequence[str]) -> list[str]:
-        return [f"{name}_type{k}" if name in varying else name for k in range(self.types)]
-
-    def _prior_names(self, column: str) -> list[str]:
-        stem = "prior" if column == CONSTANT else f"prior_{column}"
-        return [f"{stem}_type{k}" for k in range(1, self.types)]
+        return type_names(name, self.types) if name in varying else [name] * self.types
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         inner = self.model.parameters(None if data is None else self._inner(data)).constrain()
@@ -147,7 +144,7 @@ class Mixture(UnitModel):
         listed += [
             Parameter(name, scale=float(scale), spread=float(column == CONSTANT))
             for column, scale in zip(columns, scales, strict=True)
-            for name in self._prior_names(column)
+            for name in prior_names(column, self.types)
         ]
         return Parameters(listed).constrain()
 
@@ -165,7 +162,7 @@ class Mixture(UnitModel):
         ]
 
     def stages(self, data: Dataset) -> Sequence[Stage]:
-        """Fit the wrapped model, set the types apart, then fit them at their starting shares.
+        """Fit the wrapped model, separate the types, then fit them at their starting shares.
 
         Equal types are a saddle point, and a prior that is freed too soon can empty a type.
         """
@@ -187,7 +184,7 @@ class Mixture(UnitModel):
         return [
             *inherited,
             Stage("one type", data, pooled, fan_out=True),
-            Stage("types apart", data, [[name] for name in dict.fromkeys(sum(pooled, []))]),
+            Stage("separate types", data, [[name] for name in dict.fromkeys(sum(pooled, []))]),
         ]
 
     def type_params(self, params: Params, type: int) -> dict[str, Any]:
@@ -207,11 +204,7 @@ class Mixture(UnitModel):
         return jnp.exp(self._log_prior(params, data))
 
     def _log_prior(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
-        columns: Any = data.labels["prior"]
-        names = [name for column in columns for name in self._prior_names(column)]
-        require_values(params, names)
-        slopes = jnp.array([params[name] for name in names], float)
-        return log_type_prior(data.arrays.regressors @ slopes.reshape(len(columns), self.types - 1))
+        return log_prior(params, data.labels["prior"], data.arrays.regressors, self.types)
 
     def _for_each_type(self, function: Any, params: Params, data: Dataset) -> Any:
         """A per-unit result of the wrapped model, with types along a new last axis."""

@@ -47,6 +47,9 @@ class Epidemic(EpidemicSettings):
     def parameters(self, data: Dataset | None = None) -> Parameters:
         return epidemic_parameters(self.marriage, self.friend_slots)
 
+    def _meaning(self, name: str) -> str:
+        return parameter_table(self.marriage)["meaning"].get(name, "")
+
     def published(self) -> dict[str, float]:
         """The illustrative defaults. The paper itself gives no values."""
         return {name: parameter.start for name, parameter in self.parameters().items()}
@@ -70,9 +73,8 @@ class Epidemic(EpidemicSettings):
         self, params: Params | None = None, scenario: ScenarioLike = "baseline", *, seed: int = 0
     ) -> Run:
         """Simulate one population. Runs with one seed share their random numbers."""
-        chosen = self.scenario(scenario)
-        changed = chosen.change_parameters(self._complete(params))
-        return self._run(changed, self.Policy(**chosen.levers), _key(seed))
+        changed, _, policy = self._under(scenario, self._complete(params))
+        return self._run(changed, policy, _key(seed))
 
     def trajectories(
         self,

@@ -5,17 +5,14 @@ or to the source of an infection stays good after a death. Times are months from
 0. Someone is counted at the start of month t if born < t <= dies.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from structest.blocks.life_tables import Sex
-from structest.models.papers.epidemic.chance import Chance, scramble
 from structest.models.papers.epidemic.parameters import Rules
 from structest.models.papers.epidemic.world import (
     MALE_BIRTHS,
@@ -25,6 +22,8 @@ from structest.models.papers.epidemic.world import (
     cumulative_hazard,
     survival,
 )
+from structest.runtime.random import Chance, scramble
+from structest.runtime.xla import unfused
 
 NOBODY = -1
 NEVER = 2**20
@@ -65,16 +64,6 @@ class Register(NamedTuple):
         return jnp.clip((month - self.born - 1) // 12, 0, OLDEST - 1)
 
 
-def unfused(compute: Callable[[], Array], links: Array) -> Array:
-    """`compute()`, stored before it is used. `links` are any seat numbers.
-
-    On a CPU, XLA fuses look-ups and reductions with the arithmetic around them, which then runs
-    one number at a time. It ignores optimization_barrier there, but never fuses across a branch.
-    """
-    always = links.ravel()[0] >= NOBODY
-    return lax.cond(always, compute, lambda: jnp.zeros_like(jax.eval_shape(compute)))
-
-
 def follow(values: Array, links: Array, missing: ArrayLike | None = None) -> Array:
     """The values of the people linked to. Without `missing`, a link to nobody gives any value."""
 
@@ -82,7 +71,7 @@ def follow(values: Array, links: Array, missing: ArrayLike | None = None) -> Arr
         return values.at[links].get(mode="clip", wrap_negative_indices=False)
 
     # Only look-ups of every friend are large enough to repay the compilation of a branch.
-    found = look_up() if links.ndim == 1 else unfused(look_up, links)
+    found = look_up() if links.ndim == 1 else unfused(links, look_up)
     return found if missing is None else jnp.where(links >= 0, found, missing)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
+from structest.core.groups import group_names
 from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
@@ -27,7 +28,11 @@ from structest.models.papers.fertility.lives.scenarios import (
     FertilityPolicy,
     test_scenario,
 )
-from structest.models.papers.fertility.parameters import fertility_parameters, published_table
+from structest.models.papers.fertility.parameters import (
+    fertility_parameters,
+    parameter_meaning,
+    published_table,
+)
 from structest.models.papers.fertility.settings import FertilitySettings
 
 
@@ -38,6 +43,9 @@ class FertilityBase(FertilitySettings):
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         return fertility_parameters(self, data)
+
+    def _meaning(self, name: str) -> str:
+        return parameter_meaning(self, name)
 
     def published(self) -> dict[str, float]:
         """The paper's estimates of this model's parameters."""
@@ -70,8 +78,9 @@ class FertilityBase(FertilitySettings):
         tests = self.scenario(scenario).levers.get("tests")
         if not by or not tests:
             return by
-        parts = (part.strip() for part in by.split("+"))
-        return "+".join(f"{RESULT}@{tests[0]}" if part == RESULT else part for part in parts)
+        return "+".join(
+            f"{RESULT}@{tests[0]}" if part == RESULT else part for part in group_names(by)
+        )
 
     def changed_data(self, data: Dataset, scenario: Scenario) -> Dataset:
         if not scenario.covariates:
@@ -121,8 +130,4 @@ class FertilityBase(FertilitySettings):
     def _lives(
         self, params: Params, data: Dataset, scenario: ScenarioLike, draws: int, seed: int
     ) -> tuple[pd.DataFrame, Lived]:
-        chosen = self.scenario(scenario)
-        changed, policy = self.changed_data(data, chosen), FertilityPolicy(**chosen.levers)
-        return simulate_lives(
-            self, chosen.change_parameters(params), changed, policy, data, draws, seed
-        )
+        return simulate_lives(self, *self._under(scenario, params, data), data, draws, seed)

@@ -12,8 +12,10 @@ from jaxtyping import Float
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params
 from structest.data.formula import CONSTANT, Column, Formula
+from structest.models.common.types import prior_names, type_names
 from structest.models.papers.fertility.settings import FertilitySettings
-from structest.runtime.lanes import Local, apart
+from structest.runtime.lanes import Local
+from structest.runtime.xla import unfused
 
 
 class Equation(NamedTuple):
@@ -32,7 +34,7 @@ class Equation(NamedTuple):
         """The parameter that each type uses for this column. The prior has none for type 0."""
         stem = self.name if column.name == CONSTANT else f"{self.name}_{column.name}"
         if self.name == "prior":
-            return [f"{stem}_type{k}" for k in range(1, types)]
+            return prior_names(column.name, types)
         return names_by_type(stem, types) if column.by_type else [stem] * types
 
 
@@ -42,7 +44,7 @@ class Regressors(NamedTuple):
 
 
 def names_by_type(stem: str, types: int) -> list[str]:
-    return [f"{stem}_type{k}" for k in range(types)] if types > 1 else [stem]
+    return type_names(stem, types) if types > 1 else [stem]
 
 
 def with_time(model: FertilitySettings, rows: pd.DataFrame) -> pd.DataFrame:
@@ -114,7 +116,7 @@ def index_by_age(
     """The index at every age, leaving out children."""
     table = regressors[equation.name].varying
     # Flat on the way, or XLA would only relabel the axes and leave lanes apart in memory.
-    flat = apart(women[0], lambda: jnp.moveaxis(table[women], 0, -1).ravel())
+    flat = unfused(women[0], lambda: jnp.moveaxis(table[women], 0, -1).ravel())
     varying = flat.reshape(*table.shape[1:], len(women))
     index = jnp.broadcast_to(local[equation.name], varying.shape[1:])
     for k, column in enumerate(equation.varying):

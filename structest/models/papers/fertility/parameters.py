@@ -15,6 +15,7 @@ from structest.core.dataset import Dataset
 from structest.core.model import Stage
 from structest.core.parameters import Parameter, Parameters
 from structest.data.formula import CONSTANT, column_scales
+from structest.models.common.types import describe_by_stem
 from structest.models.papers.fertility.equations import Equation, build_equation, names_by_type
 from structest.models.papers.fertility.panel.arrays import Panel
 from structest.models.papers.fertility.settings import FertilitySettings
@@ -29,6 +30,24 @@ _INDEX = {
     "actual": (-6.0, 0.0, 1.0),
     "prior": (0.0, 0.0, 1.0),
     "income": (0.0, 0.0, 1.0),
+}
+_MEANINGS = {
+    "lambda1": "effect of children on the utility of consumption",
+    "lambda2": "utility of each child",
+    "lambda3": "utility of children squared",
+    "lambda4": "cost of a pregnancy",
+    "lambda5": "extra cost in the year after a pregnancy",
+    "lambda6": "yearly change in that extra cost",
+    "delta": "discount factor",
+    "phi": "curvature of the utility of consumption",
+    "sigma_p": "standard deviation of the taste shock",
+    "sigma_y": "standard deviation of log income",
+    "sigma_b": "standard deviation of the noise in bean reports",
+    "p_test": "weight that she gives a test result",
+    "perceived": "log odds of infection, as believed",
+    "actual": "log odds of infection, in fact",
+    "prior": "log odds against type 0",
+    "income": "log income",
 }
 
 
@@ -130,11 +149,18 @@ def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
     stages = []
     if model.hiv:
         tests = replace(data, arrays=Panel(no_beans, no_spells))
-        stages.append(Stage("hazards", tests, pooled("actual"), leash=2.0))
+        stages.append(Stage("hazards", tests, pooled("actual"), prior_sd=2.0))
     if model.has_beliefs:
         answers = replace(data, arrays=Panel(panel.women, no_spells))
         moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
-        stages.append(Stage("beliefs", answers, moves, leash=1.5))
+        stages.append(Stage("beliefs", answers, moves, prior_sd=1.5))
     costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]
     stages.append(Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs))
-    return stages + [Stage("all together", data, singly(""), leash=2.0)] * (model.types > 1)
+    return stages + [Stage("all together", data, singly(""), prior_sd=2.0)] * (model.types > 1)
+
+
+def parameter_meaning(model: FertilitySettings, name: str) -> str:
+    ages = {
+        n: f"extra cost of a pregnancy at {a} to {b}" for n, (a, b) in model.cost_groups.items()
+    }
+    return describe_by_stem(name, _MEANINGS | ages)

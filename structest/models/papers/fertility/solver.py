@@ -27,7 +27,7 @@ from structest.blocks.shocks import (
     option_value,
 )
 from structest.models.papers.fertility.problem import HAS_CHILD, PATTERNS, YOUNG_AGES, Problem
-from structest.runtime.lanes import apart
+from structest.runtime.xla import unfused
 
 _BLOCK = (2,) * YOUNG_AGES
 _BIT = [np.array([False, True]).reshape(2, *[1] * (YOUNG_AGES - k)) for k in range(YOUNG_AGES)]
@@ -92,7 +92,7 @@ def _put(array: Array, index: Array, rows: Array) -> Array:
 @jax.custom_jvp
 def _density(z: Array, step: Array) -> Array:
     """With its derivative outside, so that a Hessian does not evaluate the polynomial twice."""
-    return apart(step, normal_density, z)
+    return unfused(step, normal_density, z)
 
 
 _density.defjvps(lambda dz, density, z, step: -z * density * dz, None)
@@ -111,7 +111,7 @@ def _average_deaths(step: Array, values: Array, survival: Array, discount: Array
             mean = dead + jnp.where(_BIT[axis], survival[2 - axis], 0.0) * (alive - dead)
             return mean * discount if axis == 2 else mean
 
-        values = apart(step, average, values, survival, discount)
+        values = unfused(step, average, values, survival, discount)
     return values
 
 
@@ -125,7 +125,7 @@ def _spread_deaths(step: Array, mass: Array, survival: Array, discount: Array) -
             moved = jnp.where(_BIT[axis], s * at_risk, without + (1 - s) * at_risk)
             return moved * discount if axis == 2 else moved
 
-        mass = apart(step, spread, mass, survival, discount)
+        mass = unfused(step, spread, mass, survival, discount)
     return mass
 
 
@@ -156,8 +156,8 @@ def advantages(
         return _put(following, triangle.first_block(year) + triangle.width(year), nothing)
 
     def terminal_block(slot: Array, following: Array) -> Array:
-        basis = apart(slot, lambda: lax.dynamic_index_in_dim(problem.basis, slot, 1, False))
-        values = apart(slot, lambda: reduce(add, map(jnp.multiply, terminal, basis)))
+        basis = unfused(slot, lambda: lax.dynamic_index_in_dim(problem.basis, slot, 1, False))
+        values = unfused(slot, lambda: reduce(add, map(jnp.multiply, terminal, basis)))
         block = _average_deaths(slot, values, problem.child_survival[last], problem.discount[last])
         return _put(following, triangle.first_block(last) + slot, block)
 
@@ -186,17 +186,17 @@ def advantages(
 
         def solve_block(slot: Array, carry: tuple[Tape, Array]) -> tuple[Tape, Array]:
             (following, probabilities), same = carry
-            more = apart(slot, _row, following, here + slot + 1)
-            z = apart(slot, lambda: expected(same, more, 1) - expected(same, more, 0) - cost)
+            more = unfused(slot, _row, following, here + slot + 1)
+            z = unfused(slot, lambda: expected(same, more, 1) - expected(same, more, 0) - cost)
             if shocks == "normal":
                 density = _density(z, slot)
                 # Any more arithmetic in one piece, and XLA would hand half of it to another thread.
-                mills = apart(slot, mills_ratio, lax.stop_gradient(z))
-                probability = apart(slot, normal_cdf, z, density, mills)
+                mills = unfused(slot, mills_ratio, lax.stop_gradient(z))
+                probability = unfused(slot, normal_cdf, z, density, mills)
             else:
-                density = probability = apart(slot, lambda: choice_probability(z, shocks))
-            flow = apart(slot, lambda: reduce(add, _basis_at(problem, slot) * weights[:, None]))
-            values = apart(slot, value, same, more, flow, z, probability, density)
+                density = probability = unfused(slot, lambda: choice_probability(z, shocks))
+            flow = unfused(slot, lambda: reduce(add, _basis_at(problem, slot) * weights[:, None]))
+            values = unfused(slot, value, same, more, flow, z, probability, density)
             following = _put(
                 following, earlier + slot, _average_deaths(slot, values, survival, discount)
             )
@@ -205,7 +205,7 @@ def advantages(
             return Tape(following, probabilities), more
 
         tape = tape._replace(following=clear_last(tape.following, year - 1))
-        first = apart(back, _row, tape.following, here)
+        first = unfused(back, _row, tape.following, here)
         return lax.fori_loop(0, triangle.width(year), solve_block, (tape, first))[0]
 
     following = lax.fori_loop(
@@ -260,28 +260,28 @@ def adjoint(
 
         def push_block(slot: Array, carry: Any) -> Any:
             masses, to_basis, joining, sums = carry
-            mass = _spread_deaths(slot, apart(slot, _row, masses, slot), *before)
-            probability = apart(slot, _row, tape.probability, here + slot)
-            following = apart(slot, _row, tape.following, here + slot)
+            mass = _spread_deaths(slot, unfused(slot, _row, masses, slot), *before)
+            probability = unfused(slot, _row, tape.probability, here + slot)
+            following = unfused(slot, _row, tape.following, here + slot)
             # Blocks that were not solved hold what an earlier chunk left on the tape.
-            births = apart(
+            births = unfused(
                 slot,
                 lambda: (
                     jnp.where(slot < solved, mass * probability, 0.0)
                     + jnp.where(state - PATTERNS * slot.astype(jnp.int32) == patterns, seed, 0.0)
                 ),
             )
-            oldest = apart(slot, lambda: chosen(mass, births)[1])
-            pushed = apart(
+            oldest = unfused(slot, lambda: chosen(mass, births)[1])
+            pushed = unfused(
                 slot, lambda: chosen(mass, births)[0] + oldest + survival[3] * (joining - oldest)
             )
             by_count, basis = (
-                apart(slot, _by_count, mass),
-                apart(slot, lambda: _basis_at(problem, slot)),
+                unfused(slot, _by_count, mass),
+                unfused(slot, lambda: _basis_at(problem, slot)),
             )
-            of_tape = apart(slot, _tape_sums, pushed, joining, oldest, following)
-            of_utility = apart(slot, _utility_sums, births, by_count, basis)
-            sums = apart(slot, lambda: sums + jnp.concatenate([of_tape, of_utility]))
+            of_tape = unfused(slot, _tape_sums, pushed, joining, oldest, following)
+            of_utility = unfused(slot, _utility_sums, births, by_count, basis)
+            sums = unfused(slot, lambda: sums + jnp.concatenate([of_tape, of_utility]))
             own = _rows(to_basis, slot, YOUNG_AGES + 1) + by_count[:, None] * weights
             return _put(masses, slot, pushed), _put(to_basis, slot, own), oldest, sums
 
@@ -298,15 +298,15 @@ def adjoint(
         to_basis, to_terminal = carry
         mass = _spread_deaths(
             slot,
-            apart(slot, _row, masses, slot),
+            unfused(slot, _row, masses, slot),
             problem.child_survival[last],
             problem.discount[last],
         ).reshape(PATTERNS, lanes)
-        basis = apart(slot, lambda: lax.dynamic_index_in_dim(problem.basis, slot, 1, False))
-        own = apart(
+        basis = unfused(slot, lambda: lax.dynamic_index_in_dim(problem.basis, slot, 1, False))
+        own = unfused(
             slot, lambda: reduce(add, [problem.terminal[:, c] * mass[c] for c in range(PATTERNS)])
         )
-        to_terminal = apart(slot, lambda: to_terminal + basis[:, None] * mass)
+        to_terminal = unfused(slot, lambda: to_terminal + basis[:, None] * mass)
         return _put(to_basis, slot, _row(to_basis, slot) + own), to_terminal
 
     start = to_basis, jnp.zeros_like(problem.terminal)

@@ -14,6 +14,7 @@ from pydantic import Field
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError, check_choice
+from structest.core.groups import group_names
 from structest.core.parameters import Params
 from structest.core.settings import Settings
 from structest.models.papers.mortality.equations import Equations
@@ -138,7 +139,7 @@ def find_groups(data: Dataset, by: str | Sequence[str] | None) -> Groups:
     frame, weights = data.frame, weights_of(data)
     spelled = {str(name).lower(): name for name in frame}
     keys = {}
-    for name in map(str.strip, by.split("+") if isinstance(by, str) else by or ()):
+    for name in group_names(by):
         check_choice("column to group by", name.lower(), spelled)
         key = frame[spelled[name.lower()]].astype("category")
         if key.isna().any() and NOT_STATED not in key.cat.categories:

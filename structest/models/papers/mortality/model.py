@@ -19,6 +19,7 @@ from structest.data.reader import Source
 from structest.data.table import Table
 from structest.inference.hypotheses import delta_method
 from structest.models.common.equation import can_inspect
+from structest.models.common.types import describe_by_stem
 from structest.models.papers.mortality import differentials
 from structest.models.papers.mortality.diagnostics import answer_tables
 from structest.models.papers.mortality.differentials import (
@@ -50,6 +51,17 @@ from structest.results.fit import Fit
 
 _OUTCOMES = ("aids_deaths", "other_deaths", "relative_risk", "risk_factor")
 _AS_OBSERVED = differentials.Policy()
+
+_MEANINGS = {
+    "men_partners": "probit for the number of partners, men",
+    "men_condom": "probit for condom use, men",
+    "men_knows": "probit for knowing someone with AIDS, men",
+    "men_spouse_only": "probit for sex with a spouse only, men",
+    "women_partners": "probit for the number of partners, women",
+    "women_condom": "probit for condom use, women",
+    "women_knows": "probit for knowing someone with AIDS, women",
+    "women_spouse_only": "probit for sex with a spouse only, women",
+}
 
 
 class Mortality(MortalitySettings):
@@ -85,6 +97,9 @@ class Mortality(MortalitySettings):
             else:
                 found += neutral_parameters(equations)
         return Parameters(found)
+
+    def _meaning(self, name: str) -> str:
+        return describe_by_stem(name, _MEANINGS)
 
     def published(self) -> dict[str, float]:
         """Tables 1 to 3. The cut points are set from Table A3, and `spouse_only` is assumed."""
@@ -205,9 +220,9 @@ class Mortality(MortalitySettings):
         return the life table whatever people did.
         """
         chosen = self.scenario(scenario)
-        changed, policy = self.changed_data(data, chosen), self.Policy(**chosen.levers)
+        values, changed, policy = self._under(chosen, params, data)
         require_same_people(changed, data)
-        people = self._personal(chosen.change_parameters(params), params, changed, data, policy)
+        people = self._personal(values, params, changed, data, policy)
         groups = find_groups(data, by)
         in_proportion = not (
             chosen.parameters or chosen.covariates or "most_partners" in chosen.levers

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from structest.models.papers.newlyweds.draws import Dice, poisson_quantile
+from structest.models.papers.newlyweds.draws import poisson_quantile
 from structest.models.papers.newlyweds.infections import (
     HIV,
     NEVER,
@@ -26,6 +26,7 @@ from structest.models.papers.newlyweds.reproduction import (
     marital_frequency,
     reproduce,
 )
+from structest.runtime.random import Dice
 
 
 class Woman(NamedTuple):

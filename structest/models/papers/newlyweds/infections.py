@@ -14,8 +14,9 @@ from jax import Array
 
 from structest.blocks.transmission import act_risk, log_escape
 from structest.core.parameters import Params
-from structest.models.papers.newlyweds.draws import Dice, weibull_draw, weibull_scale
+from structest.models.papers.newlyweds.draws import weibull_draw, weibull_scale
 from structest.models.papers.newlyweds.lanes import computed_once
+from structest.runtime.random import Dice
 
 OTHER_INFECTIONS = ("gonorrhoea", "chlamydia", "vaginosis", "syphilis", "chancroid", "herpes")
 INFECTIONS = (*OTHER_INFECTIONS, "hiv")

@@ -1,12 +1,13 @@
 """Running people month by month, when each has a different number of months to run."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from structest.runtime.xla import unfused
 
 LANES = 64
 """People who step together."""
@@ -18,14 +19,8 @@ def choose(mask: Array, new: Any, old: Any) -> Any:
 
 
 def computed_once(values: Any, month: Array) -> Any:
-    """The values, unchanged. XLA would otherwise compute them again for each row of each result.
-
-    The CPU compiler fuses through `optimization_barrier`, but not through a branch. Months are
-    never NaN, which the compiler cannot know.
-    """
-    return lax.cond(
-        jnp.isnan(month[0]), partial(jax.tree.map, jnp.zeros_like), lambda same: same, values
-    )
+    """The values, unchanged. XLA would otherwise compute them again for each row of each result."""
+    return unfused(month, lambda same: same, values)
 
 
 def run_months(

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from structest.core.parameters import Params
-from structest.models.papers.newlyweds.draws import Dice, gamma_with_median
+from structest.models.papers.newlyweds.draws import gamma_with_median
 from structest.models.papers.newlyweds.infections import (
     Biology,
     Contact,
@@ -18,6 +18,7 @@ from structest.models.papers.newlyweds.infections import (
     reservoir_contagion,
 )
 from structest.models.papers.newlyweds.lanes import computed_once, run_months
+from structest.runtime.random import Dice
 
 
 class Man(NamedTuple):

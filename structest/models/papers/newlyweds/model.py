@@ -36,6 +36,7 @@ from structest.models.papers.newlyweds.parameters import (
 )
 from structest.models.papers.newlyweds.reproduction import FIRST_AGE, LAST_AGE
 from structest.models.papers.newlyweds.simulation import Lives, simulate_lives
+from structest.runtime.xla import check_arithmetic
 
 _AGES, _TESTS = ("bride_age", "groom_age"), ("bride_hiv", "groom_hiv")
 _TYPICAL_AGE = 20
@@ -89,6 +90,9 @@ class Newlyweds(TableModel):
     def parameters(self, data: Dataset | None = None) -> Parameters:
         """All inputs. The two HIV transmission rates are free, and the rest fixed."""
         return newlyweds_parameters(self.region)
+
+    def _meaning(self, name: str) -> str:
+        return self.inputs()["meaning"].get(name, "")
 
     def published(self) -> dict[str, float]:
         """The paper's inputs, with the assumed and calibrated ones that it leaves open."""
@@ -201,7 +205,9 @@ class Newlyweds(TableModel):
                 f'Scenario "{chosen.name}" changes covariates, and the newly-weds model has none. '
                 "Change its parameters instead."
             )
-        inputs = checked_inputs(chosen.change_parameters(params), NewlywedsPolicy(**chosen.levers))
+        changed, _, policy = self._under(chosen, params)
+        check_arithmetic()
+        inputs = checked_inputs(changed, policy)
         return simulate_lives(inputs, jax.random.key(self.seed), self.couples, self.follow_to or 0)
 
     def _survey(self, params: Params, size: int, key: Array) -> dict[str, np.ndarray]:

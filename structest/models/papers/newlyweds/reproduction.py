@@ -9,10 +9,11 @@ from jax import Array
 from structest.blocks.life_tables import west_group_deaths
 from structest.blocks.transmission import infection_probability
 from structest.core.parameters import Params
-from structest.models.papers.newlyweds.draws import Dice, beta_draw, weibull_draw, weibull_scale
+from structest.models.papers.newlyweds.draws import beta_draw, weibull_draw, weibull_scale
 from structest.models.papers.newlyweds.infections import NEVER
 from structest.models.papers.newlyweds.lanes import computed_once
 from structest.models.papers.newlyweds.men import ramp
+from structest.runtime.random import Dice
 
 FIRST_AGE, LAST_AGE = 10, 50
 AGE_GROUPS = np.arange(FIRST_AGE, LAST_AGE, 5)

@@ -27,6 +27,7 @@ from structest.core.model import Axes
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.reader import TableModel
 from structest.data.table import Table
+from structest.models.common.types import describe_by_stem
 from structest.models.papers.newlyweds.parameters import input_table
 
 _OLDEST = 120
@@ -34,6 +35,12 @@ _LONG_AFTER = 1000.0  # the age at interview when every marriage has had time to
 _SHOWN_AGES = np.arange(10, 41)
 _MOST_CELLS, _FEWEST_IN_CELL = 12, 5
 _TINY = 1e-300
+
+_MEANINGS = {
+    "onset": "age at which marriages begin",
+    "tempo": "spread of ages at marriage, relative to the standard",
+    "ever": "share who ever marry",
+}
 
 
 class MarriageSchedule(TableModel):
@@ -105,6 +112,9 @@ class MarriageSchedule(TableModel):
                 else Parameter("ever", ever, 1e-4, 1.0, fixed=True, scale=0.1),
             ]
         )
+
+    def _meaning(self, name: str) -> str:
+        return describe_by_stem(name, _MEANINGS)
 
     def published(self) -> dict[str, float]:
         """Women of Balaka in southern Malawi, from Bracher, Santow and Watkins (2003)."""

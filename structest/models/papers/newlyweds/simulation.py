@@ -16,12 +16,13 @@ from jax import Array, lax
 from structest.blocks.life_tables import Sex, west_deaths
 from structest.blocks.marriage import marriage_quantile
 from structest.core.parameters import Params
-from structest.models.papers.newlyweds.draws import Dice, gamma_quantile, gamma_with_median
+from structest.models.papers.newlyweds.draws import gamma_quantile, gamma_with_median
 from structest.models.papers.newlyweds.household import Household, Partner, Woman, household_month
 from structest.models.papers.newlyweds.infections import HIV, NEVER, Biology, Health, aids_death
 from structest.models.papers.newlyweds.lanes import choose, run_months
 from structest.models.papers.newlyweds.men import bachelor_history, draw_man, ramp
 from structest.models.papers.newlyweds.reproduction import FIRST_AGE, Childbearing, draw_fecundity
+from structest.runtime.random import Dice
 
 BLOCK = 2048
 """Couples in one call of the compiled program."""

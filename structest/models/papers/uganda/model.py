@@ -21,6 +21,7 @@ from structest.core.settings import Settings
 from structest.data.table import Table
 from structest.inference.hypotheses import delta_method
 from structest.models.common.formulas import averaging_weights, group_labels
+from structest.models.common.types import describe_by_stem
 from structest.models.papers.uganda.histories import SURVEY_GROUPS, read_survey
 from structest.models.papers.uganda.infection import (
     chances,
@@ -44,6 +45,20 @@ from structest.models.papers.uganda.settings import (
 )
 from structest.results.fit import Fit
 
+_MEANINGS = {
+    "risk_to_women": "multiple of the per-act risks to women",
+    "risk_to_men": "multiple of the per-act risks to men",
+    "risk_in_marriage": "multiple of the per-act risk from a spouse",
+    "acts": "total sex acts of a group",
+    "sti": "share with another infection, in a group",
+    "prevalence": "HIV prevalence among partners",
+    "assortativity": "tendency of like to mix with like",
+    "false_positive": "chance of a false positive test",
+    "seed_prevalence": "prevalence among sex workers at the start",
+    "virginity_rise": "rise in the share of young virgins",
+    "alpha_deaths": "share of high-risk men who die",
+}
+
 
 class Uganda(UgandaSettings):
     """HIV infection from sexual histories, mixing and per-act risks, after Alsan and Cutler (2012).
@@ -63,6 +78,9 @@ class Uganda(UgandaSettings):
     def parameters(self, data: Dataset | None = None) -> Parameters:
         return uganda_parameters(self)
 
+    def _meaning(self, name: str) -> str:
+        return describe_by_stem(name, _MEANINGS)
+
     def published(self) -> dict[str, float]:
         """The paper's inputs, with this model's documented assumptions where it gives none."""
         return {name: parameter.start for name, parameter in self.parameters().items()}
@@ -79,9 +97,8 @@ class Uganda(UgandaSettings):
 
     def mixing(self, params: Params, scenario: ScenarioLike = "baseline") -> Mixing:
         """Shares of acts: `women` (sex workers, λ, ω) with `men` (α, β, δ), and the reverse."""
-        chosen = self.scenario(scenario)
-        values = self._values(chosen.change_parameters(params))
-        return solve_mixing(self, values, _switches(Causes(**chosen.levers)))
+        changed, _, policy = self._under(scenario, params)
+        return solve_mixing(self, self._values(changed), _switches(policy))
 
     def _log_negative(self, params: Params, data: Dataset) -> Float[Array, "people"]:
         values = self._values(params)
@@ -91,10 +108,8 @@ class Uganda(UgandaSettings):
         self, params: Params, data: Dataset, scenario: ScenarioLike = "baseline"
     ) -> Float[Array, "people"]:
         """Equations 5 and 6: each person's probability of being infected, if alive."""
-        chosen = self.scenario(scenario)
-        data = self.changed_data(data, chosen)
-        values = self._values(chosen.change_parameters(params))
-        causes = _switches(Causes(**chosen.levers))
+        changed, data, policy = self._under(scenario, params, data)
+        values, causes = self._values(changed), _switches(policy)
         chance = chances(self, values, data.arrays, solve_mixing(self, values, causes), causes)
         return chance.infected / chance.alive
 

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from structest.blocks.mixtures import log_type_prior, mixture_loglik
+from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError
 from structest.core.model import Axes
@@ -32,6 +32,7 @@ from structest.models.common.formulas import (
     group_labels,
     matrix_like,
 )
+from structest.models.common.types import describe_by_stem, log_prior
 from structest.models.standard.hazard.spells import CLOCK, HazardSettings
 from structest.models.standard.regression.effects import with_errors
 from structest.models.standard.regression.separation import check_separation
@@ -98,6 +99,10 @@ class Hazard(HazardSettings):
             chosen.append(Parameter(f"prior_type{k}", scale=1.0, spread=1.0))
         return Parameters(chosen)
 
+    def _meaning(self, name: str) -> str:
+        stems = {"shift": "difference from type 0", "prior": "log odds against type 0"}
+        return "Weibull shape" if name == "shape" else describe_by_stem(name, stems)
+
     def _checked_start(self, data: Dataset) -> float:
         """The log of events over time at risk, once the data are seen to allow an estimate."""
         arrays, equation = jax.tree.map(np.asarray, data.arrays), equation_of(data)
@@ -141,8 +146,7 @@ class Hazard(HazardSettings):
         return jnp.stack([base, *(base + shift for shift in shifts)], axis=-1)
 
     def _log_prior(self, params: Params) -> Float[Array, "types"]:
-        require_values(params, names := [f"prior_type{k}" for k in range(1, self.types)])
-        return log_type_prior(jnp.array([params[name] for name in names], float))
+        return log_prior(params, [CONSTANT], np.ones((1, 1)), self.types)[0]
 
     def _rates(self, indices: Array) -> Array:
         """The integrated hazard for each unit of exposure; in a period, -log(1 - hazard)."""

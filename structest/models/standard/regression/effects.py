@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Callable, Mapping
 from itertools import compress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,8 @@ from structest.inference.hypotheses import delta_method
 from structest.models.common.equation import Equation
 from structest.models.common.formulas import averaging_weights
 from structest.results.derived import NOT_IDENTIFIED
-from structest.results.fit import Fit, critical_value
-
-if TYPE_CHECKING:
-    from structest.models.standard.regression.base import Regression
+from structest.results.estimates import critical_value
+from structest.results.fit import Fit
 
 Matrices = Mapping[str, Any]
 """The design matrix of each equation."""
@@ -68,7 +66,7 @@ class _Moves(NamedTuple):
 
 
 def marginal_effects(
-    model: "Regression",
+    model: Any,
     fit: Fit,
     frame: pd.DataFrame,
     variables: list[str],
@@ -108,7 +106,7 @@ def marginal_effects(
     def effects(params: Params) -> Array:
         def mean(*parts: dict[str, Array]) -> Array:
             indices = {key: sum(part[key] for part in parts) for key in here}
-            return weights @ model._expected(params, indices, data)  # type: ignore[arg-type]
+            return weights @ model._expected(params, indices, data)
 
         now = model._indices(params, here, data)
         return jnp.stack(

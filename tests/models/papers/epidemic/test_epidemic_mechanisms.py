@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from structest.blocks.survival import HIV_SURVIVAL_SCALE
-from structest.models.papers.epidemic.chance import Chance
 from structest.models.papers.epidemic.events.infection import hazard_per_act
+from structest.runtime.random import Chance
 
 
 @pytest.fixture(scope="module")

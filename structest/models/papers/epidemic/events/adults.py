@@ -14,7 +14,6 @@ import numpy as np
 from jax import Array
 
 from structest.blocks.survival import by_age_group
-from structest.models.papers.epidemic.chance import Chance, scramble
 from structest.models.papers.epidemic.register import (
     NEVER,
     NOBODY,
@@ -24,6 +23,7 @@ from structest.models.papers.epidemic.register import (
     write,
 )
 from structest.models.papers.epidemic.world import ADULT_AGE, OLDEST, World
+from structest.runtime.random import Chance, scramble
 
 AGE_GAP = 5
 """The years by which men are typically older than the women whom they meet and marry."""

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from structest.models.papers.epidemic.chance import Chance
 from structest.models.papers.epidemic.events.adults import AGE_GAP, Adults, Month, Ties
 from structest.models.papers.epidemic.parameters import Rules
-from structest.models.papers.epidemic.register import NOBODY, follow, unfused
+from structest.models.papers.epidemic.register import NOBODY, follow
+from structest.runtime.random import Chance
+from structest.runtime.xla import unfused
 
 NEWCOMER_MEETING_RATE = 0.6
 """Monthly chance that a migrant, or someone with no friend in the place, approaches a stranger."""
@@ -66,7 +67,7 @@ def _wanted(rules: Rules, adults: Adults, friends: Array, newcomer: Array, month
     """Whom each person approaches: a friend's friend or a stranger, who is approaching nobody."""
     chance, cap = month.chance, jnp.floor(rules["friend_cap"])
     rate = jnp.where(newcomer, NEWCOMER_MEETING_RATE, rules["meeting_rate"])
-    seeks = unfused(lambda: chance.happens("seek", rate), friends)
+    seeks = unfused(friends, lambda: chance.happens("seek", rate))
     mutual = _friend_in(friends, chance.below("mutual friend", cap), adults.seat)
     introduced = _friend_in(friends, chance.below("introduced", cap), mutual)
     introduced = jnp.where(month.together(mutual), introduced, NOBODY)
@@ -74,6 +75,6 @@ def _wanted(rules: Rules, adults: Adults, friends: Array, newcomer: Array, month
     age = adults.age + AGE_GAP * (male.astype(jnp.int32) - adults.male)
     stranger = adults.pick(chance, male, month.place, age, STRANGER_AGE_SPREAD)
     unintroduced = newcomer | chance.happens("stranger", rules["stranger_share"])
-    other = unfused(lambda: jnp.where(unintroduced, stranger, introduced), friends)
+    other = unfused(friends, lambda: jnp.where(unintroduced, stranger, introduced))
     known = (other == adults.seat) | jnp.any(friends == other, axis=0) | adults.are_kin(other)
     return jnp.where(seeks & month.together(other) & ~follow(seeks, other) & ~known, other, NOBODY)

@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from structest.blocks.survival import HIV_SURVIVAL_SCALE
 from structest.blocks.transmission import act_risk, log_escape
-from structest.models.papers.epidemic.chance import Chance
 from structest.models.papers.epidemic.events.adults import Adults, Health, Month, Ties
 from structest.models.papers.epidemic.events.friendship import Circle
 from structest.models.papers.epidemic.parameters import Rules
@@ -19,8 +18,9 @@ from structest.models.papers.epidemic.register import (
     ROUTES,
     Infection,
     follow,
-    unfused,
 )
+from structest.runtime.random import Chance
+from structest.runtime.xla import unfused
 
 ACTIVITY_BY_AGE = {0: 0.0, 15: 0.8, 20: 1.0, 30: 0.8, 40: 0.5, 50: 0.25, 65: 0.0}
 MARITAL_ACTS_BY_AGE = {0: 1.0, 35: 0.75, 50: 0.4, 65: 0.1}
@@ -122,7 +122,7 @@ def transmission(rules: Rules, adults: Adults) -> Callable[[Health, Ties, Circle
 
         caught = month.chance.happens("from spouse", -jnp.expm1(-at_home))
         passed = circle.chance.at(month.number).happens("from lover", -jnp.expm1(-outside))
-        lover = unfused(lambda: jnp.where(passed, ties.friends, NOBODY), ties.friends).max(axis=0)
+        lover = unfused(ties.friends, lambda: jnp.where(passed, ties.friends, NOBODY)).max(axis=0)
         source = jnp.where(caught, ties.spouse, lover)
         route = jnp.where(caught, ROUTES.index("marital"), ROUTES.index("casual"))
         case = Infection(month.number, follow(adults.person, source), route.astype(jnp.int32))

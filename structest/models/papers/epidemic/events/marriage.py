@@ -11,7 +11,8 @@ from jax import Array
 from structest.blocks.marriage import marriage_quantile
 from structest.models.papers.epidemic.events.adults import AGE_GAP, Adults, Month, Ties
 from structest.models.papers.epidemic.parameters import Rules
-from structest.models.papers.epidemic.register import NOBODY, follow, unfused
+from structest.models.papers.epidemic.register import NOBODY, follow
+from structest.runtime.xla import unfused
 
 Step = Callable[[Ties, Month], Ties]
 
@@ -134,7 +135,7 @@ def by_search(rules: Rules, adults: Adults) -> Step:
 
 def _best(friends: Array, worth: Array, eligible: Array) -> Array:
     """The eligible friend of highest finite worth, or NOBODY."""
-    options = unfused(lambda: jnp.where(eligible, worth, -jnp.inf), friends)
+    options = unfused(friends, lambda: jnp.where(eligible, worth, -jnp.inf))
     return jnp.max(
         jnp.where((options == options.max(0)) & (options > -jnp.inf), friends, NOBODY), 0
     )

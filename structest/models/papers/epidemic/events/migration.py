@@ -5,11 +5,11 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from structest.models.papers.epidemic.chance import Chance
 from structest.models.papers.epidemic.events.adults import Adults, Ties
 from structest.models.papers.epidemic.parameters import Rules
 from structest.models.papers.epidemic.register import NOBODY, follow
 from structest.models.papers.epidemic.world import World
+from structest.runtime.random import Chance
 
 MIGRATION_BY_AGE = {0: 0.0, 15: 0.5, 20: 1.0, 25: 0.9, 30: 0.7, 40: 0.4, 50: 0.1, 60: 0.0}
 PEAK_DEPARTURE_MONTH = 5

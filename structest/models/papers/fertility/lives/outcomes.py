@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError, check_choice
+from structest.core.groups import group_names, group_units
 from structest.core.model import Axes
 from structest.core.parameters import Params, as_arrays
 from structest.data.births.panel import TEST_RESULTS
@@ -115,9 +115,9 @@ class Grouping(NamedTuple):
 
 def parse_grouping(model: FertilitySettings, units: Units, by: str | None) -> Grouping:
     axes: dict[str, list[Any]] = {}
-    cell, covariates, test_age = np.zeros(len(units), int), [], None
-    for part in by.split("+") if by else ():
-        name, _, age = part.strip().partition("@")
+    covariates, test_age = [], None
+    for part in group_names(by):
+        name, _, age = part.partition("@")
         check_choice("grouping", name, ["type", "age", RESULT, *units.frame.columns])
         if name in axes:
             raise SpecificationError(f'"{name}" is in by="{by}" twice.')
@@ -133,12 +133,12 @@ def parse_grouping(model: FertilitySettings, units: Units, by: str | None) -> Gr
                 )
             axes[name], test_age = list(TEST_RESULTS), int(age) if age.isdecimal() else age
         else:
-            codes, levels = pd.factorize(units.column(name), sort=True)
-            axes[name], cell = levels.tolist(), cell * len(levels) + codes
+            axes[name] = []
             covariates.append(name)
-    if np.prod([len(axes[name]) for name in covariates]) > _MOST_GROUPS:
+    groups = group_units(units, covariates)
+    if groups.count > _MOST_GROUPS:
         raise SpecificationError(f'by="{by}" makes over {_MOST_GROUPS} groups. Use coarser ones.')
-    return Grouping(axes, cell, tuple(covariates), test_age)
+    return Grouping(axes | groups.axes, groups.cell, tuple(covariates), test_age)
 
 
 def outcome_axes(model: FertilitySettings, data: Dataset, by: str | None) -> dict[str, Axes]:

@@ -15,7 +15,11 @@ from structest.models.papers.fertility.lives.scenarios import (
     Levers,
     test_positions,
 )
-from structest.models.papers.fertility.panel.likelihood import in_lanes, local_parameters, log_prior
+from structest.models.papers.fertility.panel.likelihood import (
+    in_lanes,
+    local_parameters,
+    log_type_shares,
+)
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.runtime.devices import padded_size
 from structest.runtime.lanes import Kernel, Local, over_lanes
@@ -72,8 +76,7 @@ def life_parameters(model: FertilitySettings, params: Params, data: Dataset, who
 
 
 def type_prior(model: FertilitySettings, params: Params, data: Dataset) -> Array:
-    groups = local_parameters(model, params, data)
-    return jnp.exp(log_prior(model, groups, len(data.arrays.women.last_row)))
+    return jnp.exp(log_type_shares(model, params, data))
 
 
 def over_profiles(

@@ -17,11 +17,11 @@ from structest.blocks.beliefs import (
     probability_infected,
     update_on_test,
 )
-from structest.blocks.mixtures import log_type_prior
 from structest.blocks.shocks import Shocks, log_choice_probability
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params, require_values
+from structest.models.common.types import log_prior
 from structest.models.papers.fertility import solver
 from structest.models.papers.fertility.equations import by_type, local_coefficients, names_by_type
 from structest.models.papers.fertility.panel.arrays import Panel, Spells, Women, data_settings
@@ -161,6 +161,7 @@ def local_parameters(model: FertilitySettings, params: Params, data: Dataset) ->
     groups = {
         equation.name: local_coefficients(equation, regressors[equation.name], params, model.types)
         for equation in equations
+        if equation.name != "prior"
     }
     groups["utility"] = {name: by_type(params, [name]) for name in shared_names(model)}
     for name in ("lambda2", "lambda3", "lambda4", "income"):
@@ -172,9 +173,13 @@ def local_parameters(model: FertilitySettings, params: Params, data: Dataset) ->
     return groups
 
 
-def log_prior(model: FertilitySettings, groups: dict[str, Local], women: int) -> ByType:
-    index = groups["prior"]["prior"] if model.types > 1 else jnp.zeros(0)
-    return log_type_prior(jnp.broadcast_to(index, (women, model.types - 1)))
+def log_type_shares(model: FertilitySettings, params: Params, data: Dataset) -> ByType:
+    women = data.arrays.women
+    for equation in data.labels["equations"]:
+        if equation.name == "prior":
+            columns = [column.name for column in equation.steady]
+            return log_prior(params, columns, women.regressors["prior"].steady, model.types)
+    return jnp.zeros((len(women.last_row), 1))
 
 
 def in_lanes(local: Local, women: int, types: int, who: Any = slice(None)) -> Local:
@@ -205,7 +210,7 @@ def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) ->
         data.arrays,
     )
     parts = {
-        "log_prior": log_prior(model, groups, count),
+        "log_prior": log_type_shares(model, params, data),
         "pregnancies": nothing.at[owner].add(by_spell),
         "beans": nothing,
         "hiv_history": nothing,

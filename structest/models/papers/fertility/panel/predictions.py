@@ -26,7 +26,7 @@ from structest.models.papers.fertility.panel.likelihood import (
     Pregnancies,
     in_lanes,
     local_parameters,
-    log_prior,
+    log_type_shares,
     reported_beliefs,
 )
 from structest.models.papers.fertility.problem import HAS_CHILD, PATTERNS, Lives
@@ -120,7 +120,7 @@ def predicted_answers(model: FertilitySettings, params: Params, data: Dataset) -
         result = over_lanes(kernel, in_lanes(local, count, types), rows, women)
         return result.reshape(*result.shape[:-1], count, types)
 
-    known = log_prior(model, groups, count)
+    known = log_type_shares(model, params, data)
     positive, beans = jnp.zeros(count), jnp.zeros((*women.beans.shape, len(BEAN_ANSWERS)))
     if model.hiv:
         positive = (jnp.exp(known) * for_women(EverPositive(lives), groups["actual"])).sum(axis=1)

@@ -1,0 +1,45 @@
+"""Better starting values for a likelihood: from the model's stages, and from EM."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from structest.estimators.mle.likelihood import Likelihood
+from structest.optimize.trust_region import newton
+from structest.runtime.progress import Progress
+
+
+def staged_start(
+    likelihood: Likelihood, x: np.ndarray, given: Collection[str], progress: Progress
+) -> np.ndarray:
+    """Run the model's stages on the free parameters that the user gave no start for."""
+    free = np.array(likelihood.parameters.layout.free)
+    open_to_move = ~np.isin(free, list(given))
+    for stage in likelihood.model.stages(likelihood.data):
+        moves = [np.isin(free, move) & open_to_move for move in stage.moves]
+        matrix = np.array([move for move in moves if move.any()], dtype=float).T
+        if not matrix.size:
+            continue
+        whole = replace(likelihood, data=stage.data).objective()
+        objective, origin = whole.along(x, matrix), np.zeros(matrix.shape[1])
+        if stage.prior_sd:
+            objective = objective.shrunk(stage.prior_sd * objective.flat_scale(origin))
+        steps = 300 if stage.fan_out else 60  # types must part from the pooled optimum
+        search = newton(objective, origin, steps, tolerance=0.02)
+        x = np.clip(x + matrix @ search.point.x, whole.lower, whole.upper)
+        if stage.fan_out:
+            # Over the change that moves one unit's term by one, and at most halfway to a bound.
+            sizes = whole.along(x, matrix).step_scale(search.point)
+            ranks = matrix * (matrix.cumsum(axis=0) - (matrix.sum(axis=0) + 1) / 2)
+            offsets = ranks @ (sizes / np.maximum(matrix.sum(axis=0) - 1, 1))
+            x = np.clip(x + offsets, (x + whole.lower) / 2, (x + whole.upper) / 2)
+        progress.say(f"starting values: {stage.name}")
+    return x
+
+
+def em_steps(likelihood: Likelihood, x: np.ndarray, steps: int) -> np.ndarray:
+    """Generalised EM: each step improves the expected log-likelihood, and so the likelihood."""
+    for _ in range(steps):
+        x = newton(likelihood.expected(x).objective(), x, max_iterations=4, tolerance=0.01).point.x
+    return x

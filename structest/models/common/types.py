@@ -1,0 +1,44 @@
+"""Unobserved types: the names of their parameters, their prior, and the likelihood over them."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from structest.blocks.mixtures import log_type_prior
+from structest.core.parameters import Params, require_values
+from structest.data.formula import CONSTANT
+
+
+def type_names(stem: str, types: int) -> list[str]:
+    return [f"{stem}_type{k}" for k in range(types)]
+
+
+def prior_names(column: str, types: int) -> list[str]:
+    """The coefficients of one column in the logit over types, whose base is type 0."""
+    return type_names("prior" if column == CONSTANT else f"prior_{column}", types)[1:]
+
+
+def log_prior(
+    params: Params, columns: Sequence[str], regressors: Any, types: int
+) -> Float[Array, "units types"]:
+    """Each unit's log-probability of each type. A coefficient may have a value for each unit."""
+    index = jnp.zeros((len(regressors), types - 1))
+    for k, column in enumerate(columns if types > 1 else ()):
+        require_values(params, names := prior_names(column, types))
+        slopes = jnp.broadcast_arrays(*(jnp.asarray(params[name], float) for name in names))
+        index += regressors[:, k, None] * jnp.stack(slopes, axis=-1)
+    return log_type_prior(index)
+
+
+def describe_by_stem(name: str, stems: Mapping[str, str]) -> str:
+    """The meaning of a name of the form stem_column_typeK, given what each stem means."""
+    base, kind = re.fullmatch(r"(.*?)(?:_type(\d+))?", name).groups()  # type: ignore[union-attr]
+    stem = max((s for s in stems if f"{base}_".startswith(f"{s}_")), key=len, default=None)
+    if stem is None:
+        return ""
+    column = base[len(stem) + 1 :]
+    return stems[stem] + (f": {column}" if column else "") + (f", type {kind}" if kind else "")

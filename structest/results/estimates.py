@@ -1,0 +1,190 @@
+"""Estimates and their uncertainty. `Fit` adds counterfactuals, summaries and storage."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from structest.core.dataset import Dataset, FlowStep
+from structest.core.errors import EstimationError, SpecificationError, check_choice
+from structest.core.model import Model
+from structest.core.parameters import Parameters
+from structest.results.identification import Identification
+
+NO_VARIATION = "no variation in the data"
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the search ended. `history` is the minimised objective after each accepted step."""
+
+    converged: bool
+    message: str
+    gradient_norm: float
+    history: tuple[float, ...]
+
+    @property
+    def iterations(self) -> int:
+        return max(len(self.history) - 1, 0)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What was estimated on."""
+
+    size: int
+    plural: str
+    source: str
+    digest: str
+    flow: tuple[FlowStep, ...]
+    weight_type: str | None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimates:
+    """The fields of a `Fit`, which documents them, and what follows from them alone."""
+
+    method: str
+    parameters: Parameters
+    params: dict[str, float]
+    objective: float
+    convergence: Convergence
+    sample: Sample
+    specification: Mapping[str, Any]
+    versions: Mapping[str, str]
+    devices: str
+    identification: Identification | None
+    covariances: Mapping[str, np.ndarray]
+    covariance_kind: str
+    statistics: Mapping[str, float] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    model: Model | None = None
+    data: Dataset | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.convergence.converged
+
+    @property
+    def loglik(self) -> float | None:
+        """The maximised log-likelihood; None for an estimator that has none."""
+        return -self.objective if self.method == "mle" else None
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion. Flat directions do not count as parameters."""
+        return self.statistics.get("aic")
+
+    @property
+    def bic(self) -> float | None:
+        """The Bayesian criterion, with the number of units as the sample size."""
+        return self.statistics.get("bic")
+
+    @property
+    def failure(self) -> str:
+        """Why the fit is not a result, and what to try. Empty if it converged."""
+        if self.converged:
+            return ""
+        return (
+            f"The fit did not converge: {self.convergence.message}. Its values are not estimates. "
+            "Try more iterations, other starts, or fewer free parameters."
+        )
+
+    def require_result(self) -> Identification:
+        """The identification of a converged fit; an error for any other."""
+        if self.identification is None or not self.converged:
+            raise EstimationError(self.failure)
+        return self.identification
+
+    def require_model(self) -> tuple[Model, Dataset]:
+        """The model and data, which a loaded fit may lack."""
+        if self.model is None or self.data is None:
+            lacking = "model" if self.model is None else "data"
+            raise SpecificationError(
+                f"This fit was loaded without its {lacking}. Use st.load(path, {lacking}=...)."
+            )
+        return self.model, self.data
+
+    @property
+    def meanings(self) -> dict[str, str]:
+        """What each parameter means, where the model says so."""
+        model = self.model if isinstance(self.model, Model) else Model()
+        return {name: text for name in self.params if (text := model._meaning(name))}
+
+    @property
+    def free_vector(self) -> np.ndarray:
+        """The free parameters' values, in the order of the covariance matrix."""
+        return np.array([self.params[name] for name in self.parameters.layout.free])
+
+    def free_covariance(self, kind: str | None = None) -> np.ndarray:
+        """The covariance within the identified directions, for the delta method."""
+        self.require_result()
+        check_choice("covariance for this fit", kind or self.covariance_kind, self.covariances)
+        return self.covariances[kind or self.covariance_kind]
+
+    def covariance(self, kind: str | None = None) -> pd.DataFrame:
+        """The free parameters' covariance; NaN for those that have no standard error."""
+        names = list(self.parameters.layout.free)
+        matrix, found = self.free_covariance(kind), self.require_result()
+        lacking = np.isin(names, [*found.unidentified, *found.on_bound, *self._unvarying(kind)])
+        return pd.DataFrame(np.where(lacking[:, None] | lacking, np.nan, matrix), names, names)
+
+    def _unvarying(self, kind: str | None = None) -> list[str]:
+        """Those whose variance is rounding error, as where there is one unit or a perfect fit."""
+        found = self.require_result()
+        silent = np.diag(self.free_covariance(kind)) <= 1e-16 * np.sum(found.identified**2, axis=1)
+        return [name for name, lacks in zip(found.names, silent, strict=True) if lacks]
+
+    @property
+    def status(self) -> dict[str, str]:
+        """For each parameter, why it has no standard error of its own, or ""."""
+        found = self.identification
+        notes = dict.fromkeys(self._unvarying() if found and self.converged else (), NO_VARIATION)
+        notes |= dict.fromkeys(found.unidentified, "not identified") if found else {}
+        notes |= dict.fromkeys(found.on_bound if found else (), "on a bound")
+        usual = "" if self.converged else "not converged"
+        return {
+            name: "fixed" if p.fixed else f"= {p.tied_to}" if p.tied_to else notes.get(name, usual)
+            for name, p in self.parameters.items()
+        }
+
+    def standard_errors(self, kind: str | None = None) -> pd.Series:
+        """One for each parameter, NaN where there is none."""
+        leaders = [p.tied_to or name for name, p in self.parameters.items()]
+        errors = pd.Series(dtype=float)
+        if self.converged:
+            covariance = self.covariance(kind)
+            errors = pd.Series(np.sqrt(np.diag(covariance)), covariance.index)
+        index = pd.Index(list(self.parameters), name="parameter")
+        return pd.Series(errors.reindex(leaders).to_numpy(), index, name="se")
+
+    def to_frame(self, kind: str | None = None, level: float = 0.95) -> pd.DataFrame:
+        """Estimate, standard error, z, p, confidence limits and status, by parameter."""
+        se = self.standard_errors(kind)
+        table = normal_intervals(pd.Series(self.params).reindex(se.index), se, level)
+        return table.assign(status=pd.Series(self.status))
+
+    def posterior_types(self) -> pd.DataFrame:
+        """Each unit's probability of each type, given its data."""
+        self.require_result()
+        if "posterior_types" not in self.tables:
+            raise SpecificationError("Posterior types need a likelihood fit of a model with types.")
+        return self.tables["posterior_types"].copy()
+
+
+def normal_intervals(estimate: pd.Series, se: pd.Series, level: float) -> pd.DataFrame:
+    """Estimate, standard error, z, two-sided p and confidence limits."""
+    z, margin = estimate / se, critical_value(level) * se
+    columns = {"estimate": estimate, "se": se, "z": z, "p": 2 * ndtr(-abs(z))}
+    return pd.DataFrame(columns | {"lower": estimate - margin, "upper": estimate + margin})
+
+
+def critical_value(level: float) -> float:
+    """The half-width of a two-sided normal interval, in standard errors."""
+    if not 0 < level < 1:
+        raise SpecificationError(f"The level is {level}; give a share such as 0.95.")
+    return float(ndtri((1 + level) / 2))
