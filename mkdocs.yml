@@ -4,7 +4,16 @@ theme:
   name: readthedocs
   highlightjs: false
 extra_css: [style.css]
-markdown_extensions: [tables, fenced_code, toc]
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  *.pyc
+  /search.js
+markdown_extensions:
+  - tables
+  - fenced_code
+  - toc
+  - pymdownx.arithmatex: {generic: true}
 plugins:
   - search
   - mkdocstrings:
@@ -17,35 +26,42 @@ plugins:
             show_bases: false
             heading_level: 3
             separate_signature: true
+            inherited_members: true
+            docstring_section_style: list
+            # A model's settings are fields, which are in no signature that the source spells out.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             filters:
               - "!^_"
               # Hooks between the layers. The snapshot test reads this line too.
               - "!^(change_(covariates|parameters)|changed_data|free_covariance|grouping|outcome_axes|policy_outcomes|prepare|require_(model|result)|starting_values|state_values|supplied|unit_outcomes|values_in)$"
 nav:
   - index.md
-  - tutorial.md
-  - Estimating:
-      - data.md
-      - histories.md
-      - specifications.md
-      - estimation.md
-      - moments.md
-      - inference.md
-      - results.md
-  - The papers' models:
-      - fertility.md
-      - policies.md
-      - uganda.md
-      - mortality.md
-      - newlyweds.md
-      - marriage_schedule.md
-      - epidemic.md
-  - Other models:
-      - own-model.md
-      - dynamic-choice.md
-      - hazards.md
-      - regressions.md
+  - Tutorials:
+      - tutorials/birth-histories.md
+      - tutorials/hiv-survey.md
+  - How-to:
+      - how-to/data.md
+      - how-to/histories.md
+      - how-to/specifications.md
+      - how-to/estimation.md
+      - how-to/moments.md
+      - how-to/inference.md
+      - how-to/results.md
+      - how-to/policies.md
+      - how-to/own-model.md
+      - how-to/dynamic-choice.md
+      - how-to/hazards.md
+      - how-to/regressions.md
+      - how-to/marriage_schedule.md
+  - Explanation:
+      - explanation/fertility.md
+      - explanation/uganda.md
+      - explanation/mortality.md
+      - explanation/newlyweds.md
+      - explanation/epidemic.md
+      - explanation/performance.md
+      - explanation/architecture.md
   - Reference:
-      - performance.md
-      - architecture.md
-      - api.md
+      - reference/api.md
+      - reference/notation.md
+      - reference/references.md

@@ -23,7 +23,16 @@ def log_normal_interval(lower: ArrayLike, upper: ArrayLike) -> Array:
 
 
 def log_bean_probability(beans: ArrayLike, belief: ArrayLike, noise: ArrayLike) -> Array:
-    """Log-probability that belief + noise · N(0, 1) falls in the category of this many beans."""
+    """Log-probability that belief + noise · N(0, 1) falls in the category of this many beans.
+
+    Args:
+        beans: The answer, from 0 to 10.
+        belief: Her probability of being infected.
+        noise: The standard deviation of the error in her report.
+
+    Returns:
+        The log-probabilities.
+    """
     category = jnp.asarray(BEAN_CATEGORY)[jnp.asarray(beans, int)]
 
     def standardised(cut: Array) -> Array:
@@ -36,5 +45,12 @@ def log_bean_probability(beans: ArrayLike, belief: ArrayLike, noise: ArrayLike) 
 
 
 def report_beans(noisy_belief: ArrayLike) -> Array:
-    """The beans that a belief plus its noise is reported as."""
+    """The beans that a belief plus its noise is reported as.
+
+    Args:
+        noisy_belief: A probability plus its error.
+
+    Returns:
+        Whole numbers from 0 to 10.
+    """
     return jnp.clip(jnp.ceil(10 * jnp.asarray(noisy_belief) - 0.5), 0, 10).astype(int)

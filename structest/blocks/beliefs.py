@@ -19,14 +19,27 @@ _NEGLIGIBLE = 1e-80  # small enough to be zero, large enough that its cube does 
 
 
 class Belief(NamedTuple):
-    """A distribution over the age at infection, before any deaths, up to a common factor."""
+    """A distribution over the age at infection, before any deaths, up to a common factor.
+
+    Args:
+        infected_at: The mass infected at each age.
+        uninfected: The mass still uninfected at each age.
+    """
 
     infected_at: Float[Array, "ages ..."]
     uninfected: Float[Array, "ages ..."]
 
 
 def prior_belief(hazard: Float[Array, "ages ..."]) -> Belief:
-    """The belief of someone who has seen no test."""
+    """The belief of someone who has seen no test.
+
+    Args:
+        hazard: The probability of the event at each age, given none before. Ages run along the
+            first axis.
+
+    Returns:
+        The `Belief`.
+    """
     return Belief(incidence(hazard), escape(hazard))
 
 
@@ -35,7 +48,15 @@ def alive_and_infected(belief: Belief, survival: Survival) -> Float[Array, "ages
 
 
 def probability_alive(belief: Belief, survival: Survival) -> Float[Array, "ages ..."]:
-    """A(t): the probability of reaching each age."""
+    """A(t): the probability of reaching each age.
+
+    Args:
+        belief: A `Belief`.
+        survival: What `survival_after_infection` returns.
+
+    Returns:
+        The probability at each age.
+    """
     return belief.uninfected + alive_and_infected(belief, survival)
 
 
@@ -47,7 +68,16 @@ def as_divisor(alive: Array) -> Array:
 def probability_infected(
     belief: Belief, survival: Survival, years_ago: int = 0
 ) -> Float[Array, "ages ..."]:
-    """B(t): the probability that someone alive at each age was infected `years_ago` or earlier."""
+    """B(t): the probability that someone alive at each age was infected `years_ago` or earlier.
+
+    Args:
+        belief: A `Belief`.
+        survival: What `survival_after_infection` returns.
+        years_ago: Count only infections at least this old.
+
+    Returns:
+        The probability at each age.
+    """
     early = alive_and_infected(belief, jnp.tril(survival, -years_ago))
     return early / as_divisor(probability_alive(belief, survival))
 
@@ -64,6 +94,18 @@ def update_on_test(
 
     The test says nothing on when an infection happened, or on the hazard to come. Where infection
     was impossible, or the age is negative, nothing changes.
+
+    Args:
+        belief: A `Belief`.
+        hazard: The probability of the event at each age, given none before. Ages run along the
+            first axis.
+        survival: What `survival_after_infection` returns.
+        age: The position of the test among the ages.
+        positive: Whether the result was positive.
+        trust: The weight that she gives the result, from 0 to 1.
+
+    Returns:
+        The `Belief`.
     """
     position = _positions(hazard)
     now, past = position == age, position <= age
@@ -96,6 +138,18 @@ def log_history_probability(
     """Log-probability of test results and of being alive, or of the results given that she is.
 
     Infection falls in (last_negative, first_positive]. A test that never happened has age -1.
+
+    Args:
+        hazard: The probability of the event at each age, given none before. Ages run along the
+            first axis.
+        survival: What `survival_after_infection` returns.
+        last_negative: The position among the ages of her last negative test.
+        first_positive: That of her first positive test.
+        last_alive: The last position at which she is known to be alive.
+        given_alive: Whether to condition on being alive.
+
+    Returns:
+        The log-probabilities.
     """
     position, belief = _positions(hazard), prior_belief(hazard)
     never_positive = jnp.asarray(first_positive) < 0

@@ -27,6 +27,15 @@ def backward_induction(
     `periods` is a pytree with periods on the first axis. `choice_values(period, following)` gives
     each choice's flow utility plus its discounted expectation of next period's values.
     `terminal` is the value after the last period. States may have any shape.
+
+    Args:
+        choice_values: A function of (period, next period's values).
+        periods: What `choice_values` needs in each period.
+        terminal: The value of each state after the last period.
+        shocks: The distribution of the taste shocks, "normal" or "logit".
+
+    Returns:
+        The `values` and the choices' `log_probabilities`, by period.
     """
 
     def step(following: Array, period: Any) -> tuple[Array, Solution]:

@@ -30,6 +30,16 @@ def find_root(
     whatever `residual` closes over come from the implicit function theorem, not from the steps.
     The search ends with a step below `tolerance` · (1 + |x|). `damped` halves each step until it
     brings the root nearer. The Jacobian is dense: use vmap for many separate equations.
+
+    Args:
+        residual: A function that is zero at the root.
+        guess: Where to start.
+        tolerance: The relative size of the last step.
+        max_steps: The most Newton steps to take.
+        damped: Whether to shorten steps that overshoot.
+
+    Returns:
+        The solution, in the form of `guess`.
     """
     start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), guess))
     search = partial(_newton, tolerance=tolerance, max_steps=max_steps, damped=damped)
@@ -41,7 +51,16 @@ def find_root(
 
 
 def fixed_point(update: Callable[[Any], Any], guess: Any, **options: Any) -> Any:
-    """The x near `guess` that equals `update(x)`. The options are those of `find_root`."""
+    """The x near `guess` that equals `update(x)`. The options are those of `find_root`.
+
+    Args:
+        update: The function whose fixed point is wanted.
+        guess: Where to start.
+        **options: The keywords of `find_root`.
+
+    Returns:
+        The solution, in the form of `guess`.
+    """
     return find_root(lambda x: jax.tree.map(jnp.subtract, update(x), x), guess, **options)
 
 

@@ -10,12 +10,27 @@ _SHORT = 64  # up to this many ages, a matrix product is the faster cumulative s
 
 
 def logistic_hazard(index: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Probability of the event within a period, given none before: 1 / (1 + exp(-index))."""
+    """Probability of the event within a period, given none before: 1 / (1 + exp(-index)).
+
+    Args:
+        index: The log odds of the event.
+
+    Returns:
+        The probabilities.
+    """
     return jax.nn.sigmoid(index)
 
 
 def escape(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
-    """Probability of no event up to and including each age."""
+    """Probability of no event up to and including each age.
+
+    Args:
+        hazard: The probability of the event at each age, given none before. Ages run along the
+            first axis.
+
+    Returns:
+        The probability at each age.
+    """
     # A hazard that rounds to 1 would give log 0, and with it a NaN gradient.
     logs = jnp.log1p(-jnp.minimum(hazard, 1 - 2**-53))
     if len(logs) > _SHORT:
@@ -24,5 +39,13 @@ def escape(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
 
 
 def incidence(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
-    """Probability of the event at each age and not before."""
+    """Probability of the event at each age and not before.
+
+    Args:
+        hazard: The probability of the event at each age, given none before. Ages run along the
+            first axis.
+
+    Returns:
+        The probability at each age.
+    """
     return hazard * jnp.concatenate([jnp.ones_like(hazard[:1]), escape(hazard)[:-1]])

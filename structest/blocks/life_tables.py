@@ -50,6 +50,13 @@ def west_deaths(sex: Sex, ages: int = 100) -> Float[np.ndarray, "ages"]:
 
     The hazard is constant within each age group, and from 80 on. That gives 44.9 years of life for
     women and 42.0 for men, against the table's 45.0 and 42.1. The result is a NumPy constant.
+
+    Args:
+        sex: "female" or "male".
+        ages: How many ages to give.
+
+    Returns:
+        The probability at each age.
     """
     widths = np.diff(GROUP_EDGES)
     closed = np.repeat(1 - (1 - west_group_deaths(sex)) ** (1 / widths), widths)
@@ -58,7 +65,14 @@ def west_deaths(sex: Sex, ages: int = 100) -> Float[np.ndarray, "ages"]:
 
 
 def survivorship(deaths: Float[ArrayLike, "... ages"]) -> Float[Array, "... ages"]:
-    """Probability of being alive at each exact age; 1 at the first."""
+    """Probability of being alive at each exact age; 1 at the first.
+
+    Args:
+        deaths: The probability of dying at each age, with ages on the last axis.
+
+    Returns:
+        The probability at each age.
+    """
     surviving = 1 - jnp.roll(jnp.asarray(deaths), 1, axis=-1).at[..., 0].set(0.0)
     # A sum of logarithms, because the derivatives of cumprod take many times longer to compile.
     return jnp.exp(jnp.cumsum(jnp.log(jnp.maximum(surviving, _NOBODY)), axis=-1))
@@ -69,6 +83,12 @@ def person_years(deaths: Float[ArrayLike, "... ages"]) -> Float[Array, "... ages
 
     Those who die live half of their last year, and infants 0.34 of it. The last age is open: its
     probability, which must be above 0, holds for ever. Set it to 1 to end the table there.
+
+    Args:
+        deaths: The probability of dying at each age, with ages on the last axis.
+
+    Returns:
+        The years at each age.
     """
     deaths = jnp.asarray(deaths)
     lost = np.full(deaths.shape[-1], 0.5)
@@ -78,5 +98,13 @@ def person_years(deaths: Float[ArrayLike, "... ages"]) -> Float[Array, "... ages
 
 
 def life_expectancy(deaths: Float[ArrayLike, "... ages"], age: int = 0) -> Float[Array, "..."]:
-    """Years left at an exact age, under the conventions of `person_years`."""
+    """Years left at an exact age, under the conventions of `person_years`.
+
+    Args:
+        deaths: The probability of dying at each age, with ages on the last axis.
+        age: The exact age.
+
+    Returns:
+        The expected years.
+    """
     return person_years(deaths)[..., age:].sum(axis=-1) / survivorship(deaths)[..., age]

@@ -42,7 +42,17 @@ def _gamma_variate(age: ArrayLike, onset: ArrayLike, tempo: ArrayLike) -> Array:
 def marriage_density(
     age: ArrayLike, onset: ArrayLike, tempo: ArrayLike, ever: ArrayLike = 1.0
 ) -> Array:
-    """ever / k · 0.19465 · exp(-0.174 (x - 6.06) - exp(-0.2881 (x - 6.06))), x = (age - a0) / k."""
+    """ever / k · 0.19465 · exp(-0.174 (x - 6.06) - exp(-0.2881 (x - 6.06))), x = (age - a0) / k.
+
+    Args:
+        age: The exact age.
+        onset: The age at which marriages begin, a0.
+        tempo: The spread of ages at marriage relative to the standard schedule, k.
+        ever: The share who ever marry.
+
+    Returns:
+        The density of marriages at that age.
+    """
     variate = _gamma_variate(age, onset, tempo)
     return jnp.exp(_LOG_CONSTANT + _SHAPE * jnp.log(variate) - variate) * ever / tempo
 
@@ -50,14 +60,34 @@ def marriage_density(
 def marriage_distribution(
     age: ArrayLike, onset: ArrayLike, tempo: ArrayLike, ever: ArrayLike = 1.0
 ) -> Array:
-    """The share who have married by this age."""
+    """The share who have married by this age.
+
+    Args:
+        age: The exact age.
+        onset: The age at which marriages begin, a0.
+        tempo: The spread of ages at marriage relative to the standard schedule, k.
+        ever: The share who ever marry.
+
+    Returns:
+        The shares of the cohort.
+    """
     return gammaincc(_SHAPE, _gamma_variate(age, onset, tempo)) * ever
 
 
 def marriage_survival(
     age: ArrayLike, onset: ArrayLike, tempo: ArrayLike, ever: ArrayLike = 1.0
 ) -> Array:
-    """The share who are still single at this age, accurate at high ages too."""
+    """The share who are still single at this age, accurate at high ages too.
+
+    Args:
+        age: The exact age.
+        onset: The age at which marriages begin, a0.
+        tempo: The spread of ages at marriage relative to the standard schedule, k.
+        ever: The share who ever marry.
+
+    Returns:
+        The shares of the cohort.
+    """
     return gammainc(_SHAPE, _gamma_variate(age, onset, tempo)) * ever + (1 - jnp.asarray(ever))
 
 
@@ -68,7 +98,18 @@ def marriage_hazard(
     ever: ArrayLike = 1.0,
     period: ArrayLike = 1.0,
 ) -> Array:
-    """The probability that someone single at this age marries within `period` years."""
+    """The probability that someone single at this age marries within `period` years.
+
+    Args:
+        age: The exact age.
+        onset: The age at which marriages begin, a0.
+        tempo: The spread of ages at marriage relative to the standard schedule, k.
+        ever: The share who ever marry.
+        period: The length of the period in years.
+
+    Returns:
+        The probabilities.
+    """
     later = marriage_survival(jnp.asarray(age) + period, onset, tempo, ever)
     return 1 - later / marriage_survival(age, onset, tempo, ever)
 
@@ -79,6 +120,15 @@ def marriage_quantile(
     """The age by which this share have married, or infinity if so many never do.
 
     At uniform random shares these are draws of the age at marriage, smooth in the parameters.
+
+    Args:
+        share: A share of the cohort.
+        onset: The age at which marriages begin, a0.
+        tempo: The spread of ages at marriage relative to the standard schedule, k.
+        ever: The share who ever marry.
+
+    Returns:
+        The ages.
     """
     marries = jnp.asarray(share, float) < ever
     among = jnp.clip(jnp.where(marries, share, 0.0) / jnp.where(marries, ever, 1.0), 1e-12, 1.0)

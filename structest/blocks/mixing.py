@@ -20,7 +20,12 @@ _WARM_STEPS = 200
 
 
 class Mixing(NamedTuple):
-    """Shares of acts by the partner's group. Each row sums to 1."""
+    """Shares of acts by the partner's group. Each row sums to 1.
+
+    Args:
+        women: Each group of women's shares with the groups of men.
+        men: Each group of men's shares with the groups of women.
+    """
 
     women: Float[Array, "women men"]
     men: Float[Array, "men women"]
@@ -35,6 +40,14 @@ def sti_mixing(
     totals of the last two, and sex workers have the acts that are left. A man's share with sex
     workers is proportional to his STI rate, and with ω women to its inverse. Acts with λ women
     balance pair by pair. Acts with ω women balance only in total: their row follows from `sti`.
+
+    Args:
+        women_acts: The total acts of each group of women.
+        men_acts: The total acts of each group of men.
+        sti: The rate of other infections in each group of men.
+
+    Returns:
+        Each group's shares of acts with the other sex's groups.
     """
     women_acts, men_acts, sti = (jnp.asarray(x, float) for x in (women_acts, men_acts, sti))
     if (women_acts.shape, men_acts.shape, sti.shape) != ((2,), (3,), (3,)):
@@ -95,6 +108,16 @@ def balanced_mixing(
     the acts add up to both sexes' totals. An assortativity of 0 is proportionate mixing. By
     default, affinity is minus the distance between groups when each sex has them in order on
     [0, 1]. Pairs that are not `allowed` never meet. Derivatives are implicit, to any order.
+
+    Args:
+        women_acts: The total acts of each group of women.
+        men_acts: The total acts of each group of men.
+        assortativity: How strongly groups of high affinity seek each other.
+        affinity: A matrix of women's groups by men's.
+        allowed: A matrix of the same shape, false for pairs that never meet.
+
+    Returns:
+        Each group's shares of acts with the other sex's groups.
     """
     women_acts, men_acts = jnp.asarray(women_acts, float), jnp.asarray(men_acts, float)
     shape = (women_acts.size, men_acts.size)

@@ -9,18 +9,39 @@ _IMPOSSIBLE = -1e300
 
 
 def log_type_prior(index: Float[Array, "... others"]) -> Float[Array, "... types"]:
-    """A multinomial logit over types. Type 0 is the base, and the others have these indices."""
+    """A multinomial logit over types. Type 0 is the base, and the others have these indices.
+
+    Args:
+        index: The log odds of each type but the first, along the last axis.
+
+    Returns:
+        An array with a column for each type.
+    """
     base = jnp.zeros((*index.shape[:-1], 1))
     return jax.nn.log_softmax(jnp.concatenate([base, index], axis=-1), axis=-1)
 
 
 def mixture_loglik(joint: Float[Array, "... types"]) -> Float[Array, "..."]:
-    """The log-likelihood, from each type's log prior plus log-likelihood."""
+    """The log-likelihood, from each type's log prior plus log-likelihood.
+
+    Args:
+        joint: Each type's log prior plus log-likelihood, along the last axis.
+
+    Returns:
+        The log-likelihoods, without the axis of types.
+    """
     # Where every type is impossible, logsumexp would spread a NaN gradient to all units.
     total = jax.nn.logsumexp(jnp.maximum(joint, _IMPOSSIBLE), axis=-1)
     return jnp.where(total <= _IMPOSSIBLE, -jnp.inf, total)
 
 
 def type_posterior(joint: Float[Array, "... types"]) -> Float[Array, "... types"]:
-    """Each type's probability given the data, from its log prior plus log-likelihood."""
+    """Each type's probability given the data, from its log prior plus log-likelihood.
+
+    Args:
+        joint: Each type's log prior plus log-likelihood, along the last axis.
+
+    Returns:
+        An array with a column for each type.
+    """
     return jax.nn.softmax(joint, axis=-1)

@@ -71,7 +71,15 @@ normal_cdf.defjvps(lambda dz, _, z, density, mills: density * dz, None, None)
 
 
 def choice_probability(z: Float[Array, "..."], shocks: Shocks = "normal") -> Float[Array, "..."]:
-    """Probability of the second of two choices, whose advantage is z in units of the shock."""
+    """Probability of the second of two choices, whose advantage is z in units of the shock.
+
+    Args:
+        z: The advantage of the second choice, in units of the shock.
+        shocks: The distribution of the taste shocks, "normal" or "logit".
+
+    Returns:
+        The probabilities.
+    """
     check_choice("shocks", shocks, ("normal", "logit"))
     z = jnp.asarray(z, float)
     if shocks == "logit":
@@ -82,14 +90,30 @@ def choice_probability(z: Float[Array, "..."], shocks: Shocks = "normal") -> Flo
 def log_choice_probability(
     z: Float[Array, "..."], shocks: Shocks = "normal"
 ) -> Float[Array, "..."]:
-    """The logarithm of `choice_probability`, accurate far into the tails."""
+    """The logarithm of `choice_probability`, accurate far into the tails.
+
+    Args:
+        z: The advantage of the second choice, in units of the shock.
+        shocks: The distribution of the taste shocks, "normal" or "logit".
+
+    Returns:
+        The log-probabilities.
+    """
     check_choice("shocks", shocks, ("normal", "logit"))
     z = jnp.asarray(z, float)
     return log_ndtr(z) if shocks == "normal" else jax.nn.log_sigmoid(z)
 
 
 def option_value(z: Float[Array, "..."], shocks: Shocks = "normal") -> Float[Array, "..."]:
-    """E max(z + shock, 0): z Φ(z) + ϕ(z) for a normal shock, log(1 + exp z) for a logistic one."""
+    """E max(z + shock, 0): z Φ(z) + ϕ(z) for a normal shock, log(1 + exp z) for a logistic one.
+
+    Args:
+        z: The advantage of the second choice, in units of the shock.
+        shocks: The distribution of the taste shocks, "normal" or "logit".
+
+    Returns:
+        The gain from having the second choice.
+    """
     check_choice("shocks", shocks, ("normal", "logit"))
     return _normal_option_value(jnp.asarray(z, float)) if shocks == "normal" else jax.nn.softplus(z)
 
@@ -108,6 +132,13 @@ def expected_maximum(
     """E max over the first axis, and each choice's log-probability, with shocks of scale 1.
 
     Logit shocks have mean zero. A normal shock is the difference between exactly two choices.
+
+    Args:
+        values: The value of each choice, along the first axis.
+        shocks: The distribution of the taste shocks, "normal" or "logit".
+
+    Returns:
+        The expected maximum, and the log-probabilities.
     """
     check_choice("shocks", shocks, ("normal", "logit"))
     if shocks == "logit":

@@ -16,7 +16,16 @@ From Hallett et al. (2008), as given in Table 5 of Shapira (2013). The shape is 
 
 
 def weibull_survival(duration: ArrayLike, scale: ArrayLike, shape: ArrayLike = 2.0) -> Array:
-    """exp(-(duration / scale) ** shape), and 1 at durations of zero or less."""
+    """exp(-(duration / scale) ** shape), and 1 at durations of zero or less.
+
+    Args:
+        duration: The time since infection, in years.
+        scale: The Weibull scale, in years.
+        shape: The Weibull shape.
+
+    Returns:
+        The probabilities.
+    """
     started = jnp.asarray(duration) > 0
     ratio = jnp.where(started, duration, 1.0) / scale
     return jnp.where(started, jnp.exp(-(ratio**shape)), 1.0)
@@ -35,6 +44,14 @@ def survival_after_infection(
     """Probability of having been infected at each age and being alive now, if infected then.
 
     Zero above the diagonal, where infection lies ahead. `scale` is by age at infection.
+
+    Args:
+        ages: The ages, in order.
+        scale: The Weibull scale, in years.
+        shape: The Weibull shape.
+
+    Returns:
+        A matrix of ages now by ages at infection.
     """
     now = jnp.asarray(ages)
     return jnp.tril(weibull_survival(now[:, None] - now, scale, shape))

@@ -28,6 +28,16 @@ def act_risk(
     is the share of acts that are protected. `prevalence` is the chance that the partner is
     infected, drawn anew at each act; for one lasting partner leave it at 1, and weight the result
     of `infection_probability` by that chance instead.
+
+    Args:
+        per_act: The risk of an unprotected act with an infected partner.
+        prevalence: The chance that the partner is infected.
+        cofactor: What multiplies the risk.
+        condom_use: The share of acts that are protected.
+        condom_efficacy: The share of the risk that a condom removes.
+
+    Returns:
+        The probabilities.
     """
     unprotected = jnp.asarray(per_act) * cofactor
     # `minimum` would halve the derivative at exactly 1.
@@ -36,10 +46,26 @@ def act_risk(
 
 
 def log_escape(risk: ArrayLike, acts: ArrayLike) -> Array:
-    """Log-probability of no infection in `acts` acts of this `act_risk`. Acts need not be whole."""
+    """Log-probability of no infection in `acts` acts of this `act_risk`. Acts need not be whole.
+
+    Args:
+        risk: The probability of infection in one act.
+        acts: The number of acts.
+
+    Returns:
+        The log-probabilities.
+    """
     return jnp.log1p(-jnp.where(jnp.asarray(risk) >= 1, _ALMOST_CERTAIN, risk)) * acts
 
 
 def infection_probability(risk: ArrayLike, acts: ArrayLike) -> Array:
-    """1 - (1 - risk) ** acts, accurate for tiny risks, with finite gradients at 0 and 1."""
+    """1 - (1 - risk) ** acts, accurate for tiny risks, with finite gradients at 0 and 1.
+
+    Args:
+        risk: The probability of infection in one act.
+        acts: The number of acts.
+
+    Returns:
+        The probabilities.
+    """
     return -jnp.expm1(log_escape(risk, acts))

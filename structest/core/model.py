@@ -54,19 +54,41 @@ class Model(Settings):
         return ""
 
     def specification(self) -> dict[str, Any]:
-        """The settings as plain data, from which the model can be built again."""
+        """The settings as plain data, from which the model can be built again.
+
+        Returns:
+            The model's name and settings.
+        """
         return {"name": self.name, **self.model_dump(mode="json", fallback=repr)}
 
     def stages(self, data: Dataset) -> Sequence["Stage"]:
-        """Easier problems that lead to good starting values, in order."""
+        """Easier problems that lead to good starting values, in order.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The stages, which `st.mle` runs before its search.
+        """
         return ()
 
     def scenarios(self) -> dict[str, Scenario]:
-        """The scenarios that can be asked for by name."""
+        """The scenarios that can be asked for by name.
+
+        Returns:
+            Each scenario by its name.
+        """
         return {"baseline": Scenario("baseline")}
 
     def scenario(self, scenario: ScenarioLike) -> Scenario:
-        """Look up a name. "a+b" combines two."""
+        """Look a scenario up by its name.
+
+        Args:
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+
+        Returns:
+            The `Scenario`.
+        """
         if isinstance(scenario, Scenario):
             return scenario
         first, plus, rest = (part.strip() for part in str(scenario).partition("+"))
@@ -82,7 +104,17 @@ class Model(Settings):
         scenario: ScenarioLike = "baseline",
         by: str | None = None,
     ) -> dict[str, Array]:
-        """Population outcomes under a scenario. With `by`, each gains a first axis of groups."""
+        """Population outcomes under a scenario. With `by`, each gains a first axis of groups.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            by: What to group by, such as a column's name.
+
+        Returns:
+            Each outcome by name.
+        """
         chosen = self.scenario(scenario)
         world = self._under(chosen, params, data)
         return self.policy_outcomes(*world, self.grouping(by, chosen), data)
@@ -119,6 +151,13 @@ class Model(Settings):
         """Titled tables on how well the model fits, indexed by group.
 
         Reports plot those that have the columns "observed" and "predicted".
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
         """
         return {}
 

@@ -23,10 +23,17 @@ Bounds = Mapping[str, Sequence[float | None]]
 class Parameter:
     """One scalar parameter, on the scale that the user reads.
 
-    `scale` is the size of a large change, such as 1 / sd(x) for a logit coefficient. It shapes the
-    search, and a standard error above 100 times it counts as no information. `spread` is the
-    standard deviation of random starts, in units of `scale`. With `unit`, `start` and `scale` are
-    multiples of that other parameter's start.
+    Args:
+        name: The name by which functions and tables know it.
+        start: Its starting value.
+        lower: Its lower bound.
+        upper: Its upper bound.
+        fixed: Whether it is held at its start.
+        tied_to: The name of another parameter that it must equal.
+        scale: The size of a large change, such as 1 / sd(x) for a logit coefficient. It shapes the
+            search, and a standard error above 100 times it counts as no information.
+        spread: The standard deviation of random starts, in units of `scale`.
+        unit: Another parameter, of whose start `start` and `scale` are multiples.
     """
 
     name: str

@@ -14,8 +14,17 @@ Changes = Mapping[str, Any | Callable[[Any], Any]]
 class Scenario:
     """A change to the world whose effect is wanted. `a + b` applies `a`, then `b`.
 
-    `parameters` and `covariates` map a name to its new value, or to a function of its old value.
-    Other keywords are the levers of one model, such as `hiv=False`; its `Policy` lists them.
+    Args:
+        name: Its name in tables.
+        parameters: For some parameters, a new value or a function of the old one.
+        covariates: For some columns, a new value or a function of the old values.
+        **levers: The settings of one model's policy, such as `hiv=False`. The model's page lists
+            them.
+
+    Examples:
+        >>> later = st.Scenario("later", covariates={"marriage_age": lambda age: age + 3})
+        >>> later + st.Scenario("no_hiv", hiv=False)
+        Scenario('later+no_hiv')
     """
 
     def __init__(

@@ -33,7 +33,14 @@ class Settings(BaseModel):
         return [f"{place}: {message}" if place else message]
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some settings changed, checked like a new one."""
+        """A copy with some settings changed, checked like a new one.
+
+        Args:
+            **changes: The settings to change, with their new values.
+
+        Returns:
+            The new model.
+        """
         given = {name: getattr(self, name) for name in self.model_fields_set}
         return type(self)(**{**given, **changes})
 

@@ -78,7 +78,18 @@ class TableModel(Model):
 
     @explains_memory
     def read(self, source: Source, **options: Any) -> Dataset:
-        """Check a file or a DataFrame, and turn it into arrays. See `ReadOptions` for options."""
+        """Check a table, and turn it into arrays.
+
+        Args:
+            source: A file or a DataFrame.
+            **options: How to read the table: `encoding`, `separator`, `decimal`, `sheet`,
+                `header_line`, `skip_lines`, `rename`, `recode`, `missing`, `weights`,
+                `weight_type`, `cluster`, `strata`, `on_missing` and `on_conflict`. The manual's
+                page on data describes each.
+
+        Returns:
+            The checked data, for the estimators and for this model's methods.
+        """
         check_arithmetic()
         chosen = ReadOptions(**options)
         table = read_table(source, chosen)

@@ -193,11 +193,21 @@ def named_outcomes(result: Any) -> Mapping[str, Any]:
 class Likelihood(_FunctionModel):
     """A model from `function(params, unit)`, the log-likelihood of one unit.
 
-    `start` maps each parameter's name to its starting value, or lists `Parameter`s. A unit is a
-    row, unless `unit` names a column that groups rows. The function then gets all of a unit's rows
-    in the table's order; with `by_row` it gets one at a time, and their terms are summed. Columns
-    in `optional` may be empty, and arrive as NaN. `outcome(params, unit)` returns numbers by name,
-    whose means are the model's counterfactual outcomes.
+    Args:
+        function: A function of (params, unit) that returns the unit's log-likelihood.
+        start: Each parameter's starting value by name, or a list of `st.Parameter`.
+        unit: A column that groups rows. The function then gets all of a unit's rows, in the table's
+            order.
+        by_row: Whether the function gets a unit's rows one at a time, and their terms are summed.
+        optional: The columns that may be empty. Empty cells arrive as NaN.
+        outcome: A function of (params, unit) that returns numbers by name. Their means are the
+            counterfactual outcomes.
+
+    Examples:
+        >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
+        >>> model = st.Likelihood(lambda p, row: -((row["births"] - p["mean"]) ** 2), {"mean": 0})
+        >>> round(st.mle(model, women).params["mean"], 3)
+        1.833
     """
 
     name: ClassVar[str] = "custom likelihood"
@@ -209,7 +219,15 @@ class Likelihood(_FunctionModel):
         return self._totals({"the log-likelihood": self.function(params, unit)}, unit)
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "units"]:
-        """Each unit's log-likelihood, in order of first appearance."""
+        """Each unit's log-likelihood, in order of first appearance.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         (values,) = self._for_each_unit("_terms", params, data).values()
         return values
 
@@ -217,8 +235,16 @@ class Likelihood(_FunctionModel):
 class Moments(_FunctionModel):
     """A model from `function(params, unit)`, one unit's moment conditions.
 
-    It returns a vector, or numbers by name, whose mean is zero at the true parameters. The other
-    settings are those of `Likelihood`.
+    Args:
+        function: A function of (params, unit) that returns a vector, or numbers by name, whose mean
+            is zero at the true parameters.
+        start: Each parameter's starting value by name, or a list of `st.Parameter`.
+        unit: A column that groups rows. The function then gets all of a unit's rows, in the table's
+            order.
+        by_row: Whether the function gets a unit's rows one at a time, and their terms are summed.
+        optional: The columns that may be empty. Empty cells arrive as NaN.
+        outcome: A function of (params, unit) that returns numbers by name. Their means are the
+            counterfactual outcomes.
     """
 
     name: ClassVar[str] = "custom moments"
@@ -239,12 +265,27 @@ class Moments(_FunctionModel):
         return self._totals(result, unit)
 
     def moments(self, params: Params, data: Dataset) -> Float[Array, "units moments"]:
-        """Each unit's moment conditions, in order of first appearance."""
+        """Each unit's moment conditions, in order of first appearance.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
         terms = self._for_each_unit("_terms", params, data)
         return jnp.stack([terms[name] for name in self.moment_names(data)], axis=1)
 
     def moment_names(self, data: Dataset) -> Sequence[str]:
-        """One name for each column of `moments`."""
+        """One name for each column of `moments`.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
         return data.labels["terms"]
 
 

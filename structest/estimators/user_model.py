@@ -31,7 +31,18 @@ class UnitModel(TableModel):
     """A model that also reads a dictionary of arrays, and whose outcomes are means over units."""
 
     def read(self, source: Any, **options: Any) -> Dataset:
-        """Check a file, a DataFrame or a dictionary of arrays, and turn it into arrays."""
+        """Check a file, a DataFrame or a dictionary of arrays, and turn it into arrays.
+
+        Args:
+            source: A file or a DataFrame.
+            **options: How to read the table: `encoding`, `separator`, `decimal`, `sheet`,
+                `header_line`, `skip_lines`, `rename`, `recode`, `missing`, `weights`,
+                `weight_type`, `cluster`, `strata`, `on_missing` and `on_conflict`. The manual's
+                page on data describes each.
+
+        Returns:
+            The checked data, for the estimators and for this model's methods.
+        """
         return super().read(frame_of(source) if isinstance(source, Mapping) else source, **options)
 
     def unit_outcomes(
@@ -92,6 +103,14 @@ class UserModel(UnitModel):
         return tuple(named.constrain(start=dict(given)).values())
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         return Parameters(self.start)
 
     def starting_values(self) -> dict[str, float]:
@@ -109,7 +128,11 @@ class UserModel(UnitModel):
         }
 
     def specification(self) -> dict[str, Any]:
-        """The settings as plain data. Functions appear by name, so this cannot rebuild them."""
+        """The settings as plain data. Functions appear by name, so this cannot rebuild them.
+
+        Returns:
+            The model's name and settings.
+        """
         settings = self.model_dump(mode="json", fallback=function_name, exclude={"start"})
         return {"name": self.name, **settings, "start": self.starting_values()}
 

@@ -96,9 +96,22 @@ def bootstrap(
 ) -> Bootstrap:
     """Estimate again on resamples of whole units, or of clusters within strata.
 
-    The design is the fit's own, unless `cluster` or `strata` is given. Replicates run on
-    `executor`, if given, with the same results. With a `checkpoint` file, a killed run resumes,
-    and a finished one can be extended.
+    The design is the fit's own, unless `cluster` or `strata` is given.
+
+    Args:
+        fit: A fit that converged.
+        replicates: How many resamples to estimate.
+        cluster: A column that names each unit's cluster, or one value for each unit.
+        strata: A column that names each unit's stratum, or one value for each unit.
+        seed: The seed of the random draws.
+        executor: A `concurrent.futures` executor for the starts or replicates. Results do not
+            depend on it.
+        checkpoint: A file from which a killed job resumes.
+        progress: Whether to show progress. By default it appears after five seconds.
+
+    Returns:
+        The replicates. Their `fit` carries the bootstrap's covariance, and `to_frame` gives
+            percentile intervals.
     """
     fit.require_result()
     model, data = fit.require_model()

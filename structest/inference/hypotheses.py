@@ -39,6 +39,22 @@ def delta_method(
     """Estimates, errors and intervals for `function(params)`: a number, an array, or those by name.
 
     Slopes are exact if JAX can trace the function, and finite differences otherwise.
+
+    Args:
+        fit: A fit that converged.
+        function: A function of the parameters that returns a number, an array, or those by name.
+        level: The confidence level of the intervals.
+        kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+    Returns:
+        A table of estimates, standard errors and intervals.
+
+    Examples:
+        >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
+        >>> fit = st.mle(st.Poisson("births ~ urban"), women)
+        >>> ratio = st.delta_method(fit, lambda params: np.exp(params["urban"]))
+        >>> ratio["estimate"].round(3).tolist()
+        [0.222]
     """
     fit.require_result()
     derived = Derived(fit, function)
@@ -58,8 +74,20 @@ def wald_test(
 ) -> ChiSquared:
     """Test restrictions jointly.
 
-    `hypothesis` lists parameters that are zero (`*` matches many), or maps parameters to their
-    values or to others that they equal, or is a function of the parameters that is zero.
+    Args:
+        fit: A fit that converged.
+        hypothesis: Names of parameters that are zero; or a mapping to their values, or to other
+            parameters that they equal; or a function of the parameters that is zero.
+        kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+    Returns:
+        The test's `statistic`, degrees of freedom `df` and `p`.
+
+    Examples:
+        >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
+        >>> fit = st.mle(st.Poisson("births ~ urban"), women)
+        >>> st.wald_test(fit, "urban").df
+        1
     """
     identified = fit.require_result().identified
     if callable(hypothesis):
@@ -115,7 +143,15 @@ def _linear_restrictions(
 
 
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
-    """Test a fit against one that nests it, in either order. Flat directions are not counted."""
+    """Test a fit against one that nests it, in either order. Flat directions are not counted.
+
+    Args:
+        restricted: The fit of the smaller model.
+        full: The fit of the model that nests it.
+
+    Returns:
+        The test's `statistic`, degrees of freedom `df` and `p`.
+    """
     small, large = sorted([restricted, full], key=_identified_count)
     if small.loglik is None or large.loglik is None:
         raise SpecificationError("A likelihood-ratio test needs two fits by st.mle.")

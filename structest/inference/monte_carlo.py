@@ -80,11 +80,27 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Fit `samples` simulated surveys of `size` units, with `options` for the estimator.
 
-    Each fit starts at the truth unless `start` is given. `statistic(fit)` adds quantities to the
-    free parameters: it returns what `st.delta_method` or `fit.counterfactual` does (of the latter,
-    the differences count). Their true values are its "truth" column, or else its result for the fit
-    moved to the true parameters. `simulate(params, size, seed=)` replaces the model's simulator.
-    `executor` and `checkpoint` work as in `st.bootstrap`.
+    Args:
+        model: The model to simulate and estimate.
+        truth: The true parameter values, or a fit that holds them.
+        size: The number of units in each sample.
+        samples: How many samples to simulate.
+        estimator: `st.mle`, `st.gmm` or `st.msm`.
+        statistic: A function of a fit that adds quantities. It returns what `st.delta_method` or
+            `fit.counterfactual` does; of the latter, the differences count. True values come from
+            its "truth" column, or else from the fit moved to the true parameters.
+        simulate: A function `f(params, size, seed=)` to use in place of the model's simulator.
+        level: The confidence level of the intervals.
+        seed: The seed of the random draws.
+        executor: A `concurrent.futures` executor for the starts or replicates. Results do not
+            depend on it.
+        checkpoint: A file from which a killed job resumes.
+        progress: Whether to show progress. By default it appears after five seconds.
+        **options: Keywords for the estimator. Each fit starts at the truth unless `start` is among
+            them.
+
+    Returns:
+        The study. Its `summary` gives bias and coverage, and `estimates` every sample's results.
     """
     if simulate is None and not isinstance(model, HasSimulator):
         raise SpecificationError(f"{type(model).__name__} has no simulator. Pass `simulate`.")

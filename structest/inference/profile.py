@@ -54,6 +54,15 @@ def profile_likelihood(
     """Walk each way from the estimate until the likelihood ratio rejects, and also visit `values`.
 
     With sampling weights or clusters, the ratio is divided by the parameter's design effect.
+
+    Args:
+        fit: A fit that converged.
+        parameter: The name of the free parameter to profile.
+        values: Further values at which to report the profile.
+        level: The confidence level of the intervals.
+
+    Returns:
+        The interval's `lower` and `upper` limits, and the profile's `table`.
     """
     fit.require_result()
     if fit.method != "mle":

@@ -41,7 +41,13 @@ def vuong_test(
 ) -> Vuong:
     """Compare two fits of one outcome on the same units, allowing for weights and clusters.
 
-    `correction` charges each fit for its parameters as that criterion does.
+    Args:
+        first: A fit by `st.mle`.
+        second: Another, of the same outcome and units.
+        correction: "aic" or "bic", to charge each fit for its parameters as that criterion does.
+
+    Returns:
+        The test's `statistic`, which is positive if the first fit is better, and `p`.
     """
     check_choice("correction", correction, (None, "aic", "bic"))
     logliks = [_unit_logliks(fit) for fit in (first, second)]

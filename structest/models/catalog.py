@@ -46,8 +46,13 @@ def build_model(specification: Mapping[str, Any]) -> Model:
 def load(path: PathLike, *, model: Any = None, data: Any = None) -> Fit:
     """Open a saved fit.
 
-    A model of your own cannot be rebuilt from a file: pass it as `model` to run scenarios again.
-    Pass `data` if the fit was saved without them; they must match its digest.
+    Args:
+        path: The folder that `fit.save` wrote.
+        model: Your own model or function, which a file cannot rebuild. Scenarios need it.
+        data: The data, if the fit was saved without them. They must match its digest.
+
+    Returns:
+        The fit.
     """
 
     def rebuild(specification: Mapping[str, Any]) -> Model | None:

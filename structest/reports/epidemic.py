@@ -47,7 +47,15 @@ def _percent(axis: Any) -> None:
 
 
 def outcomes_figure(trajectories: pd.DataFrame, without_hiv: pd.DataFrame | None = None) -> Figure:
-    """The outcomes of the paper's Table 1, from `model.trajectories()`."""
+    """The outcomes of the paper's Table 1, from `model.trajectories()`.
+
+    Args:
+        trajectories: What `model.trajectories` returns.
+        without_hiv: The same for the scenario "no_hiv", to draw beside it.
+
+    Returns:
+        A matplotlib figure.
+    """
     figure, axes = new_figure(2, 3, size=(13, 7))
     for axis, (title, outcomes) in zip(axes, _TABLE_1.items(), strict=True):
         for colour, (outcome, label) in zip(COLOURS, outcomes.items(), strict=False):
@@ -69,7 +77,15 @@ def outcomes_figure(trajectories: pd.DataFrame, without_hiv: pd.DataFrame | None
 
 
 def places_figure(places: pd.DataFrame, seasons: pd.DataFrame) -> Figure:
-    """Migration and prevalence by place, from `places()` and `seasons()` of one run or several."""
+    """Migration and prevalence by place, from `places()` and `seasons()` of one run or several.
+
+    Args:
+        places: What `run.places` returns.
+        seasons: What `run.seasons` returns.
+
+    Returns:
+        A matplotlib figure.
+    """
     figure, (by_month, by_year, by_place) = new_figure(1, 3, size=(13, 4))
     by_month.plot(seasons.groupby("month")["away"].mean(), color=COLOURS[-1], marker="o")
     by_month.set(title="Village men aged 15 to 49 who are away", xlabel="Calendar month")
@@ -91,7 +107,14 @@ def places_figure(places: pd.DataFrame, seasons: pd.DataFrame) -> Figure:
 
 
 def sensitivity_figure(sensitivity: pd.DataFrame) -> Figure:
-    """The change in the last year's outcomes, from `model.sensitivity()`."""
+    """The change in the last year's outcomes, from `model.sensitivity()`.
+
+    Args:
+        sensitivity: What `model.sensitivity` returns.
+
+    Returns:
+        A matplotlib figure.
+    """
     last = sensitivity[sensitivity["year"] == sensitivity["year"].max()]
     cases = last.groupby(["parameter", "value"], sort=False).ngroups
     figure, axes = new_figure(1, len(_SENSITIVE), size=(13, 1.4 + 0.3 * cases), sharey=True)

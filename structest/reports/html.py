@@ -67,9 +67,18 @@ def report(
 ) -> Path:
     """Write a fit's estimates, goodness of fit, policy effects and convergence as one page.
 
-    `scenarios` and `by` go to `fit.counterfactual`: by default all that the model names are run,
-    and `[]` runs none. Its result, with 95% intervals, may be passed instead. `note` stands under
-    the title. A part that cannot be computed is replaced by the reason, with a warning.
+    Args:
+        fit: A fit that converged.
+        path: The HTML file to write.
+        scenarios: The scenarios to run, or the result of `fit.counterfactual` with 95% intervals.
+            The default is all that the model names, and `[]` runs none.
+        by: What to group by, such as a column's name.
+        title: The page's heading.
+        note: A remark under the heading.
+        overwrite: Whether to replace what is already there.
+
+    Returns:
+        The path that was written.
     """
     refuse_to_overwrite(Path(path), overwrite)
     write_atomically(Path(path), Report(fit, scenarios, by, title, note).html())

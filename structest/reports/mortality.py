@@ -47,6 +47,12 @@ def death_probability_figure(table: pd.DataFrame) -> Figure:
     """A table from `model.death_probabilities`, with its intervals if it has any.
 
     The first grouping runs along the axis, and the others make the lines. Sex makes panels.
+
+    Args:
+        table: What `model.death_probabilities` returns.
+
+    Returns:
+        A matplotlib figure.
     """
     keys = list(table.index.names)
     panels = [("", table)]
@@ -76,7 +82,14 @@ def death_probability_figure(table: pd.DataFrame) -> Figure:
 
 
 def correspondence_figure(analysis: Correspondence) -> Figure:
-    """The categories on the first two axes. Supplementary ones are hollow."""
+    """The categories on the first two axes. Supplementary ones are hollow.
+
+    Args:
+        analysis: What `st.correspondence_analysis` returns.
+
+    Returns:
+        A matplotlib figure.
+    """
     return _map(analysis.categories.reset_index(), analysis.inertia["share"].to_numpy())
 
 

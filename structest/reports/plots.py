@@ -66,7 +66,14 @@ def comparable(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
 
 
 def fit_figure(tables: Mapping[str, pd.DataFrame]) -> Figure:
-    """A panel for each table of `model.diagnostics` with observed and predicted columns."""
+    """A panel for each table of `model.diagnostics` with observed and predicted columns.
+
+    Args:
+        tables: What `model.diagnostics` returns.
+
+    Returns:
+        A matplotlib figure.
+    """
     tables = comparable(tables)
     if not tables:
         raise SpecificationError('No table has the columns "observed" and "predicted".')
@@ -120,7 +127,14 @@ def _draw_fit(axis: Any, table: pd.DataFrame) -> None:
 
 
 def moments_figure(fit: Fit) -> Figure:
-    """How far each moment is from being met, in its own standard errors."""
+    """How far each moment is from being met, in its own standard errors.
+
+    Args:
+        fit: A fit that converged.
+
+    Returns:
+        A matplotlib figure.
+    """
     fit.require_result()
     table = fit.tables["moments"]
     figure, axes, room = _row_panels(len(table))
@@ -140,7 +154,16 @@ def _row_panels(count: int) -> tuple[Figure, list, int]:
 
 
 def estimates_figure(fit: Fit, parameters: Names | None = None, level: float = 0.95) -> Figure:
-    """Estimates and intervals against zero. Each row has a scale of its own, as units differ."""
+    """Estimates and intervals against zero. Each row has a scale of its own, as units differ.
+
+    Args:
+        fit: A fit that converged.
+        parameters: The parameters to show, in order. In names, `*` is a wildcard.
+        level: The confidence level of the intervals.
+
+    Returns:
+        A matplotlib figure.
+    """
     free = fit.require_result().names
     table = fit.to_frame(level=level).loc[list(fit.parameters.match(parameters or free))]
     figure, axes, room = _row_panels(len(table))
@@ -165,7 +188,14 @@ def estimates_figure(fit: Fit, parameters: Names | None = None, level: float = 0
 
 
 def effects_figure(effects: pd.DataFrame) -> Figure:
-    """Each outcome's differences from the baseline, from what `fit.counterfactual` gives."""
+    """Each outcome's differences from the baseline, from what `fit.counterfactual` gives.
+
+    Args:
+        effects: What `fit.counterfactual` returns.
+
+    Returns:
+        A matplotlib figure.
+    """
     changed = effects[effects["scenario"] != "baseline"]
     if changed.empty:
         raise SpecificationError("There is no scenario but the baseline, and so no effect to plot.")
@@ -217,7 +247,14 @@ def _draw_profiles(axis: Any, rows: pd.DataFrame) -> None:
 
 
 def convergence_figure(fit: Fit) -> Figure:
-    """How far the objective was from its last value, after each step of the search."""
+    """How far the objective was from its last value, after each step of the search.
+
+    Args:
+        fit: A fit that converged.
+
+    Returns:
+        A matplotlib figure.
+    """
     history = np.array(fit.convergence.history)
     gaps = np.abs(history - history[-1])
     figure, (axis,) = _panels(1, 2.8)

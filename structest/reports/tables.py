@@ -164,8 +164,16 @@ def table(
 ) -> Table:
     """A table of one fit, of several side by side (by heading, if a mapping), or of any DataFrame.
 
-    `parameters` picks and orders the rows, and `*` matches many. `labels` renames parameters, or a
-    DataFrame's columns and text. `digits` counts significant figures.
+    Args:
+        results: A fit, a list of fits, a mapping from headings to fits, or any DataFrame.
+        parameters: The parameters to show, in order. In names, `*` is a wildcard.
+        labels: New names for parameters, or for a DataFrame's columns and text.
+        kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+        digits: The number of significant figures.
+        stars: Whether to mark p-values below 0.1, 0.05 and 0.01.
+
+    Returns:
+        The table, which prints, and saves as LaTeX, Markdown, CSV, Excel or HTML.
     """
     labels = labels or {}
     if not isinstance(digits, int) or digits < 1:

@@ -127,7 +127,14 @@ class Estimates:
         return self.covariances[kind or self.covariance_kind]
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
-        """The free parameters' covariance; NaN for those that have no standard error."""
+        """The free parameters' covariance; NaN for those that have no standard error.
+
+        Args:
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            A square table, labelled by parameter.
+        """
         names = list(self.parameters.layout.free)
         matrix, found = self.free_covariance(kind), self.require_result()
         lacking = np.isin(names, [*found.unidentified, *found.on_bound, *self._unvarying(kind)])
@@ -153,7 +160,14 @@ class Estimates:
         }
 
     def standard_errors(self, kind: str | None = None) -> pd.Series:
-        """One for each parameter, NaN where there is none."""
+        """One for each parameter, NaN where there is none.
+
+        Args:
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            The errors by parameter.
+        """
         leaders = [p.tied_to or name for name, p in self.parameters.items()]
         errors = pd.Series(dtype=float)
         if self.converged:
@@ -163,13 +177,25 @@ class Estimates:
         return pd.Series(errors.reindex(leaders).to_numpy(), index, name="se")
 
     def to_frame(self, kind: str | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Estimate, standard error, z, p, confidence limits and status, by parameter."""
+        """Estimate, standard error, z, p, confidence limits and status, by parameter.
+
+        Args:
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A table with a row for each parameter.
+        """
         se = self.standard_errors(kind)
         table = normal_intervals(pd.Series(self.params).reindex(se.index), se, level)
         return table.assign(status=pd.Series(self.status))
 
     def posterior_types(self) -> pd.DataFrame:
-        """Each unit's probability of each type, given its data."""
+        """Each unit's probability of each type, given its data.
+
+        Returns:
+            A table of units by types.
+        """
         self.require_result()
         if "posterior_types" not in self.tables:
             raise SpecificationError("Posterior types need a likelihood fit of a model with types.")

@@ -1,23 +1,52 @@
+import doctest
+import inspect
 import re
-from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
-ROOT = Path(__file__).parents[2]
-BLOCK = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
-PAGES = [
-    page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if BLOCK.search(page.read_text(encoding="utf-8"))
-]
+import structest as st
+from docs.examples import BLOCK, ROOT, outside_files, run_blocks
+from tests.project.public import public_things
+
+PAGES = {
+    page: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page, text in PAGES.items() if BLOCK.search(text)], ids=lambda page: page.name
+)
 @pytest.mark.slow
-def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    text, names = page.read_text(encoding="utf-8"), {"__name__": "manual"}
-    for block in BLOCK.finditer(text):
-        # Blank lines keep a traceback's line numbers those of the page.
-        code = "\n" * text.count("\n", 0, block.start(1)) + block[1]
-        exec(compile(code, str(page), "exec"), names)
+def test_the_code_on_a_page_runs(page, tmp_path, outside):
+    for path in outside_files(PAGES[page]):
+        outside(path.name)
+    assert len(list(run_blocks(page, tmp_path))) == PAGES[page].count("```python\n")
+
+
+def test_no_python_block_escapes_that_test():
+    assert not [page.name for page, text in PAGES.items() if re.search(r"```py\w?\n", text)]
+
+
+def test_every_public_argument_and_result_is_described():
+    lacking = []
+    for name, thing in public_things():
+        if inspect.isclass(thing) and issubclass(thing, BaseException):
+            continue
+        text = thing.__doc__ or ""
+        described = re.findall(r"^ +\**(\w+): \S", text.partition("Args:")[2], re.M)
+        arguments = set(inspect.signature(thing).parameters) - {"self"}
+        lacking += [f"{name}: {argument}" for argument in arguments - set(described)]
+        if not inspect.isclass(thing) and "Returns:" not in text:
+            lacking.append(f"{name}: its result")
+    assert not lacking
+
+
+def test_the_examples_in_docstrings_print_what_they_show():
+    runner, names = doctest.DocTestRunner(), {"st": st, "np": np, "pd": pd}
+    for name, thing in public_things():
+        example = doctest.DocTestParser().get_doctest(thing.__doc__ or "", names, name, None, None)
+        runner.run(example)
+    assert runner.tries > 10 and not runner.failures

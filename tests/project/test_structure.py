@@ -9,13 +9,13 @@ from graphlib import TopologicalSorter
 from importlib import import_module
 from pathlib import Path
 
-import pydantic
 import pytest
 import typer
 
 import structest as st
 from structest.cli.app import app
 from structest.models.catalog import MODELS, model_class
+from tests.project.public import public_things
 
 ROOT = Path(__file__).parents[2]
 LAYERS = [
@@ -31,7 +31,6 @@ LAYERS = [
     "reports",
     "cli",
 ]
-INTERNAL = re.search(r'"!(\^\(.*)"', (ROOT / "mkdocs.yml").read_text())[1]
 
 
 def imported_modules(path):
@@ -107,23 +106,13 @@ def signature(function):
 
 
 def describe(name, thing):
-    if inspect.ismodule(thing):
-        for member in thing.__all__:
-            yield from describe(f"{name}.{member}", getattr(thing, member))
-    elif not inspect.isclass(thing):
-        yield f"{name}{signature(thing)}"
-    elif issubclass(thing, BaseException):
-        yield f"{name} < {', '.join(base.__name__ for base in thing.__bases__)}"
-    else:
-        yield f"{name}{signature(thing)}"
-        inherited = set(dir(pydantic.BaseModel)) | set(dir(tuple))
-        for member, value in inspect.getmembers(thing, inspect.isfunction):
-            if not re.match(f"_|{INTERNAL}", member) and member not in inherited:
-                yield f"{name}.{member}{signature(value)}"
+    if inspect.isclass(thing) and issubclass(thing, BaseException):
+        return f"{name} < {', '.join(base.__name__ for base in thing.__bases__)}"
+    return f"{name}{signature(thing)}"
 
 
 def test_the_public_interface_is_as_released():
-    lines = list(describe("st", st))
+    lines = [describe(*named) for named in public_things()]
     for name, command in sorted(typer.main.get_command(app).commands.items()):
         lines.append(f"structest {name} {' '.join('/'.join(p.opts) for p in command.params)}")
     snapshot = Path(__file__).with_name("public_interface.txt")
@@ -133,7 +122,7 @@ def test_the_public_interface_is_as_released():
 
 
 def test_the_reference_and_the_catalog_are_complete():
-    reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    reference = (ROOT / "docs" / "reference" / "api.md").read_text(encoding="utf-8")
     for name in st.__all__:
         thing = getattr(st, name)
         assert (

@@ -86,6 +86,16 @@ def panel_from_dhs(
     `women` is the individual recode. Births come from its columns b3_01, b5_01, b7_01, ..., or
     from the births recode. HIV results come from `hiv`, or from hiv03 if it is merged already.
     `attrs["conversion"]` of the result holds the three-year `total_fertility_rate` of all women.
+
+    Args:
+        women: The individual recode.
+        births: The births recode, if the women's file lacks the birth history.
+        hiv: The HIV recode, if the results are not merged already.
+        **options: The rules of the conversion, such as `covariates` and `last_years`. The manual's
+            page on birth histories describes each.
+
+    Returns:
+        A table with a row for each woman and year of age.
     """
     chosen = DHSOptions(**options)
     asked = set(map(name_key, chosen.covariates or ()))

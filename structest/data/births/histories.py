@@ -42,7 +42,17 @@ def panel_from_births(
     `women` has woman, her birth, her first marriage and her last interview; `births` has woman,
     the birth and any death; `rounds` has woman, the interview, and hiv_test, test_seen or beans.
     A time is a column such as marriage_date, marriage_cmc or marriage_age; a birth's age is
-    mother_age and a death's is death_age. See `PanelOptions` for the options.
+    mother_age and a death's is death_age.
+
+    Args:
+        women: A table with each woman's identifier, birth, first marriage and last interview.
+        births: A table with the mother's identifier, the birth and any death.
+        rounds: A table with her identifier, the interview, and hiv_test, test_seen or beans.
+        **options: The rules of the conversion, such as `covariates` and `last_years`. The manual's
+            page on birth histories describes each.
+
+    Returns:
+        A table with a row for each woman and year of age.
     """
     chosen = PanelOptions(**options)
     table = open_table(women, "women")
@@ -98,6 +108,14 @@ def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
 
     The columns are woman (or id), parity (0 from marriage), age and optionally year at the start,
     interval (or next.ivl) in years, and event: 1 if a birth ends it. No child dies.
+
+    Args:
+        intervals: A file or DataFrame with one row for each interval.
+        **options: The rules of the conversion, such as `covariates` and `last_years`. The manual's
+            page on birth histories describes each.
+
+    Returns:
+        A table with a row for each woman and year of age.
     """
     chosen = PanelOptions(**options)
     table = open_table(intervals, "intervals")

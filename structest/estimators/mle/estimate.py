@@ -79,15 +79,43 @@ def mle(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Estimate a model by maximum likelihood. `data` is what `model.read` takes or returns.
+    """Estimate a model by maximum likelihood.
 
-    `start`, `fixed`, `free`, `bounds` and `tied` take parameter names, in which `*` matches many.
-    The model finds starts for the rest. `weights`, `cluster` and `strata` each name a column or
-    give one value a unit. `covariance` is "hessian", "opg", "sandwich" or "cluster"; the default
-    suits the design. For mixtures, `starts` races that many starting points (on `executor`, if
-    given), each after `em_steps` of EM. With a `checkpoint` file, a killed fit resumes.
+    Args:
+        model: A model such as `st.Fertility()`, or a JAX function `f(params, row)`.
+        data: A file, a DataFrame, or the result of `model.read`.
+        start: Starting values by name, or a fit, or a file of them. The model finds the rest.
+        fixed: Values to hold parameters at, or names to hold at their starts. In names, `*` is a
+            wildcard.
+        free: Parameters to estimate although the model fixes them.
+        bounds: A pair (lower, upper) for some parameters. None keeps that end as it is.
+        tied: For some parameters, the name of another that they must equal.
+        weights: A column of weights, or one weight for each unit.
+        weight_type: "sampling" (the default) or "frequency".
+        cluster: A column that names each unit's cluster, or one value for each unit.
+        strata: A column that names each unit's stratum, or one value for each unit.
+        covariance: "hessian", "opg", "sandwich" or "cluster". The default suits the survey design.
+        optimizer: "newton", or a back end such as "scipy-lbfgsb" to run before it.
+        max_iterations: The most steps that the search may take.
+        tolerance: The most that a Newton step may still promise at convergence, in units of
+            log-likelihood.
+        starts: How many starting points to search from. The best result is kept.
+        em_steps: Steps of the EM algorithm to take from each start, for a model with types.
+        seed: The seed of the random draws.
+        executor: A `concurrent.futures` executor for the starts or replicates. Results do not
+            depend on it.
+        checkpoint: A file from which a killed job resumes.
+        progress: Whether to show progress. By default it appears after five seconds.
 
-    A search that fails warns, and returns a fit that says so and has no standard errors.
+    Returns:
+        The fit. If the search fails, it warns, `fit.converged` is False and there are no standard
+            errors.
+
+    Examples:
+        >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
+        >>> fit = st.mle(st.Poisson("births ~ urban"), women)
+        >>> round(fit.params["urban"], 3)
+        -1.504
     """
     given = read_start(start)
     model, data = model_and_data(model, data, given, "likelihood")

@@ -165,6 +165,14 @@ def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units fre
     """Each unit's derivative of its log-likelihood in each free parameter.
 
     The columns are `model.parameters(data).layout.free`. Compiled once for a model and data shape.
+
+    Args:
+        model: A model such as `st.Fertility()`.
+        params: A value for each parameter, by name.
+        data: What `model.read` returns.
+
+    Returns:
+        An array of units by free parameters.
     """
     require_likelihood(model)
     layout = model.parameters(data).layout

@@ -50,16 +50,47 @@ def gmm(
 ) -> Fit:
     """Estimate a model by GMM, from its moment conditions or its exact matched moments.
 
-    `weighting` is "one-step", "two-step" (the default, unless the model has its own), "iterated"
-    or "continuous". `weight_matrix` is the first step's: a matrix, its diagonal, "identity" or
-    "diagonal"; by default the model's, or else "diagonal", which puts the moments on one scale.
-    `moments` lists the names to use, or after "!" to leave out; `*` matches many.
-    `center` takes the moments' mean out of their covariance. `covariance` is "sandwich", "cluster"
-    or, if the model offers it, "classical"; it also sets the efficient weights. With `step`, or a
-    model that is not differentiable, slopes are finite differences of that share of each
-    parameter's scale. The other keywords are those of `st.mle`.
+    Args:
+        model: A model such as `st.Fertility()`, or a JAX function `f(params, row)`.
+        data: A file, a DataFrame, or the result of `model.read`.
+        weighting: "one-step", "two-step", "iterated" or "continuous". The default is "two-step",
+            unless the model has its own.
+        weight_matrix: The first step's weights: a matrix, its diagonal, "identity" or "diagonal".
+            The default is the model's, or else "diagonal", which puts the moments on one scale.
+        moments: The names of the moments to use, or after "!" of those to leave out.
+        center: Whether to take the moments' mean out of their covariance.
+        step: Use finite differences of this share of each parameter's scale, for moments that jump.
+        start: Starting values by name, or a fit, or a file of them. The model finds the rest.
+        fixed: Values to hold parameters at, or names to hold at their starts. In names, `*` is a
+            wildcard.
+        free: Parameters to estimate although the model fixes them.
+        bounds: A pair (lower, upper) for some parameters. None keeps that end as it is.
+        tied: For some parameters, the name of another that they must equal.
+        weights: A column of weights, or one weight for each unit.
+        weight_type: "sampling" (the default) or "frequency".
+        cluster: A column that names each unit's cluster, or one value for each unit.
+        strata: A column that names each unit's stratum, or one value for each unit.
+        covariance: "sandwich", "cluster" or, if the model offers it, "classical". It also sets the
+            efficient weights.
+        optimizer: "newton", or a back end such as "scipy-lbfgsb" to run before it.
+        max_iterations: The most steps that the search may take.
+        tolerance: The most that a Newton step may still promise at convergence, in units of
+            log-likelihood.
+        starts: How many starting points to search from. The best result is kept.
+        seed: The seed of the random draws.
+        executor: A `concurrent.futures` executor for the starts or replicates. Results do not
+            depend on it.
+        checkpoint: A file from which a killed job resumes.
+        progress: Whether to show progress. By default it appears after five seconds.
 
-    `fit.statistics` holds Hansen's J, and `fit.tables` the moments and the sensitivity to each.
+    Returns:
+        The fit. `fit.statistics` holds Hansen's J, and `fit.tables` the moments and the sensitivity
+            to each.
+
+    Examples:
+        >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
+        >>> round(st.gmm(st.Linear("births ~ urban"), women).params["urban"], 3)
+        -2.333
     """
     given = read_start(start)
     model, data = model_and_data(model, data, given, "moments")

@@ -52,10 +52,47 @@ def msm(
 ) -> Fit:
     """Estimate a model by matching its predicted moments to the data's.
 
-    The prediction is the mean of `draws` simulations, whose random numbers come from `seed` and
-    stay fixed; with `draws=0` it is exact. Standard errors and J include the simulation's noise.
-    A simulation that jumps as parameters change is searched without derivatives, if the model says
-    that it is not differentiable or `step` is given. The other keywords are those of `st.gmm`.
+    Standard errors and J include the simulation's noise. A simulation that jumps as parameters
+    change is searched without derivatives.
+
+    Args:
+        model: A model such as `st.Fertility()`.
+        data: A file, a DataFrame, or the result of `model.read`.
+        draws: How many simulations to average, on random numbers that stay fixed. With 0 the
+            moments are exact.
+        weighting: "one-step", "two-step", "iterated" or "continuous". The default is "two-step",
+            unless the model has its own.
+        weight_matrix: The first step's weights: a matrix, its diagonal, "identity" or "diagonal".
+            The default is the model's, or else "diagonal", which puts the moments on one scale.
+        moments: The names of the moments to use, or after "!" of those to leave out.
+        center: Whether to take the moments' mean out of their covariance.
+        step: Use finite differences of this share of each parameter's scale, for moments that jump.
+        start: Starting values by name, or a fit, or a file of them. The model finds the rest.
+        fixed: Values to hold parameters at, or names to hold at their starts. In names, `*` is a
+            wildcard.
+        free: Parameters to estimate although the model fixes them.
+        bounds: A pair (lower, upper) for some parameters. None keeps that end as it is.
+        tied: For some parameters, the name of another that they must equal.
+        weights: A column of weights, or one weight for each unit.
+        weight_type: "sampling" (the default) or "frequency".
+        cluster: A column that names each unit's cluster, or one value for each unit.
+        strata: A column that names each unit's stratum, or one value for each unit.
+        covariance: "sandwich", "cluster" or, if the model offers it, "classical". It also sets the
+            efficient weights.
+        optimizer: "newton", or a back end such as "scipy-lbfgsb" to run before it.
+        max_iterations: The most steps that the search may take.
+        tolerance: The most that a Newton step may still promise at convergence, in units of
+            log-likelihood.
+        starts: How many starting points to search from. The best result is kept.
+        seed: The seed of the random draws.
+        executor: A `concurrent.futures` executor for the starts or replicates. Results do not
+            depend on it.
+        checkpoint: A file from which a killed job resumes.
+        progress: Whether to show progress. By default it appears after five seconds.
+
+    Returns:
+        The fit. `fit.statistics` holds Hansen's J, and `fit.tables` the moments and the sensitivity
+            to each.
     """
     if not isinstance(draws, int) or draws < 0:
         raise SpecificationError(

@@ -51,6 +51,13 @@ class Mixture(UnitModel):
     `name_type0`, `name_type1`, ... `prior` is the formula of a logit over types, with type 0 as
     the base. Where the model takes each row for a unit, as a regression does, `unit` names the
     column that says which rows share a type.
+
+    Args:
+        model: A model with a likelihood.
+        types: The number of unobserved types, up to 32.
+        varying: The parameters that differ by type. The default is all the free ones.
+        prior: A formula for the logit over types, on each unit's first row. Type 0 is the base.
+        unit: The column that says which rows belong to one unit.
     """
 
     name: ClassVar[str] = "mixture"
@@ -86,6 +93,11 @@ class Mixture(UnitModel):
         return self
 
     def specification(self) -> dict[str, Any]:
+        """The settings as plain data, from which the model can be built again.
+
+        Returns:
+            The model's name and settings.
+        """
         inner = self.model.specification()
         return {
             # Only a name from the catalog makes `load` try to rebuild the model.
@@ -130,6 +142,14 @@ class Mixture(UnitModel):
         return type_names(name, self.types) if name in varying else [name] * self.types
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         inner = self.model.parameters(None if data is None else self._inner(data)).constrain()
         varying = self._varying(inner)
         listed = [each for p in inner.values() for each in self._split(p, varying)]
@@ -165,6 +185,12 @@ class Mixture(UnitModel):
         """Fit the wrapped model, separate the types, then fit them at their starting shares.
 
         Equal types are a saddle point, and a prior that is freed too soon can empty a type.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The stages, which `st.mle` runs before its search.
         """
         labels: Any = data.labels
         inner = self._inner(data)
@@ -188,7 +214,15 @@ class Mixture(UnitModel):
         ]
 
     def type_params(self, params: Params, type: int) -> dict[str, Any]:
-        """One type's parameters, under the names that the wrapped model knows."""
+        """One type's parameters, under the names that the wrapped model knows.
+
+        Args:
+            params: A value for each parameter, by name.
+            type: The number of the type, from 0.
+
+        Returns:
+            The values by name.
+        """
         if type not in range(self.types):
             raise SpecificationError(f"The types are 0 to {self.types - 1}, not {type}.")
         suffixes = tuple(f"_type{k}" for k in range(self.types))
@@ -200,7 +234,15 @@ class Mixture(UnitModel):
         }
 
     def type_probabilities(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
-        """Each unit's prior over types, given its covariates alone."""
+        """Each unit's prior over types, given its covariates alone.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array with a column for each type.
+        """
         return jnp.exp(self._log_prior(params, data))
 
     def _log_prior(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
@@ -222,14 +264,38 @@ class Mixture(UnitModel):
         return jax.tree.map(lambda each: jax.ops.segment_sum(each, owner, len(regressors)), results)
 
     def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
-        """Log of prior times likelihood, for each unit and type."""
+        """Log of prior times likelihood, for each unit and type.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array with a column for each type.
+        """
         return _type_logliks(self, dict(params), data.bare())
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "units"]:
-        """Each unit's log-likelihood, in order of first appearance."""
+        """Each unit's log-likelihood, in order of first appearance.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         return mixture_loglik(self.type_logliks(params, data))
 
     def scenario(self, scenario: ScenarioLike) -> Scenario:
+        """Look a scenario up by its name.
+
+        Args:
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+
+        Returns:
+            The `Scenario`.
+        """
         if not isinstance(self.model, UnitModel):
             # Its outcomes may be ratios, which do not average over types.
             raise SpecificationError(
@@ -253,7 +319,16 @@ class Mixture(UnitModel):
         return {name: (prior * values).sum(axis=1) for name, values in each.items()}
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
-        """The wrapped model's simulated survey, with each unit's type in `true_type`."""
+        """The wrapped model's simulated survey, with each unit's type in `true_type`.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+
+        Returns:
+            The survey, in the form that `read` takes.
+        """
         if not isinstance(self.model, HasSimulator):
             raise SpecificationError(f"The {self.model.name} model has no simulator.")
         # One seed gives every type the same people; each then lives the life of the type drawn.

@@ -33,11 +33,22 @@ _SURVEY_STREAM = 2**31 - 1  # keeps a simulated survey's luck apart from an esti
 class Epidemic(EpidemicSettings):
     """An agent-based HIV epidemic, after Heuveline, Sallach and Howe (2004).
 
-    About `size` people live in towns and villages of about `place_size` when HIV arrives, after
-    `burn_in` years without it, and are followed for `years`. `marriage` is "schedule" or "search".
-    `room` is the space in the arrays for each person expected. The defaults are illustrative.
+    The defaults are illustrative. Parameters that are left out of `params` keep their defaults.
 
-    Parameters that are left out of `params` keep their defaults.
+    Args:
+        size: The number of people expected when HIV arrives.
+        years: How long to follow them after that.
+        burn_in: The years simulated before HIV arrives.
+        marriage: The marriage module, "schedule" or "search".
+        total_fertility: Births per woman, without HIV.
+        place_size: The number of people in a town or village.
+        villages_per_town: The number of villages in a district.
+        unemployment_bands: Multiples of `unemployment`, dealt to the villages in turn.
+        friend_slots: The highest value that `friend_cap` may take.
+        room: The space in the arrays for each person expected.
+        replications: The number of seeds that outcomes average over.
+        survey_years: The years in which a simulated survey is taken.
+        survey_regions: The number of separate epidemics in a simulated survey.
     """
 
     name: ClassVar[str] = "epidemic"
@@ -45,16 +56,33 @@ class Epidemic(EpidemicSettings):
     differentiable: ClassVar[bool] = False
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         return epidemic_parameters(self.marriage, self.friend_slots)
 
     def _meaning(self, name: str) -> str:
         return parameter_table(self.marriage)["meaning"].get(name, "")
 
     def published(self) -> dict[str, float]:
-        """The illustrative defaults. The paper itself gives no values."""
+        """The illustrative defaults. The paper itself gives no values.
+
+        Returns:
+            The values by name.
+        """
         return {name: parameter.start for name, parameter in self.parameters().items()}
 
     def scenarios(self) -> dict[str, Scenario]:
+        """The scenarios that can be asked for by name.
+
+        Returns:
+            Each scenario by its name.
+        """
         scenarios = (
             Scenario("baseline"),
             Scenario("no_hiv", hiv=False),
@@ -64,6 +92,14 @@ class Epidemic(EpidemicSettings):
         return {scenario.name: scenario for scenario in scenarios}
 
     def scenario(self, scenario: ScenarioLike) -> Scenario:
+        """Look a scenario up by its name.
+
+        Args:
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+
+        Returns:
+            The `Scenario`.
+        """
         chosen = super().scenario(scenario)
         if chosen.covariates:
             raise SpecificationError("The epidemic has no covariates; change its parameters.")
@@ -72,7 +108,16 @@ class Epidemic(EpidemicSettings):
     def run(
         self, params: Params | None = None, scenario: ScenarioLike = "baseline", *, seed: int = 0
     ) -> Run:
-        """Simulate one population. Runs with one seed share their random numbers."""
+        """Simulate one population. Runs with one seed share their random numbers.
+
+        Args:
+            params: A value for each parameter, by name.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            seed: The seed of the random draws.
+
+        Returns:
+            The run, whose methods give tables of its history, places and people.
+        """
         changed, _, policy = self._under(scenario, self._complete(params))
         return self._run(changed, policy, _key(seed))
 
@@ -83,7 +128,17 @@ class Epidemic(EpidemicSettings):
         *,
         seeds: Seeds = None,
     ) -> pd.DataFrame:
-        """Every outcome by year: its mean over seeds, with the Monte Carlo error of that mean."""
+        """Every outcome by year: its mean over seeds, with the Monte Carlo error of that mean.
+
+        Args:
+            params: A value for each parameter, by name.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            seeds: A number of seeds from 0 up, or the seeds themselves. The default is
+                `replications`.
+
+        Returns:
+            A table with a row for each outcome and case.
+        """
         return over_seeds(
             [self.run(params, scenario, seed=s).history() for s in self._seeds(seeds)]
         )
@@ -98,6 +153,16 @@ class Epidemic(EpidemicSettings):
         """Table 1's outcomes and prevalence by year, as one parameter at a time takes each value.
 
         `change` is from `params` on the same seeds. Without `ranges`, the default ranges.
+
+        Args:
+            params: A value for each parameter, by name.
+            ranges: The values to try for each parameter. The default is each one's documented
+                range.
+            seeds: A number of seeds from 0 up, or the seeds themselves. The default is
+                `replications`.
+
+        Returns:
+            A table with a row for each outcome and case.
         """
         base, chosen = self._complete(params), self._seeds(seeds)
         if ranges is None:
@@ -129,7 +194,17 @@ class Epidemic(EpidemicSettings):
         scenario: ScenarioLike = "baseline",
         by: str | None = None,
     ) -> dict[str, Any]:
-        """Means over `replications` seeds: some totals, and each outcome by year. Needs no data."""
+        """Means over `replications` seeds: some totals, and each outcome by year. Needs no data.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            by: What to group by, such as a column's name.
+
+        Returns:
+            Each outcome by name.
+        """
         return super().outcomes(self._complete(params), data, scenario, by)
 
     def policy_outcomes(
@@ -151,7 +226,16 @@ class Epidemic(EpidemicSettings):
         return {name: {"year": list(range(self.years + 1))} for name in OUTCOMES}
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
-        """A survey of `size` people aged 15 to 49, from `survey_regions` separate epidemics."""
+        """A survey of `size` people aged 15 to 49, from `survey_regions` separate epidemics.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+
+        Returns:
+            The survey, in the form that `read` takes.
+        """
         check_sample_size(size)
         years = sorted(set(self.survey_years))
         if years[-1] > self.years:
@@ -179,14 +263,38 @@ class Epidemic(EpidemicSettings):
         return read_survey(table, self.years)
 
     def moment_names(self, data: Dataset) -> Sequence[str]:
+        """One name for each moment.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
         return [f"{sex} prevalence, year {year}" for year in _years(data) for sex in SEXES]
 
     def observed_moments(self, data: Dataset) -> Array:
-        """Each region's prevalence at ages 15 to 49, by survey year and sex."""
+        """Each region's prevalence at ages 15 to 49, by survey year and sex.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
         return data.arrays
 
     def predicted_moments(self, params: Params, data: Dataset, key: Array | None) -> Any:
-        """The same in one simulated region."""
+        """The same in one simulated region.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            key: A JAX random key for one simulated sample, or None for exact moments.
+
+        Returns:
+            An array with a column for each moment, and a row for each unit or one for all.
+        """
         if key is None:
             raise SpecificationError("The epidemic has no exact moments. Set draws to 1 or more.")
         years = _years(data)
@@ -194,10 +302,26 @@ class Epidemic(EpidemicSettings):
         return run.prevalence_by_sex(*SURVEY_AGES)[years].reshape(1, -1)
 
     def simulated_size(self, data: Dataset) -> int:
-        """The regions in one draw, from which `st.msm` takes the simulation's noise."""
+        """The regions in one draw, from which `st.msm` takes the simulation's noise.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The number of regions.
+        """
         return 1
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        """Tables of observed against predicted values.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         draws = [self.predicted_moments(params, data, _key(seed)) for seed in self._seeds(None)]
         fit = {
             "observed": np.average(data.arrays, axis=0, weights=data.units.weights),

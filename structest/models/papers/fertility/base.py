@@ -42,13 +42,25 @@ class FertilityBase(FertilitySettings):
     smooth_draws: ClassVar[bool] = False
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         return fertility_parameters(self, data)
 
     def _meaning(self, name: str) -> str:
         return parameter_meaning(self, name)
 
     def published(self) -> dict[str, float]:
-        """The paper's estimates of this model's parameters."""
+        """The paper's estimates of this model's parameters.
+
+        Returns:
+            The values by name.
+        """
         estimates, names = published_table()["estimate"], self.parameters()
         unpublished = [name for name in names if name not in estimates]
         if unpublished:
@@ -59,14 +71,37 @@ class FertilityBase(FertilitySettings):
         return {name: float(estimates[name]) for name in names}
 
     def estimate_income(self, source: Source, **options: Any) -> IncomeStep:
-        """Regress log income on the `income` formula, in a table with income and her age."""
+        """Regress log income on the `income` formula, in a table with income and her age.
+
+        Args:
+            source: A file or a DataFrame.
+            **options: How to read the table: `encoding`, `separator`, `decimal`, `sheet`,
+                `header_line`, `skip_lines`, `rename`, `recode`, `missing`, `weights`,
+                `weight_type`, `cluster`, `strata`, `on_missing` and `on_conflict`. The manual's
+                page on data describes each.
+
+        Returns:
+            The regression's `fit`, and its `values` to pass as `fixed`.
+        """
         return estimate_income(self, source, **options)
 
     def scenarios(self) -> dict[str, Scenario]:
-        """Besides these, "test_at_N" names a test at any age N."""
+        """Besides these, "test_at_N" names a test at any age N.
+
+        Returns:
+            Each scenario by its name.
+        """
         return dict(SCENARIOS) if self.hiv else super().scenarios()
 
     def scenario(self, scenario: ScenarioLike) -> Scenario:
+        """Look a scenario up by its name.
+
+        Args:
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+
+        Returns:
+            The `Scenario`.
+        """
         test = test_scenario(scenario) if self.hiv and isinstance(scenario, str) else None
         chosen = test or super().scenario(scenario)
         if chosen.levers and not self.hiv:
@@ -111,7 +146,18 @@ class FertilityBase(FertilitySettings):
         draws: int = 100,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Simulate `draws` lives for each woman. One seed gives the same luck in every scenario."""
+        """Simulate `draws` lives for each woman. One seed gives the same luck in every scenario.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            draws: How many lives to simulate for each woman.
+            seed: The seed of the random draws.
+
+        Returns:
+            A table with a row for each simulated life.
+        """
         return self._lives(params, data, scenario, draws, seed)[0]
 
     def effect_on_births(
@@ -123,7 +169,18 @@ class FertilityBase(FertilitySettings):
         draws: int = 100,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """A scenario's effect on simulated lives: who has more births or fewer, and why."""
+        """A scenario's effect on simulated lives: who has more births or fewer, and why.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            draws: How many lives to simulate for each woman.
+            seed: The seed of the random draws.
+
+        Returns:
+            A table with a row for all women and one for each type.
+        """
         table, baseline = self._lives(params, data, "baseline", draws, seed)
         return split_effect(table, baseline, self._lives(params, data, scenario, draws, seed)[1])
 

@@ -65,6 +65,40 @@ class FertilityCrossSection(FertilityBase):
     The columns are age, marriage_age, children_born, children_living and covariates. If there is a
     first_birth_age and it is no later than her marriage, she enters at that birth, with a newborn.
     `last_year_share` is the share of births at her present age that precede the interview.
+
+    Args:
+        types: The number of unobserved types, up to 32.
+        hiv: Whether there is HIV. Without it there are no hazards, tests or beans.
+        beliefs: Whether she has a perceived hazard of her own, and reports beans. If not, she knows
+            the actual hazard and believes the results that she sees.
+        child_deaths: Whether young children can die.
+        consumption: Whether utility has a term in consumption. Without it, sigma_p is 1.
+        survivors: Whether her HIV history is conditional on her being alive. The paper's is not.
+        shocks: The distribution of the taste shocks, "normal" or "logit".
+        lambda2: A formula for the utility of each child. In formulas, `type` gives each type its
+            own coefficient.
+        lambda3: A formula for the utility of children squared.
+        lambda4: A formula for the cost of a pregnancy.
+        perceived: A formula for the hazard of infection that she believes. It may use `age`, `t`
+            and `duration` of marriage.
+        actual: A formula of the same kind for the true hazard.
+        prior: A formula for the logit over types, on each unit's first row. Type 0 is the base.
+        income: A formula for log income, which may hold `children` as a term of its own.
+        categories: The levels of some categories, the base first. Those of others are inferred.
+        first_age: The first age at risk of infection, at which `t` is 1.
+        last_choice_age: The last age at which she can become pregnant.
+        last_age: The last age of her life.
+        cost_ages: The ages at which the cost of a pregnancy shifts.
+        orphan_age: A child below this age whose mother dies is an orphan.
+        consumption_unit: What income is divided by.
+        survival_scale: The Weibull scale of survival in years, by the first age of each group of
+            ages at infection.
+        survival_shape: The Weibull shape of survival after infection.
+        child_mortality: Deaths per 1,000 at ages 0 to 3, if the mother was not infected at the
+            birth.
+        child_mortality_hiv: The same if she was.
+        marriage_bands: The ages that divide the moments' groups of age at marriage.
+        last_year_share: The share of births at her present age that precede the interview.
     """
 
     name: ClassVar[str] = "fertility_cross_section"
@@ -142,15 +176,41 @@ class FertilityCrossSection(FertilityBase):
         return each.reshape(len(counts), -1)
 
     def moment_names(self, data: Dataset) -> list[str]:
+        """One name for each moment.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
         groups = data.labels["groups"]
         return [f"{count}_x_{group}" for count in self._counted for group in groups]
 
     def observed_moments(self, data: Dataset) -> Float[Array, "women moments"]:
+        """Each unit's contribution to the moments of the data.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
         return self._moments(data, data.arrays.counts)
 
     def predicted_moments(
         self, params: Params, data: Dataset, key: Array | None = None
     ) -> Float[Array, "women moments"]:
+        """The model's counterpart of the observed moments.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            key: A JAX random key for one simulated sample, or None for exact moments.
+
+        Returns:
+            An array with a column for each moment, and a row for each unit or one for all.
+        """
         if key is None:
             return self._moments(data, _expected_counts(self, as_arrays(params), data.bare()))
         return self._moments(data, _simulated_counts(self, as_arrays(params), data.bare(), key))
@@ -158,7 +218,18 @@ class FertilityCrossSection(FertilityBase):
     def simulate(
         self, params: Params, size: int, *, seed: int = 0, women: pd.DataFrame | None = None
     ) -> pd.DataFrame:
-        """A simulated cross-section. `women` gives ages, marriage ages and covariates."""
+        """A simulated cross-section. `women` gives ages, marriage ages and covariates.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+            women: The women's first ages, marriage ages and covariates, resampled if there are not
+                `size` of them. By default they are drawn like the paper's sample.
+
+        Returns:
+            The survey, in the form that `read` takes.
+        """
         rows = draw_women(self, size, np.random.default_rng(seed), women).drop(
             columns=["woman", "first_birth_age"], errors="ignore"
         )
@@ -169,7 +240,15 @@ class FertilityCrossSection(FertilityBase):
         return rows
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
-        """Observed against predicted children, by age and by age at marriage."""
+        """Observed against predicted children, by age and by age at marriage.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         expected, women = (
             np.asarray(_expected_counts(self, as_arrays(params), data.bare())),
             data.frame,

@@ -32,10 +32,44 @@ from structest.models.papers.fertility.parameters import fertility_stages
 class Fertility(FertilityBase):
     """Life-cycle fertility under HIV risk and uncertain beliefs, after Shapira (2013).
 
-    With no arguments, the published specification. `types` counts the unobserved types. `hiv`,
-    `beliefs`, `child_deaths` and `consumption` switch parts off. `lambda2`, `lambda3`, `lambda4`,
-    `perceived`, `actual`, `prior` and `income` are formulas, in which `type` gives each type its
-    own coefficient. Ages and mortality tables are settings too.
+    With no arguments it is the published specification.
+
+    Args:
+        types: The number of unobserved types, up to 32.
+        hiv: Whether there is HIV. Without it there are no hazards, tests or beans.
+        beliefs: Whether she has a perceived hazard of her own, and reports beans. If not, she knows
+            the actual hazard and believes the results that she sees.
+        child_deaths: Whether young children can die.
+        consumption: Whether utility has a term in consumption. Without it, sigma_p is 1.
+        survivors: Whether her HIV history is conditional on her being alive. The paper's is not.
+        shocks: The distribution of the taste shocks, "normal" or "logit".
+        lambda2: A formula for the utility of each child. In formulas, `type` gives each type its
+            own coefficient.
+        lambda3: A formula for the utility of children squared.
+        lambda4: A formula for the cost of a pregnancy.
+        perceived: A formula for the hazard of infection that she believes. It may use `age`, `t`
+            and `duration` of marriage.
+        actual: A formula of the same kind for the true hazard.
+        prior: A formula for the logit over types, on each unit's first row. Type 0 is the base.
+        income: A formula for log income, which may hold `children` as a term of its own.
+        categories: The levels of some categories, the base first. Those of others are inferred.
+        first_age: The first age at risk of infection, at which `t` is 1.
+        last_choice_age: The last age at which she can become pregnant.
+        last_age: The last age of her life.
+        cost_ages: The ages at which the cost of a pregnancy shifts.
+        orphan_age: A child below this age whose mother dies is an orphan.
+        consumption_unit: What income is divided by.
+        survival_scale: The Weibull scale of survival in years, by the first age of each group of
+            ages at infection.
+        survival_shape: The Weibull shape of survival after infection.
+        child_mortality: Deaths per 1,000 at ages 0 to 3, if the mother was not infected at the
+            birth.
+        child_mortality_hiv: The same if she was.
+
+    Examples:
+        >>> model = st.Fertility(types=2, lambda2="type + schooling")
+        >>> model.parameters()["lambda2_schooling_primary"].free
+        True
     """
 
     name: ClassVar[str] = "fertility"
@@ -59,19 +93,51 @@ class Fertility(FertilityBase):
         return batches_of_women(data)
 
     def stages(self, data: Dataset) -> Sequence[Stage]:
+        """Easier problems that lead to good starting values, in order.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The stages, which `st.mle` runs before its search.
+        """
         return fertility_stages(self, data)
 
     def loglik_parts(self, params: Params, data: Dataset) -> dict[str, Float[Array, "women types"]]:
-        """log_prior, pregnancies, beans and hiv_history, for each woman and type."""
+        """log_prior, pregnancies, beans and hiv_history, for each woman and type.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each part by name, as an array of women by types.
+        """
         return likelihood_parts(self, as_arrays(params), data.bare())
 
     def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "women types"]:
-        """Log of prior times likelihood, for each woman and type."""
+        """Log of prior times likelihood, for each woman and type.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array with a column for each type.
+        """
         prior, *others = self.loglik_parts(params, data).values()
         return sum(others, prior)
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "women"]:
-        """Each woman's log-likelihood, in order of first appearance."""
+        """Each woman's log-likelihood, in order of first appearance.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         return mixture_loglik(self.type_logliks(params, data))
 
     def simulate(
@@ -87,24 +153,69 @@ class Fertility(FertilityBase):
 
         `women` gives first ages, marriage ages and covariates, and is resampled if it is not of
         that size. By default they are drawn like the paper's sample.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+            years: The length of the panel.
+            women: The women's first ages, marriage ages and covariates, resampled if there are not
+                `size` of them. By default they are drawn like the paper's sample.
+
+        Returns:
+            The survey, in the form that `read` takes.
         """
         return simulate_survey(self, params, size, seed, years, women)
 
     def moment_names(self, data: Dataset) -> list[str]:
+        """One name for each moment.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
         names: list[str] = []
         jax.eval_shape(lambda: names.extend(panel_moments(self, data, observed_answers(data))))
         return names
 
     def observed_moments(self, data: Dataset) -> Float[Array, "women moments"]:
+        """Each unit's contribution to the moments of the data.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
         return jnp.column_stack(list(panel_moments(self, data, observed_answers(data)).values()))
 
     def predicted_moments(
         self, params: Params, data: Dataset, key: Array | None = None
     ) -> Float[Array, "women moments"]:
+        """The model's counterpart of the observed moments.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            key: A JAX random key for one simulated sample, or None for exact moments.
+
+        Returns:
+            An array with a column for each moment, and a row for each unit or one for all.
+        """
         expected = predicted_answers(self, as_arrays(params), data.bare())
         answers = expected if key is None else draw_answers(expected, key)
         return jnp.column_stack(list(panel_moments(self, data, answers).values()))
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
-        """Observed against predicted pregnancies and beans, and the types' profiles."""
+        """Observed against predicted pregnancies and beans, and the types' profiles.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         return panel_diagnostics(self, as_arrays(params), data)

@@ -42,6 +42,16 @@ def correspondence_analysis(
 
     An empty answer is a category of its own. `supplementary` columns are placed on the axes
     without shaping them. Each axis points toward the category that contributes most to it.
+
+    Args:
+        source: A file or a DataFrame.
+        columns: The categorical columns that shape the axes.
+        supplementary: Columns to place on the axes without shaping them.
+        weights: A column of weights.
+        axes: How many axes to keep.
+
+    Returns:
+        The axes and the categories' coordinates.
     """
     names = [] if isinstance(columns, str) else [*columns, *np.atleast_1d(supplementary).tolist()]
     if len(set(names)) != len(names) or isinstance(columns, str) or len(columns) < 2:

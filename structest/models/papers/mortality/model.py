@@ -72,6 +72,18 @@ class Mortality(MortalitySettings):
     arguments, the published specification. `men` and `women` hold each sex's formula and ages.
     `risk` and `year` choose the risk factor and the level of mortality. `projection` holds the
     life tables' targets, and `ledermann` their family, if it is not Coale-Demeny West.
+
+    Args:
+        men: The men's formula, ages and other settings.
+        women: The same for women.
+        categories: The levels of some categories, the base first. Those of others are inferred.
+        knows_someone: Whether there is a probit for knowing someone with AIDS.
+        partner_prevalence: The share of partners who are infected.
+        risk: The risk factor, "P1" to "P4".
+        year: The calendar year, which sets the level of mortality.
+        projection: What the life tables must return in each year.
+        ledermann: The coefficients of a Ledermann family of life tables. The default family is
+            Coale-Demeny West.
     """
 
     name: ClassVar[str] = "mortality"
@@ -82,6 +94,14 @@ class Mortality(MortalitySettings):
         return check_survey(self, table)
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         found: list[Any] = []
         for sex, columns in (declared_columns(self) if data is None else data.labels).items():
             equations = Equations(self, sex, columns)
@@ -102,7 +122,11 @@ class Mortality(MortalitySettings):
         return describe_by_stem(name, _MEANINGS)
 
     def published(self) -> dict[str, float]:
-        """Tables 1 to 3. The cut points are set from Table A3, and `spouse_only` is assumed."""
+        """Tables 1 to 3. The cut points are set from Table A3, and `spouse_only` is assumed.
+
+        Returns:
+            The values by name.
+        """
         values, names = published_values(), self.parameters()
         if unpublished := [name for name in names if name not in values]:
             raise SpecificationError(
@@ -112,11 +136,28 @@ class Mortality(MortalitySettings):
         return {name: values[name] for name in names}
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
-        """A simulated survey of `size` people, a quarter of them men, with assumed covariates."""
+        """A simulated survey of `size` people, a quarter of them men, with assumed covariates.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+
+        Returns:
+            The survey, in the form that `read` takes.
+        """
         return simulate_survey(self, params, size, seed)
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "people"]:
-        """Each person's log-likelihood, summed over the questions that they answered."""
+        """Each person's log-likelihood, summed over the questions that they answered.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         if not any(own.answers for own in data.arrays.values()):
             raise SpecificationError(
                 f"These data have none of the columns {', '.join(ANSWERS)}, so they serve for "
@@ -125,7 +166,15 @@ class Mortality(MortalitySettings):
         return _loglik(self, dict(params), data.bare())
 
     def risk_factors(self, params: Params, data: Dataset) -> dict[str, Float[Array, "people"]]:
-        """P1 to P4 for each person, before they are normalised."""
+        """P1 to P4 for each person, before they are normalised.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each risk factor by name.
+        """
         return {risk: self._risk(params, data, risk) for risk in available_risks(self)}
 
     def schedules(self, targets: Mapping[str, Any] | None = None) -> Schedules:
@@ -133,6 +182,12 @@ class Mortality(MortalitySettings):
 
         `targets` replaces some of the projection's values in that year, such as
         "life_expectancy_men_aids". The result is differentiable in them, and NaN if out of reach.
+
+        Args:
+            targets: Values that replace the projection's in that year.
+
+        Returns:
+            The two schedules.
         """
         if targets is None:
             return schedules_in(self.year, self.projection, self.ledermann)
@@ -142,13 +197,29 @@ class Mortality(MortalitySettings):
         return calibrate(usual | dict(targets), self.ledermann)
 
     def life_table(self, year: float | None = None) -> pd.DataFrame:
-        """Deaths, survivors and life expectancy by sex and age, without AIDS and with it."""
+        """Deaths, survivors and life expectancy by sex and age, without AIDS and with it.
+
+        Args:
+            year: The calendar year. The default is the model's own.
+
+        Returns:
+            A table with a row for each sex and age.
+        """
         return life_table(self._with(year=year).schedules())
 
     def aids_deaths(
         self, params: Params, data: Dataset, targets: Mapping[str, Any] | None = None
     ) -> Float[Array, "people"]:
-        """Each person's probability of dying of AIDS within the year."""
+        """Each person's probability of dying of AIDS within the year.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            targets: Values that replace the projection's in that year.
+
+        Returns:
+            One probability for each person.
+        """
         risk = self._risk(params, data, self.risk)
         schedules = self.schedules(targets)
         return personal_outcomes(risk, risk, data.bare(), weights_of(data), schedules)[
@@ -169,6 +240,17 @@ class Mortality(MortalitySettings):
 
         With a fit, those from AIDS have a standard error and an interval. These reflect the
         probits alone: the life table and the survey's make-up are taken as known.
+
+        Args:
+            estimates: A fit, or parameter values by name.
+            survey: The people to predict for. The default is the fit's own survey.
+            by: Columns to group by, as a list or as "a+b". None gives one group.
+            risk: The risk factor, "P1" to "P4".
+            year: The calendar year. The default is the model's own.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A table of estimates, standard errors and intervals.
         """
         model, fit = (
             self._with(risk=risk, year=year),
@@ -197,6 +279,11 @@ class Mortality(MortalitySettings):
         return table.assign(**{n: errors[n].to_numpy() for n in ("se", "lower", "upper", "status")})
 
     def scenarios(self) -> dict[str, Scenario]:
+        """The scenarios that can be asked for by name.
+
+        Returns:
+            Each scenario by its name.
+        """
         named = [
             Scenario("baseline"),
             Scenario("condoms", unprotected=0.5),
@@ -218,6 +305,15 @@ class Mortality(MortalitySettings):
 
         A scenario's risks are divided by the baseline's means: normalised afresh, they would
         return the life table whatever people did.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            by: What to group by, such as a column's name.
+
+        Returns:
+            Each outcome by name.
         """
         chosen = self.scenario(scenario)
         values, changed, policy = self._under(chosen, params, data)
@@ -236,7 +332,15 @@ class Mortality(MortalitySettings):
         return {} if by is None else dict.fromkeys(_OUTCOMES, find_groups(data, by).axes)
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
-        """Observed and predicted answers to each question, by age group."""
+        """Observed and predicted answers to each question, by age group.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         return answer_tables(self, params, data)
 
     def _with(self, **settings: Any) -> "Mortality":

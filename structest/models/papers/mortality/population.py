@@ -1,7 +1,7 @@
 """A stand-in for the people of the 1994 Ivorian survey, whose records are not public.
 
 The paper gives the numbers of men and women and nothing else about them, so every constant here is
-an assumption. docs/mortality.md lists them.
+an assumption. docs/explanation/mortality.md lists them.
 """
 
 from typing import NamedTuple

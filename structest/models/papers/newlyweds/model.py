@@ -61,9 +61,13 @@ def _moments(couples: Mapping[str, Any]) -> dict[str, np.ndarray]:
 class Newlyweds(TableModel):
     """HIV among brides and grooms in rural Malawi, after Bracher, Santow and Watkins (2003).
 
-    `region` picks the published inputs. Outcomes come from `couples` simulated women and their
-    grooms, on draws from `seed` that all scenarios share. The simulation stops at the wedding, or
-    follows them until the wife would be aged `follow_to`.
+    All scenarios share their random draws.
+
+    Args:
+        region: "south", "centre" or "north", which picks the published inputs.
+        couples: How many women and their grooms to simulate.
+        follow_to: The wife's age to follow them to. By default the simulation stops at the wedding.
+        seed: The seed of the random draws.
     """
 
     name: ClassVar[str] = "newlyweds"
@@ -88,21 +92,41 @@ class Newlyweds(TableModel):
         return Dataset({n: units.frame[n].to_numpy(float) for n in _AGES + _TESTS}, {}, units)
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
-        """All inputs. The two HIV transmission rates are free, and the rest fixed."""
+        """All inputs. The two HIV transmission rates are free, and the rest fixed.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         return newlyweds_parameters(self.region)
 
     def _meaning(self, name: str) -> str:
         return self.inputs()["meaning"].get(name, "")
 
     def published(self) -> dict[str, float]:
-        """The paper's inputs, with the assumed and calibrated ones that it leaves open."""
+        """The paper's inputs, with the assumed and calibrated ones that it leaves open.
+
+        Returns:
+            The values by name.
+        """
         return self.inputs()["value"].to_dict()
 
     def inputs(self) -> pd.DataFrame:
-        """Each input's value, bounds, source and meaning."""
+        """Each input's value, bounds, source and meaning.
+
+        Returns:
+            A table with a row for each input.
+        """
         return input_table(self.region)
 
     def scenarios(self) -> dict[str, Scenario]:
+        """The scenarios that can be asked for by name.
+
+        Returns:
+            Each scenario by its name.
+        """
         changes: dict[str, dict[str, Any]] = {
             "baseline": {},
             "no_hiv": {"hiv_in_*": 0.0},
@@ -119,7 +143,15 @@ class Newlyweds(TableModel):
     def tabulate(
         self, params: Params, scenarios: ScenarioLike | Sequence[ScenarioLike] = "baseline"
     ) -> pd.DataFrame:
-        """Tidy outcomes and their differences from the baseline, with Monte Carlo errors."""
+        """Tidy outcomes and their differences from the baseline, with Monte Carlo errors.
+
+        Args:
+            params: A value for each parameter, by name.
+            scenarios: One scenario or several.
+
+        Returns:
+            A table with a row for each outcome and case.
+        """
         asked = [scenarios] if isinstance(scenarios, str | Scenario) else list(scenarios)
         if not asked:
             raise SpecificationError("No scenario is given.")
@@ -133,7 +165,15 @@ class Newlyweds(TableModel):
         return pd.concat(tables, ignore_index=True)
 
     def histories(self, params: Params, scenario: ScenarioLike = "baseline") -> pd.DataFrame:
-        """One row for each simulated woman and her groom, whether or not she lived to marry."""
+        """One row for each simulated woman and her groom, whether or not she lived to marry.
+
+        Args:
+            params: A value for each parameter, by name.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+
+        Returns:
+            A table with a row for each simulated life.
+        """
         return history_table(self._lives(params, scenario))
 
     def outcomes(
@@ -143,7 +183,17 @@ class Newlyweds(TableModel):
         scenario: ScenarioLike = "baseline",
         by: str | None = None,
     ) -> dict[str, Any]:
-        """The values of `tabulate` by name. They depend on no data."""
+        """The values of `tabulate` by name. They depend on no data.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            by: What to group by, such as a column's name.
+
+        Returns:
+            Each outcome by name.
+        """
         if by is not None:
             raise SpecificationError(
                 f'The simulated couples have no groups such as "{by}". '
@@ -156,21 +206,55 @@ class Newlyweds(TableModel):
         return {name: {"age": ages} for name, ages in outcome_ages(self.follow_to).items()}
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
-        """A simulated survey of `size` couples on their wedding day."""
+        """A simulated survey of `size` couples on their wedding day.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+
+        Returns:
+            The survey, in the form that `read` takes.
+        """
         check_sample_size(size)
         couples = self._survey(params, size, jax.random.key(seed))
         return pd.DataFrame({"couple": np.arange(size) + 1, **couples}).astype(int)
 
     def moment_names(self, data: Dataset) -> Sequence[str]:
+        """One name for each moment.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
         return list(_moments(data.arrays))
 
     def observed_moments(self, data: Dataset) -> Float[np.ndarray, "couples moments"]:
+        """Each unit's contribution to the moments of the data.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
         return np.column_stack(list(_moments(data.arrays).values()))
 
     def predicted_moments(
         self, params: Params, data: Dataset, key: Array | None
     ) -> Float[np.ndarray, "1 moments"]:
-        """The means of one simulated survey as large as the data."""
+        """The means of one simulated survey as large as the data.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            key: A JAX random key for one simulated sample, or None for exact moments.
+
+        Returns:
+            An array with a column for each moment, and a row for each unit or one for all.
+        """
         if key is None:
             raise SpecificationError(
                 "The newly-weds model has no exact moments. Use st.msm with draws of 1 or more."
@@ -179,6 +263,15 @@ class Newlyweds(TableModel):
         return np.array([[values.mean() for values in simulated.values()]])
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        """Tables of observed against predicted values.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         simulated = pd.DataFrame(weddings(self._lives(params, "baseline"))).query("married")
         weights = data.units.weights if data.units.weights is not None else 1.0
         observed = pd.DataFrame(data.arrays).assign(weight=weights)

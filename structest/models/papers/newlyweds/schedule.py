@@ -50,6 +50,12 @@ class MarriageSchedule(TableModel):
     `age`, everyone has married and no marriage was missed. Ages are `completed_years`, or exact.
     An `ever_married` sample leaves out the single. `cuts` are the ages that divide the cells of the
     chi-square; by default they follow the data's quantiles.
+
+    Args:
+        completed_years: Whether ages are completed years, and not exact.
+        ever_married: Whether the sample leaves out the single.
+        cuts: The ages that divide the cells of the chi-square. By default they follow the data's
+            quantiles.
     """
 
     name: ClassVar[str] = "marriage_schedule"
@@ -96,6 +102,14 @@ class MarriageSchedule(TableModel):
         return Dataset(arrays, labels, units)
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         onset, tempo, ever = self.published().values()
         with_singles = not self.ever_married
         if data is not None:
@@ -117,12 +131,24 @@ class MarriageSchedule(TableModel):
         return describe_by_stem(name, _MEANINGS)
 
     def published(self) -> dict[str, float]:
-        """Women of Balaka in southern Malawi, from Bracher, Santow and Watkins (2003)."""
+        """Women of Balaka in southern Malawi, from Bracher, Santow and Watkins (2003).
+
+        Returns:
+            The values by name.
+        """
         south = input_table("south")["value"]
         return {n: float(south[f"marriage_{n}"]) for n in ("onset", "tempo")} | {"ever": 1.0}
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "people"]:
-        """The log-probability of each year of marriage, or its log-density if ages are exact."""
+        """The log-probability of each year of marriage, or its log-density if ages are exact.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         schedule, wed, interview = _schedule(params), data.arrays["wed"], data.arrays["interview"]
         single = marriage_survival(interview, *schedule)
         if self.completed_years:
@@ -133,18 +159,43 @@ class MarriageSchedule(TableModel):
         return jnp.log(jnp.maximum(chance, _TINY) / _sampled(schedule, data))
 
     def moment_names(self, data: Dataset) -> Sequence[str]:
+        """One name for each moment.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
         return [
             f"married_{low}_to_{high - 1}" if high < _LONG_AFTER else f"married_from_{low}"
             for low, high in pairwise(_edges(data))
         ]
 
     def moments(self, params: Params, data: Dataset) -> Float[Array, "people cells"]:
-        """Whether each person married in each cell of ages, less the probability of it."""
+        """Whether each person married in each cell of ages, less the probability of it.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
         observed, predicted = _cells(_schedule(params), data, np.array(_edges(data), float))
         return observed - predicted
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
-        """A simulated survey of `size` people aged 15 to 49."""
+        """A simulated survey of `size` people aged 15 to 49.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+
+        Returns:
+            The survey, in the form that `read` takes.
+        """
         schedule, random = _schedule(params), np.random.default_rng(seed)
         self.parameters().constrain(start=params)
         check_sample_size(size)
@@ -172,6 +223,15 @@ class MarriageSchedule(TableModel):
         return {"married_by_age": {"age": _SHOWN_AGES.tolist()}}
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        """Tables of observed against predicted values.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         edges = np.append(_SHOWN_AGES, _SHOWN_AGES[-1] + 1.0)
         cells = jax.jit(_cells)(_schedule(params), data.bare(), edges)
         observed, predicted = (np.average(c, axis=0, weights=data.units.weights) for c in cells)

@@ -63,9 +63,15 @@ _MEANINGS = {
 class Uganda(UgandaSettings):
     """HIV infection from sexual histories, mixing and per-act risks, after Alsan and Cutler (2012).
 
-    `mixing_system` is the "paper"'s or the "balanced" one. `years` is the length of a history, and
-    `women_risks` and `men_risks` are Table A3. `survey_year` and `war_years` date the yearly run.
-    `abstinence_cuts` every young woman's premarital "acts", or the number of "women" who have any.
+    Args:
+        mixing_system: "paper" or "balanced".
+        abstinence_cuts: Whether abstinence lowers every young woman's premarital "acts", or the
+            number of "women" who have any.
+        years: The length of a sexual history.
+        survey_year: The year in which the yearly run ends.
+        war_years: The years of war in the yearly run.
+        women_risks: The risks per act to women, by age and partner, as in the paper's Table A3.
+        men_risks: The same for men.
     """
 
     name: ClassVar[str] = "uganda"
@@ -76,13 +82,25 @@ class Uganda(UgandaSettings):
         return read_survey(table, self.years)
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         return uganda_parameters(self)
 
     def _meaning(self, name: str) -> str:
         return describe_by_stem(name, _MEANINGS)
 
     def published(self) -> dict[str, float]:
-        """The paper's inputs, with this model's documented assumptions where it gives none."""
+        """The paper's inputs, with this model's documented assumptions where it gives none.
+
+        Returns:
+            The values by name.
+        """
         return {name: parameter.start for name, parameter in self.parameters().items()}
 
     def _values(self, params: Params) -> dict[str, Any]:
@@ -96,7 +114,15 @@ class Uganda(UgandaSettings):
         return values | {name: float(value) for name, value in plain.items()}
 
     def mixing(self, params: Params, scenario: ScenarioLike = "baseline") -> Mixing:
-        """Shares of acts: `women` (sex workers, λ, ω) with `men` (α, β, δ), and the reverse."""
+        """Shares of acts: `women` (sex workers, λ, ω) with `men` (α, β, δ), and the reverse.
+
+        Args:
+            params: A value for each parameter, by name.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+
+        Returns:
+            Each group's shares of acts with the other sex's groups.
+        """
         changed, _, policy = self._under(scenario, params)
         return solve_mixing(self, self._values(changed), _switches(policy))
 
@@ -107,27 +133,69 @@ class Uganda(UgandaSettings):
     def infection_probability(
         self, params: Params, data: Dataset, scenario: ScenarioLike = "baseline"
     ) -> Float[Array, "people"]:
-        """Equations 5 and 6: each person's probability of being infected, if alive."""
+        """Equations 5 and 6: each person's probability of being infected, if alive.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+
+        Returns:
+            The probabilities.
+        """
         changed, data, policy = self._under(scenario, params, data)
         values, causes = self._values(changed), _switches(policy)
         chance = chances(self, values, data.arrays, solve_mixing(self, values, causes), causes)
         return chance.infected / chance.alive
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "people"]:
-        """The log-probability of each person's test result."""
+        """The log-probability of each person's test result.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         return _log_result(self._log_negative(params, data), _results(data))
 
     def moments(self, params: Params, data: Dataset) -> Float[Array, "people groups"]:
-        """Observed less predicted test results, in each of Table 4's groups that the data hold."""
+        """Observed less predicted test results, in each of Table 4's groups that the data hold.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
         gap = _results(data) + jnp.expm1(self._log_negative(params, data))
         members = data.arrays.survey_group[:, None] == np.array(_present(data))[None]
         return gap[:, None] * members
 
     def moment_names(self, data: Dataset) -> Sequence[str]:
+        """One name for each moment.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
         return [SURVEY_GROUPS[group] for group in _present(data)]
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
-        """A simulated survey of women and men aged 15 to 59, with a test result for each."""
+        """A simulated survey of women and men aged 15 to 59, with a test result for each.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+
+        Returns:
+            The survey, in the form that `read` takes.
+        """
         check_sample_size(size)
         cells, random = population(), np.random.default_rng(seed)
         negative = np.exp(self._log_negative(params, self.read(cells)))
@@ -137,6 +205,11 @@ class Uganda(UgandaSettings):
         return survey.assign(hiv=(random.random(size) >= negative[drawn]).astype(int))
 
     def scenarios(self) -> dict[str, Scenario]:
+        """The scenarios that can be asked for by name.
+
+        Returns:
+            Each scenario by its name.
+        """
         levers: dict[str, Any] = {"baseline": {}} | {cause: {cause: True} for cause in CAUSES}
         levers["all"] = dict.fromkeys(CAUSES, True)
         return {name: Scenario(name, **pulled) for name, pulled in levers.items()}
@@ -165,6 +238,13 @@ class Uganda(UgandaSettings):
 
         Gives prevalence at the survey, overall and by group, and its `path` in the mixing groups
         at the start of each year up to `survey_year`.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each array by name.
         """
         values, people, weights = self._values(params), data.arrays, averaging_weights(data)
         mixing = solve_mixing(self, values, None)
@@ -181,12 +261,27 @@ class Uganda(UgandaSettings):
         """Changes in prevalence among pregnant women by age: `joint`, and by cause in two ways.
 
         `alone` is each cause by itself, as in Table 5. The `shapley` values add up to `joint`.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each array by name.
         """
         self.mixing(params, "all")  # compiled code gives NaN where this names the cause
         return decompose(self, self._values(params), data.arrays, averaging_weights(data))
 
     def decomposition_table(self, fit: Fit, level: float = 0.95) -> pd.DataFrame:
-        """The `decomposition` at a fit's estimates, with delta-method intervals."""
+        """The `decomposition` at a fit's estimates, with delta-method intervals.
+
+        Args:
+            fit: A fit that converged.
+            level: The confidence level of the intervals.
+
+        Returns:
+            A table of estimates, standard errors and intervals.
+        """
         model, data = fit.require_model()
         if model != self:
             raise SpecificationError("This fit is of another model; use fit.model.")
@@ -203,6 +298,15 @@ class Uganda(UgandaSettings):
         return delta_method(fit, stacked, level=level).set_axis(index)
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        """Tables of observed against predicted values.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         people, weights = data.arrays, averaging_weights(data)
         rates = {
             "observed": _results(data),

@@ -31,19 +31,29 @@ _UNSOLVED = (
 class DynamicChoice(DynamicSettings):
     """A dynamic discrete choice model, declared as plain JAX functions.
 
-    `states` lists each variable's values, and `choices` the values of the choice. `utility`,
-    `transition`, and if given `available` and `outcome`, are functions of (params, state, choice).
-    `state` holds the state variables, the `covariates` and, with a finite horizon, the period.
-    `choice` is a plain Python value. `transition` returns the variables that change, or a list of
-    (probability, changes) pairs, in which None for the changes ends the problem.
-
-    `discount` is a number or a parameter's name. `periods` makes the horizon finite, and
-    `terminal(params, state)` is then the value after it. `shocks` are "logit", or "normal" for two
-    choices, with scale 1. `score_transitions` adds the observed moves to the likelihood.
-
-    `unit`, `period` and `choice` name columns. `initial` gives simulated units their first state
-    and covariates: values by name, or a function of (NumPy generator, size) that returns columns.
-    With no last period, simulations and outcomes run for `follow_up` periods.
+    Args:
+        start: Each parameter's starting value by name, or a list of `st.Parameter`.
+        states: Each state variable's values, in rising order.
+        choices: The values of the choice.
+        utility: A function of (params, state, choice). `state` holds the state variables, the
+            covariates and, with a finite horizon, the period. `choice` is a plain Python value.
+        transition: A function of the same arguments. It returns the variables that change, or a
+            list of (probability, changes) pairs, in which None for the changes ends the problem.
+        discount: The discount factor, or the name of the parameter that holds it.
+        periods: The periods of a finite horizon. Without them it is infinite.
+        terminal: A function of (params, state), for the value after the last period.
+        available: A function of (params, state, choice) that is true where the choice is open.
+        shocks: The distribution of the taste shocks, "normal" or "logit".
+        covariates: The numeric columns that the functions read.
+        score_transitions: Whether the observed moves are part of the likelihood.
+        outcome: A function of (params, state, choice) that returns numbers by name, to sum over
+            periods in counterfactuals.
+        initial: The first state and covariates of simulated units: values by name, or a function of
+            (NumPy generator, size) that returns columns.
+        follow_up: How many periods simulations and outcomes run for, with an infinite horizon.
+        unit: The column that says which rows belong to one unit.
+        period: The column of periods.
+        choice: The column of choices.
     """
 
     name: ClassVar[str] = "dynamic choice"
@@ -62,15 +72,39 @@ class DynamicChoice(DynamicSettings):
         return data
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "units"]:
-        """Each unit's log-likelihood, in order of first appearance. NaN for an invalid model."""
+        """Each unit's log-likelihood, in order of first appearance. NaN for an invalid model.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         return kernels.loglik(self, self.values_in(params), data.bare())
 
     def choice_probabilities(self, params: Params, data: Dataset) -> Float[Array, "rows choices"]:
-        """The probability of each choice in each row of `data.frame`."""
+        """The probability of each choice in each row of `data.frame`.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array of rows by choices.
+        """
         return kernels.probabilities(self, self.values_in(params), data.bare())
 
     def solve(self, params: Params, covariates: Mapping[str, float] | None = None) -> pd.DataFrame:
-        """The value and each choice's probability, by period and state, for these covariates."""
+        """The value and each choice's probability, by period and state, for these covariates.
+
+        Args:
+            params: A value for each parameter, by name.
+            covariates: The value of each covariate.
+
+        Returns:
+            A table with the column "value" and one for each choice.
+        """
         values, given = self.values_in(params), dict(covariates or {})
         for name in given:
             check_choice("covariate", name, self.covariates)
@@ -108,7 +142,16 @@ class DynamicChoice(DynamicSettings):
         return data
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
-        """A simulated panel of `size` units, in the form that `read` takes."""
+        """A simulated panel of `size` units, in the form that `read` takes.
+
+        Args:
+            params: A value for each parameter, by name.
+            size: How many units to simulate.
+            seed: The seed of the random draws.
+
+        Returns:
+            The survey, in the form that `read` takes.
+        """
         check_sample_size(size)
         values, random = self.values_in(params), np.random.default_rng(seed)
         given = self.initial(random, size) if callable(self.initial) else self.initial
@@ -133,6 +176,14 @@ class DynamicChoice(DynamicSettings):
         )
 
     def scenario(self, scenario: ScenarioLike) -> Scenario:
+        """Look a scenario up by its name.
+
+        Args:
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+
+        Returns:
+            The `Scenario`.
+        """
         chosen = copy(super().scenario(scenario))
         if chosen.covariates:
             # The recorded choices belong to the old covariates, and may be ruled out by the new.
@@ -146,7 +197,15 @@ class DynamicChoice(DynamicSettings):
         return kernels.outcomes(self, self.values_in(params), data.bare())
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
-        """Observed and predicted shares of each choice but the first, by period and by state."""
+        """Observed and predicted shares of each choice but the first, by period and by state.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         chosen, units = np.asarray(data.arrays.rows.choice), data.units
         predicted = np.asarray(self.choice_probabilities(params, data))
         weight = (chosen >= 0) * (1.0 if units.weights is None else units.weights[units.of_row])

@@ -92,6 +92,14 @@ class DynamicSettings(UserModel):
         return self
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         highest = math.inf if self.periods else _HIGHEST_DISCOUNT
         return Parameters(
             replace(p, lower=max(p.lower, 0.0), upper=min(p.upper, highest), scale=p.scale or 0.1)

@@ -52,10 +52,17 @@ _AGES_IN_A_GROUP = 5
 class Incidence(FormulaModel):
     """A logistic yearly hazard of infection, from one test a person or from several.
 
-    In the formula, `t` counts the years at risk: 1 at `first_age`. `age` and `result` name the
-    columns; a result is positive or negative, or 1 or 0. `unit` joins one person's tests.
-    Survival after infection is Weibull, with `survival_scale` in years by age at infection. A
-    survey sees only the living, so with `given_alive` each history is conditional on that.
+    Args:
+        formula: The terms of the hazard's index. `t` counts the years at risk.
+        categories: The levels of some categories, the base first. Those of others are inferred.
+        age: The column of ages.
+        result: The column of test results: positive or negative, or 1 or 0.
+        unit: The column that says which rows belong to one unit.
+        first_age: The first age at risk of infection, at which `t` is 1.
+        survival_scale: The Weibull scale of survival in years, by the first age of each group of
+            ages at infection.
+        survival_shape: The Weibull shape of survival after infection.
+        given_alive: Whether each history is conditional on being alive, as in a survey.
     """
 
     name: ClassVar[str] = "incidence"
@@ -134,6 +141,14 @@ class Incidence(FormulaModel):
         return rows.assign(**{self.age: age, CLOCK: age - self.first_age + 1}), profile
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         data = self._needs(data)
         design = data.arrays["design"]
         starts = {CONSTANT: self._checked_start(data)} if can_inspect(design) else {}
@@ -163,7 +178,15 @@ class Incidence(FormulaModel):
         return survival_after_infection(ages, scale, self.survival_shape)
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "people"]:
-        """Each person's log-probability of their test results."""
+        """Each person's log-probability of their test results.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         arrays = data.arrays
         hazard = logistic_hazard(equation_of(data).value(params, arrays["design"]))
         negative, positive, alive = (arrays[name] for name in _HISTORY)
@@ -211,6 +234,15 @@ class Incidence(FormulaModel):
         """Incidence among the uninfected and prevalence among the living, by age, with bands.
 
         They are those of a cohort with the sample's covariates; `at` sets some of these.
+
+        Args:
+            fit: A fit that converged.
+            at: Covariates to set first, each to a value or to a function of its old value.
+            level: The confidence level of the intervals.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            A table of estimates, standard errors and intervals.
         """
         data = self._data_of(fit)
         curves = self._curves(data, self._with_values(data.frame, at))
@@ -233,7 +265,15 @@ class Incidence(FormulaModel):
         return dict.fromkeys(_OUTCOMES, axes)
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
-        """Observed and predicted prevalence at each person's last test, by age group."""
+        """Observed and predicted prevalence at each person's last test, by age group.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            Each table by its title.
+        """
         last = np.asarray(data.arrays["last_alive"])
         once = {"last_negative": np.full_like(last, -1), "first_positive": last}
         positive = jax.jit(self.replace(given_alive=True).loglik)

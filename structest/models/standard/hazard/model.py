@@ -45,13 +45,20 @@ _MOST_TIMES = 20
 class Hazard(HazardSettings):
     """The time to an event. Use as `st.mle(st.Hazard("x + z", time="weeks", event="left"), data)`.
 
-    The formula gives the index xβ. `baseline` is "weibull", "exponential", "piecewise" (constant
-    between `breaks`), or "logit" or "cloglog" for periods 1, 2, ..., which the formula calls `t`.
-
-    A row gives its `time`, and in `event` whether it ended in the event or was censored. With
-    `current_status`, `event` says only whether it had come by then. `interval` names instead the
-    two columns that bracket it; an empty upper end means censored. `entry` is when observation
-    began. `unit` joins rows into people, who belong to one of `types` unobserved types.
+    Args:
+        formula: The terms of the index. With periods, `t` is the period.
+        categories: The levels of some categories, the base first. Those of others are inferred.
+        baseline: "weibull", "exponential" or "piecewise"; or "logit" or "cloglog" for periods 1, 2,
+            and so on.
+        breaks: The times at which a piecewise baseline changes.
+        time: The column that holds each row's time.
+        event: The column that says whether the row ended in the event or was censored.
+        interval: Two columns that bracket the time, in place of `time`. An empty upper end means
+            censored.
+        current_status: Whether `event` says only that the event had come by `time`.
+        entry: The column that says when observation began.
+        unit: The column that says which rows belong to one unit.
+        types: The number of unobserved types, up to 32.
     """
 
     name: ClassVar[str] = "hazard"
@@ -83,6 +90,14 @@ class Hazard(HazardSettings):
         return Dataset(arrays, labels, with_collinearity_noted(units, equation.describe()))
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         data = self._needs(data)
         equation, matrix = equation_of(data), data.arrays["design"]
         known = can_inspect(matrix)
@@ -161,7 +176,15 @@ class Hazard(HazardSettings):
         return jnp.diff(marks, axis=0)
 
     def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
-        """Log of prior times likelihood, with the prior of those who lasted until entry."""
+        """Log of prior times likelihood, with the prior of those who lasted until entry.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array with a column for each type.
+        """
         arrays, count = data.arrays, data.labels["units"]
         indices, exact = self._indices(params, arrays["design"], data), arrays["ends_exactly"]
         by_spell = partial(_total, arrays["spell"], len(arrays["unit"]))
@@ -180,7 +203,15 @@ class Hazard(HazardSettings):
         return prior + _total(arrays["unit"], count, spells)
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "units"]:
-        """Each unit's log-likelihood, given that it lasted until its entry."""
+        """Each unit's log-likelihood, given that it lasted until its entry.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         joint = self.type_logliks(params, data)
         return mixture_loglik(joint) if self.types > 1 else joint[:, 0]
 
@@ -232,6 +263,18 @@ class Hazard(HazardSettings):
         """The survival curve, averaged over the sample, with its band. `at` sets covariates.
 
         It is the chance of no event by each time, given none by `since`: the earliest entry.
+
+        Args:
+            fit: A fit that converged.
+            times: When to evaluate the curve. The default is 20 times across the data's span.
+            at: Covariates to set first, each to a value or to a function of its old value.
+            since: The time at which everyone is taken to be free of the event. The default is the
+                earliest entry.
+            level: The confidence level of the intervals.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            A table of estimates, standard errors and intervals.
         """
         data = self._data_of(fit)
         usual, earliest = self._usual_times(data)

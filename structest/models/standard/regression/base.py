@@ -137,7 +137,17 @@ class Regression(FormulaModel):
     def predict(
         self, fit: Fit, rows: Source | None = None, *, level: float = 0.95, kind: str | None = None
     ) -> pd.DataFrame:
-        """The expected outcome, with its error and interval, for the estimation data or `rows`."""
+        """The expected outcome, with its error and interval, for the estimation data or `rows`.
+
+        Args:
+            fit: A fit that converged.
+            rows: A file or DataFrame of covariates. The default is the estimation data.
+            level: The confidence level of the intervals.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            A table of estimates, standard errors and intervals.
+        """
         data = self._data_of(fit)
         frame = data.frame if rows is None else self._read_like(data.frame, rows)
         matrices = self._matrices(data, frame)
@@ -176,6 +186,16 @@ class Regression(FormulaModel):
 
         A category or a 0/1 variable is compared with its base level. `variables` picks some,
         and `at` first sets covariates to chosen values.
+
+        Args:
+            fit: A fit that converged.
+            variables: The covariates to report. The default is all of them.
+            at: Covariates to set first, each to a value or to a function of its old value.
+            level: The confidence level of the intervals.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            A table of estimates, standard errors and intervals.
         """
         data = self._data_of(fit)
         names = [variables] if isinstance(variables, str) else list(variables or self._covariates)

@@ -61,6 +61,14 @@ class _Count(Regression):
         raise NotImplementedError
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         data = self._needs(data)
         starts = self._checked_starts(data) if can_inspect(data.arrays[MAIN]) else {}
         slopes = [
@@ -92,7 +100,15 @@ class _Count(Regression):
         }
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "rows"]:
-        """Each row's log-probability of its count."""
+        """Each row's log-probability of its count.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         indices, count = self._indices(params, data.arrays, data), data.arrays["outcome"]
         ordinary = self._log_probability(params, count, indices[MAIN] + indices.get(_OFFSET, 0.0))
         if _INFLATION not in indices:
@@ -110,8 +126,12 @@ class _Count(Regression):
 class Poisson(_Count):
     """A count with mean exp(xβ + offset). Use as `st.mle(st.Poisson("y ~ x"), data)`.
 
-    `offset` is an expression, such as "log(years)". `zero_inflation` holds the terms of a logit
-    for the chance of being always zero: "1" for a constant chance.
+    Args:
+        formula: The outcome and the terms, as in "y ~ x + z".
+        categories: The levels of some categories, the base first. Those of others are inferred.
+        offset: An expression that is added to the index, such as "log(years)".
+        zero_inflation: The terms of a logit for the chance of being always zero. "1" gives a
+            constant chance.
     """
 
     name: ClassVar[str] = "poisson"
@@ -121,7 +141,15 @@ class Poisson(_Count):
 
 
 class NegativeBinomial(_Count):
-    """A count with mean μ = exp(xβ + offset) and variance μ + alpha μ². Settings as for Poisson."""
+    """A count with mean μ = exp(xβ + offset) and variance μ + alpha μ².
+
+    Args:
+        formula: The outcome and the terms, as in "y ~ x + z".
+        categories: The levels of some categories, the base first. Those of others are inferred.
+        offset: An expression that is added to the index, such as "log(years)".
+        zero_inflation: The terms of a logit for the chance of being always zero. "1" gives a
+            constant chance.
+    """
 
     name: ClassVar[str] = "negative_binomial"
 

@@ -43,6 +43,14 @@ class _Binary(Regression):
     predicts_probability: ClassVar[bool] = True
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         data = self._needs(data)
         equation, starts = equation_of(data), {}
         if can_inspect(data.arrays[MAIN]):
@@ -57,7 +65,15 @@ class _Binary(Regression):
         return Parameters(equation.parameters(data.arrays[MAIN], starts))
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "rows"]:
-        """Each row's log-probability of its outcome."""
+        """Each row's log-probability of its outcome.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         index = self._indices(params, data.arrays, data)[MAIN]
         return log_choice_probability((2 * data.arrays["outcome"] - 1) * index, self.shocks)
 
@@ -66,14 +82,24 @@ class _Binary(Regression):
 
 
 class Logit(_Binary):
-    """P(y = 1) = 1 / (1 + exp(-xβ)). Use as `st.mle(st.Logit("y ~ x + z"), data)`."""
+    """P(y = 1) = 1 / (1 + exp(-xβ)). Use as `st.mle(st.Logit("y ~ x + z"), data)`.
+
+    Args:
+        formula: The outcome and the terms, as in "y ~ x + z".
+        categories: The levels of some categories, the base first. Those of others are inferred.
+    """
 
     name: ClassVar[str] = "logit"
     shocks: ClassVar[Shocks] = "logit"
 
 
 class Probit(_Binary):
-    """P(y = 1) = Φ(xβ). Use as `st.mle(st.Probit("y ~ x + z"), data)`."""
+    """P(y = 1) = Φ(xβ). Use as `st.mle(st.Probit("y ~ x + z"), data)`.
+
+    Args:
+        formula: The outcome and the terms, as in "y ~ x + z".
+        categories: The levels of some categories, the base first. Those of others are inferred.
+    """
 
     name: ClassVar[str] = "probit"
     shocks: ClassVar[Shocks] = "normal"
@@ -83,6 +109,10 @@ class OrderedProbit(Regression):
     """P(y is among the lowest k levels) = Φ(cut_k - xβ). The cuts take the constant's place.
 
     Numbers are ordered by size. Give the order of labels in `categories`, or as a Categorical.
+
+    Args:
+        formula: The outcome and the terms, as in "y ~ x + z".
+        categories: The levels of some categories, the base first. Those of others are inferred.
     """
 
     name: ClassVar[str] = "ordered_probit"
@@ -136,6 +166,14 @@ class OrderedProbit(Regression):
         return jnp.array([-jnp.inf, *(params[name] for name in names), jnp.inf])
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         data = self._needs(data)
         equation, names = equation_of(data), self._cut_names(data)
         matrix, starts = data.arrays[MAIN], np.arange(len(names), dtype=float)
@@ -170,7 +208,15 @@ class OrderedProbit(Regression):
         return counts / counts.sum()
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "rows"]:
-        """Each row's log-probability of its level."""
+        """Each row's log-probability of its level.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            One log-likelihood for each unit.
+        """
         index, cuts = self._indices(params, data.arrays, data)[MAIN], self._cuts(params, data)
         level = data.arrays["outcome"]
         return log_normal_interval(cuts[level] - index, cuts[level + 1] - index)

@@ -61,6 +61,11 @@ class Linear(Regression):
 
     In brackets, z are instruments for w. `absorb` names the fixed effects; "a:b" gives one to each
     combination of a and b.
+
+    Args:
+        formula: The outcome and the terms, as in "y ~ x + z".
+        categories: The levels of some categories, the base first. Those of others are inferred.
+        absorb: The fixed effects. "a:b" gives one to each combination of a and b.
     """
 
     name: ClassVar[str] = "linear"
@@ -144,6 +149,14 @@ class Linear(Regression):
         return LeastSquares(data, equation_of(data))
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
+        """The parameters, with their default starts and bounds.
+
+        Args:
+            data: What `model.read` returns. It supplies the names of inferred categories.
+
+        Returns:
+            A mapping from each name to its `Parameter`.
+        """
         data = self._needs(data)
         equation = equation_of(data)
         if not can_inspect(data.arrays[MAIN]):
@@ -175,31 +188,81 @@ class Linear(Regression):
             )
 
     def moments(self, params: Params, data: Dataset) -> Float[Array, "rows instruments"]:
-        """Each instrument times the residual. An exogenous column is its own instrument."""
+        """Each instrument times the residual. An exogenous column is its own instrument.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
         residual = data.arrays["outcome"] - self._indices(params, data.arrays, data)[MAIN]
         return residual[:, None] * data.arrays["instruments"]
 
     def moment_names(self, data: Dataset) -> list[str]:
+        """One name for each moment.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
         return list(data.labels["instruments"])
 
     def moment_weights(self, data: Dataset) -> np.ndarray:
-        """The weights under which one step of GMM is least squares, or 2SLS."""
+        """The weights under which one step of GMM is least squares, or 2SLS.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            A matrix of moments by moments.
+        """
         algebra = self._algebra(data)
         return algebra.inverse_cross / algebra.error_size**2
 
     def classical_moment_variance(self, params: Params, data: Dataset) -> np.ndarray:
-        """The variance of one row's moments if the errors all have one variance."""
+        """The variance of one row's moments if the errors all have one variance.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            A matrix of moments by moments.
+        """
         algebra = self._algebra(data)
         return algebra.mean_square(algebra.residuals(params)) * algebra.cross
 
     def small_sample_factor(self, data: Dataset, estimated: int, kind: str) -> float:
-        """n / (n - k), or (n - 1) / (n - k) for clustered errors; k counts fixed effects too."""
+        """n / (n - k), or (n - 1) / (n - k) for clustered errors; k counts fixed effects too.
+
+        Args:
+            data: What `model.read` returns.
+            estimated: The number of identified parameters.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            What the covariance is multiplied by.
+        """
         return self._algebra(data).small_sample_factor(estimated, kind)
 
     def fit_statistics(
         self, params: Params, data: Dataset, estimated: int, kind: str
     ) -> dict[str, float]:
-        """sigma, R² and, with instruments, the first-stage F under this kind of error."""
+        """sigma, R² and, with instruments, the first-stage F under this kind of error.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            estimated: The number of identified parameters.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            The statistics by name.
+        """
         return self._algebra(data).statistics(params, estimated, kind, self._response(data.units))
 
     def _expected(self, params: Params, indices: Mapping[str, Array], data: Dataset) -> Array:
@@ -208,7 +271,17 @@ class Linear(Regression):
     def predict(
         self, fit: Fit, rows: Source | None = None, *, level: float = 0.95, kind: str | None = None
     ) -> pd.DataFrame:
-        """xβ, with its error and interval, for the estimation data or `rows`."""
+        """xβ, with its error and interval, for the estimation data or `rows`.
+
+        Args:
+            fit: A fit that converged.
+            rows: A file or DataFrame of covariates. The default is the estimation data.
+            level: The confidence level of the intervals.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+
+        Returns:
+            A table of estimates, standard errors and intervals.
+        """
         if self.absorb:
             raise SpecificationError(
                 "Absorbed effects are not estimated, so levels cannot be predicted. Write them as "

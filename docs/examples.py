@@ -1,0 +1,36 @@
+"""Run the Python blocks of a page, for the manual's build and for its test."""
+
+import ast
+import io
+import re
+from collections.abc import Iterator
+from contextlib import chdir, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).parent.parent
+BLOCK = re.compile(r"^```python\n(.*?)^```\n", re.M | re.S)
+_OUTSIDE_FILES = ("skelleftea_intervals.csv",)
+
+
+def outside_files(text: str) -> list[Path]:
+    """The files that a page's code reads, and which the project may not redistribute."""
+    code = "".join(BLOCK.findall(text))
+    return [ROOT.parent / "shared" / "data" / name for name in _OUTSIDE_FILES if name in code]
+
+
+def run_blocks(page: Path, folder: Path) -> Iterator[tuple[str, Any]]:
+    """What each block prints, and the value of its last line. They run in `folder`."""
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "manual"}
+    for path in outside_files(text):
+        (folder / path.name).write_bytes(path.read_bytes())
+    for block in BLOCK.finditer(text):
+        # Blank lines keep a traceback's line numbers those of the page.
+        tree = ast.parse("\n" * text.count("\n", 0, block.start(1)) + block[1])
+        last = ast.Constant(None, lineno=1, col_offset=0)
+        if isinstance(tree.body[-1], ast.Expr):
+            last = tree.body.pop().value
+        with chdir(folder), redirect_stdout(io.StringIO()) as printed:
+            exec(compile(tree, str(page), "exec"), names)
+            value = eval(compile(ast.Expression(last), str(page), "eval"), names)
+        yield printed.getvalue(), value
