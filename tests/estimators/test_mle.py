@@ -60,9 +60,9 @@ def test_frequency_weights_are_repeated_rows_and_sampling_weights_have_no_scale(
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS[1:])
-def test_each_back_end_travels_to_the_optimum_within_bounds(rows, optimizer):
+def test_each_back_end_reaches_the_optimum_within_bounds(rows, optimizer):
     from structest.estimators.mle.likelihood import Likelihood
-    from structest.optimize.back_ends import travel
+    from structest.optimize.back_ends import run_back_end
     from structest.results.covariance import unit_weights
 
     with pytest.warns(st.IdentificationWarning, match="On a bound: b"):
@@ -80,7 +80,7 @@ def test_each_back_end_travels_to_the_optimum_within_bounds(rows, optimizer):
     objective = Likelihood(
         fit.model, fit.parameters, fit.data, unit_weights(fit.data.units)
     ).objective()
-    assert -travel(
+    assert -run_back_end(
         optimizer, objective, np.zeros(2), 150, lambda _: None
     ).point.value == pytest.approx(fit.loglik, abs=0.01)
 
