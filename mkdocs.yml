@@ -33,7 +33,7 @@ plugins:
             filters:
               - "!^_"
               # Hooks between the layers. The snapshot test reads this line too.
-              - "!^(change_(covariates|parameters)|changed_data|free_covariance|grouping|outcome_axes|policy_outcomes|prepare|require_(model|result)|starting_values|state_values|supplied|unit_outcomes|values_in)$"
+              - "!^(change_(covariates|parameters)|changed_data|free_covariance|grouping|outcome_axes|policy_outcomes|prepare|require_(model|result)|starting_values|supplied|unit_outcomes|values_in)$"
 nav:
   - index.md
   - Tutorials:

@@ -15,8 +15,8 @@ from benchmarks.plain_solver import OLDER, successors, transition
 from structest.blocks.mixtures import mixture_loglik
 from structest.blocks.shocks import choice_probability
 from structest.core.dataset import Dataset
-from structest.models.papers.fertility.panel.likelihood import local_parameters, log_prior
-from structest.models.papers.fertility.problem import HAS_CHILD
+from structest.models.papers.fertility.declaration import HAS_CHILD
+from structest.models.papers.fertility.panel.likelihood import log_type_shares
 
 CHILDREN = np.arange(OLDER)[:, None] + HAS_CHILD.sum(axis=1)
 
@@ -132,7 +132,7 @@ def logit_contest(source: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
         choices = jax.vmap(one_woman, (-1, 0, 0))(problems, states, seen.pregnant).reshape(
             -1, model.types
         )
-        prior = log_prior(model, local_parameters(model, params, data), count)
+        prior = log_type_shares(model, params, data)
         return mixture_loglik(prior.at[data.arrays.spells.woman[spells]].add(choices))
 
     def with_scores(loglik: Any) -> Callable[[], Any]:

@@ -31,6 +31,8 @@ _HOMES = {
     "mle": "estimators.mle.estimate",
     "scores": "estimators.mle.likelihood",
     "Fertility": "models.papers.fertility.model",
+    "FertilityExtension": "models.papers.fertility.extension",
+    "SimulatedMoments": "estimators.function_models",
     "FertilityCrossSection": "models.papers.fertility.cross_section",
     "load": "models.catalog",
     "gmm": "estimators.moments.gmm",
@@ -75,6 +77,7 @@ __all__ = [
     "EstimationError",
     "Fertility",
     "FertilityCrossSection",
+    "FertilityExtension",
     "Fit",
     "Hazard",
     "IdentificationWarning",
@@ -93,6 +96,7 @@ __all__ = [
     "Poisson",
     "Probit",
     "Scenario",
+    "SimulatedMoments",
     "SpecificationError",
     "StorageError",
     "StructestError",
@@ -135,7 +139,7 @@ if TYPE_CHECKING:
     from structest.core.scenario import Scenario
     from structest.data.births.dhs import panel_from_dhs
     from structest.data.births.histories import panel_from_births, panel_from_intervals
-    from structest.estimators.function_models import Likelihood, Moments
+    from structest.estimators.function_models import Likelihood, Moments, SimulatedMoments
     from structest.estimators.mle.estimate import mle
     from structest.estimators.mle.likelihood import scores
     from structest.estimators.moments.gmm import gmm
@@ -148,6 +152,7 @@ if TYPE_CHECKING:
     from structest.models.catalog import load
     from structest.models.papers.epidemic.model import Epidemic
     from structest.models.papers.fertility.cross_section import FertilityCrossSection
+    from structest.models.papers.fertility.extension import FertilityExtension
     from structest.models.papers.fertility.model import Fertility
     from structest.models.papers.mortality.correspondence import correspondence_analysis
     from structest.models.papers.mortality.model import Mortality

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
-from structest.blocks.hazards import escape, incidence
+from structest.blocks.hazards import escape, incidence, log_no_event
 
 Survival = Float[Array, "ages infected_at"]
 
@@ -109,7 +109,7 @@ def update_on_test(
     """
     position = _positions(hazard)
     now, past = position == age, position <= age
-    infected = jnp.sum(now * alive_and_infected(belief, survival), axis=0)
+    infected = jnp.sum(_alive_at(survival, age, hazard) * belief.infected_at, axis=0)
     uninfected = jnp.sum(now * belief.uninfected, axis=0)
     possible = infected > _NEGLIGIBLE
     infected = jnp.where(possible, infected, 1.0)
@@ -117,7 +117,9 @@ def update_on_test(
     doubt = (1 - jnp.asarray(trust)) / (infected + uninfected)
     past_factor = doubt + trust * result / infected
     still_uninfected = doubt * uninfected + trust * (1 - result)
-    future = prior_belief(jnp.where(past, 0.0, hazard))
+    logs = log_no_event(hazard)
+    spared = jnp.exp(jnp.where(past, 0.0, logs - jnp.sum(now * logs, axis=0)))
+    future = Belief(hazard * jnp.concatenate([jnp.ones_like(spared[:1]), spared[:-1]]), spared)
     infected_at = jnp.where(
         past, belief.infected_at * past_factor, still_uninfected * future.infected_at
     )
@@ -157,10 +159,22 @@ def log_history_probability(
     consistent = Belief(belief.infected_at * window, belief.uninfected * never_positive)
 
     def log_alive(belief: Belief) -> Array:
-        alive = jnp.sum((position == last_alive) * probability_alive(belief, survival), axis=0)
+        infected = _alive_at(survival, last_alive, hazard) * belief.infected_at
+        alive = jnp.sum(infected + (position == last_alive) * belief.uninfected, axis=0)
         return jnp.log(alive + _NEGLIGIBLE)
 
     return log_alive(consistent) - (log_alive(belief) if given_alive else 0.0)
+
+
+def _alive_at(survival: Survival, age: ArrayLike, hazard: Array) -> Array:
+    """By age at infection, the chance of being alive at one age; 0 if there is no such age."""
+    age = jnp.asarray(age).astype(int)
+    age = age.reshape((1,) * (hazard.ndim - 1 - age.ndim) + age.shape)
+    return (
+        jnp.asarray(survival)
+        .T.at[:, age]
+        .get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    )
 
 
 def _positions(hazard: Array) -> Array:

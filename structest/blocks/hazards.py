@@ -31,11 +31,15 @@ def escape(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
     Returns:
         The probability at each age.
     """
+    return jnp.exp(log_no_event(hazard))
+
+
+def log_no_event(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
     # A hazard that rounds to 1 would give log 0, and with it a NaN gradient.
     logs = jnp.log1p(-jnp.minimum(hazard, 1 - 2**-53))
     if len(logs) > _SHORT:
-        return jnp.exp(jnp.cumsum(logs, axis=0))
-    return jnp.exp(jnp.tensordot(np.tri(len(logs), dtype=logs.dtype), logs, 1))
+        return jnp.cumsum(logs, axis=0)
+    return jnp.tensordot(np.tri(len(logs), dtype=logs.dtype), logs, 1)
 
 
 def incidence(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:

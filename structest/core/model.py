@@ -49,6 +49,10 @@ class Model(Settings):
         """The parameters with their default starts. Data add the names of inferred categories."""
         raise NotImplementedError
 
+    def _solver(self) -> str:
+        """What solves this model's Bellman equation, if it has one."""
+        return ""
+
     def _meaning(self, name: str) -> str:
         """A few words on a parameter whose name does not explain itself."""
         return ""

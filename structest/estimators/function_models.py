@@ -158,12 +158,14 @@ class _FunctionModel(UserModel):
             )
         )
 
-    def _for_each_unit(self, method: str, params: Params, data: Dataset) -> dict[str, Array]:
+    def _for_each_unit(
+        self, method: str, params: Params, data: Dataset, *key: Array
+    ) -> dict[str, Array]:
         if data.labels.get("grouping") != (self.unit, self.by_row):
             raise SpecificationError(
                 "These data were read by another model. Read them again: model.read(data.frame)."
             )
-        return _for_each_unit(self, method, self.values_in(params), data.bare())
+        return _for_each_unit(self, method, self.values_in(params), data.bare(), *key)
 
     def unit_outcomes(
         self, params: Params, data: Dataset, observed: Dataset
@@ -173,10 +175,16 @@ class _FunctionModel(UserModel):
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _for_each_unit(
-    model: _FunctionModel, method: str, params: Params, data: Dataset
+    model: _FunctionModel, method: str, params: Params, data: Dataset, *key: Array
 ) -> dict[str, Array]:
     call = jax.vmap(partial(getattr(model, method), params))
-    results = [call(block.variables) for block in data.arrays]
+    results = [
+        call(
+            block.variables,
+            *(jax.random.split(jax.random.fold_in(k, number), len(block.owner)) for k in key),
+        )
+        for number, block in enumerate(data.arrays)
+    ]
     if model.unit is None:
         return results[0]
     owner = jnp.concatenate([block.owner for block in data.arrays])
@@ -287,6 +295,96 @@ class Moments(_FunctionModel):
             The names, in the order of the moments' columns.
         """
         return data.labels["terms"]
+
+
+class SimulatedMoments(_FunctionModel):
+    """A model for `st.msm`, from a simulator of one unit and the statistics that it should match.
+
+    Args:
+        function: A function of (params, unit, JAX key) that simulates the unit once, and returns
+            its statistics by name.
+        start: Each parameter's starting value by name, or a list of `st.Parameter`.
+        observed: A function of the unit alone that returns the same statistics from the data.
+        smooth: Whether the simulated statistics are differentiable in the parameters. Leave it
+            False if they count events, which makes them jump; the search then uses no derivatives.
+        unit: A column that groups rows. The functions then get all of a unit's rows.
+        by_row: Whether the functions get a unit's rows one at a time, and their terms are summed.
+        optional: The columns that may be empty. Empty cells arrive as NaN.
+        outcome: A function of (params, unit) that returns numbers by name. Their means are the
+            counterfactual outcomes.
+    """
+
+    name: ClassVar[str] = "custom simulated moments"
+    observed: UnitFunction
+    smooth: bool = False
+
+    def __init__(self, function: UnitFunction, start: Any, **settings: Any) -> None:
+        super().__init__(function=function, start=start, **settings)
+
+    @property
+    def smooth_draws(self) -> bool:  # type: ignore[override]
+        return self.smooth
+
+    def _observed(self, params: Params, unit: Mapping[str, Any]) -> dict[str, Array]:
+        return self._totals(named_outcomes(self.observed(unit)), unit)
+
+    def _simulated(self, params: Params, unit: Mapping[str, Any], key: Array) -> dict[str, Array]:
+        return self._totals(named_outcomes(self.function(params, unit, key)), unit)
+
+    def _terms(self, params: Params, unit: Mapping[str, Any]) -> dict[str, Array]:
+        observed, simulated = (
+            self._observed(params, unit),
+            self._simulated(params, unit, jax.random.key(0)),
+        )
+        if differing := sorted(observed.keys() ^ simulated.keys()):
+            raise SpecificationError(
+                f"{function_name(self.function)} and `observed` must return the same statistics, "
+                f"but only one of them has {', '.join(differing)}."
+            )
+        return observed
+
+    def moment_names(self, data: Dataset) -> Sequence[str]:
+        """One name for each moment.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            The names, in the order of the moments' columns.
+        """
+        return data.labels["terms"]
+
+    def observed_moments(self, data: Dataset) -> Float[Array, "units moments"]:
+        """Each unit's observed statistics.
+
+        Args:
+            data: What `model.read` returns.
+
+        Returns:
+            An array of units by moments.
+        """
+        terms = self._for_each_unit("_observed", self.starting_values(), data)
+        return jnp.stack([terms[name] for name in self.moment_names(data)], axis=1)
+
+    def predicted_moments(
+        self, params: Params, data: Dataset, key: Array | None
+    ) -> Float[Array, "units moments"]:
+        """Each unit's statistics in one simulation.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            key: A JAX random key, from which each unit gets one of its own.
+
+        Returns:
+            An array of units by moments.
+        """
+        if key is None:
+            raise SpecificationError(
+                "This model has no exact moments. Use st.msm with draws of 1 or more."
+            )
+        terms = self._for_each_unit("_simulated", params, data, key)
+        return jnp.stack([terms[name] for name in self.moment_names(data)], axis=1)
 
 
 def model_and_data(

@@ -1,8 +1,9 @@
 """What the models made of a user's own functions have in common."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Annotated, Any
 from uuid import UUID, uuid4
 
 import jax
@@ -11,13 +12,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
-from pydantic import PrivateAttr, field_validator
+from pydantic import BeforeValidator, PrivateAttr
 
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError, did_you_mean
 from structest.core.groups import group_units
 from structest.core.model import Axes
 from structest.core.parameters import Parameter, Parameters, Params, require_values
+from structest.core.settings import Settings
 from structest.data.reader import TableModel
 
 _NOT_TRACEABLE = (
@@ -82,25 +84,31 @@ def _means(each: dict[str, Array], weights: Array, group: Array, totals: Array) 
     }
 
 
-class UserModel(UnitModel):
-    """`start` maps each parameter's name to its starting value, or lists `Parameter`s."""
+def _declared(given: Any) -> tuple[Parameter, ...]:
+    if not isinstance(given, Mapping | pd.Series):
+        if not isinstance(given, list | tuple) or {type(p) for p in given} - {Parameter}:
+            raise ValueError('give values by name, as {"a": 0.0}, or a list of st.Parameter.')
+        return tuple(Parameters(given).constrain().values())
+    if arrays := [name for name, value in given.items() if np.ndim(value)]:
+        raise ValueError(f'"{arrays[0]}" is an array. Give each of its entries a name.')
+    named = Parameters(Parameter(name) for name in dict(given))
+    return tuple(named.constrain(start=dict(given)).values())
 
-    start: tuple[Parameter, ...]
+
+DeclaredParameters = Annotated[tuple[Parameter, ...], BeforeValidator(_declared)]
+
+
+class Declared(Settings):
+    """Settings that hold a user's functions."""
 
     # A function may read a global that has changed since, so two models never share compiled code.
     _identity: UUID = PrivateAttr(default_factory=uuid4)
 
-    @field_validator("start", mode="before")
-    @classmethod
-    def _declared(cls, given: Any) -> tuple[Parameter, ...]:
-        if not isinstance(given, Mapping | pd.Series):
-            if not isinstance(given, list | tuple) or {type(p) for p in given} - {Parameter}:
-                raise ValueError('give values by name, as {"a": 0.0}, or a list of st.Parameter.')
-            return tuple(Parameters(given).constrain().values())
-        if arrays := [name for name, value in given.items() if np.ndim(value)]:
-            raise ValueError(f'"{arrays[0]}" is an array. Give each of its entries a name.')
-        named = Parameters(Parameter(name) for name in dict(given))
-        return tuple(named.constrain(start=dict(given)).values())
+
+class UserModel(UnitModel, Declared):
+    """`start` maps each parameter's name to its starting value, or lists `Parameter`s."""
+
+    start: DeclaredParameters
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         """The parameters, with their default starts and bounds.
@@ -141,10 +149,11 @@ def function_name(function: Any) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
-def trace(what: str, known: Iterable[str], function: Callable[..., Any], *arguments: Any) -> Any:
-    """The shapes of a function's result, with the usual slips put in plain words."""
+@contextmanager
+def explaining_slips(what: str, known: Iterable[str]) -> Iterator[None]:
+    """While a user's functions are traced, put the usual slips in plain words."""
     try:
-        return jax.eval_shape(lambda *given: function(*given), *arguments)
+        yield
     except KeyError as error:
         name = error.args[0]
         raise SpecificationError(
@@ -156,6 +165,12 @@ def trace(what: str, known: Iterable[str], function: Callable[..., Any], *argume
             f"{what} is not a JAX function: it uses `if`, `min`, `max`, math or numpy on a "
             "parameter or a variable. Use jax.numpy, with jnp.where in place of `if`."
         ) from error
+
+
+def trace(what: str, known: Iterable[str], function: Callable[..., Any], *arguments: Any) -> Any:
+    """The shapes of a function's result."""
+    with explaining_slips(what, known):
+        return jax.eval_shape(lambda *given: function(*given), *arguments)
 
 
 def frame_of(arrays: Mapping[str, Any]) -> pd.DataFrame:

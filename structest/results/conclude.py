@@ -67,7 +67,7 @@ def conclude(
         ),
         specification=model.specification(),
         versions={"structest": __version__, "python": platform.python_version(), **libraries},
-        devices=describe_devices(),
+        devices=describe_devices() + (f"; solver: {name}" if (name := model._solver()) else ""),
         model=model,
         data=data,
         **findings,

@@ -1,5 +1,6 @@
 """How many cores this process may use, and threads that share work among them."""
 
+import ctypes
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -13,6 +14,9 @@ import jax
 
 # What Slurm, Grid Engine, PBS, Torque and LSF say that a job was given.
 _ALLOTMENTS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+
+BUSY_THREADS = ctypes.c_int()
+"""How many threads `map_on_devices` has running. The kernel starts no more than then fit."""
 
 
 def usable_cores(root: Path = Path("/")) -> int:
@@ -66,5 +70,9 @@ def map_on_devices(function: Callable[[Any], Any], items: Sequence[Any]) -> list
 
     if threads < 2:
         return list(map(call, range(len(items))))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(call, range(len(items))))
+    BUSY_THREADS.value += threads
+    try:
+        with ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(call, range(len(items))))
+    finally:
+        BUSY_THREADS.value -= threads

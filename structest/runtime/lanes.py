@@ -20,14 +20,11 @@ from jax.custom_derivatives import SymbolicZero
 from structest.runtime.devices import memory_budget
 
 Local = dict[str, Array]
+_FEWEST_LANES = 16
 
 
 class Kernel:
-    """The work on one chunk, with lanes on the last axis. Subclasses are frozen dataclasses.
-
-    `rows` says which row of `tables` each lane reads. `scratch` is passed from chunk to chunk, so
-    that large work arrays are set up once.
-    """
+    """The work on one chunk, with lanes on the last axis. Subclasses are frozen dataclasses."""
 
     cpu_width = 64
     """Lanes in a chunk on a CPU: enough to fill the vector units, few enough to stay in cache."""
@@ -35,29 +32,9 @@ class Kernel:
     def bytes_per_lane(self) -> int:
         return 2**15
 
-    def scratch(self, width: int) -> Any:
-        return ()
-
-    def value(self, local: Local, rows: Array, tables: Any, scratch: Any) -> tuple[Array, Any]:
-        """The result, shaped [lanes] or [outputs, lanes]."""
+    def value(self, local: Local, rows: Array, tables: Any) -> Array:
+        """The result, [lanes] or [outputs, lanes]. `rows` says what each lane reads of `tables`."""
         raise NotImplementedError
-
-    def value_and_slopes(
-        self, moving: Local, still: Local, rows: Array, tables: Any, scratch: Any
-    ) -> tuple[tuple[Array, Local], Any]:
-        """The result, and its derivative in each of the moving parameters, of the same shape."""
-        function = jax.jit(lambda moving: self.value(moving | still, rows, tables, scratch))
-        outputs = jax.eval_shape(function, moving)[0].shape[:-1]
-        if outputs > (len(moving),):
-            value, push, after = jax.linearize(function, moving, has_aux=True)
-            directions = jnp.eye(len(moving))[..., None] * jnp.ones(len(rows))
-            slopes = lax.map(lambda row: push(dict(zip(moving, row, strict=True))), directions)
-            return (value, dict(zip(moving, slopes, strict=True))), after
-        value, pull_back, after = jax.vjp(function, moving, has_aux=True)
-        if not outputs:
-            return (value, pull_back(jnp.ones_like(value))[0]), after
-        seeds = jnp.eye(len(value))[..., None] * jnp.ones(len(rows))
-        return (value, lax.map(lambda seed: pull_back(seed)[0], seeds)), after
 
 
 def over_lanes(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
@@ -67,10 +44,7 @@ def over_lanes(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
-    def work(values: Array, *rest: Any) -> tuple[Array, Any]:
-        return kernel.value(dict(zip(local, values, strict=True)), *rest)
-
-    return _in_chunks(kernel, work, _stacked(local, local), rows, tables)
+    return _in_chunks(kernel, kernel.value, local, rows, tables)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -78,26 +52,48 @@ def _with_slopes(
     kernel: Kernel, names: tuple[str, ...], local: Local, rows: Array, tables: Any
 ) -> Array:
     """The result, and after it on the first axis its slope in each of `names`."""
-    return _slopes_of(kernel, names, _stacked(local, local), tuple(local), rows, tables)
+    return _in_chunks(kernel, partial(_chunk_slopes, kernel, names), local, rows, tables)
 
 
-def _slopes_of(
-    kernel: Kernel,
-    names: tuple[str, ...],
-    inputs: Any,
-    order: tuple[str, ...],
-    rows: Array,
-    tables: Any,
+def _chunk_slopes(
+    kernel: Kernel, names: tuple[str, ...], local: Local, rows: Array, tables: Any
 ) -> Array:
-    def work(values: Any, *rest: Any) -> tuple[Array, Any]:
-        still = dict(
-            zip(order, (row for part in jax.tree.leaves(values) for row in part), strict=True)
-        )
-        moving = {name: still.pop(name) for name in names}
-        (value, slopes), scratch = kernel.value_and_slopes(moving, still, *rest)
-        return jnp.stack([value, *(slopes[name] for name in names)]), scratch
+    """In reverse, unless there are more outputs than parameters."""
+    function, point = _as_function_of(kernel.value, names, local, rows, tables)
+    outputs = jax.eval_shape(function, point).shape[:-1]
+    if outputs > (len(names),):
+        return _with_columns(function, point)
+    value, pull_back = jax.vjp(function, point)
+    if outputs:
+        slopes = _for_each_row(lambda seed: pull_back(seed)[0], value).swapaxes(0, 1)
+    else:
+        (slopes,) = pull_back(jnp.ones_like(value))
+    return jnp.concatenate([value[None], slopes])
 
-    return _in_chunks(kernel, work, inputs, rows, tables)
+
+def _as_function_of(
+    work: Any, names: tuple[str, ...], local: Local, rows: Array, tables: Any
+) -> tuple[Any, Array]:
+    """The work as a function of these parameters, stacked, which is traced only once."""
+    function = jax.jit(lambda x: work(local | dict(zip(names, x, strict=True)), rows, tables))
+    return function, _stacked(local, names)
+
+
+def _with_columns(function: Any, point: Array) -> Array:
+    value, push = jax.linearize(function, point)
+    return jnp.concatenate([value[None], _for_each_row(push, point)])
+
+
+def _for_each_row(linear: Any, example: Array) -> Array:
+    """A linear map of each array that is 1 in one row. A narrow chunk takes several at a time."""
+    count, lanes = example.shape
+    rounds = -(-count // max(_FEWEST_LANES // lanes, 1))
+    units = jnp.eye(rounds * -(-count // rounds), count)[..., None] * jnp.ones(lanes)
+    if len(units) == rounds:
+        return lax.map(linear, units)
+    return jnp.concatenate(lax.map(jax.vmap(linear), units.reshape(rounds, -1, count, lanes)))[
+        :count
+    ]
 
 
 def _stacked(local: Local, names: Iterable[str]) -> Array:
@@ -120,27 +116,19 @@ def _first_derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Arra
 
 
 def _second_derivative(kernel: Kernel, names: tuple[str, ...], primals: Any, tangents: Any) -> Any:
-    local, rows, tables = primals
-    along = _moving(tangents[0])
-    others = tuple(name for name in local if name not in along)
-    point, held = _stacked(local, along), [_stacked(local, others)] if others else []
+    def work(*chunk: Any) -> Array:
+        slopes = partial(_chunk_slopes, kernel, names)
+        return _with_columns(*_as_function_of(slopes, _moving(tangents[0]), *chunk))
 
-    def column(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(
-            lambda point: _slopes_of(kernel, names, [point, *held], along + others, rows, tables),
-            (point,),
-            (jnp.broadcast_to(direction[:, None], point.shape),),
-        )
-
-    results, columns = lax.map(column, jnp.eye(len(along)))
-    return results[0], _chain(columns, tangents[0])
+    both = _in_chunks(kernel, work, *primals)
+    return both[0], _chain(both[1:], tangents[0])
 
 
 _value.defjvp(_first_derivative, symbolic_zeros=True)
 _with_slopes.defjvp(_second_derivative, symbolic_zeros=True)
 
 
-def _in_chunks(kernel: Kernel, work: Any, inputs: Any, rows: Array, tables: Any) -> Array:
+def _in_chunks(kernel: Kernel, work: Any, local: Local, rows: Array, tables: Any) -> Array:
     lanes = len(rows)
     usual = kernel.cpu_width if jax.default_backend() == "cpu" else lanes
     width = max(min(usual, lanes, memory_budget() // kernel.bytes_per_lane()), 1)
@@ -149,23 +137,18 @@ def _in_chunks(kernel: Kernel, work: Any, inputs: Any, rows: Array, tables: Any)
         padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -lanes % width)], **padding)
         return jnp.moveaxis(padded.reshape(*values.shape[:-1], -1, width), -2, 0)
 
-    inputs = jax.tree.map(partial(chunked, mode="edge"), inputs)
-    rows = chunked(rows, constant_values=-1)
+    inputs, rows = chunked(_stacked(local, local), mode="edge"), chunked(rows, constant_values=-1)
 
     @jax.jit
-    def solve(chunk: Array, scratch: Any) -> tuple[Array, Any]:
-        own_inputs, own = jax.tree.map(lambda values: values[chunk], (inputs, rows))
+    def solve(chunk: Array) -> Array:
+        own = rows[chunk]
         # Skipped lanes repeat a real one, so that they stay finite and add no work.
         filled = jnp.where(own >= 0, own, jnp.maximum(own.max(), 0))
-        result, scratch = work(own_inputs, filled, tables, scratch)
-        return jnp.where(own >= 0, result, 0), scratch
-
-    def one_chunk(chunk: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        result, scratch = solve(chunk, carry[1])
-        return carry[0].at[chunk].set(result), scratch
+        result = work(dict(zip(local, inputs[chunk], strict=True)), filled, tables)
+        return jnp.where(own >= 0, result, 0)
 
     needed = jnp.max((rows.max(axis=1) >= 0) * (np.arange(len(rows)) + 1))
-    scratch = kernel.scratch(width)
-    results = jnp.zeros((len(rows), *jax.eval_shape(solve, needed, scratch)[0].shape))
-    results = jnp.moveaxis(lax.fori_loop(0, needed, one_chunk, (results, scratch))[0], 0, -2)
+    blank = jnp.zeros((len(rows), *jax.eval_shape(solve, needed).shape))
+    results = lax.fori_loop(0, needed, lambda chunk, done: done.at[chunk].set(solve(chunk)), blank)
+    results = jnp.moveaxis(results, 0, -2)
     return results.reshape(*results.shape[:-2], -1)[..., :lanes]

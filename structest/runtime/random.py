@@ -5,7 +5,7 @@ one key share their luck across scenarios, and the two people in a tie get the s
 sum of their luck without exchanging a message. JAX's own generator would cost several times more.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from zlib import crc32
 
 import jax
@@ -84,3 +84,9 @@ class Dice(NamedTuple):
         salts = salt if rows is None else salt + np.arange(rows, dtype=np.uint32)[:, None] * _GOLDEN
         bits = scramble(scramble(self.second ^ salts) + self.first)
         return _as_uniform(bits)
+
+
+def draw_index(probabilities: Any, uniform: Any) -> Any:
+    """Invert the distribution along the last axis."""
+    cumulative = probabilities.cumsum(axis=-1)
+    return (cumulative[..., :-1] < uniform[..., None] * cumulative[..., -1:]).sum(axis=-1)

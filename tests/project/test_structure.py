@@ -22,6 +22,7 @@ LAYERS = [
     "core",
     "runtime",
     "blocks",
+    "engine",
     "data",
     "optimize",
     "results",

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -64,13 +65,16 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
     return jnp.concatenate(lax.map(jax.vmap(linear), directions))[:size]
 
 
+_BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
 _fast_scores = jax.jit(_values_and_scores, static_argnums=(0, 1))
 _fast_hessian = jax.jit(_hessian, static_argnums=(0, 1))
 
 
 def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
     if isinstance(model, HasBatches):
-        return model._batches(data)
+        if data not in _BATCHES:
+            _BATCHES[data] = model._batches(data)
+        return _BATCHES[data]
     return [Batch(np.arange(len(data)), len(data), data.bare())]
 
 

@@ -26,7 +26,6 @@ from structest.data.table import Table
 from structest.estimators.user_model import UnitModel
 from structest.models.catalog import MODELS, build_model
 from structest.models.common.types import log_prior, prior_names, type_names
-from structest.models.standard.dynamic.model import DynamicChoice
 
 
 class _Arrays(NamedTuple):
@@ -92,6 +91,9 @@ class Mixture(UnitModel):
         parse_formula(self.prior)
         return self
 
+    def _solver(self) -> str:
+        return self.model._solver()
+
     def specification(self) -> dict[str, Any]:
         """The settings as plain data, from which the model can be built again.
 
@@ -132,9 +134,6 @@ class Mixture(UnitModel):
                 "These data were read by another model. Read them again: model.read(data.frame)."
             )
         units, inner = data.description, data.arrays.inner
-        if isinstance(self.model, DynamicChoice):
-            # It budgets memory: every type is solved, with every type's derivatives.
-            inner = replace(inner, labels={**inner.labels, "copies": self.types**2})
         members = units.members if isinstance(units, _Groups) else units
         return replace(inner, description=members)
 

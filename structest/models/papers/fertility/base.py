@@ -16,6 +16,7 @@ from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
 from structest.data.reader import Source
+from structest.engine.kernel import solver_name
 from structest.models.papers.fertility.income import IncomeStep, estimate_income
 from structest.models.papers.fertility.lives.histories import Lived, simulate_lives, split_effect
 from structest.models.papers.fertility.lives.outcomes import (
@@ -33,6 +34,7 @@ from structest.models.papers.fertility.parameters import (
     parameter_meaning,
     published_table,
 )
+from structest.models.papers.fertility.problem import check_extension
 from structest.models.papers.fertility.settings import FertilitySettings
 
 
@@ -52,6 +54,31 @@ class FertilityBase(FertilitySettings):
         """
         return fertility_parameters(self, data)
 
+    def specification(self) -> dict[str, Any]:
+        """The settings as plain data. An extension's functions appear by name.
+
+        Returns:
+            The model's name and settings.
+        """
+        settings = self.model_dump(mode="json", exclude={"extension"})
+        if self.extension is None:
+            return {"name": self.name, **settings}
+        # Only a name from the catalog makes `load` try to rebuild the model.
+        return {
+            "name": f"extended {self.name}",
+            **settings,
+            "extension": self.extension._described(),
+        }
+
+    def _solver(self) -> str:
+        return solver_name()
+
+    def _checked(self, data: Dataset) -> Dataset:
+        """The data, once any extension is seen to be valid for them at its starting values."""
+        if self.extension:
+            check_extension(self, data)
+        return data
+
     def _meaning(self, name: str) -> str:
         return parameter_meaning(self, name)
 
@@ -61,7 +88,7 @@ class FertilityBase(FertilitySettings):
         Returns:
             The values by name.
         """
-        estimates, names = published_table()["estimate"], self.parameters()
+        estimates, names = published_table()["estimate"], self.replace(extension=None).parameters()
         unpublished = [name for name in names if name not in estimates]
         if unpublished:
             raise SpecificationError(

@@ -19,7 +19,7 @@ from structest.data.births.panel import MOST_CHILDREN, YOUNG_COLUMNS
 from structest.data.formula import parse_formula
 from structest.data.table import Table
 from structest.models.papers.fertility.base import FertilityBase
-from structest.models.papers.fertility.lives.histories import draw_index, live
+from structest.models.papers.fertility.lives.histories import live
 from structest.models.papers.fertility.lives.lifecycle import (
     Cohort,
     LifeCycle,
@@ -44,6 +44,7 @@ from structest.models.papers.fertility.panel.survey import draw_women
 from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES
 from structest.runtime.lanes import Local
+from structest.runtime.random import draw_index
 
 COUNTS = ("children_born", "children_living")
 
@@ -97,6 +98,7 @@ class FertilityCrossSection(FertilityBase):
         child_mortality: Deaths per 1,000 at ages 0 to 3, if the mother was not infected at the
             birth.
         child_mortality_hiv: The same if she was.
+        extension: Further states, choices, utility and transitions of your own.
         marriage_bands: The ages that divide the moments' groups of age at marriage.
         last_year_share: The share of births at her present age that precede the interview.
     """
@@ -129,7 +131,7 @@ class FertilityCrossSection(FertilityBase):
             ["children", *YOUNG_COLUMNS], 0
         )
         as_panel = rows.assign(**blank, hiv_test=pd.Categorical([None] * len(rows)))
-        panel = build_dataset(self, replace(units, frame=as_panel))
+        panel = self._checked(build_dataset(self, replace(units, frame=as_panel)))
         first_birth = rows.get("first_birth_age", pd.Series(np.nan, rows.index)).to_numpy()
         early = first_birth <= rows["marriage_age"].to_numpy()
         entry = np.where(
@@ -296,6 +298,8 @@ def _check_interviews(model: FertilityCrossSection, table: Table) -> None:
             "first_birth_age does not fit her age and children_born.",
         )
         table.note(first <= married, "gave birth by the age of marriage, so enter at that birth")
+    for name in model.extended.covariates:
+        table.number(name)
     for name in model.covariates:
         if name != "marriage_age":
             table.covariate(name, model.categories.get(name))
@@ -321,7 +325,7 @@ def _seen(model: Any, child_age: Any, at_entry: Any) -> Array:
 class ChildrenByAge(WholeLife):
     """At each age: births and living children of those alive, and the chance of being alive."""
 
-    def value(self, local: Local, rows: Array, tables: Cohort, scratch: Any) -> tuple[Array, Any]:
+    def value(self, local: Local, rows: Array, tables: Cohort) -> Array:
         model, life = self.lives.model, LifeCycle(self.lives, local, tables, rows)
         years = np.arange(model.choice_years)
         at_entry = (years[:, None] + 1 == tables.entry[rows]) & (tables.pattern[rows] == 1)
@@ -338,7 +342,7 @@ class ChildrenByAge(WholeLife):
         ]
         return jnp.concatenate(
             [(alive * count).sum(axis=0) / alive.sum(axis=0) for count in counts]
-        ), scratch
+        )
 
 
 @partial(jax.jit, static_argnums=0)

@@ -65,6 +65,7 @@ class Fertility(FertilityBase):
         child_mortality: Deaths per 1,000 at ages 0 to 3, if the mother was not infected at the
             birth.
         child_mortality_hiv: The same if she was.
+        extension: Further states, choices, utility and transitions of your own.
 
     Examples:
         >>> model = st.Fertility(types=2, lambda2="type + schooling")
@@ -84,7 +85,8 @@ class Fertility(FertilityBase):
             covariates=self.covariates,
             categories=self.categories,
         )
-        return build_dataset(self, check_panel(table, rules))
+        self.extended._type_columns(table)
+        return self._checked(build_dataset(self, check_panel(table, rules)))
 
     def _unit_count(self, data: Dataset) -> int:
         return len(data.arrays.women.last_row)

@@ -64,10 +64,19 @@ def shared_names(model: FertilitySettings) -> list[str]:
     return [*model.cost_groups, "lambda5", "lambda6", "delta", "sigma_p", *consumption]
 
 
+def extension_names(model: FertilitySettings) -> dict[str, list[str]]:
+    """For each of the extension's parameters, its one name or its name for each type."""
+    extension = model.extended
+    return {
+        n: names_by_type(n, model.types if n in extension.varying else 1) for n in extension.names
+    }
+
+
 def parameter_names(model: FertilitySettings, equations: Sequence[Equation]) -> list[str]:
     names = [n for e in equations for column in e.columns for n in e.names(column, model.types)]
     reports = [*names_by_type("p_test", model.types), "sigma_b"] if model.has_beliefs else []
-    return list(dict.fromkeys([*names, *shared_names(model), *reports]))
+    extra = [name for each in extension_names(model).values() for name in each]
+    return list(dict.fromkeys([*names, *shared_names(model), *reports, *extra]))
 
 
 def declared_equations(model: FertilitySettings) -> list[Equation]:
@@ -105,6 +114,8 @@ def fertility_parameters(model: FertilitySettings, data: Dataset | None) -> Para
             replace(first_step, start=published.get(first_step.name, 0.0), fixed=True)
             for first_step in [*by_name["income"], Parameter("sigma_y", lower=0.0, scale=0.3)]
         ]
+    for own in model.extended.start:
+        listed += [replace(own, name=name) for name in extension_names(model)[own.name]]
     return Parameters(listed)
 
 
@@ -155,6 +166,7 @@ def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
         moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
         stages.append(Stage("beliefs", answers, moves, prior_sd=1.5))
     costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]
+    costs += extension_names(model).values()
     stages.append(Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs))
     return stages + [Stage("all together", data, singly(""), prior_sd=2.0)] * (model.types > 1)
 

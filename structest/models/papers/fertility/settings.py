@@ -10,6 +10,7 @@ from structest.blocks.survival import HIV_SURVIVAL_SCALE
 from structest.core.limits import TypeCount
 from structest.data.formula import Formula, parse_formula
 from structest.data.reader import TableModel
+from structest.models.papers.fertility.extension import NO_EXTENSION, FertilityExtension
 
 YOUNG_AGES = 4
 
@@ -63,6 +64,7 @@ class FertilitySettings(TableModel):
     survival_shape: float = Field(default=2.0, gt=0)
     child_mortality: _Rates = (115.0, 26.0, 18.0, 8.0)
     child_mortality_hiv: _Rates = (331.0, 128.0, 87.0, 41.0)
+    extension: FertilityExtension | None = None
 
     @field_validator("lambda2", "lambda3", "lambda4", "perceived", "actual", "prior", "income")
     @classmethod
@@ -79,10 +81,16 @@ class FertilitySettings(TableModel):
             )
         if np.any(np.diff([self.first_age, *self.cost_ages, self.last_choice_age + 1]) <= 0):
             raise ValueError("cost_ages must rise, from above first_age up to last_choice_age.")
+        if self.shocks == "normal" and len(self.extended.choices or ()) > 2:
+            raise ValueError('normal shocks need two choices. Use shocks="logit".')
         for name, formula in self.formulas.items():
             for variable in set(formula.variables) & _SUPPLIED["prior"] - self.supplied(name):
                 raise ValueError(f'{name} takes covariates that never change, not "{variable}".')
         return self
+
+    @property
+    def extended(self) -> FertilityExtension:
+        return self.extension or NO_EXTENSION
 
     @property
     def ages(self) -> np.ndarray:
@@ -126,6 +134,10 @@ class FertilitySettings(TableModel):
 
     @property
     def covariates(self) -> list[str]:
-        """The columns, constant for a woman, that the formulas read."""
+        """The columns, constant for a woman, that the formulas and the extension read."""
         used = (name for formula in self.formulas.values() for name in formula.variables)
-        return [name for name in dict.fromkeys(used) if name not in _SUPPLIED["prior"]]
+        return [
+            name
+            for name in dict.fromkeys([*used, *self.extended.covariates])
+            if name not in _SUPPLIED["prior"]
+        ]

@@ -1,9 +1,9 @@
 """What a user declares of a dynamic choice model."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -13,9 +13,7 @@ from structest.core.dataset import Dataset
 from structest.core.errors import did_you_mean
 from structest.core.parameters import Parameters
 from structest.estimators.user_model import UserModel
-
-MOST_STATES = 10_000_000
-"""Refused whatever the memory budget, before any grid is built."""
+from structest.models.common.states import Choices, States, Steps
 
 _HIGHEST_DISCOUNT = 1 - 1e-9
 
@@ -23,10 +21,10 @@ Function = Callable[..., Any]
 
 
 class DynamicSettings(UserModel):
-    states: dict[str, tuple[int, ...] | tuple[float, ...]] = Field(min_length=1)
-    choices: tuple[str, ...] | tuple[int, ...] | tuple[float, ...] = Field(min_length=2)
+    states: States = Field(min_length=1)
+    choices: Choices
     utility: Function
-    transition: Function
+    transition: Steps
     discount: float | str
     periods: tuple[int, ...] | None = Field(None, min_length=1)
     terminal: Function | None = None
@@ -42,22 +40,16 @@ class DynamicSettings(UserModel):
     unit: str = "unit"
     period: str = "period"
     choice: str = "choice"
-
-    @field_validator("states", mode="before")
-    @classmethod
-    def _grids(cls, states: Any) -> Any:
-        if not isinstance(states, Mapping) or not all(
-            hasattr(v, "__len__") for v in states.values()
-        ):
-            raise ValueError('list the values of each variable, as in {"children": range(10)}.')
-        if (count := math.prod(map(len, states.values()))) > MOST_STATES:
-            raise ValueError(f"they make {count:,} states, and the limit is {MOST_STATES:,}.")
-        grids = {name: np.asarray(values) for name, values in states.items()}
-        for name, grid in grids.items():
-            numbers = grid.ndim == 1 and grid.size and grid.dtype.kind in "biuf"
-            if not numbers or not np.isfinite(grid).all() or np.any(grid[1:] <= grid[:-1]):
-                raise ValueError(f'the values of "{name}" must be numbers in rising order.')
-        return {name: tuple((grid + 0).tolist()) for name, grid in grids.items()}
+    expectations: dict[str, Literal["constant", "foreseen"]] = {}
+    unobserved_choices: Literal["skip", "sum"] = "skip"
+    hidden: tuple[str, ...] = ()
+    unknown: tuple[str, ...] = ()
+    actual: Steps | None = None
+    prior: Function | None = None
+    observed: tuple[str, ...] = ()
+    density: Function | None = None
+    draw: Function | None = None
+    statistics: Function | None = None
 
     @field_validator("periods", mode="before")
     @classmethod
@@ -66,16 +58,41 @@ class DynamicSettings(UserModel):
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
-        columns = [self.unit, self.period, self.choice, *self.states, *self.covariates]
+        columns = [
+            self.unit,
+            self.period,
+            self.choice,
+            *self.states,
+            *self.covariates,
+            *self.observed,
+        ]
         finite, names = self.periods is not None, self.starting_values()
         if isinstance(self.discount, str) and self.discount not in names:
             hint = did_you_mean(self.discount, names)
             raise ValueError(f'discount is "{self.discount}", which is no parameter. {hint}')
         discount = names[self.discount] if isinstance(self.discount, str) else self.discount
+        for setting, among in (
+            ("hidden", self.states),
+            ("unknown", self.states),
+            ("expectations", self.covariates),
+        ):
+            for name in (name for name in getattr(self, setting) if name not in among):
+                raise ValueError(f'{setting} names "{name}". {did_you_mean(name, among)}')
         faults = {
             'a choice cannot be named "value", which is an outcome.': "value" in self.choices,
-            "the choices must differ.": len({str(c).lower() for c in self.choices})
-            < len(self.choices),
+            "transition needs at least one step.": not self.transition,
+            "the states have too many combinations to number.": math.prod(
+                map(len, self.states.values())
+            )
+            * len(self.periods or [0])
+            * len(self.choices)
+            > 2**60,
+            "a foreseen covariate needs a finite horizon: set periods.": self._foreseen
+            and not finite,
+            "give `observed` and `density` together.": bool(self.observed) != bool(self.density),
+            "`prior` is for hidden or unknown states, and there are none.": self.prior
+            and not self._latent,
+            "she must know at least one state.": set(self.states) <= set(self.unknown),
             f"each variable needs a name of its own: {', '.join(columns)}.": len(set(columns))
             < len(columns),
             'normal shocks need two choices. Use "logit".': self.shocks == "normal"
@@ -109,27 +126,23 @@ class DynamicSettings(UserModel):
         )
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(values) for values in self.states.values())
-
-    @property
-    def state_count(self) -> int:
-        return math.prod(self.shape)
-
-    @property
-    def rules_out_rows(self) -> bool:
-        """Whether a row with a declared state and choice can still be impossible."""
-        return self.available is not None or self.score_transitions
-
-    @property
     def choice_names(self) -> list[str]:
         """Each choice as the name of an outcome or a column."""
         return [c if isinstance(c, str) else f"{self.choice}_{c:g}" for c in self.choices]
 
-    def state_values(self, index: Any) -> dict[str, np.ndarray]:
-        """The variables of the states with these numbers. The last variable changes fastest."""
-        positions = np.unravel_index(index, self.shape)
-        return {
-            name: np.array(values)[position]
-            for (name, values), position in zip(self.states.items(), positions, strict=True)
-        }
+    @property
+    def _latent(self) -> list[str]:
+        """The states that the data need not show."""
+        return [name for name in self.states if name in (*self.hidden, *self.unknown)]
+
+    @property
+    def _foreseen(self) -> list[str]:
+        return [name for name, rule in self.expectations.items() if rule == "foreseen"]
+
+    @property
+    def _scores_moves(self) -> bool:
+        return self.score_transitions or self._sums_choices
+
+    @property
+    def _sums_choices(self) -> bool:
+        return self.unobserved_choices == "sum" or bool(self._latent)

@@ -7,8 +7,6 @@ import pytest
 from scipy import special, stats
 
 import structest as st
-from structest.estimators.mle.likelihood import _fast_hessian
-from structest.models.standard.dynamic.arrays import working_bytes
 
 SKILLS, CHOICES, AGES = (0.0, 1.0, 2.5, 5.0), ("rest", "work", "study"), range(18, 23)
 TRUE = {"wage": 0.6, "fee": 0.8, "learn": 0.7}
@@ -103,7 +101,6 @@ def test_the_likelihood_and_its_gradient_match_recursion_in_batches(career, live
     # Half the people share a city, and each of the others needs a solution of her own.
     rows = lives.frame.query("unit <= 300").eval("city = 1 + unit % 2 * unit / 200")
     monkeypatch.setenv("STRUCTEST_MEMORY_MB", "1")
-    assert 150 * working_bytes(career) > 2**20
     data = career.read(rows)
 
     def total(params):
@@ -199,21 +196,11 @@ def test_types_simulate_the_outcomes_that_they_predict():
     assert each["choice"].mean() == pytest.approx(expected, abs=3 * each["choice"].sem())
 
 
-def test_the_memory_estimate_covers_what_the_compiler_asks_for():
-    model = st.DynamicChoice(
-        **MACHINE | {"states": {"wear": range(2000)}, "periods": 30, "shocks": "logit"}
-    )
-    data = model.read({"unit": [1], "period": [0], "wear": [0], "choice": [0]})
-    arguments = model.parameters().layout, np.ones(2), np.ones(0), data.bare(), np.ones(1)
-    used = _fast_hessian.lower(model, *arguments).compile().memory_analysis().temp_size_in_bytes
-    assert used < working_bytes(model) < 10 * used
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
         ({"states": {"wear": range(10**12)}}, "the limit is 10,000,000"),
-        ({"states": {"wear": range(300), "b": range(300)}}, "90,000 states.*STRUCTEST_MEMORY_MB"),
+        ({"hidden": ["waer"]}, 'Did you mean "wear"'),
         ({"states": {"wear": ["new", "old"]}}, "numbers in rising order"),
         ({"discount": 1.0}, "below 1"),
         ({"discount": "bta"}, 'Did you mean "beta"'),

@@ -35,7 +35,7 @@ def weibull_fitter():
     fitter = lifelines.WeibullAFTFitter()
     # Its default stops the search two digits short of what is compared here.
     fitter._scipy_fit_method = "BFGS"
-    fitter._scipy_fit_options = {"gtol": 1e-8}
+    fitter._scipy_fit_options = {"gtol": 1e-7}  # rounding stops it short of 1e-8 on some processors
     return fitter
 
 

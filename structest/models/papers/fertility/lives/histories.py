@@ -12,6 +12,13 @@ from jax import Array, lax
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params
+from structest.models.common.states import as_steps
+from structest.models.papers.fertility.declaration import (
+    HAS_CHILD,
+    PATTERNS,
+    Declaration,
+    over_lanes_of,
+)
 from structest.models.papers.fertility.lives.lifecycle import Cohort, LifeCycle, mother_alive
 from structest.models.papers.fertility.lives.population import (
     find_profiles,
@@ -21,9 +28,10 @@ from structest.models.papers.fertility.lives.population import (
     woman_weights,
 )
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy
-from structest.models.papers.fertility.problem import HAS_CHILD, PATTERNS, Lives
+from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
 from structest.runtime.devices import padded_size
+from structest.runtime.random import draw_index
 
 _PROFILES_AT_ONCE = 32
 _MOST_LIVES = 5_000_000
@@ -38,16 +46,25 @@ class Lived(NamedTuple):
     child_death_age: Any
 
 
-def draw_index(probabilities: Any, uniform: Any) -> Any:
-    """Invert the distribution along the last axis."""
-    cumulative = probabilities.cumsum(axis=-1)
-    return (cumulative[..., :-1] < uniform[..., None] * cumulative[..., -1:]).sum(axis=-1)
-
-
 def advance(older: Array, pattern: Array, survives: Array, pregnant: Array) -> tuple[Array, Array]:
     """Next year's state, given which young ages [lives, 4] survive."""
     aged = (jnp.asarray(HAS_CHILD)[pattern] * survives) @ (2 << np.arange(YOUNG_AGES))
     return older + aged // PATTERNS, aged % PATTERNS + pregnant
+
+
+def extension_draws(declaration: Declaration, shape: tuple[int, ...], key: Array) -> Array:
+    """Uniform draws for conception and an extension's steps, apart from the model's own."""
+    count = 1 + len(as_steps(declaration.extension.transition))
+    return jax.random.uniform(jax.random.fold_in(key, 1), (count, *shape))
+
+
+def draw_choice(
+    declaration: Declaration, inputs: Any, key: Array, shares: Array, taste: Array, luck: Array
+) -> tuple[Array, Array]:
+    """Her choice and whether she conceives, given the probability of each choice but the first."""
+    choice = (taste < jnp.cumsum(shares[::-1], axis=0)).sum(axis=0)
+    chances = over_lanes_of(declaration.conceptions, inputs, key)
+    return choice, luck < jnp.take_along_axis(chances, choice[None], axis=0)[0]
 
 
 def live(life: LifeCycle, lane: Array, key: Array, until: Array | None = None) -> Lived:
@@ -73,23 +90,33 @@ def live(life: LifeCycle, lane: Array, key: Array, until: Array | None = None) -
         reach = jnp.cumprod(1 - rate - excess * (infected_at <= year + 1)[:, None], axis=1)
         return (frailty[:, None] < reach).sum(axis=1)
 
+    declaration, policy = life.lives.declaration, life.policy()
+    numbers = jnp.asarray(declaration.policy.table)
+    inputs = jax.tree.map(lambda values: values[..., lane], life.inputs())
+
     def one_year(state: Any, year: Any) -> tuple[Any, Any]:
-        older, pattern, lifespans = state
-        position, policy, taste, frailty = year
+        older, pattern, extra, lifespans = state
+        position, taste, frailty, others = year
         pattern = jnp.where(entry == position, first_pattern, pattern)
-        wants = taste < policy[history, pattern, older, lane]
-        pregnant = wants & (position >= entry) & (position <= last_alive)
+        shares = policy[numbers[position, older, pattern, extra], history, :, lane].T
+        key = declaration.key(position, older, pattern, extra)
+        choice, conceives = draw_choice(declaration, inputs, key, shares, taste, others[0])
+        pregnant = conceives & (position >= entry) & (position <= last_alive)
         older, pattern = advance(older, pattern, lifespans > np.arange(YOUNG_AGES), pregnant)
+        key = declaration.key(position, older, pattern, extra)
+        moved = over_lanes_of(declaration.extra_move, inputs, key, choice, others[1:])
+        extra = jnp.where(position >= entry, moved, extra)
         newborn = jnp.where(
             position + 1 == entry, lifespan(position, draws[:, 2]), lifespan(position, frailty)
         )
         lifespans = jnp.column_stack([newborn, lifespans[:, :-1]])
         born = pregnant | ((position + 1 == entry) & (first_pattern == 1))
-        return (older, pattern, lifespans), (born, jnp.where(born, newborn, YOUNG_AGES))
+        return (older, pattern, extra, lifespans), (born, jnp.where(born, newborn, YOUNG_AGES))
 
     nothing = jnp.zeros(len(lane), int)
-    start = nothing, nothing, jnp.zeros((len(lane), YOUNG_AGES), int)
-    each_year = jnp.arange(years), life.policy(), *draws[:, 3:].T.reshape(2, years, -1)
+    start = nothing, nothing, nothing, jnp.zeros((len(lane), YOUNG_AGES), int)
+    others = jax.vmap(partial(extension_draws, declaration, (years,)), out_axes=-1)(key)
+    each_year = jnp.arange(years), *draws[:, 3:].T.reshape(2, years, -1), others.swapaxes(0, 1)
     pregnant, death_age = lax.scan(one_year, start, each_year)[1]
     return Lived(infected_at, last_alive, pregnant.T, death_age.T.astype(jnp.int8))
 

@@ -49,9 +49,10 @@ class WholeLife(Kernel):
     cpu_width = 8
 
     def bytes_per_lane(self) -> int:
-        years = self.lives.model.choice_years
+        declaration = self.lives.declaration
+        infections = declaration.choice_years + 1 if self.lives.model.hiv else 1
         solutions = (self.tests + 1) * (self.tests + 2) // 2
-        return 8 * 16 * years**2 * (4 * years + (20 + self.tests) * solutions)
+        return 4 * declaration.policy.solver.bytes_per_lane * (infections + solutions)
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Outcomes(WholeLife):
     names: tuple[str, ...]
     by_result: bool
 
-    def value(self, local: Local, rows: Array, tables: Any, scratch: Any) -> tuple[Array, Any]:
+    def value(self, local: Local, rows: Array, tables: Any) -> Array:
         cohort, tested_at = tables
         life = LifeCycle(self.lives, local, cohort, rows)
         alive, infection = mother_alive(life.survival), life.infection()
@@ -77,7 +78,7 @@ class Outcomes(WholeLife):
         sums = jnp.einsum(
             "gil,oi...l->og...l", shares, jnp.stack(jnp.broadcast_arrays(*per_infection))
         )
-        return sums.reshape(-1, len(rows)), scratch
+        return sums.reshape(-1, len(rows))
 
     def _totals(self, life: LifeCycle, alive: Array) -> list[Array]:
         model, prevention = self.lives.model, life.cohort.levers.prevention

@@ -50,6 +50,7 @@ def find_profiles(model: FertilitySettings, units: Units, *more: np.ndarray) -> 
     used = {
         v for name, formula in model.formulas.items() if name != "prior" for v in formula.variables
     }
+    used |= set(model.extended.covariates)
     keys = [
         women[name]
         for name in ["marriage_age", *model.covariates]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from structest.core.dataset import Dataset, Units
 from structest.core.model import Batch
@@ -27,6 +27,7 @@ class Women(NamedTuple):
     seen_results: Int[Array, "women tests"]
     report_ages: Int[Array, "women reports"]
     beans: Int[Array, "women reports"]
+    covariates: dict[str, Float[Array, "women"]]  # those of an extension
 
 
 class Spells(NamedTuple):
@@ -34,7 +35,8 @@ class Spells(NamedTuple):
 
     They are sorted so that neighbours reach the same states. `older` is the fewest children aged 4
     and over in the spell, and `states` count from there: 16 for each older child, plus a bit for
-    each young age.
+    each young age. `extra` is the code of an extension's states, and `chosen` the position of her
+    choice among an extension's. `pregnant` and `chosen` are -1 where they are not observed.
     """
 
     woman: Int[Array, "spells"]
@@ -43,6 +45,8 @@ class Spells(NamedTuple):
     older: Int[Array, "spells"]
     states: Int[Array, "spells years"]
     pregnant: Int[Array, "spells years"]
+    extra: Int[Array, "spells years"]
+    chosen: Int[Array, "spells years"]
 
 
 class Panel(NamedTuple):
@@ -71,7 +75,7 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
     beans = rows["beans"].fillna(-1).to_numpy(int) if model.has_beliefs else np.full(len(rows), -1)
 
     # A result matters only to the choices and reports that come after it.
-    chooses = rows["pregnant"].notna().to_numpy()
+    chooses = _is_scored(model, rows)
     informed = np.where(chooses, year, np.where(beans >= 0, year - 1, -1))
     seen &= year <= pd.Series(informed).groupby(woman).transform("max").to_numpy()
 
@@ -92,6 +96,7 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
         listed(result, seen),
         listed(year, beans >= 0),
         listed(beans, beans >= 0),
+        {name: first_rows[name].to_numpy(float) for name in model.extended.covariates},
     )
     tests_so_far = pd.Series(seen).groupby(woman).cumsum().to_numpy()
     spells, spread = _spells(model, rows, woman, year, tests_so_far)
@@ -100,7 +105,7 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
     )
     labels = {
         "equations": tuple(equation for equation, _ in built.values()),
-        "spread": padded_size(spread, smallest=2),
+        "spread": padded_size(spread, smallest=1),
         "span": next(
             n for n in (4, 8, 16, model.choice_years) if n >= min(span, model.choice_years)
         ),
@@ -113,7 +118,14 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
 def data_settings(model: FertilitySettings) -> tuple[Any, ...]:
     """The settings that shape the arrays; models that agree on them can share a panel."""
     formulas = tuple((name, formula.text) for name, formula in model.formulas.items())
-    return model.first_age, model.last_choice_age, model.last_age, formulas
+    extension = model.extended
+    extra = tuple(extension.states.items()), extension.choices, extension.covariates
+    return model.first_age, model.last_choice_age, model.last_age, formulas, extra
+
+
+def _is_scored(model: FertilitySettings, rows: pd.DataFrame) -> np.ndarray:
+    married = rows["age"] >= rows["marriage_age"]
+    return (rows["pregnant"].notna() | (married & (model.extended._chosen(rows) >= 0))).to_numpy()
 
 
 def _spells(
@@ -123,9 +135,9 @@ def _spells(
     year: np.ndarray,
     tests: np.ndarray,
 ) -> tuple[Spells, int]:
-    """The spells, and how far any runs ahead of one more older child a year (as with twins)."""
+    """The spells, and how far anyone's older children run ahead of one for each year of age."""
     years = model.choice_years
-    scored = rows["pregnant"].notna().to_numpy() & (year < years)
+    scored = _is_scored(model, rows) & (year < years)
     rows = rows[scored]
     choices = pd.DataFrame(
         {
@@ -139,19 +151,22 @@ def _spells(
     choices["start"] = groups["year"].transform("min")
     choices["fewest"] = groups["older"].transform("min")
     slot = choices["older"] - choices["fewest"]
-    ahead = (slot - (choices["year"] - choices["start"])).to_numpy()
-    choices["reach"] = ahead + np.bitwise_count(young_pattern(rows))
+    choices["reach"] = rows["children"].to_numpy() - (choices["year"] - choices["start"])
     each = choices.groupby(["woman", "tests"])[["start", "fewest", "reach"]].max().reset_index()
     states = np.full((len(each), years), -1)
-    pregnant = np.zeros_like(states)
+    pregnant, extra, chosen = np.zeros((3, *states.shape), int)
     cell = groups.ngroup().to_numpy(), choices["year"].to_numpy()
     states[cell] = 16 * slot + young_pattern(rows)
-    pregnant[cell] = rows["pregnant"]
+    pregnant[cell] = rows["pregnant"].fillna(-1)
+    extra[cell], chosen[cell] = model.extended._codes(rows), model.extended._chosen(rows)
     order = np.lexsort([each.pop("reach"), each["start"]])
     columns: Any = [
-        values[order].astype(np.int32) for values in (*each.to_numpy().T, states, pregnant)
+        values[order].astype(np.int32)
+        for values in (*each.to_numpy().T, states, pregnant, extra, chosen)
     ]
-    return _padded_spells(Spells(*columns)), int(ahead.max(initial=0))
+    return _padded_spells(Spells(*columns)), int(
+        np.max(older_children(rows) - year[scored], initial=0)
+    )
 
 
 def single_choices(
@@ -162,11 +177,15 @@ def single_choices(
     older: Array,
     pattern: Array,
     pregnant: Any = 1,
+    extra: Any = 0,
+    chosen: Any = -1,
 ) -> Spells:
     """Spells of one choice each."""
     now = jnp.arange(model.choice_years) == year[:, None]
-    states, chosen = jnp.where(now, pattern[:, None], -1), now * jnp.reshape(pregnant, (-1, 1))
-    return Spells(woman, tests, year, older, states, chosen)
+    by_year = (
+        jnp.where(now, jnp.reshape(x, (-1, 1)), -1) for x in (pattern, pregnant, extra, chosen)
+    )
+    return Spells(woman, tests, year, older, *by_year)
 
 
 def _padded_spells(spells: Spells) -> Spells:

@@ -17,16 +17,20 @@ from structest.blocks.beliefs import (
     probability_infected,
     update_on_test,
 )
-from structest.blocks.shocks import Shocks, log_choice_probability
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params, require_values
+from structest.engine.program import CLOSED, ZERO
 from structest.models.common.types import log_prior
-from structest.models.papers.fertility import solver
+from structest.models.papers.fertility.declaration import PATTERNS, over_lanes_of
 from structest.models.papers.fertility.equations import by_type, local_coefficients, names_by_type
-from structest.models.papers.fertility.panel.arrays import Panel, Spells, Women, data_settings
-from structest.models.papers.fertility.parameters import parameter_names, shared_names
-from structest.models.papers.fertility.problem import YOUNG_AGES, Lives, Problem
+from structest.models.papers.fertility.panel.arrays import Panel, Women, data_settings
+from structest.models.papers.fertility.parameters import (
+    extension_names,
+    parameter_names,
+    shared_names,
+)
+from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.runtime.lanes import Kernel, Local, over_lanes
 
@@ -35,20 +39,17 @@ ByType = Float[Array, "women types"]
 
 @dataclass(frozen=True)
 class Pregnancies(Kernel):
-    """The log-probability of a spell's choices."""
+    """The log-probability of a spell's choices, which lie in the `span` years from its start."""
 
     lives: Lives
-    spread: int = 0
+    spread: int
     span: int = 1
+    cpu_width = 128
 
     def bytes_per_lane(self) -> int:
-        # Two tapes of 16 doubles a block, doubled for a Hessian and again for the rest.
-        return 4 * 2 * 16 * 8 * solver.tape_blocks(self.lives.model.choice_years, self.spread)
+        return 8 * self.lives.declaration.likelihood(self.spread, self.span).solver.bytes_per_lane
 
-    def scratch(self, width: int) -> solver.Tape:
-        return solver.empty_tape(self.lives.model.choice_years, self.spread, width)
-
-    def problem(self, local: Local, rows: Array, panel: Panel) -> Problem:
+    def inputs(self, local: Local, rows: Array, panel: Panel) -> dict[str, Any]:
         lives, women, who = self.lives, panel.women, panel.spells.woman[rows]
         hazard, survival = lives.hazard("perceived", local, women, who), lives.survival()
         belief = prior_belief(hazard)
@@ -56,48 +57,33 @@ class Pregnancies(Kernel):
             ages, results = women.seen_ages[who].T, women.seen_results[who].T
             ages = jnp.where(jnp.arange(len(ages))[:, None] < panel.spells.tests[rows], ages, -1)
             belief = lives.belief_after(hazard, survival, ages, results, local.get("p_test", 1.0))
-        counts = lives.model.choice_years + self.spread + YOUNG_AGES + 1
-        risks = lives.risks(belief, survival)
-        return lives.problem(local, women, who, risks, panel.spells.older[rows], counts)
+        return lives.inputs(local, women, who, lives.risks(belief, survival))
 
-    def value(self, local: Local, rows: Array, tables: Panel, scratch: Any) -> tuple[Array, Any]:
-        seen = _Seen(tables.spells, rows, self.span, self.lives.model.shocks)
-        z, tape = seen.advantages(self.problem(local, rows, tables), scratch, for_adjoint=False)
-        return seen.loglik(z), tape
-
-    def value_and_slopes(
-        self, moving: Local, still: Local, rows: Array, tables: Panel, scratch: Any
-    ) -> tuple[tuple[Array, Local], Any]:
-        seen = _Seen(tables.spells, rows, self.span, self.lives.model.shocks)
-        problem, to_local = jax.vjp(lambda m: self.problem(m | still, rows, tables), moving)
-        z, tape = seen.advantages(problem, scratch, for_adjoint=True)
-        value, to_z = jax.vjp(seen.loglik, z)
-        seeds = jnp.zeros_like(problem.discount).at[seen.cells].add(*to_z(jnp.ones_like(value)))
-        slopes = solver.adjoint(problem, seen.triangle, seen.by_year, tape, seeds)
-        return (value, to_local(slopes)[0]), tape
-
-
-class _Seen:
-    """A chunk's observed choices, in the `span` years from the start of each spell."""
-
-    def __init__(self, spells: Spells, rows: Array, span: int, shocks: Shocks) -> None:
-        self.by_year, self.shocks = spells.states[rows].T, shocks
-        self.triangle = solver.Triangle.reached_from(self.by_year)
-        years, last = spells.start[rows] + jnp.arange(span)[:, None], len(self.by_year) - 1
-        self.cells = jnp.minimum(years, last), jnp.arange(len(rows))
-        self.states = jnp.where(years <= last, self.by_year[self.cells], -1)
-        self.pregnant = spells.pregnant[rows, self.cells[0]]
-
-    def advantages(
-        self, problem: Problem, tape: solver.Tape, for_adjoint: bool
-    ) -> tuple[Array, solver.Tape]:
-        return solver.advantages(
-            problem, self.triangle, self.cells[0], self.states, tape, self.shocks, for_adjoint
+    def value(self, local: Local, rows: Array, tables: Panel) -> Array:
+        declaration, spells = self.lives.declaration, tables.spells
+        solver, choice_rows = declaration.likelihood(self.spread, self.span)
+        years = spells.start[rows] + jnp.arange(self.span)[:, None]
+        state, pregnant, extra, chosen = (
+            by_year.at[rows, years].get(mode="fill", fill_value=-1)[:, None]
+            for by_year in (spells.states, spells.pregnant, spells.extra, spells.chosen)
         )
-
-    def loglik(self, z: Array) -> Array:
-        terms = log_choice_probability(jnp.where(self.pregnant, z, -z), self.shocks)
-        return jnp.where(self.states >= 0, terms, 0.0).sum(axis=0)
+        place = years[:, None], spells.older[rows] + state // PATTERNS, state % PATTERNS, extra
+        choices, inputs = (
+            jnp.arange(len(declaration.choices))[:, None],
+            self.inputs(local, rows, tables),
+        )
+        given = []
+        if declaration.extension.choices:
+            keys = jnp.where(state >= 0, declaration.key(*map(jnp.int64, place)), 0)[:, 0]
+            chance = over_lanes_of(jax.vmap(declaration.conceptions, (None, 0)), inputs, keys)
+            chance = jnp.where(pregnant < 0, 1.0, jnp.where(pregnant, chance, 1 - chance))
+            given = [jnp.where(state < 0, 1.0, chance * ((chosen < 0) | (chosen == choices)))]
+        else:
+            choices = choices ^ pregnant
+        # A year with nothing observed is a choice that has no rival.
+        idle = jnp.where(jnp.arange(len(declaration.choices))[:, None] == 0, ZERO, CLOSED)
+        picks = jnp.where(state >= 0, jnp.asarray(choice_rows)[*place, choices], idle)
+        return solver(inputs, *given, picks=picks.reshape(-1, len(rows)))[0]
 
 
 @dataclass(frozen=True)
@@ -106,11 +92,11 @@ class Beans(Kernel):
 
     lives: Lives
 
-    def value(self, local: Local, rows: Array, tables: Women, scratch: Any) -> tuple[Array, Any]:
+    def value(self, local: Local, rows: Array, tables: Women) -> Array:
         beans = tables.beans[rows].T
         held = reported_beliefs(self.lives, local, tables, rows, tables.report_ages[rows].T)
         terms = log_bean_probability(jnp.maximum(beans, 0), held, local["sigma_b"])
-        return jnp.where(beans >= 0, terms, 0.0).sum(axis=0), scratch
+        return jnp.where(beans >= 0, terms, 0.0).sum(axis=0)
 
 
 def reported_beliefs(lives: Lives, local: Local, women: Women, who: Array, ages: Array) -> Array:
@@ -137,7 +123,7 @@ class History(Kernel):
 
     lives: Lives
 
-    def value(self, local: Local, rows: Array, tables: Women, scratch: Any) -> tuple[Array, Any]:
+    def value(self, local: Local, rows: Array, tables: Women) -> Array:
         return log_history_probability(
             self.lives.hazard("actual", local, tables, rows),
             self.lives.survival(),
@@ -145,7 +131,7 @@ class History(Kernel):
             tables.first_positive[rows],
             tables.last_row[rows],
             given_alive=self.lives.model.survivors,
-        ), scratch
+        )
 
 
 def local_parameters(model: FertilitySettings, params: Params, data: Dataset) -> dict[str, Local]:
@@ -164,6 +150,7 @@ def local_parameters(model: FertilitySettings, params: Params, data: Dataset) ->
         if equation.name != "prior"
     }
     groups["utility"] = {name: by_type(params, [name]) for name in shared_names(model)}
+    groups["utility"] |= {n: by_type(params, names) for n, names in extension_names(model).items()}
     for name in ("lambda2", "lambda3", "lambda4", "income"):
         groups["utility"] |= groups.pop(name, {})
     if model.has_beliefs:

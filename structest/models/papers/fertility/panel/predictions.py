@@ -6,7 +6,7 @@ observed less predicted has mean zero given all that, the observed state include
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from structest.blocks.beliefs import log_history_probability
 from structest.blocks.mixtures import type_posterior
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
+from structest.models.papers.fertility.declaration import HAS_CHILD, PATTERNS
 from structest.models.papers.fertility.equations import by_type
 from structest.models.papers.fertility.panel.arrays import Panel, Women, single_choices
 from structest.models.papers.fertility.panel.likelihood import (
@@ -29,7 +30,7 @@ from structest.models.papers.fertility.panel.likelihood import (
     log_type_shares,
     reported_beliefs,
 )
-from structest.models.papers.fertility.problem import HAS_CHILD, PATTERNS, Lives
+from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.runtime.lanes import Kernel, Local, over_lanes
 
@@ -46,6 +47,7 @@ class Choices(NamedTuple):
     older: Int[Array, "choices"]
     pattern: Int[Array, "choices"]
     pregnant: Int[Array, "choices"]
+    extra: Int[Array, "choices"]
 
     @property
     def children(self) -> Array:
@@ -62,7 +64,7 @@ class Answers(NamedTuple):
 
 def list_choices(data: Dataset) -> Choices:
     spells, count = data.arrays.spells, data.labels["choices"]
-    scored = (spells.states >= 0).T
+    scored = ((spells.states >= 0) & (spells.pregnant >= 0)).T
     year, spell = jnp.nonzero(scored, size=count, fill_value=0)
     slot, pattern = jnp.divmod(spells.states[spell, year], PATTERNS)
     woman = jnp.where(jnp.arange(len(year)) < scored.sum(), spells.woman[spell], -1)
@@ -73,6 +75,7 @@ def list_choices(data: Dataset) -> Choices:
         spells.older[spell] + slot,
         pattern,
         spells.pregnant[spell, year],
+        spells.extra[spell, year],
     )
 
 
@@ -88,10 +91,8 @@ class HeldBeliefs(Kernel):
 
     lives: Lives
 
-    def value(self, local: Local, rows: Array, tables: Women, scratch: Any) -> tuple[Array, Any]:
-        return reported_beliefs(
-            self.lives, local, tables, rows, tables.report_ages[rows].T
-        ), scratch
+    def value(self, local: Local, rows: Array, tables: Women) -> Array:
+        return reported_beliefs(self.lives, local, tables, rows, tables.report_ages[rows].T)
 
 
 @dataclass(frozen=True)
@@ -100,12 +101,12 @@ class EverPositive(Kernel):
 
     lives: Lives
 
-    def value(self, local: Local, rows: Array, tables: Women, scratch: Any) -> tuple[Array, Any]:
+    def value(self, local: Local, rows: Array, tables: Women) -> Array:
         hazard, tested = self.lives.hazard("actual", local, tables, rows), tables.last_test[rows]
         log_probability = log_history_probability(
             hazard, self.lives.survival(), -1, tested, tables.last_row[rows]
         )
-        return jnp.where(tested >= 0, jnp.exp(log_probability), 0.0), scratch
+        return jnp.where(tested >= 0, jnp.exp(log_probability), 0.0)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -139,9 +140,9 @@ def predicted_answers(model: FertilitySettings, params: Params, data: Dataset) -
     spells = single_choices(model, owner, *choices[1:])
     local = in_lanes(groups["utility"] | groups["perceived"], count, types, owner)
     rows = jnp.repeat(jnp.where(scored, jnp.arange(len(owner)), -1), types)
-    log_chosen = over_lanes(Pregnancies(lives), local, rows, Panel(women, spells)).reshape(
-        -1, types
-    )
+    log_chosen = over_lanes(
+        Pregnancies(lives, data.labels["spread"]), local, rows, Panel(women, spells)
+    ).reshape(-1, types)
     so_far = (
         jnp.zeros((count, model.choice_years + 1, types))
         .at[owner, choices.year + 1]

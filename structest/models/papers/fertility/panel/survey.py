@@ -19,7 +19,8 @@ from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params, as_arrays
 from structest.data.births.panel import TEST_RESULTS, YOUNG_COLUMNS
-from structest.models.papers.fertility.lives.histories import advance, draw_index
+from structest.models.papers.fertility.declaration import HAS_CHILD, over_lanes_of
+from structest.models.papers.fertility.lives.histories import advance, draw_choice, extension_draws
 from structest.models.papers.fertility.lives.lifecycle import Cohort, LifeCycle, mother_alive
 from structest.models.papers.fertility.lives.population import life_parameters, type_prior
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, Levers
@@ -30,9 +31,10 @@ from structest.models.papers.fertility.panel.arrays import (
     young_pattern,
 )
 from structest.models.papers.fertility.panel.likelihood import Pregnancies, reported_beliefs
-from structest.models.papers.fertility.problem import HAS_CHILD, Lives
+from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
 from structest.runtime.lanes import over_lanes
+from structest.runtime.random import draw_index
 
 # Table 1 of Shapira (2013): share; schooling; large plot; polygamy; marriage age, age (mean, sd).
 _REGIONS: dict[str, Any] = {
@@ -58,6 +60,8 @@ class Rows(NamedTuple):
     beans: Any
     result: Any
     seen: Any
+    extra: Any
+    choice: Any
 
 
 def malawi_women(model: FertilitySettings, size: int, random: np.random.Generator) -> pd.DataFrame:
@@ -142,7 +146,10 @@ def simulate_survey(
     covariates = women.drop(
         columns=["woman", "children", *YOUNG_COLUMNS, *_ANSWERS], errors="ignore"
     )
-    data = model.read(first_states(model, covariates, random))
+    extension = model.extended
+    unset = {name: values[0] for name, values in extension.states.items() if name not in women}
+    blank = {extension.choice: np.nan} if extension.choices else {}
+    data = model.read(first_states(model, covariates, random).assign(**unset, **blank))
     first = data.frame
     married = first["marriage_age"].to_numpy(int) - model.first_age
     rows = _survey(
@@ -152,10 +159,15 @@ def simulate_survey(
         data.bare(),
         older_children(first),
         young_pattern(first),
+        extension._codes(first),
         married,
         seed,
     )
-    return _as_frame(model, covariates, Rows(*map(np.asarray, rows)))
+    return _as_frame(
+        model,
+        covariates.drop(columns=[*extension.states, *blank], errors="ignore"),
+        Rows(*map(np.asarray, rows)),
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -166,6 +178,7 @@ def _survey(
     data: Dataset,
     older: Array,
     pattern: Array,
+    extra: Array,
     married: Array,
     seed: int,
 ) -> Rows:
@@ -208,23 +221,38 @@ def _survey(
     rate, excess = lives.death_rates()
     by_age = jnp.argsort(position[0])
 
-    def one_year(state: tuple[Array, Array], year: Any) -> tuple[Any, Any]:
-        rounds, now, taste, frailty = year
-        chooses = (now < model.choice_years) & (now >= married)
-        spells = single_choices(model, who, jnp.full_like(who, rounds), now, *state)
-        rows = jnp.where(chooses[by_age], by_age, -1)
-        sorted_local = {name: values[by_age] for name, values in local.items()}
-        log_probability = over_lanes(Pregnancies(lives), sorted_local, rows, Panel(women, spells))
-        pregnant = chooses & (taste < jnp.zeros(len(who)).at[by_age].set(jnp.exp(log_probability)))
-        risk = rate + excess * (known_positive[:, None] <= now[:, None] - np.arange(YOUNG_AGES))
-        return advance(*state, risk <= frailty.T, pregnant), (
-            *state,
-            jnp.where(chooses, pregnant, -1),
-        )
+    declaration, inputs = lives.declaration, life.inputs()
+    kernel = Pregnancies(lives, data.labels["spread"])
+    sorted_local = {name: values[by_age] for name, values in local.items()}
 
-    each_year = jnp.arange(years) // 2 + 1, position, taste, frailty.swapaxes(0, 1)
-    older, pattern, pregnant = lax.scan(one_year, (older, pattern), each_year)[1]
-    return Rows(older, pattern, pregnant.at[-1].set(-1), beans, result, jnp.where(tested, seen, -1))
+    def one_year(state: tuple[Array, Array, Array], year: Any) -> tuple[Any, Any]:
+        (older, pattern, extra), (rounds, now, taste, frailty, others) = state, year
+        chooses = (now < model.choice_years) & (now >= married)
+
+        def share_of(choice: Array) -> Array:
+            observed = (-1, extra, choice) if model.extended.choices else (1, extra, -1)
+            spells = single_choices(
+                model, who, jnp.full_like(who, rounds), now, older, pattern, *observed
+            )
+            rows = jnp.where(chooses[by_age], by_age, -1)
+            logs = over_lanes(kernel, sorted_local, rows, Panel(women, spells))
+            return jnp.zeros(len(who)).at[by_age].set(jnp.exp(logs))
+
+        shares = lax.map(share_of, jnp.arange(1, len(declaration.choices)))
+        key = declaration.key(now, older, pattern, extra)
+        choice, conceives = draw_choice(declaration, inputs, key, shares, taste, others[0])
+        choice, pregnant = chooses * choice, chooses & conceives
+        risk = rate + excess * (known_positive[:, None] <= now[:, None] - np.arange(YOUNG_AGES))
+        children = advance(older, pattern, risk <= frailty.T, pregnant)
+        key = declaration.key(now, *children, extra)
+        moved = over_lanes_of(declaration.extra_move, inputs, key, choice, others[1:])
+        return (*children, moved), (*state, *jnp.where(chooses, jnp.stack([pregnant, choice]), -1))
+
+    others = extension_draws(declaration, position.shape, jax.random.key(seed)).swapaxes(0, 1)
+    each_year = jnp.arange(years) // 2 + 1, position, taste, frailty.swapaxes(0, 1), others
+    older, pattern, extra, *chosen = lax.scan(one_year, (older, pattern, extra), each_year)[1]
+    pregnant, choice = (values.at[-1].set(-1) for values in chosen)
+    return Rows(older, pattern, pregnant, beans, result, jnp.where(tested, seen, -1), extra, choice)
 
 
 def _as_frame(model: FertilitySettings, women: pd.DataFrame, rows: Rows) -> pd.DataFrame:
@@ -243,6 +271,11 @@ def _as_frame(model: FertilitySettings, women: pd.DataFrame, rows: Rows) -> pd.D
     )
     frame["pregnant"], frame["children"] = or_empty(long.pregnant), long.older + young.sum(axis=1)
     frame[list(YOUNG_COLUMNS)] = young
+    frame = frame.assign(**model.extended.grid.state(long.extra))
+    if choices := model.extended.choices:
+        frame[model.extended.choice] = pd.Series(np.array(choices)[long.choice]).mask(
+            long.choice < 0
+        )
     if model.has_beliefs:
         frame["beans"] = or_empty(long.beans)
     if model.hiv:

@@ -1,0 +1,97 @@
+"""setuptools, with the native kernel built first. A machine with no compiler gets Zig's."""
+
+import os
+import platform
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+SOURCE = Path(__file__).parent.parent / "structest" / "engine" / "native"
+FLAGS = ["-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast"]
+FLAGS += ["-fno-exceptions", "-fno-rtti", "-fno-math-errno", "-Wall", "-Wextra", "-Wno-psabi"]
+VECTORS: dict[str, list[str]] = {"baseline": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    VECTORS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
+
+
+def system_compiler() -> list[str] | None:
+    """The first command that can compile C++17. A C driver may be there without its C++ part."""
+    for command in filter(None, [os.getenv("CXX"), "cc", "gcc", "clang", "c++"]):
+        words = shlex.split(command)
+        if shutil.which(words[0]):
+            trial = [*words, "-std=c++17", "-fsyntax-only", str(SOURCE / "numbers.h"), "-w"]
+            trial[-2:-2] = ["-x", "c++"]
+            if not subprocess.run(trial, capture_output=True).returncode:
+                return words
+    return None
+
+
+def compile_kernel(library: Path, extra: Sequence[str] = ()) -> None:
+    compiler = system_compiler() or [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-s"]
+    jaxlib: Any = find_spec("jaxlib")
+    headers = ["-isystem", str(Path(jaxlib.origin).parent / "include")]
+    with TemporaryDirectory() as folder:
+        units = {"handler": [*headers, str(SOURCE / "handler.cc")]}
+        for name, flags in VECTORS.items():
+            units[name] = [*flags, f"-DSWEEP=sweep_{name}", str(SOURCE / "sweeps.cc")]
+        objects = [f"{folder}/{name}.o" for name in units]
+        commands = [
+            [*compiler, *FLAGS, *extra, "-c", *arguments, "-o", target]
+            for arguments, target in zip(units.values(), objects, strict=True)
+        ]
+        for process in list(map(subprocess.Popen, commands)):
+            if process.wait():
+                raise subprocess.CalledProcessError(process.returncode, process.args)
+        subprocess.run([*compiler, "-shared", *extra, *objects, "-lm", "-o", library], check=True)
+
+
+def build_kernel() -> None:
+    library = runpy.run_path(str(SOURCE / "library.py"))["library_path"]()
+    for old in [*SOURCE.glob("kernel-*.so"), *Path("build").rglob("kernel-*.so")]:
+        old.unlink()
+    try:
+        compile_kernel(library)
+    except (OSError, subprocess.CalledProcessError) as error:
+        print(f"The kernel was not built, so the JAX solver will run: {error}", file=sys.stderr)
+
+
+def get_requires_for_build_wheel(config_settings: Any = None) -> list[str]:
+    # A kernel built on the oldest supported jaxlib's headers loads under later ones.
+    return ["jaxlib==0.10.2", *([] if system_compiler() else ["ziglang==0.17.1"])]
+
+
+get_requires_for_build_editable = get_requires_for_build_wheel
+
+
+def build_wheel(directory: str, config_settings: Any = None, metadata_directory: Any = None) -> str:
+    from setuptools import build_meta
+
+    build_kernel()
+    # The kernel belongs to this platform, and to no particular version of Python.
+    tag = {"--build-option": [f"--plat-name={sysconfig.get_platform()}"]}
+    return build_meta.build_wheel(directory, {**(config_settings or {}), **tag})
+
+
+def build_editable(*arguments: Any, **keywords: Any) -> str:
+    from setuptools import build_meta
+
+    build_kernel()
+    return build_meta.build_editable(*arguments, **keywords)
+
+
+def __getattr__(name: str) -> Any:
+    from setuptools import build_meta
+
+    return getattr(build_meta, name)
+
+
+if __name__ == "__main__":
+    build_kernel()

@@ -1,0 +1,1 @@
+"""The C++ source of the kernel, and where the library that is built from it lies."""

@@ -1,0 +1,215 @@
+// XLA's entry to the kernel: check a call, then share its blocks of lanes among threads.
+// It uses XLA's C interface and the C library alone, so that any compiler can build it.
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#include "program.h"
+#include "xla/ffi/api/c_api.h"
+
+#define EXPORTED extern "C" __attribute__((visibility("default")))
+
+namespace {
+
+// The operands, in order. The directions follow the point, and any seeds come last.
+enum Operand { kOps, kConstants, kPicks, kOutputs, kPoint };
+
+constexpr size_t kMostKept = size_t{1} << 27;  // bytes of workspace that outlive a call
+Sweep* chosen_sweep = sweep_baseline;
+int64_t threads = 1, megabytes = 1024;  // the memory is each thread's
+const int* callers;                     // how many of those threads are making calls of their own
+
+template <class T>
+T add_atomically(T& counter, T amount) {
+  return __atomic_add_fetch(&counter, amount, __ATOMIC_ACQ_REL);
+}
+
+// Memory that is kept between calls, since touching fresh pages would cost more than a sweep.
+struct Memory {
+  size_t row_bytes, op_count;
+  Workspace space;
+};
+Memory* kept[256];
+
+void* aligned(void* address) { return (void*)((uintptr_t(address) + 63) & ~uintptr_t{63}); }
+
+Memory* acquire(size_t row_bytes, size_t op_count) {
+  for (Memory*& slot : kept) {
+    Memory* memory = __atomic_exchange_n(&slot, nullptr, __ATOMIC_ACQ_REL);
+    if (memory && memory->row_bytes >= row_bytes && memory->op_count >= op_count) return memory;
+    free(memory);
+    if (memory) break;
+  }
+  // Pages that are never touched take no memory, so each part can be as large as the rows.
+  auto* memory =
+      static_cast<Memory*>(calloc(1, sizeof(Memory) + 64 + 3 * row_bytes + 5 * op_count));
+  if (!memory) return nullptr;
+  auto* rows = static_cast<uint8_t*>(aligned(memory + 1));
+  uint8_t* rest = rows + 3 * row_bytes;
+  *memory = {row_bytes,
+             op_count,
+             {rows, rows + row_bytes, rows + 2 * row_bytes, (int32_t*)rest, rest + 4 * op_count}};
+  return memory;
+}
+
+void release(Memory* memory) {
+  for (Memory*& slot : kept) {
+    if (!memory || memory->row_bytes > kMostKept) break;
+    memory = __atomic_exchange_n(&slot, memory, __ATOMIC_ACQ_REL);
+  }
+  free(memory);
+}
+
+// A helper may start after the call has returned, so the last one to leave frees the job.
+struct Job {
+  Call call;
+  size_t row_bytes;
+  int64_t blocks, claimed, finished, failed, holders;
+};
+
+void work(Job* job) {
+  Memory* memory = nullptr;
+  for (int64_t block; (block = add_atomically<int64_t>(job->claimed, 1) - 1) < job->blocks;) {
+    if (memory || (memory = acquire(job->row_bytes, job->call.op_count))) {
+      chosen_sweep(job->call, memory->space, block * kBlock);
+    } else {
+      add_atomically<int64_t>(job->failed, 1);
+    }
+    add_atomically<int64_t>(job->finished, 1);
+  }
+  release(memory);
+}
+
+void leave(Job* job) {
+  if (!add_atomically<int64_t>(job->holders, -1)) free(job);
+}
+
+// Run every block, here and on XLA's idle threads. False if memory ran out.
+bool run(const XLA_FFI_CallFrame* frame, const Call& call) {
+  auto* job = static_cast<Job*>(malloc(sizeof(Job)));
+  if (!job) return false;
+  *job = {
+      call, (call.op_count * kBlock * sizeof(double)) << call.order, call.lanes / kBlock, 0, 0, 0,
+      1};
+  const int64_t affordable = threads * megabytes / ((job->row_bytes >> (call.seeds ? 19 : 20)) + 1);
+  const int64_t busy = callers ? __atomic_load_n(callers, __ATOMIC_RELAXED) : 0;
+  const int64_t own = threads / (busy > 1 ? busy : 1);
+  for (int64_t k = 1; k < own && k < affordable && k < job->blocks; k++) {
+    add_atomically<int64_t>(job->holders, 1);
+    auto help = [](void* job) { work(static_cast<Job*>(job)), leave(static_cast<Job*>(job)); };
+    XLA_FFI_ThreadPool_Schedule_Args task{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
+                                          frame->ctx, help, job};
+    if (XLA_FFI_Error* error = frame->api->XLA_FFI_ThreadPool_Schedule(&task)) {
+      XLA_FFI_Error_Destroy_Args spent{XLA_FFI_Error_Destroy_Args_STRUCT_SIZE, nullptr, error};
+      frame->api->XLA_FFI_Error_Destroy(&spent);
+      add_atomically<int64_t>(job->holders, -1);
+      break;
+    }
+  }
+  work(job);
+  for (int64_t spins = 0; __atomic_load_n(&job->finished, __ATOMIC_ACQUIRE) < job->blocks;) {
+    if (++spins > 200000) usleep(50);
+  }
+  const bool succeeded = !job->failed;
+  leave(job);
+  return succeeded;
+}
+
+bool within(int64_t index, int64_t count) { return uint64_t(index) < uint64_t(count); }
+
+bool indices_are_valid(const Call& call, int64_t constant_count, int64_t pick_count) {
+  bool valid = true;
+  for (int64_t i = 0; i < call.op_count; i++) {
+    const Op& op = call.ops[i];
+    if (op.kind > kPick) {
+      valid &= (op.kind < kKinds) & within(op.a, i) & within(op.b, i) & within(op.c, i) &
+               within(op.d, i) & within(op.e, i);
+      continue;
+    }
+    const int64_t sources[] = {constant_count, call.input_count, pick_count};
+    if (op.kind < 0 || !within(op.a, sources[op.kind])) return false;
+    for (int64_t lane = 0; op.kind == kPick && lane < call.lanes; lane++) {
+      valid &= within(call.picks[op.a * call.lanes + lane], i);
+    }
+  }
+  for (int64_t k = 0; k < call.output_count; k++) valid &= within(call.outputs[k], call.op_count);
+  return valid;
+}
+
+// Reads matrices from a call frame, and notes whether each was as expected.
+struct Reader {
+  bool valid = true;
+  template <class T>
+  T* matrix(void* given, int64_t& rows, int64_t& columns) {
+    const auto* buffer = static_cast<XLA_FFI_Buffer*>(given);
+    valid &= buffer->rank == 2 &&
+             buffer->dtype == (sizeof(T) == 4 ? XLA_FFI_DataType_S32 : XLA_FFI_DataType_F64);
+    if (!valid) return nullptr;
+    if (rows < 0) rows = buffer->dims[0];  // a negative size is one that is not yet known
+    if (columns < 0) columns = buffer->dims[1];
+    valid = rows == buffer->dims[0] && columns == buffer->dims[1];
+    return static_cast<T*>(buffer->data);
+  }
+};
+
+XLA_FFI_Error* fail(const XLA_FFI_CallFrame* frame, const char* message,
+                    XLA_FFI_Error_Code code = XLA_FFI_Error_Code_INVALID_ARGUMENT) {
+  XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr, message, code};
+  return frame->api->XLA_FFI_Error_Create(&error);
+}
+
+}  // namespace
+
+// Set the limits. Use the widest vectors that this processor has up to `most_bits`, and say which.
+EXPORTED int structest_configure(int most_bits, int thread_count, int thread_megabytes,
+                                 const int* busy) {
+  callers = busy, threads = thread_count, megabytes = thread_megabytes;
+#if defined(__x86_64__)
+  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (most_bits >= 512 && avx2 && __builtin_cpu_supports("avx512f")) {
+    return chosen_sweep = sweep_avx512, 512;
+  }
+  if (most_bits >= 256 && avx2) return chosen_sweep = sweep_avx2, 256;
+#endif
+  return chosen_sweep = sweep_baseline, 128;
+}
+
+EXPORTED XLA_FFI_Error* structest_sweep(XLA_FFI_CallFrame* frame) {
+  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
+    auto* about = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
+    about->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
+                          XLA_FFI_API_MINOR};
+    about->traits = 0;
+    return nullptr;
+  }
+  void **given = frame->args.args, **results = frame->rets.rets;
+  const bool adjoint = frame->rets.size == 2;
+  const int order = int(frame->args.size) - kPoint - 1 - adjoint;
+  if (!within(frame->rets.size - 1, 2) || !within(order, kMostOrder + 1 - adjoint)) {
+    return fail(frame, "The kernel was given the wrong number of arrays.");
+  }
+  Call call{nullptr, nullptr, nullptr, nullptr, -1,      -1,     -1,
+            -1,      order,   {},      nullptr, nullptr, nullptr};
+  int64_t constant_count = -1, pick_count = -1, one = 1, six = 6;
+  Reader read;
+  call.ops = reinterpret_cast<Op*>(read.matrix<int32_t>(given[kOps], call.op_count, six));
+  call.constants = read.matrix<double>(given[kConstants], constant_count, one);
+  call.picks = read.matrix<int32_t>(given[kPicks], pick_count, call.lanes);
+  call.outputs = read.matrix<int32_t>(given[kOutputs], call.output_count, one);
+  for (int k = 0; k <= order; k++) {
+    call.inputs[k] = read.matrix<double>(given[kPoint + k], call.input_count, call.lanes);
+  }
+  call.results = read.matrix<double>(results[0], call.output_count, call.lanes);
+  if (adjoint) {
+    call.seeds = read.matrix<double>(given[kPoint + order + 1], call.output_count, call.lanes);
+    call.gradient = read.matrix<double>(results[1], call.input_count, call.lanes);
+  }
+  if (!read.valid || call.lanes % kBlock || call.op_count > INT32_MAX) {
+    return fail(frame, "The kernel was given an array of the wrong shape or type.");
+  }
+  if (!indices_are_valid(call, constant_count, pick_count)) {
+    return fail(frame, "The kernel was given an index that is out of range.");
+  }
+  if (run(frame, call)) return nullptr;
+  return fail(frame, "Out of memory in the kernel.", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED);
+}

@@ -1,0 +1,50 @@
+// What the handler and the sweeps share. `program.py` describes the operations.
+#pragma once
+#include <stddef.h>
+#include <stdint.h>
+
+enum Kind : int32_t {
+  kConstant,
+  kInput,
+  kPick,
+  kAdd,
+  kMultiplyAdd,
+  kAverage,
+  kEmaxNormal,
+  kEmaxLogit,
+  kShareNormal,
+  kShareLogit,
+  kLogShareNormal,
+  kLogShareLogit,
+  kLog,
+  kKinds
+};
+
+struct Op {
+  int32_t kind, a, b, c, d, e;
+};
+
+constexpr int kBlock = 8;  // lanes that run together
+constexpr int kMostOrder = 2;
+
+// One call. Arrays are [rows, lanes], and every index in them has been checked.
+struct Call {
+  const Op* ops;
+  const double* constants;
+  const int32_t *picks, *outputs;
+  int64_t op_count, input_count, output_count, lanes;
+  int order;                             // how many directions there are
+  const double* inputs[1 + kMostOrder];  // the point, and then the directions
+  const double* seeds;                   // the outputs' cotangents, or null for no adjoint
+  double *results, *gradient;
+};
+
+// One thread's memory. `adjoints` is all zero between blocks.
+struct Workspace {
+  void *values, *slopes, *adjoints;
+  int32_t* needed;
+  uint8_t* marks;
+};
+
+using Sweep = void(const Call&, const Workspace&, int64_t first_lane);
+Sweep sweep_baseline, sweep_avx2, sweep_avx512;

@@ -1,0 +1,334 @@
+"""A decision problem as the engine takes it: a grid of states, and plain functions on it."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from structest.blocks.shocks import Shocks
+from structest.core.errors import SpecificationError, did_you_mean
+from structest.engine.program import PROHIBITIVE
+from structest.engine.tracing import Traced
+from structest.runtime.random import draw_index
+
+ENDS, NOWHERE = -1, -2
+"""In place of a next state: the problem ends, or the branch cannot be taken."""
+
+State = dict[str, Any]
+Function = Callable[[Any, State, Any], Any]
+"""f(inputs, state, choice), for one lane and one state. The choice is a plain Python value."""
+
+_ROUNDING = 1e-9
+
+
+class Fault(IntEnum):
+    NONE = 0
+    NO_CHOICE = 1
+    UTILITY = 2
+    NEGATIVE = 3
+    TOTAL = 4
+    OFF_GRID = 5
+    TERMINAL = 6
+
+
+def locate(values: tuple[float, ...], x: Any) -> tuple[Any, Any]:
+    """The position of the nearest of a variable's values, and whether x is that value."""
+    xp: Any = np if isinstance(x, np.ndarray) else jnp
+    grid = np.array(values, float)
+    gaps = np.diff(grid) if len(grid) > 1 else np.ones(1)
+    if np.allclose(gaps, gaps[0], rtol=1e-12, atol=0):
+        position = xp.clip(xp.round(xp.nan_to_num(x - grid[0]) / gaps[0]), 0, len(grid) - 1)
+        position, nearest = position.astype("int64"), grid[0] + position * gaps[0]
+    else:
+        position = xp.searchsorted(grid[:-1] + gaps / 2, x).astype("int64")
+        nearest = xp.asarray(grid)[position]
+    return position, xp.abs(x - nearest) <= 1e-4 * gaps.min()
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """The declared states. A state's code numbers it within a period, the last variable fastest.
+
+    Its key is `period * size + code`, with periods counted from 0. With no `periods` the horizon is
+    infinite, and the key is the code.
+    """
+
+    variables: Mapping[str, tuple[float, ...]]
+    periods: Sequence[int] | None = None
+    period: str = "period"
+
+    @cached_property
+    def size(self) -> int:
+        return math.prod(map(len, self.variables.values()))
+
+    def positions(self, key: Any) -> dict[str, Any]:
+        found = {}
+        for name, values in reversed(list(self.variables.items())):
+            key, found[name] = _divide(key, len(values))
+        return {name: found[name] for name in self.variables}
+
+    def code(self, positions: Mapping[str, Any]) -> Any:
+        code = 0
+        for name, values in self.variables.items():
+            code = code * len(values) + positions[name]
+        return code
+
+    def state(self, key: Any) -> State:
+        """What the functions see: each variable's value and, if there is one, the period."""
+        library: Any = jnp if isinstance(key, Array) else np
+        state = {
+            name: library.asarray(np.array(self.variables[name]))[position]
+            for name, position in self.positions(key).items()
+        }
+        if self.periods:
+            state[self.period] = self.periods[0] + _divide(key, self.size)[0]
+        return state
+
+
+def _divide(key: Any, by: int) -> tuple[Any, Any]:
+    if isinstance(key, Array):  # keys are not negative, which saves JAX's care over signs
+        return lax.div(key, np.array(by, key.dtype)), lax.rem(key, np.array(by, key.dtype))
+    return np.divmod(key, by)
+
+
+class Branches(NamedTuple):
+    """What one step can lead to. `positions` holds each variable's next position."""
+
+    chance: Array
+    positions: dict[str, Array]
+    on_grid: Array
+    ends: np.ndarray
+
+
+class Candidates(NamedTuple):
+    """The positions that a variable can move to, where a lane's inputs decide among them."""
+
+    positions: tuple[int, ...]
+    relative: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`inputs` is an example of one lane's parameters and covariates.
+
+    The transition is `steps`, taken in order, each from the state that the one before left.
+    `discount(inputs, state)` and `terminal(inputs, state)` take no choice.
+    """
+
+    grid: Grid
+    choices: Sequence[Any]
+    inputs: Any
+    utility: Function
+    steps: Sequence[Function]
+    discount: Callable[[Any, State], Any]
+    shocks: Shocks
+    available: Function | None = None
+    terminal: Callable[[Any, State], Any] | None = None
+    candidates: Mapping[str, Candidates] = field(default_factory=dict)
+
+    def trace(self, function: Callable[[Any, State], Any]) -> Traced:
+        return Traced(lambda inputs, key: function(inputs, self.grid.state(key)), self.inputs)
+
+    def is_available(self, inputs: Any, state: State, choice: Any) -> Array:
+        if self.available is None:
+            return jnp.array(True)
+        return one_number("available", self.available(inputs, dict(state), choice)) != 0
+
+    @cached_property
+    def _availability(self) -> Traced:
+        return self.trace(lambda *given: [self.is_available(*given, c) for c in self.choices])
+
+    def open_choices(self, keys: np.ndarray) -> np.ndarray:
+        """[states, choices]: false where the state alone rules a choice out."""
+        if self.available is None:
+            return np.ones((len(keys), len(self.choices)), bool)
+        traced = self._availability
+        known = traced.known_values(keys, filter(traced.is_known, traced.outputs))
+        return np.column_stack([known.get(k, np.ones(len(keys), bool)) for k in traced.outputs])
+
+    def guarded(self, inputs: Any, state: State, choice: Any) -> tuple[Array | None, Any]:
+        """Whether a choice is available if that differs between lanes, and inputs to use for it."""
+        traced = None if self.available is None else self._availability
+        if traced is None or traced.is_known(traced.outputs[list(self.choices).index(choice)]):
+            return None, inputs
+        allowed = self.is_available(inputs, state, choice)
+        return allowed, only_where(allowed, inputs)
+
+    @cached_property
+    def payoffs(self) -> Traced:
+        def payoffs(inputs: Any, state: State) -> dict[str, Any]:
+            utilities, anything = [], jnp.array(False)
+            for choice in self.choices:
+                allowed, own = self.guarded(inputs, state, choice)
+                utility = one_number("utility", self.utility(own, dict(state), choice))
+                utilities.append(
+                    utility if allowed is None else jnp.where(allowed, utility, PROHIBITIVE)
+                )
+                anything |= self.is_available(inputs, state, choice)
+            discount = jnp.asarray(self.discount(inputs, dict(state)), float)
+            return {"utilities": utilities, "discount": discount, "no_choice": ~anything}
+
+        return self.trace(payoffs)
+
+    @cached_property
+    def terminal_value(self) -> Traced:
+        terminal = self.terminal or (lambda *_: 0.0)
+        return self.trace(lambda inputs, state: one_number("terminal", terminal(inputs, state)))
+
+    def branches(self, step: Function, inputs: Any, key: Any, choice: Any) -> Branches:
+        state, here, variables = self.grid.state(key), self.grid.positions(key), self.grid.variables
+        parts, ends = [], []
+        for chance, changes in as_branches(step(inputs, dict(state), choice)):
+            positions, on_grid = dict(here), True
+            for name, value in (changes or {}).items():
+                if name in variables:
+                    positions[name], exists = locate(variables[name], jnp.asarray(value, float))
+                    on_grid &= exists
+                elif value is not state.get(name):
+                    raise SpecificationError(
+                        f'transition sets "{name}", which is not among the states. The period '
+                        "moves "
+                        f"on by itself, and covariates are given. {did_you_mean(name, variables)}"
+                    )
+            columns = jnp.asarray(chance, float), on_grid, *positions.values()
+            parts.append([column.ravel() for column in jnp.broadcast_arrays(*columns)])
+            ends += [changes is None] * len(parts[-1][0])
+        chance, exists, *moved = map(jnp.concatenate, zip(*parts, strict=True))
+        return Branches(chance, dict(zip(variables, moved, strict=True)), exists, np.array(ends))
+
+    def _trace_step(self, number: int, undecided: Iterable[str]) -> Traced:
+        def after(inputs: Any, key: Any, choice: Any) -> dict[str, Any]:
+            allowed = None
+            if number == 0:  # later steps no longer see the state in which she chose
+                allowed, inputs = self.guarded(inputs, self.grid.state(key), choice)
+            branches = self.branches(self.steps[number], inputs, key, choice)
+            fault, total = _fault_of(branches), branches.chance.sum()
+            if allowed is not None:
+                fault = jnp.where(allowed, fault, 0)
+                branches = branches._replace(chance=jnp.where(allowed, branches.chance, 0.0))
+            moves = branches.positions, branches.on_grid
+            if undecided:
+                branches = self._over_candidates(branches, key, undecided)
+            target = jnp.where(branches.on_grid, self.grid.code(branches.positions), NOWHERE)
+            target = jnp.where(branches.ends, ENDS, target)
+            found = {"chance": branches.chance, "target": target, "fault": fault, "total": total}
+            return found | {"moves": moves[0] if not undecided else {}}
+
+        return Traced(lambda *given: [after(*given, c) for c in self.choices], self.inputs)
+
+    def _over_candidates(self, branches: Branches, key: Any, undecided: Iterable[str]) -> Branches:
+        """A branch for each position that a lane might move to, with no chance in the others."""
+        chance, positions, _, ends = branches
+        on_grid, actual = jnp.ones(len(ends), bool), dict(positions)
+        for name in undecided:
+            count = len(self.grid.variables[name])
+            listed, relative = self.candidates.get(name, Candidates(tuple(range(count)), False))
+            possible = jnp.tile(
+                np.array(listed) + relative * self.grid.positions(key)[name], len(ends)
+            )
+            chance, positions, actual, on_grid = jax.tree.map(
+                partial(jnp.repeat, repeats=len(listed)), (chance, positions, actual, on_grid)
+            )
+            ends, first = np.repeat(ends, len(listed)), np.arange(len(possible)) % len(listed) == 0
+            chance = jnp.where(jnp.where(ends, first, actual[name] == possible), chance, 0.0)
+            positions[name] = possible
+            on_grid &= (possible >= 0) & (possible < count)
+        return Branches(chance, positions, on_grid, ends)
+
+    @cached_property
+    def plain_steps(self) -> list[Traced]:
+        return [self._trace_step(number, ()) for number in range(len(self.steps))]
+
+    def undecided(self, number: int) -> list[str]:
+        """The variables whose next value, in one step, depends on a lane's inputs."""
+        traced = self.plain_steps[number]
+        moves = [each["moves"] for each in traced.outputs]
+        return [n for n in self.grid.variables if not all(traced.is_known(m[n]) for m in moves)]
+
+    @cached_property
+    def traced_steps(self) -> list[Traced]:
+        """For each step and choice: its branches' "chance" and "target", and any "fault"."""
+        return [
+            self._trace_step(number, names) if (names := self.undecided(number)) else plain
+            for number, plain in enumerate(self.plain_steps)
+        ]
+
+    def paths(self, inputs: Any, key: Any, choice: Any) -> tuple[Array, Array]:
+        """The chance and the last code of every path through the steps, from one state."""
+        allowed = self.is_available(inputs, self.grid.state(key), choice)
+        inputs, size = only_where(allowed, inputs), self.grid.size
+        chance, code = jnp.ones(1), jnp.reshape(key % size, 1)
+        for step in self.steps:
+
+            def further(code: Array, step: Function = step) -> tuple[Array, Array]:
+                found = self.branches(step, inputs, key - key % size + jnp.maximum(code, 0), choice)
+                goes_on = (code >= 0) & ~found.ends
+                stopped = np.arange(len(found.ends)) == 0
+                following = jnp.where(goes_on, self.grid.code(found.positions), ENDS)
+                return jnp.where(code >= 0, found.chance, stopped), following
+
+            chances, codes = jax.vmap(further)(code)
+            chance, code = (chance[:, None] * chances).ravel(), codes.ravel()
+        return jnp.where(allowed, chance, 0.0), code
+
+    def drawn(
+        self, steps: Sequence[Function], inputs: Any, key: Array, choice: Array, draws: Array
+    ) -> Array:
+        """The key, in the same period, after these steps with a uniform draw each; or ENDS."""
+        size = self.grid.size
+
+        def after(step: Function, key: Array, draw: Array, choice: Any) -> Array:
+            found = self.branches(step, inputs, key, choice)
+            order = np.argsort(found.ends, kind="stable")
+            keys = jnp.where(found.ends, ENDS, key - key % size + self.grid.code(found.positions))
+            return keys[order][draw_index(found.chance[order], draw)]
+
+        for step, draw in zip(steps, draws, strict=True):
+            each = jnp.array([after(step, jnp.maximum(key, 0), draw, c) for c in self.choices])
+            key = jnp.where(key >= 0, each[choice], key)
+        return key
+
+
+def only_where(allowed: Array, inputs: Any) -> Any:
+    """The inputs with no derivative elsewhere. Masking a result would leave NaN in its gradient."""
+    return jax.tree.map(lambda x: jnp.where(allowed, x, lax.stop_gradient(x)), inputs)
+
+
+def _fault_of(branches: Branches) -> Array:
+    chance = lax.stop_gradient(branches.chance)
+    fault = jnp.where(jnp.abs(chance.sum() - 1) <= _ROUNDING, 0, Fault.TOTAL.value)
+    fault = jnp.where(jnp.any(~branches.on_grid & (chance != 0)), Fault.OFF_GRID.value, fault)
+    return jnp.where(chance.min() >= -_ROUNDING, fault, Fault.NEGATIVE.value)
+
+
+def one_number(what: str, value: Any) -> Array:
+    if value is None or isinstance(value, Mapping | list | tuple) or jnp.ndim(value):
+        found = "None" if value is None else "several values"
+        raise SpecificationError(f"{what} must be one number for one state, not {found}.")
+    return jnp.asarray(value, float)
+
+
+def as_branches(given: Any) -> list[tuple[Any, Mapping[str, Any] | None]]:
+    """Whatever a step returned, as (probability, changes) pairs."""
+
+    def is_branch(pair: Any) -> bool:
+        paired = isinstance(pair, tuple | list) and len(pair) == 2
+        return paired and isinstance(pair[1], Mapping | None) and not isinstance(pair[0], Mapping)
+
+    if isinstance(given, Mapping):
+        return [(1.0, given)]
+    if is_branch(given):
+        return [given]
+    if not isinstance(given, list | tuple) or not given or not all(map(is_branch, given)):
+        raise SpecificationError(
+            'transition must return the next values, as {"x": 1}, or a list of (probability, '
+            "next values) pairs, where None for the values ends the problem."
+        )
+    return list(given)
