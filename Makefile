@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+NATIVE = $(wildcard structest/engine/native/*.cc structest/engine/native/*.h)
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
 .PHONY: demo test test-slow lint bench docs wheel-check newest-jax
@@ -18,8 +19,11 @@ lint: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(NATIVE)
+	$(BIN)/python build_tools/kernel_backend.py --lint
 
 bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.engine
 	$(BIN)/python -m benchmarks.solver
 
 docs: $(VENV)/.docs
@@ -35,10 +39,11 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit("structest needs Python 3.11 or later: make PYTHON=python3.11" if sys.version_info < (3, 11) else 0)'
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
+# Installing compiles the kernel, so a change to its source installs again.
+$(VENV)/.base: pyproject.toml constraints.txt $(NATIVE) | $(BIN)/python
 	$(INSTALL) -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.test $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt $(NATIVE) | $(BIN)/python
 	$(INSTALL) -e '.[$*]'
 	@touch $@

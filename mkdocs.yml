@@ -50,6 +50,7 @@ nav:
       - how-to/policies.md
       - how-to/own-model.md
       - how-to/dynamic-choice.md
+      - how-to/extend-fertility.md
       - how-to/hazards.md
       - how-to/regressions.md
       - how-to/marriage_schedule.md

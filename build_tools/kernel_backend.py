@@ -94,4 +94,8 @@ def __getattr__(name: str) -> Any:
 
 
 if __name__ == "__main__":
-    build_kernel()
+    if sys.argv[1:] == ["--lint"]:
+        with TemporaryDirectory() as scratch:
+            compile_kernel(Path(scratch) / "kernel.so", ["-Werror", "-O0"])
+    else:
+        build_kernel()

@@ -2,9 +2,11 @@ import os
 import warnings
 from pathlib import Path
 
+import jax
 import pytest
 
 import structest as st
+from structest.engine.kernel import uses_kernel
 from structest.runtime.cache import enable_compilation_cache
 from tests.toys import TRUTH, Normal
 
@@ -72,3 +74,21 @@ def flat_fit(survey):
 def failed_fit(survey):
     with warnings.catch_warnings(action="ignore", category=st.ConvergenceWarning):
         return st.mle(Normal(), survey, max_iterations=1, start={"a": 50.0})
+
+
+@pytest.fixture
+def on_both_paths(monkeypatch):
+    """Call a function with the native kernel, and then with the JAX solver."""
+
+    def run(function):
+        results = []
+        for solver in ("kernel", "jax"):
+            monkeypatch.setenv("STRUCTEST_SOLVER", solver)
+            assert uses_kernel() == (solver == "kernel")
+            jax.clear_caches()  # compiled code keeps the solver that it was traced with
+            results.append(function())
+        monkeypatch.delenv("STRUCTEST_SOLVER")
+        jax.clear_caches()
+        return results
+
+    return run

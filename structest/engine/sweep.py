@@ -1,7 +1,7 @@
 """Running a program as a JAX primitive, with rules for jit, vmap and derivatives of any order.
 
 For a program f, a sweep gives D^k f(inputs)[directions], with k directions. With seeds it also
-gives the gradient of seeds · that in the inputs. The derivatives and transposes of a sweep are sweeps.
+gives the gradient of seeds · that in the inputs. A sweep's derivatives and transposes are sweeps.
 """
 
 from functools import partial, reduce
