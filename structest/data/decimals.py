@@ -1,6 +1,7 @@
 """Decimal commas and thousands separators, settled from what a file's own numbers show."""
 
 import re
+from collections.abc import Mapping
 from functools import partial
 
 import pandas as pd
@@ -19,19 +20,25 @@ def could_be_thousands(text: str) -> bool:
     return bool(re.fullmatch(_GROUPED, text))
 
 
-def settle_decimals(frame: pd.DataFrame, decimal: str | None, separator: str | None) -> set[str]:
+def settle_decimals(
+    frame: pd.DataFrame, decimal: str | None, separator: str | None, exact: Mapping[str, set[str]]
+) -> set[str]:
     """Rewrite the numbers in text columns with a point. Returns the columns still in doubt.
 
-    A column's own numbers decide, then those of the other columns, then the separator.
+    A column's own numbers decide, then those of the other columns, then the separator. The
+    values in `exact` were stored as numbers, and stay as they are.
     """
     marked = {}
     for name in frame.select_dtypes("str"):
         distinct = pd.Series(frame[name].unique(), dtype="str")
         distinct = distinct[distinct.str.fullmatch(r"[-+]?\d*([., ']\d+)+([eE][-+]?\d+)?")]
+        distinct = distinct[~distinct.isin(exact[name])]
         if len(distinct):
             marked[name] = distinct
     shown = {name: _marks_shown(values, separator) for name, values in marked.items()}
     in_file = set().union(*shown.values())
+    if separator == "," and any(exact.values()):
+        in_file.add(".")
     doubtful = set()
     for name, values in marked.items():
         marks = {decimal} if decimal else shown[name] or in_file or _usual(values, separator)
@@ -40,7 +47,8 @@ def settle_decimals(frame: pd.DataFrame, decimal: str | None, separator: str | N
         if len(marks) != 1:
             doubtful.add(name)
         elif marks == {","} or values.str.contains("[, ']").any():
-            frame[name] = map_distinct(frame[name], partial(_with_point, mark=marks.copy().pop()))
+            rewritten = map_distinct(frame[name], partial(_with_point, mark=marks.copy().pop()))
+            frame[name] = rewritten.mask(frame[name].isin(exact[name]), frame[name])
     return doubtful
 
 

@@ -17,6 +17,20 @@ def plain_identifiers(text: pd.Series) -> pd.Series:
     return text.astype("int64[pyarrow]").astype("int64") if whole else text
 
 
+def joined_identifiers(parts: pd.DataFrame) -> pd.Series:
+    """Several columns as one identifier, such as 12-3-2. It is empty if any part is."""
+
+    def plain(value: object) -> str:
+        # A dash within a part is escaped, so that different parts never join alike.
+        text = re.sub(r"^0*(\d+)(\.0+)?$", r"\1", spell(value))
+        return text.replace("\\", "\\\\").replace("-", "\\-")
+
+    first, *others = (map_distinct(column, plain) for _, column in parts.items())
+    for other in others:
+        first = first + "-" + other
+    return first
+
+
 def damaged_identifiers(text: pd.Series) -> dict[str, pd.Series]:
     """The rows whose identifier would silently make or merge units, for each cause."""
     digits = text.str.fullmatch(r"\d+")

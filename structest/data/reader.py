@@ -4,18 +4,20 @@ import os
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Dataset, FlowStep, WeightType
 from structest.core.errors import SpecificationError
 from structest.core.files import PathLike
 from structest.core.model import Model
-from structest.data.io.cells import FileOptions, Wanted
-from structest.data.io.formats import from_frame, load_file
+from structest.data.io.cells import FileOptions, Wanted, from_frame
+from structest.data.io.formats import load_file
 from structest.data.limits import check_size
 from structest.data.recoding import tidy
 from structest.data.record import KEY, read_record, recorded_flow
 from structest.data.table import Table
+from structest.data.text import map_distinct, spell
 from structest.runtime.xla import check_arithmetic, explains_memory
 
 Source: TypeAlias = PathLike | pd.DataFrame | Table
@@ -62,6 +64,8 @@ def read_table(
     table.codebooks, table.form, table.history = cells.codebooks, cells.form, recorded_flow(record)
     if cells.skipped:
         table.flow.append(FlowStep("noted", "not read, as skip_lines asks", cells.skipped))
+    if options.belief_scale is not None:
+        _to_beans(table, options.belief_scale)
     for role in _DESIGN:
         given = getattr(options, role)
         column = record.get("design", {}).get(role) if given is None else given
@@ -71,6 +75,21 @@ def read_table(
         elif column:
             table.design_column(role, column)
     return table
+
+
+def _to_beans(table: Table, scale: float | tuple[float, float]) -> None:
+    """Put beliefs on the scale of ten beans. A half rounds up."""
+    low, high = scale if isinstance(scale, tuple) else (0, scale)
+    if not np.isfinite(high - low) or low == high:
+        raise SpecificationError("belief_scale is [the answer for no chance, that for certainty].")
+    table.require("beans")
+    if (low, high) == (0, 100):
+        table.frame["beans"] = map_distinct(table.frame["beans"], lambda x: spell(x).rstrip(" %"))
+    table.state_scale("beans", low, high)
+    given = table.number("beans", min(low, high), max(low, high), optional=True)
+    beans = np.round(10 * (given - low) / (high - low), 9)
+    table.frame["beans"] = np.floor(beans + 0.5)
+    table.note(beans % 1 > 0, f"a belief from {low:g} to {high:g} is rounded to whole beans")
 
 
 class TableModel(Model):
@@ -83,9 +102,9 @@ class TableModel(Model):
         Args:
             source: A file or a DataFrame.
             **options: How to read the table: `encoding`, `separator`, `decimal`, `sheet`,
-                `header_line`, `skip_lines`, `rename`, `recode`, `missing`, `weights`,
-                `weight_type`, `cluster`, `strata`, `on_missing` and `on_conflict`. The manual's
-                page on data describes each.
+                `member`, `dictionary`, `header_line`, `skip_lines`, `rename`, `recode`, `missing`,
+                `combine`, `belief_scale`, `weights`, `weight_type`, `cluster`, `strata`,
+                `on_missing` and `on_conflict`. The manual's page on data describes each.
 
         Returns:
             The checked data, for the estimators and for this model's methods.

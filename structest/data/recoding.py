@@ -1,14 +1,17 @@
-"""Tidy loaded cells, then apply a specification's renames, recodes and missing codes."""
+"""Tidy loaded cells, then apply a specification's renames, recodes, missing codes and keys."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping
+from numbers import Number
 
 import pandas as pd
 
 from structest.core.errors import DataError, did_you_mean
-from structest.data.decimals import settle_decimals
+from structest.data.decimals import could_be_thousands, settle_decimals
+from structest.data.identifiers import joined_identifiers
 from structest.data.io.cells import Cells, Code, Codebook, FileOptions
-from structest.data.text import clean, clean_column, map_distinct, names_like, spell, word_key
+from structest.data.text import clean, clean_column, map_distinct, name_key, names_like, spell, word_key
 
 
 def tidy(cells: Cells, options: FileOptions, source: str) -> None:
@@ -16,9 +19,13 @@ def tidy(cells: Cells, options: FileOptions, source: str) -> None:
     _name_columns(cells)
     frame = cells.frame
     for name, kind in frame.dtypes.items():
+        if pd.api.types.is_object_dtype(kind):
+            stored = {str(value) for value in frame[name] if isinstance(value, Number)}
+            cells.codebooks[name].exact = set(filter(could_be_thousands, stored))
         if pd.api.types.is_object_dtype(kind) or isinstance(kind, pd.StringDtype):
             frame[name] = clean_column(frame[name])
-    for name in settle_decimals(frame, options.decimal, cells.separator):
+    exact = {name: book.exact for name, book in cells.codebooks.items()}
+    for name in settle_decimals(frame, options.decimal, cells.separator, exact):
         cells.codebooks[name].doubtful = True
 
     def column(name: str, key: str) -> str:
@@ -26,6 +33,10 @@ def tidy(cells: Cells, options: FileOptions, source: str) -> None:
             return found
         hint = did_you_mean(name, cells.frame)
         raise DataError(source, [f'there is no column "{name}", which {key} names. {hint}'])
+
+    def columns(name: str, key: str) -> list[str]:
+        found = [] if name in cells.frame else [c for c in cells.frame if matches(name, c)]
+        return found if found and "*" in name else [column(name, key)]
 
     renamed = {column(old, "rename"): new for old, new in options.rename.items()}
     for name, count in Counter(renamed.get(name, name) for name in frame).items():
@@ -35,15 +46,27 @@ def tidy(cells: Cells, options: FileOptions, source: str) -> None:
     frame = cells.frame = frame.rename(columns=renamed)
     books = cells.codebooks = {renamed.get(old, old): b for old, b in cells.codebooks.items()}
     for given, changes in options.recode.items():
-        name = column(given, "recode")
-        frame[name] = _recoded(frame[name], changes, books[name])
+        for name in columns(given, "recode"):
+            frame[name] = _recoded(frame[name], changes, books[name])
     missing = options.missing
     by_column = missing if isinstance(missing, dict) else dict.fromkeys(frame, missing)
     for given, codes in by_column.items():
-        books[column(given, "missing")].missing.update(map(word_key, codes))
+        for name in columns(given, "missing"):
+            books[name].missing.update(map(word_key, codes))
     for name, book in books.items():
         if book.missing:
             frame[name] = without_codes(frame[name], book.missing, book)
+    for name, given_parts in options.combine.items():
+        parts = [column(part, "combine") for part in given_parts]
+        if names_like(name, frame) or not parts:
+            cause = f'combine needs a new name and its columns, but has "{name}" = {parts}.'
+            raise DataError(source, [cause])
+        frame[name], books[name] = joined_identifiers(frame[parts]), Codebook()
+
+
+def matches(pattern: str, name: str) -> re.Match[str] | None:
+    """Match a column's name to a pattern in which `*` stands for a number."""
+    return re.fullmatch(r"(\d+)".join(map(re.escape, name_key(pattern).split("*"))), name_key(name))
 
 
 def _name_columns(cells: Cells) -> None:
@@ -54,7 +77,7 @@ def _name_columns(cells: Cells) -> None:
         name = clean(str(given)) or f"(column {position})"
         seen[name] += 1
         names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
-        books[names[-1]] = cells.codebooks.get(given, Codebook())
+        books[names[-1]] = (seen[name] == 1 and cells.codebooks.get(given)) or Codebook()
     cells.frame, cells.codebooks = cells.frame.set_axis(names, axis=1), books
 
 
@@ -66,18 +89,22 @@ def _recoded(column: pd.Series, changes: Mapping[Code, Code | None], book: Codeb
         code = word_key(value)
         return new.get(code, new.get(word_key(book.labels.get(code, code)), spell(value)))
 
-    return map_distinct(column, change)
+    changed = map_distinct(column, change)
+    # A label described the old code, and must not pass to the values that now take that code.
+    book.labels = {c: x for c, x in book.labels.items() if not {c, word_key(x)} & set(new)}
+    book.stated.update(word_key(to) for to in new.values() if to is not None)
+    return changed
 
 
 def without_codes(column: pd.Series, codes: set[str], book: Codebook) -> pd.Series:
-    """Empty the cells that hold these codes or labels, and count them in the codebook."""
+    """Empty the cells that hold these codes or labels, and mark them in the codebook."""
     found = []
     for value, count in column.value_counts().items():
         code = word_key(value)
         if count and {code, word_key(book.labels.get(code, code))} & codes:
             found.append(value)
-            shown = f'{code} ("{book.labels[code]}")' if code in book.labels else code
-            book.blanked[shown] = book.blanked.get(shown, 0) + count
+            rows = column.isin([value]).to_numpy()
+            book.blanked[code] = rows | book.blanked.get(code, False)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_categories(found)
     return column.mask(column.isin(found))

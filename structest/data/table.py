@@ -1,7 +1,8 @@
 """A table on its way in: typed one column at a time, with every fault kept for one error."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
@@ -10,11 +11,22 @@ import pandas as pd
 
 from structest.core.dataset import FlowStep, Units
 from structest.core.errors import DataError, did_you_mean
+from structest.data.codes import (
+    codes_in,
+    holds_quantities,
+    level_names,
+    means_no_answer,
+    outlying_codes,
+    read_labels,
+    with_names,
+)
 from structest.data.decimals import could_be_thousands
 from structest.data.identifiers import damaged_identifiers, identifier_keys, plain_identifiers
 from structest.data.io.cells import Codebook
 from structest.data.recoding import without_codes
 from structest.data.text import (
+    FLAG_WORDS,
+    FLAGS,
     SPREADSHEET_ERRORS,
     clean,
     commonest_spellings,
@@ -27,7 +39,7 @@ from structest.data.text import (
 )
 
 _MOST_KEPT = 1000
-_NO_ANSWER = re.compile(
+_KEPT_AS_CODE = re.compile(
     r"missing|refused|dk|do(n.?t| not) know|no answer|not applicable|inconsistent|unknown"
 )
 
@@ -40,6 +52,7 @@ class Table:
     Call `require` first, then type the columns, then `units`, which raises one DataError for all
     faults. Column names match in any letter case. `typed` lists the columns that were checked,
     `design` those of the survey design, and `history` is the flow of an earlier conversion.
+    `as_read` keeps the codebook of each typed column.
     """
 
     def __init__(
@@ -57,6 +70,7 @@ class Table:
         self.history: tuple[FlowStep, ...] = ()
         self.form: list[str] = []
         self.codebooks: dict[str, Codebook] = {}
+        self.as_read: dict[str, Codebook] = {}
         self.design: dict[str, Any] = {}
         self.typed: list[str] = []
         self.faulty = np.zeros(len(frame), dtype=bool)
@@ -79,7 +93,7 @@ class Table:
                     cause = f'"{alike[0]}" and "{rival}" could both be the column "{name}".'
                     raise DataError(self.source, [f"{cause} Remove or rename one."])
         if alike[0] != name:
-            self.codebooks[name] = replace(self._book(alike[0]))
+            self.codebooks[name] = deepcopy(self._book(alike[0]))
             if alike[0] in self._claimed:
                 self.frame[name] = self.frame[alike[0]]
             else:
@@ -166,16 +180,11 @@ class Table:
         high: float = np.inf,
         whole: bool = False,
         optional: bool = False,
+        words: Mapping[str, float] = FLAGS,
     ) -> np.ndarray:
-        """Floats, NaN where empty or faulty. A code labelled as no answer counts as empty."""
-        book = self._book(name)
-        unanswered = {
-            c for c, label in book.labels.items() if _NO_ANSWER.fullmatch(word_key(label))
-        }
-        if unanswered:
-            self.frame[name] = without_codes(self.frame[name], unanswered, book)
-        raw, values = self.frame[name], self._as_numbers(name)
-        empty = self._empty(name, optional)
+        """Floats, NaN where empty or faulty. A labelled code that is no answer counts as empty."""
+        values, unclear = self._as_numbers(name, words)
+        raw, empty = self.frame[name], self._empty(name, optional)
         bad = ~empty & ~(np.isfinite(values) & (values >= low) & (values <= high))
         if whole:
             bad |= ~empty & (values != np.round(values))
@@ -185,11 +194,18 @@ class Table:
 
         def cause(row: int) -> str:
             text = spell(raw.iloc[row])
+            if (code := word_key(text)) in unclear:
+                return (
+                    f"{name} is {self._book(name).shown(code)}, a code that may be no quantity. "
+                    f"List it under missing, or give its value: recode = {{ {name} = "
+                    f"{{ {code} = {code} }} }}."
+                )
             if np.isnan(values[row]) and re.fullmatch(r"[-+]?\d*([.,]\d+)+", text):
                 return (
                     f'{name} is "{text}", whose decimal mark is unclear. Set decimal = "." or ",".'
                 )
-            return f'{name} is "{text}"; it must be {wanted}.'
+            cure = " On another scale, set belief_scale." if name == "beans" else ""
+            return f'{name} is "{text}"; it must be {wanted}.{cure}'
 
         self.complain(bad, cause)
         values = np.where(bad, np.nan, values)
@@ -197,8 +213,32 @@ class Table:
         return values
 
     def flag(self, name: str, optional: bool = False) -> np.ndarray:
-        """1 or 0, which may be written yes or no."""
-        return self.number(name, 0, 1, whole=True, optional=optional)
+        """1 or 0, which may be written yes or no, or as a test's result."""
+        return self.number(name, 0, 1, whole=True, optional=optional, words=FLAG_WORDS)
+
+    def blank_unanswered(self, name: str) -> None:
+        """Empty the codes whose labels say that there was no answer."""
+        book = self._book(name)
+        codes = {code for code, label in book.labels.items() if means_no_answer(label)}
+        self.frame[name] = without_codes(self.frame[name], codes - book.stated, book)
+
+    def state_scale(self, name: str, low: float, high: float) -> None:
+        """Labels on the ends and the middle of a known scale describe quantities."""
+        book = self._book(name)
+        marks = map(word_key, (low, (low + high) / 2, high))
+        book.stated.update(c for c in marks if not means_no_answer(book.labels.get(c, "")))
+
+    def unclear_codes(self, name: str) -> set[str]:
+        """The codes that `number` would refuse, as it cannot tell if they are quantities."""
+        book = self._book(name)
+        return read_labels(self.frame[name], book).unclear if book.labels else set()
+
+    def note_outlying(self, name: str, values: np.ndarray) -> None:
+        """Count the numbers that look like missing codes. A small negative one is often meant."""
+        for code, rows in outlying_codes(values).items():
+            if abs(int(code)) > 7:
+                reason = f"{name} is {code}, far from its other values, and is used as a number"
+                self.flow.append(FlowStep("noted", reason, rows))
 
     def category(
         self, name: str, levels: Sequence[str] | None = None, optional: bool = False
@@ -207,7 +247,7 @@ class Table:
 
         Undeclared levels follow the codes of a labelled column, and the alphabet otherwise.
         """
-        text = self.text(name)
+        text = self.levels(name)
         self._empty(name, optional)
         known = self._own_levels(name, text) if levels is None else list(levels)
         # The exact spelling comes last, so that it wins where two levels differ only in case.
@@ -218,6 +258,10 @@ class Table:
 
         codes = map_distinct(text, find, float)
         if self._book(name).labels:
+            shared = map_distinct(self.text(name), find, float)
+            reason = f"{name} has codes that share a label, and its declared level joins them"
+            self.note(codes.isna() & shared.notna(), reason)
+            codes = codes.fillna(shared)
             codes = codes.fillna(map_distinct(self.text(name, labelled=False), find, float))
         self.complain(
             text.notna() & codes.isna(),
@@ -230,29 +274,34 @@ class Table:
     ) -> None:
         """Type a formula's variable: as categories if declared, labelled or mostly text."""
         if levels is None and self.is_numeric(name):
-            self.number(name, optional=optional)
+            self.note_outlying(name, self.number(name, optional=optional))
         else:
             self.category(name, levels, optional)
 
     def is_numeric(self, name: str) -> bool:
         """Whether a column holds quantities or 1/0, rather than categories."""
-        column, labels = self.frame[name], self._book(name).labels
+        column, book = self.frame[name], self._book(name)
         if isinstance(column.dtype, pd.CategoricalDtype):
             return False
-        if labels:
-            codes = {word_key(value) for value in column.dropna().unique()}
-            answers = {c for c in codes if not _NO_ANSWER.fullmatch(word_key(labels.get(c, "")))}
-            if answers <= {"0", "1"}:
-                return True
-        elif pd.api.types.is_numeric_dtype(column):
-            return True
-        return not map_distinct(self.text(name), looks_numeric, float).mean() < 0.5
+        if book.labels:
+            return holds_quantities(column, book)
+        # As floats, codes of 16 digits or more could become equal.
+        if pd.api.types.is_numeric_dtype(column):
+            return not (pd.api.types.is_integer_dtype(column) and (column > 2**53).any())
+        text = self.text(name)
+        long = pd.Series(text.dropna().unique(), dtype="str").str.fullmatch(r"\d{16,}").any()
+        return not (long or map_distinct(text, looks_numeric, float).mean() < 0.5)
+
+    def levels(self, name: str) -> pd.Series:
+        """A column as text in which different codes differ, even if they share a label."""
+        column, book = self.frame[name], self._book(name)
+        return with_names(column, level_names(column, book)) if book.labels else self.text(name)
 
     def text(self, name: str, labelled: bool = True) -> pd.Series:
         """A column as text, with a Stata or SPSS file's value labels in place of their codes."""
         column, labels = self.frame[name], self._book(name).labels
         if labelled and labels:
-            return map_distinct(column, lambda value: labels.get(word_key(value), spell(value)))
+            return with_names(column, labels)
         if isinstance(column.dtype, pd.StringDtype):
             return column
         return map_distinct(column, lambda value: clean(spell(value)) or None)
@@ -319,8 +368,8 @@ class Table:
         column = self.frame[name]
         if name in self.typed:
             return column
-        if self._book(name).labels and not self.is_numeric(name):
-            return self.text(name)
+        if self._book(name).labels and self._mostly_words(name):
+            return self.levels(name)
         if not isinstance(column.dtype, pd.StringDtype):
             return column
         distinct = pd.Series(column.dropna().unique())
@@ -333,6 +382,14 @@ class Table:
         whole = distinct.str.fullmatch(r"-?\d+").all() and column.notna().all()
         return map_distinct(column, float, float).astype(int if whole else float)
 
+    def _mostly_words(self, name: str) -> bool:
+        """How an unused labelled column is kept. Saved results hold a digest that depends on it."""
+        labels = self._book(name).labels
+        codes = codes_in(self.frame[name])
+        if {c for c in codes if not _KEPT_AS_CODE.fullmatch(word_key(labels.get(c, "")))} <= {*"01"}:
+            return False
+        return map_distinct(self.text(name), looks_numeric, float).mean() < 0.5
+
     def _book(self, name: str) -> Codebook:
         return self.codebooks.setdefault(name, Codebook())
 
@@ -344,8 +401,10 @@ class Table:
         return f"line {self.lines[row]}" + (f", {self.noun} {unit}" if pd.notna(unit) else "")
 
     def _store(self, name: str, values: Any) -> pd.Series:
-        for code, rows in self._book(name).blanked.items():
-            self.flow.append(FlowStep("noted", f"{name} has the missing code {code}", rows))
+        book = self._book(name)
+        for code, rows in book.blanked.items():
+            self.note(rows, f"{name} has the missing code {book.shown(code)}")
+        self.as_read.setdefault(name, book)
         self.frame[name], self.codebooks[name] = values, Codebook()
         if name not in self.typed:
             self.typed.append(name)
@@ -359,7 +418,8 @@ class Table:
         self._inferred.add(name)
         self._complain_of(name, text, text.isin(SPREADSHEET_ERRORS), "a spreadsheet's error")
         spelled = commonest_spellings(text)
-        codes = {word_key(label): code for code, label in self._book(name).labels.items()}
+        names = level_names(column, self._book(name)) if self._book(name).labels else {}
+        codes = {word_key(label): code for code, label in names.items()}
 
         def rank(key: str) -> tuple[float, str]:
             code = codes.get(key, key)
@@ -367,20 +427,30 @@ class Table:
 
         return [spelled[key] for key in sorted(spelled, key=rank)]
 
-    def _as_numbers(self, name: str) -> np.ndarray:
+    def _as_numbers(self, name: str, words: Mapping[str, float]) -> tuple[np.ndarray, set[str]]:
+        """The values, and the codes that are unclear. Those that are no answer are emptied."""
         column, book = self.frame[name], self._book(name)
+
+        def parse(value: object) -> float:
+            text = clean(spell(value))
+            if book.doubtful and could_be_thousands(text) and text not in book.exact:
+                return np.nan
+            return words.get(word_key(text), parse_number(text))
+
         if book.labels:
-            # Labels that are all numbers or yes/no say more than codes such as 1 = yes, 2 = no.
-            said = map_distinct(self.text(name), parse_number, float)
-            if said.count() == column.count():
-                return said.to_numpy()
+            reading = read_labels(column, book, words)
+            column = self.frame[name] = without_codes(column, reading.unanswered, book)
+
+            def meaning(value: object) -> float:
+                code = word_key(value)
+                if code in book.labels or code in reading.unclear:
+                    return reading.quantities.get(code, np.nan)
+                return parse(value)
+
+            return map_distinct(column, meaning, float).to_numpy(), reading.unclear
         if pd.api.types.is_numeric_dtype(column):
-            return column.to_numpy(dtype=float, na_value=np.nan)
-
-        def parse(text: str) -> float:
-            return np.nan if book.doubtful and could_be_thousands(text) else parse_number(text)
-
-        return map_distinct(self.text(name, labelled=False), parse, float).to_numpy()
+            return column.to_numpy(dtype=float, na_value=np.nan), set()
+        return map_distinct(self.text(name), parse, float).to_numpy(), set()
 
     def _empty(self, name: str, optional: bool) -> np.ndarray:
         column = self.frame[name]
@@ -391,5 +461,11 @@ class Table:
         if self.on_missing == "drop":
             self.drop(empty, f"{name} is missing")
         else:
-            self.complain(empty, f'{name} is empty. Fill it in, or set on_missing = "drop".')
+            book, cure = self._book(name), 'Fill it in, or set on_missing = "drop".'
+
+            def cause(row: int) -> str:
+                codes = [book.shown(code) for code, rows in book.blanked.items() if rows[row]]
+                return f"{name} is empty{''.join(f', as {c} is no answer' for c in codes)}. {cure}"
+
+            self.complain(empty, cause)
         return empty

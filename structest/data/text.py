@@ -9,6 +9,19 @@ import numpy as np
 import pandas as pd
 
 FLAGS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
+TEST_WORDS = {
+    f"{prefix}{word}": result
+    for result, words in (
+        (1.0, "positive,reactive,detected,seropositive,positif,réactif,positivo,reactivo"),
+        (0.0, "negative,non-reactive,nonreactive,non reactive,not reactive,unreactive"),
+        (0.0, "not detected,seronegative,négatif,negatif,non réactif,negativo,no reactivo"),
+    )
+    for word in words.split(",")
+    for prefix in ("", "hiv ", "hiv-")
+}
+FLAG_WORDS = FLAGS | TEST_WORDS | dict.fromkeys(["oui", "sí", "si", "sim"], 1.0)
+FLAG_WORDS |= dict.fromkeys(["non", "não", "nao"], 0.0)
+"""The words for 1 and 0 in a column that can hold nothing else."""
 EMPTY = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "#NULL!"]
 SPREADSHEET_ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!"]
 

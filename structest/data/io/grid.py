@@ -1,10 +1,8 @@
 """Text files and spreadsheets: find the header among their lines, and gather the rows below it."""
 
 import csv
-import gzip
 import io
 import re
-import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import chain, islice, takewhile
@@ -15,7 +13,9 @@ import pandas as pd
 import pyarrow as pa
 
 from structest.core.errors import DataError
-from structest.data.io.cells import Cells, FileOptions, Wanted
+from structest.data.decimals import could_be_thousands
+from structest.data.io.archives import read_bytes
+from structest.data.io.cells import Cells, Codebook, FileOptions, StoredNumber, Wanted
 from structest.data.io.decoding import find_encoding
 from structest.data.limits import check_size
 from structest.data.text import clean, looks_numeric
@@ -29,33 +29,19 @@ _CELLS_AT_ONCE = 50_000
 _ENCODING_CURE = 'Save the file as UTF-8, or name its code page, such as encoding = "cp1251".'
 
 
-def read_delimited(path: Path, zipped: bool, options: FileOptions, wanted: Wanted | None) -> Cells:
-    content = _read_bytes(path, zipped)
+def read_delimited(path: Path, options: FileOptions, wanted: Wanted | None) -> Cells:
+    content = read_bytes(path)
     encoding = find_encoding(content, path.name, options.encoding, _ENCODING_CURE)
     text = io.TextIOWrapper(io.BytesIO(content), encoding, newline="")
     start = list(islice(text, _SAMPLE))
     if sum(len(re.findall(r"[\x01-\x08\x0e-\x19]", line[:1000])) for line in start) > 3:
-        formats = "CSV, TSV, Stata, SPSS, Excel (.xlsx) or Parquet"
+        formats = "CSV, TSV, Stata, SPSS, R, Excel, OpenDocument or Parquet"
         raise DataError(path.name, [f"it is not text. Save it as {formats}."])
     separator = options.separator or _find_separator(start)
     cells = gather(_rows(chain(start, text), separator, path.name), path.name, options, wanted)
     cells.form[:0] = [f"text in {encoding}", f"separated by {_SEPARATORS[separator]}"]
     cells.separator = separator
     return cells
-
-
-def _read_bytes(path: Path, zipped: bool) -> bytes:
-    check_size(path.name, size=path.stat().st_size)
-    content, lines = io.BytesIO(), 0
-    try:
-        with gzip.open(path) if zipped else path.open("rb") as file:
-            while block := file.read(2**22):
-                content.write(block)
-                lines += block.count(b"\n")
-                check_size(path.name, rows=lines - 1, size=content.tell())
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise DataError(path.name, [f"it is truncated or damaged: {error}."]) from None
-    return content.getvalue()
 
 
 def _find_separator(lines: list[str]) -> str:
@@ -117,6 +103,7 @@ def gather(
     kept = [k for k, name in enumerate(header) if wanted is None or wanted(name)]
     rows = (row for row in chain(start, rows) if row[0] > header_line)
     chunks: list[list[pa.Array]] = [[] for _ in kept]
+    books = {header[k]: Codebook() for k in kept}
     lines, problems, skipped, count = [np.zeros(0, int)], [], 0, 0
     while batch := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
         whole = []
@@ -141,12 +128,15 @@ def gather(
             columns = list(zip(*(cells for _, cells in whole), strict=True))
             for chunk, k in zip(chunks, kept, strict=True):
                 chunk.append(pa.array(columns[k], pa.large_string()))
+                if aligned:
+                    stored = (text for text in columns[k] if isinstance(text, StoredNumber))
+                    books[header[k]].exact.update(filter(could_be_thousands, stored))
     if problems:
         raise DataError(source, problems)
     arrays = [pa.chunked_array(chunk, pa.large_string()) for chunk in chunks]
     frame = pd.DataFrame({k: pd.array(array, dtype="str") for k, array in enumerate(arrays)})
     frame.columns = [header[k] for k in kept]
-    return Cells(frame, np.concatenate(lines), [f"header on line {header_line}"], skipped=skipped)
+    return Cells(frame, np.concatenate(lines), [f"header on line {header_line}"], books, skipped=skipped)
 
 
 def _find_header(rows: list[Row], source: str, options: FileOptions) -> Row:
