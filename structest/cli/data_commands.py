@@ -9,7 +9,10 @@ from structest.cli.options import Overwrite
 
 commands = typer.Typer()
 
-DataFile = Annotated[Path, typer.Argument(help="CSV, TSV, Stata, SPSS, Excel or Parquet.")]
+DataFile = Annotated[
+    Path,
+    typer.Argument(help="CSV, Stata, SPSS, R, a workbook, Parquet, fixed-width text or a zip."),
+]
 
 
 @commands.command()

@@ -53,8 +53,13 @@ def read_specification(path: Path | None) -> Specification:
             f"{path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade structest."
         )
-    places: list[tuple[str, ...]] = [("data", "file"), ("parameters", "start")]
-    places += [("panel", table, *key) for table in PANEL_TABLES for key in ((), ("file",))]
+    places: list[tuple[str, ...]] = [
+        ("data", "file"),
+        ("data", "dictionary"),
+        ("parameters", "start"),
+    ]
+    keys = ((), ("file",), ("dictionary",))
+    places += [("panel", table, *key) for table in PANEL_TABLES for key in keys]
     for *sections, key in places:
         section: Any = content
         for name in sections:

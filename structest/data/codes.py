@@ -62,24 +62,27 @@ def read_labels(column: pd.Series, book: Codebook, words: Mapping[str, float] = 
         unanswered={c for c in present - book.stated if means_no_answer(labels.get(c, ""))}
     )
     answers = present - reading.unanswered
-    bare = answers - set(labels)
+    bare = answers - set(labels) - book.stated
     said = {c: words.get(word_key(label), np.nan) for c, label in labels.items()}
     yes_or_no = {0.0, 1.0} <= set(said.values()) or (
-        not bare and bool(answers) and all(said[c] in (0, 1) for c in answers)
+        not bare and bool(answers) and all(said.get(c) in (0, 1) for c in answers)
     )
     apart = _set_apart(bare, labels)
+    # Labels such as 1 = "0" and 2 = "5" say more than their codes, if all the labels are numbers.
+    spelled = {c: parse_number(word_key(labels[c])) for c in answers & set(labels)}
+    by_label = not any(np.isnan(spelled[code]) for code in set(spelled) - apart)
     for code in answers:
         label, number = word_key(labels.get(code, "")), parse_number(code)
         if yes_or_no and said.get(code) in (0, 1):
             reading.quantities[code] = said[code]
-        elif label and label not in FLAGS and np.isfinite(parse_number(label)):
-            reading.quantities[code] = parse_number(label)
+        elif by_label and label and label not in FLAGS and np.isfinite(spelled[code]):
+            reading.quantities[code] = spelled[code]
         elif code in book.stated or np.isnan(number):
             reading.quantities[code] = words.get(code, number)
         elif yes_or_no:
             reserved = label and (code in apart or number < 0)
             (reading.unanswered if reserved else reading.unclear).add(code)
-        elif not label or _states_its_code(code, label) or said[code] == number:
+        elif not label or answers <= {"0", "1"} or _states_its_code(code, label):
             reading.quantities[code] = number
         elif code in apart and (number > 60 or (bare and number < 0)):
             reading.unanswered.add(code)
@@ -92,7 +95,7 @@ def read_labels(column: pd.Series, book: Codebook, words: Mapping[str, float] = 
 
 def _states_its_code(code: str, label: str) -> bool:
     """As "95+" and "3 visits" do, and "none" for 0; "98. other" only repeats the code."""
-    if code == "0" and re.fullmatch(_ZERO, label):
+    if FLAGS.get(label) == parse_number(code) or (code == "0" and re.fullmatch(_ZERO, label)):
         return True
     bound = r"(\+| (or|and|ou|o|y|et) (more|over|above|older|less|fewer|under|plus|m[aá]i?s))"
     unit = r"( (year|month|week|day|hour|time|visit|bean|child|birth)\w*)?"
@@ -124,7 +127,7 @@ def holds_quantities(column: pd.Series, book: Codebook) -> bool:
         return True
     shown = {c: book.labels.get(c, c) for c in counts if c not in reading.unanswered}
     if all(c in book.labels for c in shown):
-        return all(map(looks_numeric, shown.values()))
+        return all(looks_numeric(x) or _states_its_code(c, word_key(x)) for c, x in shown.items())
     return 2 * sum(counts[c] for c in shown if looks_numeric(shown[c])) >= sum(
         counts[c] for c in shown
     )

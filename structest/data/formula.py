@@ -3,6 +3,7 @@
 import ast
 import math
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import pandas as pd
 from structest.core.errors import SpecificationError
 from structest.data.expressions import evaluate, label, parse_expression, variables_in
 from structest.data.limits import MOST_CELLS, MOST_FORMULA_CHARACTERS, MOST_LEVELS, MOST_TERMS
+from structest.data.text import name_key, spell
 
 CONSTANT = "const"
 TYPE = "type"
@@ -47,6 +49,7 @@ class Formula:
     factors: tuple[ast.expr, ...]
     terms: tuple[tuple[int, ...], ...]
     by_type: tuple[bool, ...]
+    nested: tuple[tuple[str, str], ...] = ()
 
     @property
     def variables(self) -> list[str]:
@@ -58,6 +61,12 @@ class Formula:
         import formulaic
 
         values = [evaluate(tree, frame) for tree in self.factors]
+        for outer, inner in self.nested:
+            if pd.api.types.is_numeric_dtype(evaluate(ast.Name(outer), frame)):
+                raise SpecificationError(
+                    f'"{outer}/{inner}" in a formula is no ratio. Write I({outer} / {inner}) for '
+                    f"one, or {outer} + {outer}:{inner} for an interaction."
+                )
         levels: dict[int, list[str]] = {}
         plain: dict[str, Any] = {"rows": np.zeros(len(frame))}
         for k, value in enumerate(values):
@@ -65,9 +74,7 @@ class Formula:
                 plain[f"f{k}"] = self._finite(k, value.to_numpy(dtype=float), frame)
                 continue
             categories = value.astype("category").cat
-            levels[k] = [
-                f"{x:g}" if isinstance(x, float) else str(x) for x in categories.categories
-            ]
+            levels[k] = _level_names(categories.categories)
             plain[f"f{k}"] = pd.Categorical.from_codes(categories.codes, range(len(levels[k])))
         self._check_size(levels, len(frame))
         # formulaic sees only names made here, so it evaluates nothing that a user wrote.
@@ -130,6 +137,12 @@ class Formula:
         return "_x_".join(parts) or CONSTANT
 
 
+def _level_names(levels: pd.Index) -> list[str]:
+    """Numbers are named by six digits, as in saved results, unless that makes two alike."""
+    short = [f"{x:g}" if isinstance(x, float) else str(x) for x in levels]
+    return short if len(set(short)) == len(short) else list(map(spell, levels))
+
+
 @lru_cache(maxsize=256)
 def parse_formula(text: str, types: bool = False) -> Formula:
     """Parse a right-hand side. With `types`, the word `type` stands for the unobserved type."""
@@ -140,11 +153,15 @@ def parse_formula(text: str, types: bool = False) -> Formula:
             f"A formula may have up to {MOST_FORMULA_CHARACTERS:,} characters."
         )
     try:
-        if _most_terms(formulaic.parser.DefaultFormulaParser().get_ast(text)) > MOST_TERMS:
+        tree = formulaic.parser.DefaultFormulaParser().get_ast(text)
+        if _most_terms(tree) > MOST_TERMS:
             raise ValueError(f"it expands past the limit of {MOST_TERMS:,} terms.")
+        nested = tuple(_check_operators(tree))
         parsed: Any = formulaic.Formula(text, _ordering="none")
-    except (formulaic.errors.FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        cause = str(error).splitlines()[0]
+    except SpecificationError:
+        raise
+    except Exception as error:  # formulaic fails on odd text in ways of its own
+        cause = (str(error).splitlines() or ["it is malformed."])[0]
         raise SpecificationError(f'The formula "{text}" cannot be parsed: {cause}') from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise SpecificationError(f'"{text}" must be a right-hand side only, such as "x + z".')
@@ -162,7 +179,36 @@ def parse_formula(text: str, types: bool = False) -> Formula:
         terms[key] = terms.get(key, False) or bool(latent)
     # Lower orders come first, so that each category loses its base level to the right term.
     ordered = sorted(terms, key=len)
-    return Formula(text, tuple(factors.values()), tuple(ordered), tuple(terms[k] for k in ordered))
+    by_type = tuple(terms[k] for k in ordered)
+    return Formula(text, tuple(factors.values()), tuple(ordered), by_type, nested)
+
+
+def _check_operators(node: Any) -> Iterator[tuple[str, str]]:
+    """Refuse arithmetic that a formula would ignore. Yields the two sides of each `a/b`."""
+    if not hasattr(node, "operator"):
+        return
+    for argument in node.args:
+        yield from _check_operators(argument)
+    symbol = node.operator.symbol
+    if len(node.args) != 2 or symbol not in ("**", "^", "*", ":", "-", "/"):
+        return
+    left, right = ([str(term) for term in argument.to_terms()] for argument in node.args)
+    if len(right) != 1:
+        return
+    number, x, z = right[0][:1].isdigit(), left[-1] if left else "1", right[0]
+    if symbol in ("**", "^") and len(left) == 1 and z != "1":
+        meant = f"I({x}**{z}) for a power"
+    elif symbol in "*:" and len(left) == 1 and name_key(z) in map(name_key, x.split(":")):
+        meant = f"I({z}**2) for a square"
+    elif symbol in "*/" and len(left) == 1 and (number or x[:1].isdigit()) and "1" not in (x, z):
+        meant = f"I({x} {symbol} {z})"
+    elif symbol == "-" and not number and {*z.split(":")} not in [{*t.split(":")} for t in left]:
+        meant = f"I({x} - {z}) for a difference; a minus only removes a term that is there"
+    else:
+        if symbol == "/" and len(left) == 1 and x.isidentifier() and x.lower() != TYPE:
+            yield x, z
+        return
+    raise SpecificationError(f'"{x}{symbol}{z}" in a formula is not arithmetic. Write {meant}.')
 
 
 def _most_terms(node: Any) -> int:

@@ -11,7 +11,15 @@ from structest.core.errors import DataError, did_you_mean
 from structest.data.decimals import could_be_thousands, settle_decimals
 from structest.data.identifiers import joined_identifiers
 from structest.data.io.cells import Cells, Code, Codebook, FileOptions
-from structest.data.text import clean, clean_column, map_distinct, name_key, names_like, spell, word_key
+from structest.data.text import (
+    clean,
+    clean_column,
+    map_distinct,
+    name_key,
+    names_like,
+    spell,
+    word_key,
+)
 
 
 def tidy(cells: Cells, options: FileOptions, source: str) -> None:

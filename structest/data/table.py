@@ -52,7 +52,7 @@ class Table:
     Call `require` first, then type the columns, then `units`, which raises one DataError for all
     faults. Column names match in any letter case. `typed` lists the columns that were checked,
     `design` those of the survey design, and `history` is the flow of an earlier conversion.
-    `as_read` keeps the codebook of each typed column.
+    `as_read` keeps the codebook of each typed column, and `unread` lists those not loaded.
     """
 
     def __init__(
@@ -73,6 +73,7 @@ class Table:
         self.as_read: dict[str, Codebook] = {}
         self.design: dict[str, Any] = {}
         self.typed: list[str] = []
+        self.unread: list[str] = []
         self.faulty = np.zeros(len(frame), dtype=bool)
         self._problems: list[tuple[int, str]] = []
         self._problem_count = 0
@@ -109,7 +110,7 @@ class Table:
     def expect(self, *names: str) -> bool:
         """Record each missing column as a fault and put an empty one in its place, to go on."""
         missing = [name for name in dict.fromkeys(names) if not self.has(name)]
-        spare = [column for column in self.frame if column not in self._claimed]
+        spare = [column for column in (*self.frame, *self.unread) if column not in self._claimed]
         for name in missing:
             hint = f" {did_you_mean(name, spare)}" if spare else ""
             self._problems.append((-1, f'there is no column "{name}".{hint}'))
@@ -147,6 +148,11 @@ class Table:
         """Count rows that stay in the sample but deserve a line in its flow."""
         if np.any(rows):
             self.flow.append(FlowStep("noted", reason, int(np.sum(rows))))
+
+    def leave_out(self, rows: Mask, reason: str) -> None:
+        """Count rows that the caller itself leaves out."""
+        if np.any(rows):
+            self.flow.append(FlowStep("dropped", reason, int(np.sum(rows))))
 
     def identifier(self, name: str, noun: str) -> pd.Series:
         """The column that groups rows into units, each of which messages call a `noun`."""
@@ -216,11 +222,21 @@ class Table:
         """1 or 0, which may be written yes or no, or as a test's result."""
         return self.number(name, 0, 1, whole=True, optional=optional, words=FLAG_WORDS)
 
-    def blank_unanswered(self, name: str) -> None:
+    def blank_unanswered(self, name: str, test: Callable[[str], bool] = means_no_answer) -> None:
         """Empty the codes whose labels say that there was no answer."""
         book = self._book(name)
-        codes = {code for code, label in book.labels.items() if means_no_answer(label)}
-        self.frame[name] = without_codes(self.frame[name], codes - book.stated, book)
+        if codes := {code for code, label in book.labels.items() if test(label)} - book.stated:
+            self.frame[name] = without_codes(self.frame[name], codes, book)
+
+    def written(self, name: str) -> pd.Series:
+        """Type a column as text. A labelled code that is no answer counts as empty."""
+        book = self._book(name)
+        if book.labels:
+            reading = read_labels(self.frame[name], book)
+            self.frame[name] = without_codes(self.frame[name], reading.unanswered, book)
+            names = {code: book.shown(code) for code in reading.unclear}
+            return self._store(name, with_names(self.frame[name], names))
+        return self._store(name, self.text(name))
 
     def state_scale(self, name: str, low: float, high: float) -> None:
         """Labels on the ends and the middle of a known scale describe quantities."""
@@ -232,6 +248,11 @@ class Table:
         """The codes that `number` would refuse, as it cannot tell if they are quantities."""
         book = self._book(name)
         return read_labels(self.frame[name], book).unclear if book.labels else set()
+
+    def note_blanked(self, name: str) -> None:
+        book = self._book(name)
+        for code, rows in book.blanked.items():
+            self.note(rows, f"{name} has the missing code {book.shown(code)}")
 
     def note_outlying(self, name: str, values: np.ndarray) -> None:
         """Count the numbers that look like missing codes. A small negative one is often meant."""
@@ -386,7 +407,9 @@ class Table:
         """How an unused labelled column is kept. Saved results hold a digest that depends on it."""
         labels = self._book(name).labels
         codes = codes_in(self.frame[name])
-        if {c for c in codes if not _KEPT_AS_CODE.fullmatch(word_key(labels.get(c, "")))} <= {*"01"}:
+        if {c for c in codes if not _KEPT_AS_CODE.fullmatch(word_key(labels.get(c, "")))} <= {
+            *"01"
+        }:
             return False
         return map_distinct(self.text(name), looks_numeric, float).mean() < 0.5
 
@@ -401,10 +424,8 @@ class Table:
         return f"line {self.lines[row]}" + (f", {self.noun} {unit}" if pd.notna(unit) else "")
 
     def _store(self, name: str, values: Any) -> pd.Series:
-        book = self._book(name)
-        for code, rows in book.blanked.items():
-            self.note(rows, f"{name} has the missing code {book.shown(code)}")
-        self.as_read.setdefault(name, book)
+        self.note_blanked(name)
+        self.as_read.setdefault(name, self._book(name))
         self.frame[name], self.codebooks[name] = values, Codebook()
         if name not in self.typed:
             self.typed.append(name)

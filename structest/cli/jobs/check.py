@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from structest.cli.jobs.codebook import list_codes, type_alone
 from structest.cli.specification import Specification, read_specification
 from structest.core.dataset import Dataset, Units, describe_flow
 from structest.data.births.panel import YOUNG_COLUMNS, PanelRules, check_panel
@@ -24,6 +25,9 @@ def run_check(file: Path, path: Path | None) -> None:
     spec = read_specification(path)
     table = read_table(file, ReadOptions(**spec.read_options))
     print(f"{file.name}: {', '.join(table.form)}", file=sys.stderr)
+    if codes := list_codes(table)[0]:
+        print("Labelled and suspicious codes, with their rows:", file=sys.stderr)
+        print("\n".join(f"  {line}" for line in codes), file=sys.stderr)
     units = _read_for_model(table, spec) if path else _read_unaided(table)
     checked = list(dict.fromkeys([*table.typed, *table.design.values()]))
     others = [name for name in table.frame if name not in checked]
@@ -82,7 +86,7 @@ def _read_unaided(table: Table) -> Units:
     else:
         print("It is no woman-year panel, so each column is checked alone.", file=sys.stderr)
         for name in table.frame.columns[table.frame.notna().any()]:
-            table.covariate(name, optional=True)
+            type_alone(table, name)
         units = table.units()
     return Dataset(None, {}, units).with_design(**table.design).units
 

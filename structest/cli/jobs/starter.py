@@ -9,20 +9,20 @@ from pathlib import Path
 import pandas as pd
 
 from structest.cli.jobs.check import describe, is_panel
+from structest.cli.jobs.codebook import list_codes, type_alone
 from structest.cli.specification import FORMAT_VERSION
 from structest.core.errors import DataError
 from structest.core.files import refuse_to_overwrite, write_atomically
 from structest.data.births.woman_years import PANEL_COLUMNS
 from structest.data.reader import read_table
 from structest.data.table import Table
-from structest.data.text import name_key, spell
+from structest.data.text import name_key
 
 _DESIGN_NAMES = {
     "weights": ("weight", "weights", "wt", "sampling_weight"),
     "cluster": ("cluster", "psu", "village"),
     "strata": ("stratum", "strata"),
 }
-_USUAL_MISSING = (-1, -8, -9, -88, -99, -999, 88, 98, 99, 888, 998, 999, 9998, 9999)
 _MOST_COVARIATES = 3
 _MOST_DESCRIBED = 100
 
@@ -34,8 +34,9 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
     panel = is_panel(table)
     for name in (*PANEL_COLUMNS, "hiv_test", "test_seen", "beans") if panel else ():
         table.has(name)
+    codes, suspects = list_codes(table)
     for name in table.frame:
-        table.covariate(name, optional=True)
+        type_alone(table, name)
     frame = table.frame
     lines = [
         f"# A starter for {_quoted(file.name)}. Edit it, then run:",
@@ -44,6 +45,8 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
         "#",
         "# The columns:",
         *(f"#   {name}: {describe(frame[name])}" for name in frame.columns[:_MOST_DESCRIBED]),
+        *(["#", "# Labelled and suspicious codes, with their rows:"] if codes else []),
+        *(f"#   {line}" for line in codes),
         f"format_version = {FORMAT_VERSION}",
         "",
         "[model]",
@@ -51,7 +54,7 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
         "",
         "[data]",
         f"file = {_quoted(Path(os.path.relpath(file, out.parent)).as_posix())}",
-        *_data_options(table, panel),
+        *_data_options(table, panel, suspects),
         "",
         "[parameters]",
         "# fixed = { name = 1.0 }",
@@ -124,7 +127,7 @@ def _regression(table: Table) -> list[str]:
     ]
 
 
-def _data_options(table: Table, panel: bool) -> list[str]:
+def _data_options(table: Table, panel: bool, codes: dict[str, list[str]]) -> list[str]:
     frame, lines = table.frame, []
     for role, names in _DESIGN_NAMES.items():
         found = [name for name in frame if name_key(name) in names]
@@ -139,14 +142,10 @@ def _data_options(table: Table, panel: bool) -> list[str]:
     renames = [f"{_quoted(old)} = {_quoted(new)}" for new, old in guesses.items()]
     if renames:
         lines.append("# The model needs columns that are not there. Correct these, and uncomment:")
-    suspects = [
-        f"{_quoted(name)} = [{', '.join(map(spell, codes))}]"
-        for name, column in frame.select_dtypes("number").items()
-        if (codes := _outlying_codes(column))
-    ]
+    suspects = [f"{_quoted(name)} = [{', '.join(each)}]" for name, each in codes.items()]
     if suspects:
         lines.append(
-            "# Values far from the rest, which may be missing codes, are listed in `missing`."
+            "# `missing` lists the codes that look like no answer. Confirm, and uncomment."
         )
     return [
         *lines,
@@ -154,13 +153,4 @@ def _data_options(table: Table, panel: bool) -> list[str]:
         f"# missing = {{ {', '.join(suspects or ['column = [88, 99]'])} }}",
         '# recode = { column = { 1 = "yes", 2 = "no" } }',
         '# on_missing = "drop"  # and count, instead of stopping at an empty value',
-    ]
-
-
-def _outlying_codes(column: pd.Series) -> list[int]:
-    rest = column[~column.isin(_USUAL_MISSING)]
-    return [
-        code
-        for code in _USUAL_MISSING
-        if (column == code).any() and (code < 0 <= rest.min() or code > max(1.25 * rest.max(), 0))
     ]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from copy import copy, deepcopy
 from typing import Any, Literal
 
 import numpy as np
@@ -9,8 +10,11 @@ import pandas as pd
 
 from structest.core.dataset import FlowStep
 from structest.core.errors import DataError, SpecificationError
+from structest.data.births.dhs_design import Calendar, Surveys, design_columns, find_surveys
+from structest.data.births.ipums import WEIGHT_UNIT, as_recode, is_ipums_name
 from structest.data.births.linking import (
     Input,
+    assume_death_ages,
     carried_columns,
     check_birth_counts,
     check_birth_times,
@@ -25,17 +29,17 @@ from structest.data.births.linking import (
 )
 from structest.data.births.rates import recent_rates
 from structest.data.births.woman_years import Histories, PanelOptions, build_panel
+from structest.data.codes import means_no_answer
 from structest.data.dates import MONTH, YEAR, month_ticks
 from structest.data.record import KEY
 from structest.data.table import Table
-from structest.data.text import map_distinct, name_key, word_key
+from structest.data.text import TEST_WORDS, map_distinct, name_key, word_key
 
 _PLACE = ("v001", "v002", "v003")
 _HIV_PLACE = ("hivclust", "hivnumb", "hivline")
 _READ = re.compile(
-    r"caseid|v0(0[12358]|11|2[1-5])|v106|v190|v201|v50[1359]|awfactt|bidx|b[357]([_$]\d+)?|hiv.*"
+    r"caseid|v0(0[012358]|11|2[1-5])|v10[126]|v190|v201|v50[1359]|awfactt|bidx|b[357]([_$]\d+)?|hiv.*"
 )
-_WEIGHT_UNIT = 1e6
 _LAST_MONTH = 2400
 
 
@@ -76,6 +80,8 @@ class DHSOptions(PanelOptions):
     """`weights = "hiv"` keeps only the women with an HIV result, under that test's own weight."""
 
     weights: Literal["women", "hiv"] = "women"
+    strata: tuple[str, ...] | None = None
+    calendar: Calendar | None = None
 
 
 def panel_from_dhs(
@@ -88,7 +94,7 @@ def panel_from_dhs(
     `attrs["conversion"]` of the result holds the three-year `total_fertility_rate` of all women.
 
     Args:
-        women: The individual recode.
+        women: The individual recode, or an IPUMS-DHS extract of women.
         births: The births recode, if the women's file lacks the birth history.
         hiv: The HIV recode, if the results are not merged already.
         **options: The rules of the conversion, such as `covariates` and `last_years`. The manual's
@@ -98,25 +104,37 @@ def panel_from_dhs(
         A table with a row for each woman and year of age.
     """
     chosen = DHSOptions(**options)
-    asked = set(map(name_key, chosen.covariates or ()))
+    asked = set(map(name_key, (*(chosen.covariates or ()), *(chosen.strata or ()))))
 
     def wanted(name: str) -> bool:
-        return name_key(name) in asked or bool(_READ.fullmatch(name_key(name)))
+        return (
+            name_key(name) in asked or bool(_READ.fullmatch(name_key(name))) or is_ipums_name(name)
+        )
 
-    table = open_table(women, "women", wanted)
+    table = as_recode(open_table(women, "women", wanted))
     if table.has("bidx"):
         cause = "it is a births file, which lacks the childless women. Give the women's file first."
         raise DataError(table.source, [cause])
-    table.require(*_PLACE, "v005", "v008", "v011", "v509")
-    extra = carried_columns(table, chosen, ())
-    ids = unique_women(table, _identify(table))
+    table.require(*(() if table.has("caseid") else _PLACE), "v005", "v008", "v011", "v509")
+    if not table.has("v021"):
+        table.require("v001")
+    extra = carried_columns(_copy(table), chosen, ())
+    surveys = find_surveys(table, _century_months(table, "v008"), chosen.calendar)
+    own_ids = _identify(table)
+    if surveys.appended:
+        table.frame["caseid"] = surveys.qualified(own_ids)
+    ids = unique_women(table, "caseid")
     born, interview, married = (_month(table, name) for name in ("v011", "v008", "v509"))
-    weight = table.number("v005", 0) / _WEIGHT_UNIT
+    weight = table.number("v005", 0) / WEIGHT_UNIT
+    # The recodes impute some dates of marriage, and a few of those fall in her first year.
+    infant = (married - born) // YEAR == 0
+    married = np.where(infant, np.nan, married)
     unplaced = refuse_or_drop(table, np.isnan(interview - born), "v008 or v011", chosen)
     check_marriages(table, married - born, interview - born)
     ended, again = _decode(table, "v501", _UNION_ENDED), _decode(table, "v503", _REMARRIED)
-    traits = _covariates(table, born, ended).join(extra.drop(columns="weight", errors="ignore"))
-    traits = traits.assign(weight=weight, **_design(table))
+    traits = _covariates(table, born + surveys.shift * MONTH, ended, surveys)
+    traits = traits.join(extra.drop(columns=["weight", *traits], errors="ignore"))
+    traits = traits.assign(weight=weight, **design_columns(table, surveys, chosen.strata))
     table.check()
     histories = Histories(
         source=table.source,
@@ -128,14 +146,13 @@ def panel_from_dhs(
         births=pd.DataFrame(),
         rounds=no_rounds(),
         flow=steps_of(table, "women", len(ids)),
-        dropped={"no date of birth or interview": unplaced},
+        dropped={"no date of birth or interview": unplaced, "married at age 0": infant},
     )
-    _add_births(
-        histories, table, None if births is None else open_table(births, "births", wanted), chosen
-    )
-    _add_tests(
-        histories, table, None if hiv is None else open_table(hiv, "HIV results", wanted), chosen
-    )
+    listed = None if births is None else as_recode(open_table(births, "births", wanted))
+    _add_births(histories, table, listed, surveys, own_ids, chosen)
+    tests = None if hiv is None else open_table(hiv, "HIV results", wanted)
+    _add_tests(histories, table, tests, surveys, chosen)
+    histories.born = born + surveys.shift * MONTH
     histories.mark_remarried(np.asarray(again == 1), "married more than once", chosen)
     histories.mark_remarried(np.asarray(ended == 1), "widowed, divorced or separated", chosen)
     panel = build_panel(histories, chosen)
@@ -149,8 +166,20 @@ def panel_from_dhs(
     return panel
 
 
+def _copy(table: Table) -> Table:
+    """The same table and flow with its own columns, so that typing them leaves the codes here."""
+    other = copy(table)
+    other.frame, other.codebooks = table.frame.copy(), deepcopy(table.codebooks)
+    other.typed = list(table.typed)
+    return other
+
+
+def _century_months(table: Table, name: str) -> np.ndarray:
+    return table.number(name, 1, _LAST_MONTH, whole=True, optional=True)
+
+
 def _month(table: Table, name: str) -> np.ndarray:
-    return month_ticks(table.number(name, 1, _LAST_MONTH, whole=True, optional=True))
+    return month_ticks(_century_months(table, name))
 
 
 def _places(table: Table, columns: tuple[str, ...]) -> pd.Series:
@@ -162,11 +191,25 @@ def _places(table: Table, columns: tuple[str, ...]) -> pd.Series:
     return cluster + "-" + household + "-" + line
 
 
-def _identify(table: Table) -> str:
-    """The column that names the woman: caseid, or one made of her cluster, household and line."""
+def _identify(table: Table) -> pd.Series:
+    """The column caseid, made if need be of her cluster, household and line."""
     if not table.has("caseid"):
         table.frame["caseid"] = _places(table, _PLACE)
-    return "caseid"
+    return table.text("caseid", labelled=False)
+
+
+def _within_surveys(
+    ids: pd.Series, known: pd.Series, table: Table, surveys: Surveys
+) -> tuple[pd.Series, pd.Series]:
+    """Identifiers of another recode and of the women, which match within a survey only."""
+    if not surveys.appended:
+        return ids, known
+    if (survey := surveys.of_rows(table)) is not None:
+        return survey + " " + ids.astype("str"), surveys.qualified(known)
+    if known.duplicated().any():
+        cause = "the women are of several surveys that reuse their numbers. Add v000 and v008."
+        raise DataError(table.source, [cause])
+    return ids, known
 
 
 def _decode(table: Table, name: str, answers: Mapping[str, Any]) -> pd.Series:
@@ -175,6 +218,7 @@ def _decode(table: Table, name: str, answers: Mapping[str, Any]) -> pd.Series:
         return pd.Series(np.nan, table.frame.index)
     label, code = (map_distinct(table.text(name, said), word_key) for said in (True, False))
     key = label.where(label.isin(answers), code)
+    key = key.mask(~key.isin(answers) & (map_distinct(label, means_no_answer, float) == 1))
     table.complain(
         key.notna() & ~key.isin(answers),
         lambda row: f'{name} is "{label[row]}", which is no standard DHS answer. Recode it.',
@@ -182,12 +226,14 @@ def _decode(table: Table, name: str, answers: Mapping[str, Any]) -> pd.Series:
     return key.map(answers)
 
 
-def _covariates(table: Table, born: np.ndarray, union_ended: pd.Series) -> pd.DataFrame:
+def _covariates(
+    table: Table, born: np.ndarray, union_ended: pd.Series, surveys: Surveys
+) -> pd.DataFrame:
     def region(text: str) -> str:
         return f"region {text}" if text.isdigit() else text.lower()
 
     makers: dict[str, tuple[str, Callable[[str], pd.Series]]] = {
-        "region": ("v024", lambda name: map_distinct(table.text(name), region)),
+        "region": ("v024", lambda name: map_distinct(table.levels(name), region)),
         "urban": ("v025", lambda name: _decode(table, name, _URBAN).astype("Int64")),
         "schooling": ("v106", lambda name: _decode(table, name, _SCHOOLING).astype("str")),
         "wealth": ("v190", lambda name: _decode(table, name, _WEALTH).astype("Int64")),
@@ -200,21 +246,11 @@ def _covariates(table: Table, born: np.ndarray, union_ended: pd.Series) -> pd.Da
         ),
     }
     made = {new: make(name) for new, (name, make) in makers.items() if table.has(name)}
+    if surveys.appended:
+        made["survey"] = surveys.name
+        if "region" in made:
+            made["region"] = surveys.qualified(made["region"])
     return pd.DataFrame({"birth_year": pd.Series(born // YEAR).astype("Int64"), **made})
-
-
-def _design(table: Table) -> dict[str, pd.Series]:
-    """Older surveys leave v021 or v022 empty; the next column in line then stands in."""
-
-    def filled(*names: str) -> list[str]:
-        return [name for name in names if table.has(name) and table.frame[name].notna().any()]
-
-    design = {"cluster": table.finished([*filled("v021"), "v001"][0]).convert_dtypes()}
-    if strata := filled("v022", "v023"):
-        design["stratum"] = table.finished(strata[0]).convert_dtypes()
-    elif len(filled("v024", "v025")) == 2:
-        design["stratum"] = table.text("v024") + " " + table.text("v025")
-    return design
 
 
 def _children(
@@ -228,24 +264,35 @@ def _children(
     time = date - of_mother(histories.born, mother)
     check_birth_times(table, time, of_mother(histories.end, mother))
     listed = ~(np.isnan(date) & np.isnan(alive)) | (not suffix)
-    lacking = np.isnan(date + alive) | ((alive == 0) & np.isnan(months))
-    unknown = refuse_or_drop(table, listed & lacking, " or ".join(names), options)
     lived = np.where(alive == 0, months // 12, np.nan)
+    lived = assume_death_ages(table, lived, (alive == 0) & np.isnan(months), options)
+    lacking = np.isnan(date + alive) | ((alive == 0) & np.isnan(lived))
+    unknown = refuse_or_drop(table, listed & lacking, " or ".join(names), options)
     columns = {"mother": mother, "time": time, "lived": lived, "dated": True, "unknown": unknown}
     return pd.DataFrame(columns)[listed]
 
 
 def _add_births(
-    histories: Histories, women: Table, table: Table | None, options: PanelOptions
+    histories: Histories,
+    women: Table,
+    table: Table | None,
+    surveys: Surveys,
+    own_ids: pd.Series,
+    options: PanelOptions,
 ) -> None:
     if table is not None:
         by_case = table.has("caseid") or not all(map(table.has, _PLACE))
         table.require("caseid" if by_case else "v001")
-        ids = table.identifier(_identify(table), "woman")
-        known = histories.ids if by_case else _unique_places(women)
-        parts = [
-            _children(table, "", find_women(table, ids, known, women.source), histories, options)
-        ]
+        _identify(table)
+        ids = table.identifier("caseid", "woman")
+        known = own_ids if surveys.appended else histories.ids
+        known = known if by_case else _unique_places(women, surveys.name)
+        mother = find_women(table, *_within_surveys(ids, known, table, surveys), women.source)
+        if table.has("bidx"):
+            index = table.frame["bidx"]
+            repeated = pd.DataFrame({"mother": mother, "index": index}).duplicated() & index.notna()
+            table.complain(repeated & (mother >= 0), "this bidx has an earlier row. Remove one.")
+        parts = [_children(table, "", mother, histories, options)]
         table.check()
         histories.flow += steps_of(table, "births")
     else:
@@ -253,18 +300,21 @@ def _add_births(
         if not suffixes:
             cause = "it has no birth columns b3_01, b3_02, ... Give the births file as well."
             raise DataError(women.source, [cause])
-        everyone = np.arange(len(histories.ids))
+        everyone, noted = np.arange(len(histories.ids)), len(women.flow)
         parts = [_children(women, suffix, everyone, histories, options) for suffix in suffixes]
         histories.flow.append(FlowStep("read", f"births in {women.source}", sum(map(len, parts))))
+        histories.flow += women.flow[noted:]
     births = histories.births = pd.concat(parts, ignore_index=True)
     check_birth_counts(women, "v201", births["mother"].to_numpy())
     lacking = np.bincount(births["mother"], births["unknown"], len(histories.ids)) > 0
     histories.dropped["a birth or child death has no time"] = lacking
 
 
-def _unique_places(table: Table, columns: tuple[str, ...] = _PLACE) -> pd.Series:
+def _unique_places(
+    table: Table, survey: pd.Series | None, columns: tuple[str, ...] = _PLACE
+) -> pd.Series:
     places = _places(table, columns)
-    repeated = places.duplicated() & places.notna()
+    repeated = pd.DataFrame({"survey": survey, "place": places}).duplicated() & places.notna()
     table.complain(
         repeated, f"{', '.join(columns)} repeat an earlier row, so no merge is possible."
     )
@@ -275,13 +325,15 @@ def _unique_places(table: Table, columns: tuple[str, ...] = _PLACE) -> pd.Series
 def _test_result(text: str) -> str | None:
     """Codes 1 to 3 are HIV-1, HIV-2 and both; those above stand for tests that gave no result."""
     word = word_key(text)
+    if word in TEST_WORDS:
+        return "positive" if TEST_WORDS[word] else "negative"
     if word == "0" or word.endswith("negative"):
         return "negative"
     return "positive" if word in ("1", "2", "3") or word.endswith("positive") else None
 
 
 def _add_tests(
-    histories: Histories, women: Table, table: Table | None, options: DHSOptions
+    histories: Histories, women: Table, table: Table | None, surveys: Surveys, options: DHSOptions
 ) -> None:
     """The survey's test is anonymous, so she never sees its result."""
     if table is None and not women.has("hiv03"):
@@ -290,6 +342,7 @@ def _add_tests(
         return
     tests = table or women
     tests.require("hiv03", "hiv05")
+    tests.blank_unanswered("hiv03")
     written = tests.text("hiv03")
     tests.complain(
         written.notna()
@@ -300,8 +353,10 @@ def _add_tests(
     found = pd.DataFrame({"written": written, "weight": tests.number("hiv05", 0, optional=True)})
     tests.check()
     if table is not None:
-        places = _unique_places(women)
-        found = found.set_axis(_unique_places(table, _HIV_PLACE))
+        tested_at = _unique_places(table, surveys.of_rows(table), _HIV_PLACE)
+        places = _unique_places(women, surveys.name)
+        tested_at, places = _within_surveys(tested_at, places, table, surveys)
+        found = found.set_axis(tested_at)
         strangers = int((~found.index.isin(places)).sum())
         if strangers == len(found):
             cause = f"no cluster, household and line match a woman in {women.source}."
@@ -318,7 +373,7 @@ def _add_tests(
     histories.noted["an HIV test without a clear result"] = found["written"].notna() & ~tested
     if options.weights == "hiv":
         histories.dropped["no HIV result"] = ~tested
-        histories.traits["weight"] = found["weight"] / _WEIGHT_UNIT
+        histories.traits["weight"] = found["weight"] / WEIGHT_UNIT
     else:
         histories.noted["an HIV result, under the women's weight v005"] = tested
 

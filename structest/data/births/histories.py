@@ -1,14 +1,16 @@
 """Woman-year panels from a table of women and a table of births, or from birth intervals."""
 
-from collections.abc import Sized
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from structest.core.errors import DataError, did_you_mean
+from structest.core.errors import DataError
+from structest.data.births.layouts import BirthLayout, one_row_for_each_birth, unknown_answers
 from structest.data.births.linking import (
     Input,
+    assume_death_ages,
     carried_columns,
     check_birth_counts,
     check_birth_times,
@@ -18,16 +20,23 @@ from structest.data.births.linking import (
     of_mother,
     open_table,
     refuse_or_drop,
+    settings_of,
     steps_of,
     unique_women,
 )
-from structest.data.births.panel import type_tests
+from structest.data.births.panel import NEVER_CODE, type_beans, type_tests
+from structest.data.births.rounds import tests_in_conflict
+from structest.data.births.times import Born, age_at, calendar_time, dates_of_birth
 from structest.data.births.woman_years import OLDEST, Histories, PanelOptions, build_panel
-from structest.data.dates import YEAR, age_ticks, month_ticks, read_dates
+from structest.data.codes import means_not_asked
+from structest.data.dates import YEAR, age_ticks, is_year_alone
 from structest.data.limits import MOST_CHILDREN
 from structest.data.table import Table
+from structest.data.text import name_key
 
-_DEATH_COLUMNS = ("death_date", "death_cmc", "death_age", "death_months")
+_DEATH_COLUMNS = ("death_date", "death_cmc", "death_year", "death_age", "death_months")
+_ORDER_COLUMN = re.compile(r"bidx|bord|bhln|pregordr|parity|(birth|child)_?(order|id|line|number)")
+_READ_OF_WOMEN = re.compile(r"woman|remarried|children_born|(birth|marriage|interview)_\w+")
 _WOMENS_COLUMNS = {
     *(f"{e}_{c}" for e in ("birth", "marriage", "interview") for c in ("date", "cmc", "age")),
     "children_born",
@@ -41,12 +50,13 @@ def panel_from_births(
 
     `women` has woman, her birth, her first marriage and her last interview; `births` has woman,
     the birth and any death; `rounds` has woman, the interview, and hiv_test, test_seen or beans.
-    A time is a column such as marriage_date, marriage_cmc or marriage_age; a birth's age is
-    mother_age and a death's is death_age.
+    A time is a column such as marriage_date, marriage_cmc, marriage_year or marriage_age; a
+    birth's age is mother_age and a death's is death_age.
 
     Args:
         women: A table with each woman's identifier, birth, first marriage and last interview.
-        births: A table with the mother's identifier, the birth and any death.
+        births: A table with the mother's identifier, the birth and any death. As a dictionary, it
+            may have `only`, `wide` and `babies`; with no `file`, the women's is read.
         rounds: A table with her identifier, the interview, and hiv_test, test_seen or beans.
         **options: The rules of the conversion, such as `covariates` and `last_years`. The manual's
             page on birth histories describes each.
@@ -55,32 +65,38 @@ def panel_from_births(
         A table with a row for each woman and year of age.
     """
     chosen = PanelOptions(**options)
-    table = open_table(women, "women")
+    asked = set(map(name_key, chosen.covariates or ()))
+
+    def wanted(name: str) -> bool:
+        return name_key(name) in asked or bool(_READ_OF_WOMEN.fullmatch(name_key(name)))
+
+    table = open_table(women, "women", None if chosen.covariates is None else wanted)
     table.require("woman")
     ids = unique_women(table, "woman")
-    born = _calendar_time(table, "birth", chosen)
-    marriage = _age_at(table, "marriage", "marriage_age", born, chosen)
-    interviewed = any(table.has(f"interview_{coding}") for coding in ("date", "cmc", "age"))
+    born = dates_of_birth(table, chosen)
+    marriage = age_at(table, "marriage", "marriage_age", born, chosen)
+    codings = ("date", "cmc", "age", *(["year"] if rounds is None else []))
+    interviewed = any(table.has(f"interview_{coding}") for coding in codings)
     end = np.full(len(ids), np.nan)
     if interviewed or rounds is None:
-        end = _age_at(table, "interview", "interview_age", born, chosen)
+        end = age_at(table, "interview", "interview_age", born, chosen)
     remarried = table.flag("remarried", optional=True) if table.has("remarried") else None
-    birth_year = np.full(len(ids), np.nan) if born is None else born // YEAR
-    if table.has("birth_year"):
+    exact = np.full(len(ids), np.nan) if born is None else born.ticks
+    birth_year = exact // YEAR
+    if table.has("birth_year") and "birth_year" not in table.typed:
         given = table.number("birth_year", 1000, 3000, whole=True, optional=True)
         birth_year = np.where(np.isnan(birth_year), given, birth_year)
     table.check()
 
-    used = {*_WOMENS_COLUMNS, *table.typed}
+    used = {*_WOMENS_COLUMNS, *table.typed} - {"birth_month", "birth_day"}
     spare = [name for name in table.frame if name not in used and not name.startswith("(column")]
     traits = carried_columns(table, chosen, spare)
     if not np.isnan(birth_year).all():
         traits.insert(0, "birth_year", pd.array(birth_year, dtype="Int64"))
-    exact = _or_unknown(born, ids)
     histories = Histories(
         source=table.source,
         ids=ids,
-        born=np.where(np.isnan(exact), (birth_year + 0.5) * YEAR, exact),
+        born=np.where(np.isnan(exact) | is_year_alone(exact), (birth_year + 0.5) * YEAR, exact),
         marriage=marriage,
         end=end,
         traits=traits,
@@ -96,11 +112,46 @@ def panel_from_births(
     table.complain(histories.end > OLDEST * YEAR, f"she is over {OLDEST} at her interview.")
     check_marriages(table, marriage, histories.end)
     table.check()
-    _add_births(histories, open_table(births, "births"), born, chosen)
+    counted = table.has("children_born")
+    _add_births(histories, _open_births(births, women, counted), born, chosen)
     check_birth_counts(table, "children_born", histories.births["mother"].to_numpy())
     if remarried is not None:
         histories.mark_remarried(remarried == 1, "married more than once", chosen)
     return build_panel(histories, chosen)
+
+
+def _open_births(births: Input, women: Input, counted: bool) -> Table:
+    settings = settings_of(births)
+    layout = BirthLayout(**{k: settings.pop(k) for k in BirthLayout.model_fields if k in settings})
+    if layout.wide and "file" not in settings:
+        settings = settings_of(women) | settings
+    table = open_table(settings, "births")
+    if not layout.wide or layout.babies:
+        _check_repeated_rows(table, counted, bool(layout.babies))
+    return one_row_for_each_birth(table, layout)
+
+
+def _check_repeated_rows(table: Table, counted: bool, pregnancies: bool) -> None:
+    """Equal rows are twins, unless twins would differ, or there are too many to believe."""
+    repeated = table.frame.duplicated().to_numpy()
+    order = [name for name in table.frame if _ORDER_COLUMN.fullmatch(name_key(name))]
+    # Some tables give every birth her final parity, which twins do share.
+    order = [n for n in order if table.has("woman") and _varies_within_women(table, n)]
+    if order or pregnancies:
+        same = f", even in {order[0]}" if order else ""
+        table.complain(repeated, f"the row repeats an earlier one{same}. Remove it.")
+    elif not counted and repeated.sum() >= max(20, 0.45 * len(repeated)):
+        cause = f"{repeated.sum():,} rows repeat an earlier one, which is too many for twins."
+        cure = "Remove them, or confirm them with the women's children_born."
+        raise DataError(table.source, [f"{cause} {cure}"])
+    elif not counted:
+        reason = "a row repeats an earlier one, and counts as a twin; children_born would check it"
+        table.note(repeated, reason)
+    table.check()
+
+
+def _varies_within_women(table: Table, name: str) -> bool:
+    return name_key(name) != "parity" or table.frame.groupby("woman")[name].nunique().max() > 1
 
 
 def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
@@ -129,6 +180,7 @@ def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
     age = table.number("age", 0, OLDEST, optional=True)
     year = table.number("year", 1000, 3000, optional=True) if table.has("year") else age * np.nan
     years, event = table.number(length, 0, 60, optional=True), table.flag("event", optional=True)
+    table.complain((age < 1) & (parity == 0), f"she marries at 0. {NEVER_CODE}")
     repeated = table.frame.duplicated([woman, "parity"]) & ~np.isnan(parity) & ids.notna()
     table.complain(repeated, "this parity has an earlier row. Keep one for each woman and parity.")
     table.check()
@@ -187,43 +239,6 @@ def _steady_columns(table: Table, options: PanelOptions) -> pd.DataFrame:
     return traits
 
 
-def _or_unknown(times: np.ndarray | None, rows: Sized) -> np.ndarray:
-    return np.full(len(rows), np.nan) if times is None else times
-
-
-def _calendar_time(table: Table, event: str, options: PanelOptions) -> np.ndarray | None:
-    """From the event's date, or its century-month code where the date is empty."""
-    times = []
-    if table.has(f"{event}_date"):
-        times.append(read_dates(table, f"{event}_date", options.date_order))
-    if table.has(f"{event}_cmc"):
-        times.append(month_ticks(table.number(f"{event}_cmc", -6000, 3000, True, optional=True)))
-    return np.where(np.isnan(times[0]), times[-1], times[0]) if times else None
-
-
-def _age_at(
-    table: Table, event: str, age_column: str, born: np.ndarray | None, options: PanelOptions
-) -> np.ndarray:
-    """Her age in ticks: from the event's date if both it and her birth have one, else as given."""
-    when = _calendar_time(table, event, options)
-    age = np.full(len(table.frame), np.nan)
-    if table.has(age_column):
-        age = age_ticks(table.number(age_column, 0, OLDEST, optional=True))
-    elif when is None:
-        names = f'"{event}_date", "{event}_cmc" or "{age_column}"'
-        hint = did_you_mean(event, table.frame)
-        raise DataError(table.source, [f"there is no column {names}. {hint} Rename it."])
-    elif born is None:
-        cause = f"to turn the time of {event} into her age, the women need birth_date or birth_cmc."
-        raise DataError(table.source, [cause])
-    else:
-        undated = np.isnan(born) & ~np.isnan(when) & (event == "marriage")
-        refuse_or_drop(table, undated, "her date of birth", options)
-    return (
-        age if when is None or born is None else np.where(np.isnan(when - born), age, when - born)
-    )
-
-
 def _link(histories: Histories, table: Table) -> np.ndarray:
     table.require("woman")
     if table.frame.empty:
@@ -232,29 +247,27 @@ def _link(histories: Histories, table: Table) -> np.ndarray:
 
 
 def _add_births(
-    histories: Histories, table: Table, born: np.ndarray | None, options: PanelOptions
+    histories: Histories, table: Table, born: Born | None, options: PanelOptions
 ) -> None:
     mother = _link(histories, table)
-    mother_born = None if born is None else of_mother(born, mother)
-    time = _age_at(table, "birth", "mother_age", mother_born, options)
+    mother_born = None if born is None else born.of_mothers(mother)
+    time = age_at(table, "birth", "mother_age", mother_born, options)
     end = of_mother(histories.end, mother)
     check_birth_times(table, time, end)
     # Completed years cannot tell twins from two close births, nor date a child's birth.
     dated = np.ones(len(time), bool)
     if table.has("mother_age") and not (table.frame["mother_age"] % 1).any():
         dated = time != age_ticks(table.frame["mother_age"].to_numpy())
-    child_born = np.where(dated, _or_unknown(mother_born, table.frame) + time, np.nan)
+    child_born = np.where(
+        dated & bool(born), time + (mother_born.ticks if mother_born else 0), np.nan
+    )
+    dated &= ~is_year_alone(child_born)
     lived = _years_lived(table, child_born, options)
     table.complain(lived < 0, "the child dies before it is born.")
     table.complain(time // YEAR + lived > end // YEAR + 1, "the child dies after her interview.")
     unknown = refuse_or_drop(table, np.isnan(time), "the time of the birth", options)
-    if table.has("alive"):
-        alive = table.flag("alive", optional=True)
-        table.complain((alive == 1) & (lived >= 0), "the child is alive, but has a time of death.")
-        undated = (alive != 1) & np.isnan(lived)
-        unknown = unknown | refuse_or_drop(table, undated, "alive or the time of death", options)
-    elif not any(map(table.has, _DEATH_COLUMNS)):
-        table.note(np.ones(len(time)), "no column of child deaths, so every child counts as alive")
+    lived, lacking = _unknown_deaths(table, lived, options)
+    unknown = unknown | lacking
     table.check()
     histories.births = pd.DataFrame(
         {"mother": mother, "time": time, "lived": lived, "dated": dated}
@@ -264,38 +277,79 @@ def _add_births(
     histories.flow += steps_of(table, "births")
 
 
+def _unknown_deaths(
+    table: Table, lived: np.ndarray, options: PanelOptions
+) -> tuple[np.ndarray, np.ndarray]:
+    """`lived` with any assumed ages, and the children of whom a death is possible but undated."""
+    timeless = np.isnan(lived)
+    if table.has("alive"):
+        alive = table.flag("alive", optional=True)
+        table.complain((alive == 1) & (lived >= 0), "the child is alive, but has a time of death.")
+        dead, unsure = (alive == 0) & timeless, np.isnan(alive) & timeless
+    else:
+        dead = unsure = np.zeros(len(lived), bool)
+        names = [name for name in _DEATH_COLUMNS if name in table.as_read]
+        for name in names:
+            empty = table.frame[name].isna().to_numpy()
+            dead = dead | (timeless & unknown_answers(table, name, table.as_read[name], empty))
+        if not names:
+            table.note(timeless, "no column of child deaths, so every child counts as alive")
+        elif not timeless.any():
+            reason = "every child has a time of death; list any code for the living under missing"
+            table.note(~timeless, reason)
+    lived = assume_death_ages(table, lived, dead, options)
+    dead = dead & np.isnan(lived)
+    if options.on_missing == "error":
+        table.complain(
+            dead & ~table.faulty,
+            "the child died, but the time of death is empty or a missing code. Set "
+            'unknown_death_age, or on_missing = "drop". If the code marks the living, recode it '
+            'to "".',
+        )
+    return lived, dead | refuse_or_drop(table, unsure, "alive or the time of death", options)
+
+
 def _years_lived(table: Table, born: np.ndarray, options: PanelOptions) -> np.ndarray:
     """A child's completed years at death, from the first coding that is filled in."""
     lived = np.full(len(born), np.nan)
     for name, per_year in (("death_age", 1), ("death_months", 12)):
         if table.has(name):
-            given = table.number(name, 0, 80 * per_year, optional=True) // per_year
-            lived = np.where(np.isnan(given), lived, given)
-    died = _calendar_time(table, "death", options)
+            table.blank_unanswered(name, means_not_asked)
+            given = table.number(name, 0, 80 * per_year, optional=True)
+            table.note_outlying(name, given)
+            lived = np.where(np.isnan(given), lived, given // per_year)
+    aged = any(map(table.has, ("death_age", "death_months")))
+    died = calendar_time(table, "death", options, parts=not aged)
     if died is not None:
         table.complain(
             ~np.isnan(died) & np.isnan(born) & np.isnan(lived) & ~table.faulty,
             "the death has a date, but the birth has none. Give death_age instead.",
         )
-        # A month alone stands for its middle, which may precede a birth later in that month.
-        span = np.where((died < born) & (died >= born - YEAR / 12), 0, died - born)
+        # A month or year alone stands for its middle, which may put the death before the birth.
+        slack = np.where(is_year_alone(died) | is_year_alone(born), YEAR / 2, YEAR / 12)
+        span = np.where((died < born) & (died >= born - slack), 0, died - born)
         lived = np.where(np.isnan(span), lived, span // YEAR)
     return lived
 
 
 def _add_rounds(
-    histories: Histories, table: Table, born: np.ndarray | None, options: PanelOptions
+    histories: Histories, table: Table, born: Born | None, options: PanelOptions
 ) -> None:
     mother = _link(histories, table)
     age_column = "age" if table.has("age") else "interview_age"
-    mother_born = None if born is None else of_mother(born, mother)
-    time = _age_at(table, "interview", age_column, mother_born, options)
+    mother_born = None if born is None else born.of_mothers(mother)
+    time = age_at(table, "interview", age_column, mother_born, options)
     rounds = pd.DataFrame({"mother": mother, "time": time})
     if table.has("beans"):
-        rounds["beans"] = pd.array(table.number("beans", 0, 10, True, optional=True), dtype="Int64")
+        rounds["beans"] = pd.array(type_beans(table), dtype="Int64")
     if table.has("hiv_test"):
         rounds["hiv_test"] = type_tests(table).astype("str")
         rounds["test_seen"] = table.frame["test_seen"].astype("Int64")
+        conflict = tests_in_conflict(rounds, time // YEAR) & (mother >= 0)
+        reason = "a negative test follows a positive one in the same year of age"
+        histories.dropped[reason] = np.isin(np.arange(len(histories.ids)), mother[conflict])
+        if options.on_conflict == "error":
+            table.complain(conflict, f'{reason}. Correct it, or set on_conflict = "drop".')
     if rounds.shape[1] == 2:
         table.expect("hiv_test", "beans")
     unknown = refuse_or_drop(table, np.isnan(time), "the time of the interview", options)

@@ -1,5 +1,6 @@
 """Checks on a woman-year panel."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Units
+from structest.data.codes import means_no_answer
 from structest.data.limits import MOST_CHILDREN
 from structest.data.table import Table
-from structest.data.text import map_distinct, word_key
+from structest.data.text import TEST_WORDS, map_distinct, word_key
 
 YOUNG_COLUMNS = ("child_0", "child_1", "child_2", "child_3")
 TEST_RESULTS = ("negative", "positive")
@@ -18,7 +20,9 @@ _RESULT_OF = {
     word: result
     for result, words in (("negative", "0 no false neg -"), ("positive", "1 yes true pos +"))
     for word in (result, f"hiv {result}", *words.split())
-}
+} | {word: TEST_RESULTS[int(value)] for word, value in TEST_WORDS.items()}
+_NO_RESULT = re.compile(r"(hiv )?(indetermin(ate|ant)|inconclusive|not tested|no result)")
+NEVER_CODE = "If that is a code for never, list it under missing."
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,8 @@ def check_panel(table: Table, rules: PanelRules) -> Units:
     table.expect("woman", "age", "pregnant", "children", *YOUNG_COLUMNS, *optional, *steady)
     table.identifier("woman", "woman")
     table.number("age", rules.first_age, rules.last_age, whole=True)
-    table.number("marriage_age", 0, rules.last_age, whole=True)
+    married = table.number("marriage_age", 0, rules.last_age, whole=True)
+    table.complain(married == 0, f"marriage_age is 0. {NEVER_CODE}")
     table.flag("pregnant", optional=True)
     table.number("children", 0, MOST_CHILDREN, whole=True)
     for name in YOUNG_COLUMNS:
@@ -51,7 +56,7 @@ def check_panel(table: Table, rules: PanelRules) -> Units:
     for name in steady:
         table.constant_within_units(name)
     if rules.beans:
-        table.number("beans", 0, 10, whole=True, optional=True)
+        type_beans(table)
     if rules.tests:
         _check_tests(table)
     _check_years(table, rules)
@@ -114,16 +119,34 @@ def _check_children(table: Table) -> None:
     )
 
 
+def type_beans(table: Table) -> np.ndarray:
+    table.state_scale("beans", 0, 10)
+    return table.number("beans", 0, 10, whole=True, optional=True)
+
+
 def type_tests(table: Table) -> pd.Series:
     """Type `hiv_test`, and fill in `test_seen` wherever there is a result."""
+    table.blank_unanswered("hiv_test")
     written = table.text("hiv_test")
-    table.frame["hiv_test"] = map_distinct(written, lambda x: _RESULT_OF.get(word_key(x), x))
+    known = map_distinct(written, lambda x: _RESULT_OF.get(word_key(x)))
+    unclear = map_distinct(written, lambda x: _is_no_result(word_key(x)), float) == 1
+    table.note(unclear, "hiv_test has no clear result, and counts as empty")
+    # The nearest word is no guide here: it could be the opposite result.
+    table.complain(
+        written.notna() & known.isna() & ~unclear,
+        lambda row: f'hiv_test is "{written[row]}". Choose from negative, positive, or recode it.',
+    )
+    table.frame["hiv_test"] = known
     result = table.category("hiv_test", TEST_RESULTS, optional=True)
     if not table.has("test_seen"):
         table.frame["test_seen"] = np.nan
     seen = table.flag("test_seen", optional=True)
     table.frame["test_seen"] = np.where(result.notna(), np.nan_to_num(seen, nan=1.0), np.nan)
     return result
+
+
+def _is_no_result(word: str) -> bool:
+    return bool(_NO_RESULT.fullmatch(word)) or means_no_answer(word)
 
 
 def _check_tests(table: Table) -> None:

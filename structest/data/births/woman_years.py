@@ -11,7 +11,8 @@ from structest.core.dataset import FlowStep
 from structest.core.errors import DataError
 from structest.core.settings import Settings
 from structest.data.births.panel import YOUNG_COLUMNS
-from structest.data.dates import YEAR, DateOrder
+from structest.data.births.rounds import merge_rounds
+from structest.data.dates import MONTH, YEAR, DateNumbers, DateOrder
 from structest.data.limits import check_size
 from structest.data.record import with_record
 
@@ -32,7 +33,11 @@ class PanelOptions(Settings):
     remarried: Literal["keep", "drop"] = "keep"
     covariates: tuple[str, ...] | None = None
     on_missing: Literal["error", "drop"] = "error"
+    on_conflict: Literal["error", "drop"] = "error"
     date_order: DateOrder | None = None
+    date_numbers: DateNumbers | None = None
+    earliest_year: int | None = Field(default=None, ge=1000, le=2900)
+    unknown_death_age: int | None = Field(default=None, ge=0, le=80)
 
     @model_validator(mode="after")
     def _spans_run_forward(self) -> Self:
@@ -198,9 +203,10 @@ def _rounds_by_year(
         _count(flow, "dropped", f"survey rounds {reason}", np.sum(marked & usable))
         usable &= ~marked
     measured = rounds.drop(columns=["mother", "time"])[usable]
-    by_year = measured.groupby((mother * _SPAN + age)[usable]).last()
-    reason = "survey rounds followed by another in the same year of age; the later answers stand"
+    by_year, late = merge_rounds(measured, (mother * _SPAN + age)[usable])
+    reason = "survey rounds followed by another in the same year of age; merged into one"
     _count(flow, "noted", reason, len(measured) - len(by_year))
+    _count(flow, "dropped", "beliefs stated after she saw a test in the same year of age", late)
     return by_year
 
 
@@ -242,6 +248,9 @@ def _account_for_births(
     }.items():
         _count(flow, "noted", f"births {reason}", np.sum(np.asarray(marked) & open_))
         open_ = open_ & ~np.asarray(marked)
+    gap = births["time"].diff().where(births["dated"] & (births["mother"].diff() == 0))
+    reason = "a birth comes under six months after another, but not with it; check the dates"
+    _count(flow, "noted", reason, np.sum((gap >= 3) & (gap < 6 * MONTH)))
 
 
 def _account_for_deaths(births: pd.DataFrame, keys: np.ndarray, flow: list[FlowStep]) -> None:

@@ -36,7 +36,9 @@ def _beside(path: Path, name: str, endings: tuple[str, ...]) -> list[Path]:
         return text.lower().rpartition(f".{ending(text)}")[0]
 
     files = sorted(path.parent.iterdir())
-    return [file for file in files if ending(file.name) in endings and stem(file.name) == stem(name)]
+    return [
+        file for file in files if ending(file.name) in endings and stem(file.name) == stem(name)
+    ]
 
 
 def read_fixed_width(
@@ -72,7 +74,9 @@ def read_fixed_width(
     columns = [_column(parts[field.line], field, encoding, path.name) for field in fields]
     frame = pd.DataFrame(dict(enumerate(columns)), index=range(records))
     form = [f"fixed-width text in {encoding}", f"described by {described.name}"]
-    books = {field.name: Codebook(missing=_letters(frame[k], field)) for k, field in enumerate(fields)}
+    books = {
+        field.name: Codebook(missing=_letters(frame[k], field)) for k, field in enumerate(fields)
+    }
     frame = frame.set_axis([field.name for field in fields], axis=1)
     skipped = len(set(options.skip_lines))
     return Cells(frame, np.array(numbers[:: layout.lines]), form, books, skipped=skipped)

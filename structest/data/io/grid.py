@@ -136,7 +136,9 @@ def gather(
     arrays = [pa.chunked_array(chunk, pa.large_string()) for chunk in chunks]
     frame = pd.DataFrame({k: pd.array(array, dtype="str") for k, array in enumerate(arrays)})
     frame.columns = [header[k] for k in kept]
-    return Cells(frame, np.concatenate(lines), [f"header on line {header_line}"], books, skipped=skipped)
+    return Cells(
+        frame, np.concatenate(lines), [f"header on line {header_line}"], books, skipped=skipped
+    )
 
 
 def _find_header(rows: list[Row], source: str, options: FileOptions) -> Row:

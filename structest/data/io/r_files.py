@@ -1,4 +1,4 @@
-"""R's .rds and .rda files. They are parsed as data; functions and other code in them are ignored."""
+"""R's .rds and .rda files. They are parsed as data, and any code in them is ignored."""
 
 import re
 import warnings
