@@ -73,3 +73,26 @@ def test_a_formula_cannot_run_python(term, tmp_path):
 def test_a_formula_past_the_limits_is_refused(text, cause):
     with pytest.raises(st.SpecificationError, match=cause):
         parse_formula(text).design(pd.DataFrame({"x": np.arange(2000)}))
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("x + x**2", "I(x**2)"),
+        ("log(x)^3", "I(log(x)**3)"),
+        ("x + x*x", "I(x**2)"),
+        ("x + x:X", "I(X**2)"),
+        ("x - type", "I(x - type)"),
+        ("x/type", "I(x / type)"),
+        ("x/100", "I(x / 100)"),
+    ],
+)
+def test_arithmetic_outside_i_is_not_dropped(text, meant):
+    with pytest.raises(st.SpecificationError) as refused:
+        parse_formula(text).design(FRAME)
+    assert meant in str(refused.value)
+
+
+def test_the_operators_of_terms_still_work():
+    assert parse_formula("(x + type)**2 - type:x - 1").design(FRAME).names == ("x", "type")
+    assert len(parse_formula("Group/x").design(FRAME).names) == 6

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from structest.cli.jobs.codebook import list_codes, type_alone
+from structest.cli.jobs.codebook import list_codes
 from structest.cli.specification import Specification, read_specification
 from structest.core.dataset import Dataset, Units, describe_flow
 from structest.data.births.panel import YOUNG_COLUMNS, PanelRules, check_panel
@@ -86,7 +86,8 @@ def _read_unaided(table: Table) -> Units:
     else:
         print("It is no woman-year panel, so each column is checked alone.", file=sys.stderr)
         for name in table.frame.columns[table.frame.notna().any()]:
-            type_alone(table, name)
+            # No model has asked for a number, so an unclear code is no fault yet.
+            (table.category if table.unclear_codes(name) else table.covariate)(name, optional=True)
         units = table.units()
     return Dataset(None, {}, units).with_design(**table.design).units
 

@@ -30,7 +30,7 @@ def list_codes(table: Table) -> tuple[list[str], dict[str, list[str]]]:
             unclear = reading.unclear if table.is_numeric(name) else set()
             told |= {code: (counts[code], "no answer") for code in _in_order(reading.unanswered)}
             told |= {code: (counts[code], "may be no quantity") for code in _in_order(unclear)}
-            likely += reading.unanswered
+            likely += reading.unanswered | unclear
         others = _in_order({code for code in counts if code in book.labels and code not in told})
         items = [f"{book.shown(code)}: {counts[code]:,}" for code in others[:_MOST_LABELS]]
         items += [f"{len(others) - _MOST_LABELS:,} more labels"] * (len(others) > _MOST_LABELS)
@@ -40,14 +40,6 @@ def list_codes(table: Table) -> tuple[list[str], dict[str, list[str]]]:
         if likely:
             suspects[name] = [_as_toml(code) for code in _in_order(set(likely))]
     return lines, suspects
-
-
-def type_alone(table: Table, name: str) -> None:
-    """Type a column that no model has asked for, so an unclear code is no fault yet."""
-    if table.unclear_codes(name):
-        table.category(name, optional=True)
-    else:
-        table.covariate(name, optional=True)
 
 
 def _numbers(column: pd.Series) -> np.ndarray:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from structest.cli.jobs.check import describe, is_panel
-from structest.cli.jobs.codebook import list_codes, type_alone
+from structest.cli.jobs.codebook import list_codes
 from structest.cli.specification import FORMAT_VERSION
 from structest.core.errors import DataError
 from structest.core.files import refuse_to_overwrite, write_atomically
@@ -36,7 +36,7 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
         table.has(name)
     codes, suspects = list_codes(table)
     for name in table.frame:
-        type_alone(table, name)
+        table.covariate(name, optional=True)
     frame = table.frame
     lines = [
         f"# A starter for {_quoted(file.name)}. Edit it, then run:",

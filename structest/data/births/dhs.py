@@ -119,8 +119,8 @@ def panel_from_dhs(
     if not table.has("v021"):
         table.require("v001")
     extra = carried_columns(_copy(table), chosen, ())
-    surveys = find_surveys(table, _century_months(table, "v008"), chosen.calendar)
     own_ids = _identify(table)
+    surveys = find_surveys(table, own_ids, _century_months(table, "v008"), chosen.calendar)
     if surveys.appended:
         table.frame["caseid"] = surveys.qualified(own_ids)
     ids = unique_women(table, "caseid")

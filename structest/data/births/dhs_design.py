@@ -89,7 +89,9 @@ def _codes(table: Table) -> pd.Series:
     return table.text("v000").fillna("").str.upper()
 
 
-def find_surveys(table: Table, month: np.ndarray, calendar: Calendar | None) -> Surveys:
+def find_surveys(
+    table: Table, ids: pd.Series, month: np.ndarray, calendar: Calendar | None
+) -> Surveys:
     """`month` is v008. One v000 can cover two surveys, which a long gap in interviews parts."""
     code = _codes(table)
     name, shift = code.copy(), np.zeros(len(code))
@@ -101,7 +103,9 @@ def find_surveys(table: Table, month: np.ndarray, calendar: Calendar | None) -> 
         shift[rows] = _shift(table, rows, survey, float(np.nanmedian(month[rows])), calendar)
         starts = months[1:][np.diff(months) > _FIELDWORK_GAP]
         part = np.searchsorted(starts, np.nan_to_num(month[rows]), "right")
-        if len(starts) and np.bincount(part).min() > 0.02 * rows.sum():
+        # A few stray dates make no survey of their own, unless their women's numbers are reused.
+        large = np.bincount(part).min() > max(0.02 * rows.sum(), 20)
+        if len(starts) and (large or ids[rows].duplicated().any()):
             first = np.array([months[0], *starts])[part] + shift[rows]
             name[rows] = [f"{survey}-{1900 + (m - 1) // 12:.0f}".lstrip("-") for m in first]
     surveys = Surveys(code, name, shift, month)
