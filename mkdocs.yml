@@ -65,3 +65,4 @@ nav:
       - reference/api.md
       - reference/notation.md
       - reference/references.md
+      - reference/upgrading.md

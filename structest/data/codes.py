@@ -77,7 +77,7 @@ def read_labels(column: pd.Series, book: Codebook, words: Mapping[str, float] = 
             reading.quantities[code] = said[code]
         elif by_label and label and label not in FLAGS and np.isfinite(spelled[code]):
             reading.quantities[code] = spelled[code]
-        elif code in book.stated or np.isnan(number):
+        elif code in book.stated or code in words or np.isnan(number):
             reading.quantities[code] = words.get(code, number)
         elif yes_or_no:
             reserved = label and (code in apart or number < 0)

@@ -1,5 +1,6 @@
 """A table on its way in: typed one column at a time, with every fault kept for one error."""
 
+import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
@@ -452,11 +453,11 @@ class Table:
         """The values, and the codes that are unclear. Those that are no answer are emptied."""
         column, book = self.frame[name], self._book(name)
 
-        def parse(value: object) -> float:
-            text = clean(spell(value))
+        def parse(text: str) -> float:
             if book.doubtful and could_be_thousands(text) and text not in book.exact:
                 return np.nan
-            return words.get(word_key(text), parse_number(text))
+            number = parse_number(text)
+            return words.get(word_key(text), np.nan) if math.isnan(number) else number
 
         if book.labels:
             reading = read_labels(column, book, words)
@@ -466,7 +467,7 @@ class Table:
                 code = word_key(value)
                 if code in book.labels or code in reading.unclear:
                     return reading.quantities.get(code, np.nan)
-                return parse(value)
+                return parse(clean(spell(value)))
 
             return map_distinct(column, meaning, float).to_numpy(), reading.unclear
         if pd.api.types.is_numeric_dtype(column):

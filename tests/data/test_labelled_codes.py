@@ -10,6 +10,7 @@ import pytest
 
 import structest as st
 from structest.data.births.panel import PanelRules, check_panel
+from structest.data.births.woman_years import PANEL_COLUMNS
 from structest.data.formula import parse_formula
 from structest.data.reader import ReadOptions, read_table
 from tests.data.writers import LABELLED, PLAIN, write
@@ -175,8 +176,7 @@ def random_survey(seed, size=9):
             state = [age + 1 in at, sum(a <= age for a in at), *(age - k in at for k in range(4))]
             traits = [w.school, w.village, w.radio, w.land]
             rows.append([w.woman, age, *map(int, state), w.wed // 12, *traits])
-    names = ["woman", "age", "pregnant", "children", "child_0", "child_1", "child_2", "child_3", "marriage_age"]
-    return women, pd.DataFrame(rows, columns=[*names, *COVARIATES])
+    return women, pd.DataFrame(rows, columns=[*PANEL_COLUMNS, *COVARIATES])
 
 
 def by_every_route(women, panel, folder, ending):

@@ -296,6 +296,8 @@ def _unknown_deaths(
             table.note(timeless, "no column of child deaths, so every child counts as alive")
         elif not timeless.any():
             reason = "every child has a time of death; list any code for the living under missing"
+            if len(lived) >= 10 and np.mean(lived == 0) > 0.8:
+                raise DataError(table.source, [f"{reason}, or add the column alive."])
             table.note(~timeless, reason)
     lived = assume_death_ages(table, lived, dead, options)
     dead = dead & np.isnan(lived)

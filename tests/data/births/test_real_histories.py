@@ -115,6 +115,9 @@ def test_a_dead_child_of_unknown_age_does_not_live_on(tmp_path):
     living = {"file": BIRTHS.assign(death_age=[0, -4]), "missing": {"death_age": [-4]}}
     panel = st.panel_from_births(WOMAN, living)
     assert panel["children"].iloc[-1] == counted(panel, "counts as alive") == 1
+    with pytest.raises(st.DataError, match="every child has a time of death"):
+        ages = D({"woman": 1, "mother_age": range(19, 29), "death_age": 0})
+        st.panel_from_births(WOMAN, ages)
 
 
 def test_a_repeated_row_is_no_twin():
