@@ -40,6 +40,8 @@ _HOMES = {
     "delta_method": "inference.hypotheses",
     "profile_likelihood": "inference.profile",
     "bootstrap": "inference.bootstrap",
+    "jackknife": "inference.jackknife",
+    "two_step": "inference.two_step",
     "monte_carlo": "inference.monte_carlo",
     "Likelihood": "estimators.function_models",
     "Moments": "estimators.function_models",
@@ -102,6 +104,7 @@ __all__ = [
     "correspondence_analysis",
     "delta_method",
     "gmm",
+    "jackknife",
     "likelihood_ratio_test",
     "load",
     "mle",
@@ -115,6 +118,7 @@ __all__ = [
     "report",
     "scores",
     "table",
+    "two_step",
     "vuong_test",
     "wald_test",
 ]
@@ -142,8 +146,10 @@ if TYPE_CHECKING:
     from structest.estimators.moments.msm import msm
     from structest.inference.bootstrap import bootstrap
     from structest.inference.hypotheses import delta_method, likelihood_ratio_test, wald_test
+    from structest.inference.jackknife import jackknife
     from structest.inference.monte_carlo import monte_carlo
     from structest.inference.profile import profile_likelihood
+    from structest.inference.two_step import two_step
     from structest.inference.vuong import vuong_test
     from structest.models.catalog import load
     from structest.models.papers.epidemic.model import Epidemic

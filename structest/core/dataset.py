@@ -43,6 +43,8 @@ class Units:
 
     `frame` is the checked table; a model that reads it again gets the same arrays.
     `of_row` gives the unit of each of its rows, and `lines` each row's line in the source.
+    `left_out` holds the dropped rows, indexed by unit, and `design_columns` names the columns that
+    the weights, clusters and strata came from.
     """
 
     ids: np.ndarray
@@ -56,6 +58,8 @@ class Units:
     weight_type: WeightType = "sampling"
     clusters: np.ndarray | None = None
     strata: np.ndarray | None = None
+    left_out: pd.DataFrame | None = None
+    design_columns: Mapping[str, str | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -166,6 +170,11 @@ class Dataset:
         for name, given in (("weights", weights), ("clusters", cluster), ("strata", strata)):
             if given is not None:
                 changes[name] = _one_for_each(units, name, given)
+                named = changes.get("design_columns", units.design_columns)
+                changes["design_columns"] = {
+                    **named,
+                    name: given if isinstance(given, str) else None,
+                }
         if "weights" in changes:
             values = np.asarray(pd.to_numeric(changes["weights"], errors="coerce"), dtype=float)
             bad = np.flatnonzero(~np.isfinite(values) | (values < 0))

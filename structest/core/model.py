@@ -290,6 +290,19 @@ class HasSimulatedSize(Protocol):
 
 
 @runtime_checkable
+class HasOutcomeNoise(Protocol):
+    """The outcomes are means over simulated draws, which all scenarios share."""
+
+    def _outcome_noise(
+        self, params: Params, data: Dataset, scenario: ScenarioLike
+    ) -> Mapping[str, np.ndarray]:
+        """Each independent draw's share [..., draws] of each outcome's simulation error.
+
+        The squares of the shares sum to the variance.
+        """
+
+
+@runtime_checkable
 class HasPublishedValues(Protocol):
     def published(self) -> dict[str, float]:
         """The paper's value of each parameter."""

@@ -312,6 +312,7 @@ class Table:
             source=self.source,
             noun=self.noun,
             flow=(*self.history, *flow),
+            left_out=finished[~kept].set_axis(pd.Index(ids[~kept])),
         )
 
     def finished(self, name: str) -> pd.Series:

@@ -9,29 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from structest.core.dataset import Dataset, Units
+from structest.core.dataset import Units
 from structest.core.errors import EstimationError
 from structest.core.files import PathLike
 from structest.core.parameters import Params
-from structest.estimators.mle.likelihood import Likelihood
-from structest.estimators.moments.conditions import Conditions
-from structest.estimators.moments.search import Criterion
-from structest.estimators.moments.weights import Variance, matrix_root
-from structest.optimize.objective import Search
-from structest.optimize.trust_region import TOLERANCE, newton
-from structest.results.conclude import identify_at
+from structest.inference.refitting import refit, refuse_two_step
 from structest.results.counterfactual import percentile_intervals
 from structest.results.covariance import check_clusters, is_clustered, unit_weights
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
+from structest.results.design import pooled_strata, sampling_units
 from structest.results.fit import Fit
-from structest.results.identification import Identification
 from structest.results.summary import text_table
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.progress import Progress
 from structest.runtime.replicates import replicate_random, run_replicates
 from structest.runtime.xla import explains_memory
-
-_MOST_ITERATIONS = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +61,7 @@ class Bootstrap:
         else:
             derived = Derived(fit, function)
             values, slopes = derived.linearised()
-            status = delta_errors(fit, values, slopes, None)[1]
+            status = delta_errors(fit, values, slopes, None, derived.shifts(values))[1]
             draws = pd.DataFrame(map(derived.values, draws.to_numpy()), columns=derived.index)
             warn_if_undetermined(fit, draws.columns[status == NOT_IDENTIFIED])
         spread = pd.DataFrame(percentile_intervals(draws, level))
@@ -114,6 +106,7 @@ def bootstrap(
             percentile intervals.
     """
     fit.require_result()
+    refuse_two_step(fit)
     model, data = fit.require_model()
     data = data.with_design(None, cluster, strata)
     check_clusters(data.units)
@@ -135,67 +128,19 @@ def resampled_weights(units: Units, random: np.random.Generator) -> np.ndarray:
     weights = unit_weights(units)
     if units.weights is not None and units.weight_type == "frequency" and not is_clustered(units):
         return 1.0 * random.multinomial(round(weights.sum()), weights / weights.sum())
-    strata = np.zeros(len(units), int) if units.strata is None else pd.factorize(units.strata)[0]
-    clusters = np.arange(len(units)) if units.clusters is None else pd.factorize(units.clusters)[0]
-    _, first, cluster_of = np.unique(
-        strata * len(units) + clusters, return_index=True, return_inverse=True
-    )
-    stratum = strata[first]
-    sizes = np.bincount(stratum)[stratum]
-    if (lone := sizes == 1).any() and len(sizes) > 1:
-        # One cluster cannot vary. Several such are pooled, and one joins the smallest stratum.
-        stratum[lone] = -1 if lone.sum() > 1 else stratum[~lone][np.argmin(sizes[~lone])]
-    counts = np.ones(len(stratum))
+    design = sampling_units(units)
+    stratum, counts = pooled_strata(design), np.ones(len(design.copies))
     for members in (np.flatnonzero(stratum == each) for each in np.unique(stratum)):
-        if (size := len(members)) > 1:
-            drawn = np.bincount(random.integers(size, size=size - 1), minlength=size)
+        copies = design.copies[members]
+        if (size := round(copies.sum())) > 1:
+            if design.counted:
+                drawn = random.multinomial(size - 1, copies / copies.sum()) / copies.clip(1e-300)
+            else:
+                drawn = np.bincount(random.integers(size, size=size - 1), minlength=size)
             counts[members] = drawn * size / (size - 1)
-    return weights * counts[cluster_of]
+    return weights * counts[design.of_unit]
 
 
 def _replicate(fit: Fit, seed: int, number: int) -> list[float | None]:
     random, (_, data) = replicate_random(seed, number), fit.require_model()
-    resample = data.with_design(resampled_weights(data.units, random))
-    if fit.method == "mle":
-        search, found = _maximise_likelihood(fit, resample)
-    else:
-        search, found = _match_moments(fit, resample, random)
-    if found is None:
-        raise EstimationError(f"The fit did not converge: {search.message}.")
-    lost = set(found.unidentified) - set(fit.require_result().unidentified)
-    values = zip(found.names, search.point.x.tolist(), strict=True)
-    return [None if name in lost else value for name, value in values]
-
-
-def _maximise_likelihood(fit: Fit, data: Dataset) -> tuple[Search, Identification | None]:
-    objective = Likelihood(fit.model, fit.parameters, data, unit_weights(data.units)).objective()
-    # From so near an optimum, the costly exact Hessian is needed only if the search sticks.
-    search = newton(objective, fit.free_vector, _MOST_ITERATIONS, exact=False)
-    if not search.converged:
-        search = newton(objective, search.point.x, _MOST_ITERATIONS)
-    return search, identify_at(search, objective, fit.parameters) if search.converged else None
-
-
-def _match_moments(
-    fit: Fit, data: Dataset, random: np.random.Generator
-) -> tuple[Search, Identification | None]:
-    """Keep the fit's weights, and centre the moments where the fit left them (Hall-Horowitz)."""
-    options, names = fit.options, list(fit.tables["moments"].index)
-    # A pooled prediction's noise is no part of any unit's terms, so it is drawn afresh.
-    seed = int(random.integers(2**31)) if options["pooled"] else options["seed"]
-    conditions = Conditions(
-        fit.model,
-        fit.parameters,
-        data,
-        *(options["matched"], options["draws"], seed, options["step"], options["moments"]),
-    )
-    if conditions.names != names:
-        lacking = ", ".join(sorted(set(names) ^ set(conditions.names)))
-        raise EstimationError(f"The resample changes the model's moments: {lacking}.")
-    criterion = Criterion(
-        Variance(conditions, "sandwich", True),
-        matrix_root(fit.tables["weight_matrix"].to_numpy()),
-        fit.tables["moments"]["gap"].to_numpy() * conditions.size,
-    ).rescaled(fit.free_vector)
-    search = criterion.minimum(fit.free_vector, "newton", _MOST_ITERATIONS, TOLERANCE)
-    return search, criterion.identification(search.point.x) if search.converged else None
+    return refit(fit, resampled_weights(data.units, random), random)

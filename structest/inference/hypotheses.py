@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.parameters import Names, Params
+from structest.inference.refitting import refuse_two_step
+from structest.inference.types import BETWEEN_TYPES, removes_a_type, type_count
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
-from structest.results.estimates import normal_intervals
+from structest.results.estimates import intervals
 from structest.results.fit import Fit
 
 _RANK_TOLERANCE = 1e-6
@@ -31,6 +33,30 @@ class ChiSquared:
 
     def __repr__(self) -> str:
         return f"{self.name}: chi2({self.df}) = {self.statistic:.4g}, p = {self.p:.4g}"
+
+
+@dataclass(frozen=True, repr=False)
+class AdjustedWald(ChiSquared):
+    """A Wald statistic whose covariance has `design_df` degrees of freedom, referred to F."""
+
+    design_df: float
+
+    @property
+    def denominator_df(self) -> float:
+        return self.design_df - self.df + 1
+
+    @property
+    def f(self) -> float:
+        return self.statistic * self.denominator_df / (self.df * self.design_df)
+
+    @property
+    def p(self) -> float:
+        return float(fdtrc(self.df, self.denominator_df, self.f))
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.name}: F({self.df}, {self.denominator_df:g}) = {self.f:.4g}, p = {self.p:.4g}"
+        )
 
 
 def delta_method(
@@ -59,10 +85,10 @@ def delta_method(
     fit.require_result()
     derived = Derived(fit, function)
     values, slopes = derived.linearised()
-    se, status = delta_errors(fit, values, slopes, kind)
+    se, status = delta_errors(fit, values, slopes, kind, derived.shifts(values))
     index = derived.index
     warn_if_undetermined(fit, (f'"{name}"' for name in index[status == NOT_IDENTIFIED]))
-    table = normal_intervals(pd.Series(values, index), pd.Series(se, index), level)
+    table = intervals(pd.Series(values, index), pd.Series(se, index), level, fit._freedom(kind))
     return table.assign(status=status)
 
 
@@ -81,7 +107,8 @@ def wald_test(
         kind: The kind of covariance, such as "sandwich". The default is the fit's own.
 
     Returns:
-        The test's `statistic`, degrees of freedom `df` and `p`.
+        The test's `statistic`, degrees of freedom `df` and `p`. With clustered errors, `p` is that
+            of `f`, on `df` and `denominator_df` degrees of freedom.
 
     Examples:
         >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
@@ -93,10 +120,10 @@ def wald_test(
     if callable(hypothesis):
         derived = Derived(fit, hypothesis)
         values, slopes = derived.linearised()
-        labels = list(derived.index)
+        labels, shifts = list(derived.index), derived.shifts(values)
     else:
-        labels, values, slopes = _linear_restrictions(fit, hypothesis)
-    se, status = delta_errors(fit, values, slopes, kind)
+        (labels, values, slopes), shifts = _linear_restrictions(fit, hypothesis), None
+    se, status = delta_errors(fit, values, slopes, kind, shifts)
     status = np.where(se == 0, "involves no free parameter", status)
     if faults := [f'"{name}": {why}' for name, why in zip(labels, status, strict=True) if why]:
         raise EstimationError(f"Some restrictions cannot be tested. {'; '.join(faults[:10])}.")
@@ -108,12 +135,17 @@ def wald_test(
     slopes, values = basis.T @ slopes, basis.T @ values
     variance = slopes @ fit.free_covariance(kind) @ slopes.T
     spectrum = np.linalg.eigvalsh(variance)
-    if spectrum[0] < 1e-14 * spectrum[-1]:
+    freedom = fit._freedom(kind)
+    if spectrum[0] < 1e-14 * spectrum[-1] or len(values) > freedom:
         raise EstimationError(
             f"The covariance is singular in these {len(values)} restrictions, as it is with fewer "
             "clusters than restrictions. Test fewer at once."
         )
-    return ChiSquared("Wald test", float(values @ np.linalg.solve(variance, values)), len(values))
+    weighted = np.linalg.solve(variance, values)
+    if removes_a_type(fit, fit.free_vector - fit.free_covariance(kind) @ slopes.T @ weighted):
+        raise SpecificationError(f"The hypothesis leaves fewer types. {BETWEEN_TYPES}")
+    test = "Wald test", float(values @ weighted), len(values)
+    return ChiSquared(*test) if np.isinf(freedom) else AdjustedWald(*test, freedom)
 
 
 def _linear_restrictions(
@@ -143,7 +175,7 @@ def _linear_restrictions(
 
 
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
-    """Test a fit against one that nests it, in either order. Flat directions are not counted.
+    """Test a fit against one that nests it, in either order. Redundant parameters do not count.
 
     Args:
         restricted: The fit of the smaller model.
@@ -152,10 +184,11 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
     Returns:
         The test's `statistic`, degrees of freedom `df` and `p`.
     """
-    small, large = sorted([restricted, full], key=_identified_count)
-    if small.loglik is None or large.loglik is None:
+    if restricted.loglik is None or full.loglik is None:
         raise SpecificationError("A likelihood-ratio test needs two fits by st.mle.")
+    small, large = sorted([restricted, full], key=_parameter_count)
     for fit in (small, large):
+        refuse_two_step(fit)
         if "cluster" in fit.covariances or fit.sample.weight_type == "sampling":
             raise SpecificationError(
                 "With sampling weights or clusters, the likelihood ratio is not chi-squared. "
@@ -163,12 +196,16 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
             )
     if not _same_sample(small, large):
         raise SpecificationError("The two fits are on different samples.")
-    types = [np.shape(fit.tables.get("posterior_types", ()))[1:] for fit in (small, large)]
-    if all(types) and types[0] != types[1]:
+    if type_count(small) != type_count(large):
+        raise SpecificationError(BETWEEN_TYPES)
+    lost = [name for name in small.require_result().unidentified if large.status.get(name) == ""]
+    if lost and _parameter_count(small) < len(small.free_vector):
         raise SpecificationError(
-            "Between numbers of types, the likelihood ratio is not chi-squared. Compare fit.bic."
+            f"The restrictions leave {', '.join(lost[:10])} not identified, as when they remove a "
+            "type, so the likelihood ratio is not chi-squared. Compare fit.bic."
         )
-    freedom, gain = _identified_count(large) - _identified_count(small), large.loglik - small.loglik
+    freedom = _parameter_count(large) - _parameter_count(small)
+    gain = small.objective - large.objective
     if not freedom:
         raise SpecificationError(
             "The fits identify equally many parameters, so neither restricts the other."
@@ -181,8 +218,10 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
     return ChiSquared("Likelihood-ratio test", max(2 * gain, 0.0), freedom)
 
 
-def _identified_count(fit: Fit) -> int:
-    return len(fit.parameters.layout.free) - fit.require_result().flat.shape[1]
+def _parameter_count(fit: Fit) -> int:
+    """The count that the information criteria charge for."""
+    fit.require_result()
+    return round(fit.statistics["aic"] / 2 - fit.objective)
 
 
 def _same_sample(first: Fit, second: Fit) -> bool:

@@ -19,7 +19,7 @@ from structest.core.model import HasSimulator, Model
 from structest.core.parameters import Params
 from structest.estimators.mle.estimate import mle
 from structest.estimators.starts import read_start
-from structest.results.counterfactual import MEASURES
+from structest.results.counterfactual import MEASURES, measures_in
 from structest.results.estimates import critical_value
 from structest.results.fit import Fit
 from structest.results.summary import text_table
@@ -163,7 +163,7 @@ class _Study:
 
 def _as_estimates(table: pd.DataFrame) -> pd.DataFrame:
     if isinstance(table, pd.DataFrame) and set(MEASURES) <= set(table):
-        labels = table.drop(columns=[*MEASURES, "truth"], errors="ignore").to_numpy()
+        labels = table.drop(columns=[*measures_in(table), "truth"], errors="ignore").to_numpy()
         names = [", ".join(str(part) for part in row if pd.notna(part)) for row in labels]
         renamed = {f"difference_{name}": name for name in _COLUMNS} | {"difference": "estimate"}
         return table.drop(columns=_COLUMNS[2:]).rename(columns=renamed).set_axis(names)

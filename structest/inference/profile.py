@@ -9,6 +9,7 @@ import pandas as pd
 
 from structest.core.errors import ConvergenceWarning, SpecificationError, check_choice
 from structest.estimators.mle.likelihood import Likelihood
+from structest.inference.refitting import refuse_two_step
 from structest.optimize.objective import Objective
 from structest.optimize.trust_region import newton
 from structest.results.covariance import default_covariance, unit_weights
@@ -65,6 +66,7 @@ def profile_likelihood(
         The interval's `lower` and `upper` limits, and the profile's `table`.
     """
     fit.require_result()
+    refuse_two_step(fit)
     if fit.method != "mle":
         raise SpecificationError("A profile likelihood needs a fit by st.mle. Try st.bootstrap.")
     check_choice("free parameter", parameter, fit.parameters.layout.free)
@@ -75,6 +77,7 @@ def profile_likelihood(
     se, effect = fit.standard_errors("hessian")[parameter], 1.0
     if (kind := default_covariance(data.units)) != "hessian":
         effect = (fit.standard_errors(kind)[parameter] / se) ** 2
+        critical = critical_value(level, fit._freedom(kind))
         if np.isnan(effect):
             raise SpecificationError(
                 f'"{parameter}" has no standard error, and so no design effect for its profile.'

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 
 from structest.core.dataset import Units
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.estimators.mle.likelihood import Likelihood
+from structest.inference.refitting import refuse_two_step
+from structest.inference.types import BETWEEN_TYPES, differ_in_types_alone
 from structest.results.covariance import (
     clustered_variance,
     is_clustered,
@@ -25,10 +27,13 @@ class Vuong:
     """Standard normal if the models are equally near the truth; positive if the first is nearer."""
 
     statistic: float
+    design_df: float = np.inf
 
     @property
     def p(self) -> float:
-        """Two-sided."""
+        """Two-sided; with clusters, by Student's t."""
+        if np.isfinite(self.design_df):
+            return float(2 * stdtr(self.design_df, -abs(self.statistic)))
         return float(2 * ndtr(-abs(self.statistic)))
 
     def __repr__(self) -> str:
@@ -51,8 +56,10 @@ def vuong_test(
     """
     check_choice("correction", correction, (None, "aic", "bic"))
     logliks = [_unit_logliks(fit) for fit in (first, second)]
+    if differ_in_types_alone(first, second):
+        raise SpecificationError(BETWEEN_TYPES)
     units, others = (fit.require_model()[1].units for fit in (first, second))
-    if not _alike(units, others):
+    if not same_units(units, others):
         raise SpecificationError(
             "The fits need the same units, in the same order, with the same weights and clusters."
         )
@@ -69,13 +76,14 @@ def vuong_test(
     gain = weights @ gaps
     if correction:
         gain = (second.statistics[correction] - first.statistics[correction]) / 2
-    return Vuong(float(gain / np.sqrt(variance.item())))
+    return Vuong(float(gain / np.sqrt(variance.item())), first._freedom("cluster"))
 
 
 def _unit_logliks(fit: Fit) -> np.ndarray:
     if fit.loglik is None:
         raise SpecificationError("A Vuong test needs two fits by st.mle.")
     fit.require_result()
+    refuse_two_step(fit)
     model, data = fit.require_model()
     free = np.array([fit.params[name] for name in fit.parameters.layout.free])
     return Likelihood(model, fit.parameters, data, unit_weights(data.units)).values_and_scores(
@@ -83,7 +91,7 @@ def _unit_logliks(fit: Fit) -> np.ndarray:
     )[0]
 
 
-def _alike(one: Units, other: Units) -> bool:
+def same_units(one: Units, other: Units) -> bool:
     """Two models may type different columns of a table, so only those of numbers are compared."""
     designs = ("ids", "weights", "clusters", "strata")
     if not all(np.array_equal(getattr(one, name), getattr(other, name)) for name in designs):

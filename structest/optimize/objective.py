@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 _BOUNDLESS = 100.0
-_ROUNDING = 1e-10
+_ROUNDING = 1e-13  # some hundreds of rounding errors of a float64
 
 
 def curvature_floor(hessian: np.ndarray, scale: np.ndarray) -> np.ndarray:

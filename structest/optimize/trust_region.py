@@ -11,6 +11,7 @@ from threading import current_thread, main_thread
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from structest.optimize.escapes import better_point
 from structest.optimize.objective import Callback, Objective, Point, Search, curvature_floor
 
 TOLERANCE = 1e-8
@@ -23,6 +24,8 @@ _MOST_HESSIANS = 25
 _STALL_STEPS = 12
 _STALE_STEPS = 24
 _NEWTON_STEPS = 6
+_VALLEY_STEPS = 30
+_CORRECTIONS = 3
 _PLATEAU_CURVATURE = 100.0  # of a standard error of ten scales, in the units of `_spectrum`
 _CAUSES = {
     "settled": "converged",
@@ -77,6 +80,9 @@ def _newton(
         if not np.isfinite(hessian).all():
             return region.end(False, "the Hessian is not finite")
         if _remaining_gain(objective, anchor, hessian) < max(tolerance, 10 * region.noise):
+            if region.escape(anchor, hessian, 100 * max(tolerance, 10 * region.noise)):
+                outcome = region.advance(tolerance, plateau)
+                continue
             point = _polish(objective, anchor, hessian, region.noise)
             return Search(point, True, "converged", [*region.history, point.value], hessian)
         level = _remaining_gain(objective, anchor, hessian, least=_PLATEAU_CURVATURE) < plateau
@@ -91,6 +97,9 @@ def _newton(
             and outcome in ("paused", "stuck")
             and anchor.value - region.point.value < plateau
         ):
+            if region.escape(anchor, hessian, plateau):
+                outcome = region.advance(tolerance, plateau)
+                continue
             message = f"converged on a plateau, where a Newton step promises under {plateau:g}"
             return Search(anchor, True, message, region.history[:steps], hessian, plateau=True)
         if outcome == "paused":
@@ -117,12 +126,29 @@ class _TrustRegion:
     def noise(self) -> float:
         return 1e-14 * max(abs(self.point.value), self.objective.units)
 
+    @property
+    def _in_valley(self) -> bool:
+        """Whether a likelihood without declared scales is taking many steps."""
+        unscaled = bool(np.isnan(self.objective.scale).any())
+        return self.may_use_hessian and unscaled and len(self.history) > _VALLEY_STEPS
+
     def end(self, converged: bool, message: str) -> Search:
         return Search(self.point, converged, message, self.history)
 
     def learn(self, hessian: np.ndarray) -> None:
         self.correction, self.radius = hessian - self.point.curvature, max(self.radius, 1.0)
         self.use_correction = self.correction_is_exact = True
+
+    def escape(self, anchor: Point, hessian: np.ndarray, least_gain: float) -> bool:
+        """Start afresh from a better point that the slopes at `anchor` do not lead to, if any."""
+        better = better_point(self.objective, anchor, hessian, least_gain)
+        if better is not None:
+            self.point, self.scale, self.radius = better, self.objective.step_scale(better), 1.0
+            self.correction = np.zeros_like(hessian)
+            self.use_correction = self.correction_is_exact = False
+            self.history.append(better.value)
+            self.callback(better)
+        return better is not None
 
     def advance(self, tolerance: float, least_progress: float, most_steps: float = np.inf) -> str:
         """Step until there is a reason to stop, and name it."""
@@ -155,6 +181,8 @@ class _TrustRegion:
         if trial.finite and point.value - trial.value > max(1.8 * promised, 1.0):
             trial = _stretched(objective, point, trial)
             step = trial.x - point.x
+        elif self._in_valley and trial.finite and point.value - trial.value < promised * 3 / 4:
+            trial = _corrected(objective, point, trial, promised)
         gain = point.value - trial.value if trial.finite else -np.inf
         length = float(np.linalg.norm(step / self.scale))
         if gain < promised / 4:
@@ -196,6 +224,27 @@ def _stretched(objective: Objective, point: Point, trial: Point) -> Point:
         if not (further.finite and further.value < trial.value):
             break
         trial = further
+    return trial
+
+
+def _corrected(objective: Objective, point: Point, trial: Point, promised: float) -> Point:
+    """Second-order corrections: back to the floor of a curved valley, across the step taken."""
+    moving, size = ~objective.pinned(point), np.sqrt(np.diag(point.curvature))
+    moving &= size > 0
+    along = ((trial.x - point.x) * size)[moving]
+    if len(along) < 2 or not along.any():
+        return trial
+    across = np.zeros((len(size), len(along) - 1))
+    across[moving] = np.linalg.svd(along[None])[2][1:].T / size[moving, None]
+    inverse = across @ np.linalg.pinv(across.T @ point.curvature @ across, rcond=1e-13) @ across.T
+    for _ in range(_CORRECTIONS):
+        x = np.clip(trial.x - inverse @ trial.gradient, objective.lower, objective.upper)
+        further = objective.evaluate(x)
+        if not (further.finite and further.value < trial.value):
+            break
+        trial = further
+        if point.value - trial.value > promised * 3 / 4:
+            break
     return trial
 
 

@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Names
 from structest.reports.style import COLOURS, new_figure
-from structest.results.counterfactual import MEASURES
+from structest.results.counterfactual import MEASURES, measures_in
 from structest.results.fit import Fit
 from structest.results.summary import format_cell
 
@@ -199,7 +199,7 @@ def effects_figure(effects: pd.DataFrame) -> Figure:
     changed = effects[effects["scenario"] != "baseline"]
     if changed.empty:
         raise SpecificationError("There is no scenario but the baseline, and so no effect to plot.")
-    groups = list(changed.columns.drop(["scenario", "outcome", *MEASURES]))
+    groups = list(changed.columns.drop(["scenario", "outcome", *measures_in(changed)]))
     outcomes = {
         name: rows[["scenario", *(g for g in groups if rows[g].notna().any()), *MEASURES]]
         for name, rows in changed.groupby("outcome", sort=False)

@@ -14,7 +14,7 @@ import pandas as pd
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.parameters import Names, Parameter, Parameters
-from structest.results.counterfactual import MEASURES
+from structest.results.counterfactual import measures_in
 from structest.results.fit import Fit
 from structest.results.summary import (
     METHODS,
@@ -263,11 +263,12 @@ def readable_effects(effects: pd.DataFrame, level: float = 0.95) -> pd.DataFrame
         ]
 
     columns = [
-        effects.drop(columns=list(MEASURES)),
+        effects.drop(columns=measures_in(effects)),
         effects[["baseline", "level"]],
         pd.Series(interval(""), effects.index, name=f"{100 * level:g}% interval"),
         effects["difference"],
         pd.Series(interval("difference_"), effects.index, name=f"{100 * level:g}% interval"),
+        effects.filter(["difference_simulation_se"]).rename(columns=lambda _: "simulation error"),
         effects["status"].rename(""),
     ]
     return pd.concat(columns, axis=1).reset_index(drop=True)

@@ -15,6 +15,7 @@ from structest.core.parameters import Parameters
 from structest.optimize.objective import Objective, Search
 from structest.results.estimates import Convergence, Sample
 from structest.results.fit import Fit
+from structest.results.flatness import without_ridges
 from structest.results.identification import Identification, identify
 from structest.runtime.devices import describe_devices, sum_over_processes
 
@@ -26,14 +27,16 @@ def identify_at(search: Search, objective: Objective, parameters: Parameters) ->
     def rise(step: np.ndarray) -> float:
         return objective.evaluate(point.x + step).value - point.value
 
-    return identify(
+    found = identify(
         parameters.layout.free,
         point.curvature if search.hessian is None else search.hessian,
         objective.flat_scale(point.x),
         (point.x <= objective.lower) | (point.x >= objective.upper),
-        rise if np.isnan(objective.scale).any() else None,
+        rise,
         point.gradient if search.plateau else None,
+        scales_known=not np.isnan(objective.scale).any(),
     )
+    return found if search.hessian is None else without_ridges(found, objective, point)
 
 
 def conclude(
@@ -77,4 +80,6 @@ def conclude(
     elif fit.identification and (lines := fit.identification.describe()):
         text = "\n  ".join(["Some parameters have no standard error.", *lines])
         warnings.warn(text, IdentificationWarning, stacklevel=4)
+    if text := fit._few_clusters():
+        warnings.warn(text, stacklevel=4)
     return fit

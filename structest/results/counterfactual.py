@@ -13,7 +13,7 @@ import pandas as pd
 from structest.core.errors import SpecificationError, check_choice, check_limit
 from structest.core.groups import group_names
 from structest.core.limits import MOST_DRAWS
-from structest.core.model import ScenarioLike
+from structest.core.model import HasOutcomeNoise, ScenarioLike
 from structest.core.parameters import Names, Params
 from structest.core.scenario import Scenario
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
@@ -25,6 +25,10 @@ MEASURES = (
     *("difference", "difference_se", "difference_lower", "difference_upper", "status"),
 )
 """The columns after those that say which scenario, outcome and group a row is."""
+
+_NOISE = ("simulation_se", "difference_simulation_se")
+_ONE_RUN = "needs two or more simulation runs"
+_UNREACHED = "the outcome does not depend on what the scenario changes"
 
 
 @dataclass(frozen=True)
@@ -64,10 +68,27 @@ class _World:
         names = names or [name for name in found if np.ndim(found[name]) <= groupings]
         return {name: found[name] for name in names or found}
 
+    @property
+    def has_slopes(self) -> bool:
+        return self.request.interval == "delta" or bool(self.fit.require_result().flat.size)
+
+    @cached_property
+    def shifts(self) -> np.ndarray:
+        return self.derived.shifts(self.linearised[0])
+
+    @cached_property
+    def noise(self) -> np.ndarray | None:
+        """Each draw's share [values, draws] of the simulation's error, if the model has one."""
+        if not isinstance(self.model, HasOutcomeNoise):
+            return None
+        found = self.model._outcome_noise(dict(self.fit.params), self.data, self.scenario)
+        parts = [found[name] for name in self.derived.shapes]
+        return np.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+
     @cached_property
     def linearised(self) -> tuple[np.ndarray, np.ndarray]:
         x = self.fit.free_vector
-        if self.request.interval == "delta" or self.fit.require_result().flat.size:
+        if self.has_slopes:
             return self.derived.linearised()
         values = self.derived.values(x)
         return values, np.zeros((len(values), len(x)))
@@ -93,7 +114,7 @@ class _World:
                 raise SpecificationError(
                     f'The outcome "{name}" has shape {shape}, which its outcome_axes do not match.'
                 )
-            taken = ("scenario", "outcome", *MEASURES)
+            taken = ("scenario", "outcome", *MEASURES, *_NOISE)
             columns = [f"{axis}_group" if axis in taken else axis for axis in axes]
             rows = [(name, *labels) for labels in product(*axes.values())]
             parts.append(pd.DataFrame(rows, columns=["outcome", *columns], dtype=object))
@@ -127,8 +148,9 @@ def counterfactual(
         world = baselines[by] if unchanged else _World(fit, scenario, by, request)
         tables.append(_compare(world, baselines[by]).assign(scenario=scenario.name))
     table = pd.concat(tables, ignore_index=True)
-    table = table[["scenario", *table.columns.drop(["scenario", *MEASURES]), *MEASURES]]
-    for name in table.columns.drop(list(MEASURES)):
+    measures = measures_in(table)
+    table = table[["scenario", *table.columns.drop(["scenario", *measures]), *measures]]
+    for name in table.columns.drop(measures):
         table[name] = table[name].infer_objects() if table[name].notna().all() else table[name]
     lost = table[table["status"].str.contains(NOT_IDENTIFIED)]
     warn_if_undetermined(fit, lost["outcome"] + " under " + lost["scenario"])
@@ -153,12 +175,21 @@ def _compare(world: _World, baseline: _World) -> pd.DataFrame:
                 "The intervals rest on the others.",
                 stacklevel=4,
             )
-    level, why = _uncertainty(world, values, slopes, levels)
-    difference, why_not = _uncertainty(world, values - base, change, changes)
+    noise = None if world.noise is None else world.noise - baseline.noise
+    shifts = world.shifts - baseline.shifts
+    shifts[np.abs(shifts) < 1e-11 * (np.abs(values) + np.abs(base))[:, None]] = 0.0
+    level, why = _uncertainty(world, values, slopes, world.shifts, levels, world.noise)
+    difference, why_not = _uncertainty(world, values - base, change, shifts, changes, noise)
     status = [
         a if a == b else "; ".join(filter(None, [a and f"level {a}", b and f"difference {b}"]))
         for a, b in zip(map(str, why), map(str, why_not), strict=True)
     ]
+    if world is not baseline:
+        same = (values == base) & ~change.any(axis=1)
+        if changes is not None:
+            same &= ~changes.any(axis=0)
+        for row in np.flatnonzero(same):
+            status[row] = "; ".join(filter(None, [status[row], _UNREACHED]))
     return world.labels().assign(
         baseline=base,
         level=values,
@@ -170,16 +201,39 @@ def _compare(world: _World, baseline: _World) -> pd.DataFrame:
 
 
 def _uncertainty(
-    world: _World, values: np.ndarray, slopes: np.ndarray, draws: np.ndarray | None
+    world: _World,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    shifts: np.ndarray,
+    draws: np.ndarray | None,
+    noise: np.ndarray | None,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    request = world.request
-    se, status = delta_errors(world.fit, values, slopes, request.kind)
-    margin = critical_value(request.level) * se
-    columns = {"se": se, "lower": values - margin, "upper": values + margin}
+    request, freedom = world.request, world.fit._freedom(world.request.kind)
+    se, status = delta_errors(world.fit, values, slopes, request.kind, shifts)
+    normal = critical_value(request.level)
+    centre, margins = values, np.array([-normal * se, normal * se])
     if draws is not None:
-        columns = percentile_intervals(pd.DataFrame(draws), request.level)
+        spread = percentile_intervals(pd.DataFrame(draws), request.level)
+        se, ends = spread["se"].to_numpy(), np.array([spread["lower"], spread["upper"]])
+        centre = ends.mean(axis=0)
+        margins = ends - centre
+    columns = {}
+    if noise is not None:
+        own = columns["simulation_se"] = np.linalg.norm(noise, axis=1)
+        status = np.where((status == "") & np.isnan(own), _ONE_RUN, status)
+        margins = np.hypot(margins, normal * own) * [[-1], [1]]
+        with np.errstate(divide="ignore", invalid="ignore"):  # Satterthwaite's degrees of freedom
+            pooled = (se**2 + own**2) ** 2 / (se**4 / freedom + own**4 / (noise.shape[1] - 1))
+        se, freedom = np.hypot(se, own), np.where(own > 0, pooled, freedom)
+    lower, upper = centre + margins * (critical_value(request.level, freedom) / normal)
     shown = (status == "") & (request.interval is not None)
-    return {name: np.where(shown, column, np.nan) for name, column in columns.items()}, status
+    limits = {"se": se, "lower": lower, "upper": upper}
+    return {name: np.where(shown, each, np.nan) for name, each in limits.items()} | columns, status
+
+
+def measures_in(table: pd.DataFrame) -> list[str]:
+    """A counterfactual's columns other than those that say which row is which."""
+    return [*MEASURES[:-1], *(name for name in _NOISE if name in table), MEASURES[-1]]
 
 
 def percentile_intervals(draws: pd.DataFrame, level: float) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from structest.core.dataset import Units
 from structest.core.errors import DataError
+from structest.results.design import SamplingUnits, sampling_units
 from structest.runtime.devices import from_every_process, sum_over_processes
 
 
@@ -35,18 +36,38 @@ def clustered_variance(terms: np.ndarray, units: Units) -> tuple[np.ndarray, int
     Cluster totals are centred within strata and scaled by G / (G - 1). A stratum of one cluster is
     centred on the mean of all clusters, which errs on the large side.
     """
-    strata = np.zeros(len(units), int) if units.strata is None else units.strata
-    clusters = units.ids if units.clusters is None else units.clusters
-    weighted = pd.DataFrame(terms * unit_weights(units)[:, None])
-    own = weighted.groupby([strata, clusters], sort=False).sum()
-    labels = [np.array(own.index.get_level_values(k), dtype=str) for k in (0, 1)]
-    shares = zip(*from_every_process([own.to_numpy(), *labels]), strict=True)
+    design, weights = sampling_units(units), unit_weights(units)
+    sums = np.zeros((len(design.copies), terms.shape[1]))
+    np.add.at(sums, design.of_unit, terms * weights[:, None])
+    totals = _over_processes(design, np.column_stack([design.copies, sums]))
+    copies = totals.pop(0) if design.counted else totals.pop(0) * 0 + 1
+    size = copies.groupby(level=0).transform("sum").to_numpy()[:, None]
+    count = copies.to_numpy()[:, None]
+    centre = np.where(
+        size > 1,
+        totals.groupby(level=0).transform("sum") / np.maximum(size, 1),
+        totals.sum().to_numpy() / count.sum(),
+    )
+    centred = totals.to_numpy() / np.where(count > 0, count, 1) - centre
+    factor = count * size / np.where(size > 1, size - 1, 1)
+    return (centred * factor).T @ centred, round(count.sum())
+
+
+def _over_processes(design: SamplingUnits, values: np.ndarray) -> pd.DataFrame:
+    """Each sampling unit's total of `values`, indexed by stratum and cluster."""
+    shares = zip(*from_every_process([values, design.strata, design.clusters]), strict=True)
     sums, stratum, cluster = (np.concatenate(share) for share in shares)
-    totals = pd.DataFrame(sums).groupby([stratum, cluster]).sum()
-    groups = totals.groupby(level=0)
-    size = groups[0].transform("size").to_numpy()[:, None]
-    centred = np.where(size > 1, totals - groups.transform("mean"), totals - totals.mean())
-    return (centred * size / np.maximum(size - 1, 1)).T @ centred, len(totals)
+    return pd.DataFrame(sums).groupby([stratum, cluster]).sum()
+
+
+def design_freedom(units: Units) -> int:
+    """The design's degrees of freedom: sampling units that hold data, less their strata."""
+    design = sampling_units(units)
+    weight = np.bincount(design.of_unit, unit_weights(units), len(design.copies))
+    used = _over_processes(design, weight[:, None])[0].loc[lambda total: total > 0]
+    count = used.sum() if design.counted else len(used)
+    # Strata of one cluster each are centred on the overall mean, as if they were one stratum.
+    return max(round(count - used.index.get_level_values(0).nunique()) or len(used) - 1, 1)
 
 
 def check_clusters(units: Units) -> None:
@@ -83,6 +104,7 @@ def likelihood_covariances(
     middles["sandwich"] = robust_variance(scaled, units)
     if is_clustered(units):
         middles["cluster"], statistics["clusters"] = clustered_variance(scaled, units)
+        statistics["design_df"] = design_freedom(units)
     return {
         kind: identified @ middle @ identified.T for kind, middle in middles.items()
     }, statistics

@@ -15,6 +15,7 @@ from jax import Array
 from structest.core.errors import IdentificationWarning, SpecificationError, did_you_mean
 from structest.core.parameters import Params
 from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
+from structest.optimize.jumps import find_jumps, within_bounds
 from structest.results.estimates import NO_VARIATION, Estimates
 from structest.runtime.xla import jit_without_data
 
@@ -39,6 +40,7 @@ class Derived:
         self._traceable = fit.model is None or fit.model.differentiable
         self._jump_step = None if self._traceable else fit.options.get("step") or DEFAULT_STEP
         self._compiled = fit.model is not None and fit.model.compiled_outcomes
+        self._both: Callable[[np.ndarray], tuple[Array, Array]] | None = None
 
     def _vector(self, free: Any, library: Any = jnp) -> Any:
         layout = self.fit.parameters.layout
@@ -63,6 +65,51 @@ class Derived:
 
     def linearised(self) -> tuple[np.ndarray, np.ndarray]:
         """The values at the estimate, and their slopes [values, free]."""
+        values, slopes = self._local_slopes()
+        if self._compiled or self._jump_step is not None:
+            return values, slopes
+        return values, self._across_jumps(slopes)
+
+    def shifts(self, values: np.ndarray) -> np.ndarray:
+        """The changes [values, limits] from the estimate to the identification's limits."""
+        changes = [self._probed(x) - values for x in self.fit.require_result().limits]
+        return np.reshape(changes, (len(changes), len(values))).T
+
+    def _probed(self, x: np.ndarray) -> np.ndarray:
+        """The values, from the program of the slopes if there is one, to compile no other."""
+        return self.values(x) if self._both is None else np.asarray(self._both(x)[0])
+
+    def _probe(self, x: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._both is not None:
+            values, slopes = self._both(x)
+            return np.asarray(values), np.asarray(slopes) @ step
+        values = self.values(x)
+        return values, (self.values(x + 1e-5 * step) - values) / 1e-5
+
+    def _across_jumps(self, slopes: np.ndarray) -> np.ndarray:
+        """For values that jump, slopes over a standard error each way replace the derivatives."""
+        x, found, parameters = self.fit.free_vector, self.fit.require_result(), self.fit.parameters
+        box = parameters.vector("lower"), parameters.vector("upper")
+        flat = found.flat / np.linalg.norm(
+            found.flat / step_sizes(parameters, x, 1.0)[:, None], axis=0
+        )
+        steps = np.hstack([found.identified, flat])
+        try:
+            jumps = find_jumps(self._probe, x, steps, *box)
+        except (ValueError, ArithmeticError):  # a plain function, probed outside its domain
+            return slopes
+        if not jumps.any():
+            return slopes
+        steps = np.array([within_bounds(x, step, *box) for step in steps.T])
+        changes = np.array([self._probed(x + step) - self._probed(x - step) for step in steps]) / 2
+        inside, slopes = steps.any(axis=0), slopes.copy()
+        size = np.linalg.norm(steps[:, inside], axis=0)
+        slopes[np.ix_(jumps, inside)] = (
+            np.linalg.pinv(steps[:, inside] / size) @ changes[:, jumps]
+        ).T / size
+        return slopes
+
+    def _local_slopes(self) -> tuple[np.ndarray, np.ndarray]:
         x, parameters = self.fit.free_vector, self.fit.parameters
         if self._traceable:
             try:
@@ -90,7 +137,9 @@ class Derived:
                     return values, jax.vmap(pull_back)(jnp.eye(len(values)))[0]
             return values, jax.vmap(push, out_axes=1)(jnp.eye(len(x)))
 
-        return jit_without_data(both, x)(x)
+        compiled = jit_without_data(both, x)
+        result, self._both = compiled(x), compiled
+        return result
 
     @property
     def index(self) -> pd.Index:
@@ -107,7 +156,11 @@ class Derived:
 
 
 def delta_errors(
-    fit: Estimates, values: np.ndarray, slopes: np.ndarray, kind: str | None
+    fit: Estimates,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    kind: str | None,
+    shifts: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each value's standard error, and why it has none."""
     found, known = fit.require_result(), np.isfinite(slopes).all(axis=1)
@@ -118,7 +171,7 @@ def delta_errors(
         [
             ~np.isfinite(values),
             ~known,
-            found.undetermined(slopes),
+            found.undetermined(slopes, shifts),
             (expected == 0) & slopes.any(axis=1),
             (expected > 0) & (variance <= 1e-16 * expected),
         ],

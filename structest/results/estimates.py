@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from structest.core.dataset import Dataset, FlowStep
 from structest.core.errors import EstimationError, SpecificationError, check_choice
@@ -15,6 +15,9 @@ from structest.core.parameters import Parameters
 from structest.results.identification import Identification
 
 NO_VARIATION = "no variation in the data"
+
+FEW_CLUSTERS = 30
+"""An assumption: with fewer degrees of freedom than this, clustered errors get a warning."""
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,21 @@ class Estimates:
         check_choice("covariance for this fit", kind or self.covariance_kind, self.covariances)
         return self.covariances[kind or self.covariance_kind]
 
+    def _freedom(self, kind: str | None = None) -> float:
+        """The degrees of freedom of this kind of covariance: the design's, or else infinite."""
+        by_design = (kind or self.covariance_kind) in ("cluster", "jackknife", "two-step")
+        return self.statistics.get("design_df", np.inf) if by_design else np.inf
+
+    def _few_clusters(self) -> str:
+        """What to tell the reader if the default errors rest on few clusters."""
+        if self.covariance_kind != "cluster" or (freedom := self._freedom()) >= FEW_CLUSTERS:
+            return ""
+        return (
+            f"There are few clusters: the design has {freedom:.0f} degree{'s' * (freedom != 1)} of "
+            "freedom. Intervals and tests use t and F, but may still be too narrow if the clusters "
+            "differ in size or in their covariates. Compare st.jackknife(fit)."
+        )
+
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """The free parameters' covariance; NaN for those that have no standard error.
 
@@ -187,7 +205,11 @@ class Estimates:
             A table with a row for each parameter.
         """
         se = self.standard_errors(kind)
-        table = normal_intervals(pd.Series(self.params).reindex(se.index), se, level)
+        table = intervals(pd.Series(self.params).reindex(se.index), se, level, self._freedom(kind))
+        # No true value lies beyond a bound, so cutting the interval there keeps its coverage.
+        leaders = [self.parameters[p.tied_to or name] for name, p in self.parameters.items()]
+        table["lower"] = np.maximum(table["lower"], [p.lower for p in leaders])
+        table["upper"] = np.minimum(table["upper"], [p.upper for p in leaders])
         return table.assign(status=pd.Series(self.status))
 
     def posterior_types(self) -> pd.DataFrame:
@@ -202,15 +224,17 @@ class Estimates:
         return self.tables["posterior_types"].copy()
 
 
-def normal_intervals(estimate: pd.Series, se: pd.Series, level: float) -> pd.DataFrame:
-    """Estimate, standard error, z, two-sided p and confidence limits."""
-    z, margin = estimate / se, critical_value(level) * se
-    columns = {"estimate": estimate, "se": se, "z": z, "p": 2 * ndtr(-abs(z))}
+def intervals(estimate: pd.Series, se: pd.Series, level: float, freedom: float) -> pd.DataFrame:
+    """Estimate, standard error, their ratio z, two-sided p and limits, by Student's t."""
+    z, margin = estimate / se, critical_value(level, freedom) * se
+    tail = ndtr(-abs(z)) if np.isinf(freedom) else stdtr(freedom, -abs(z))
+    columns = {"estimate": estimate, "se": se, "z": z, "p": 2 * tail}
     return pd.DataFrame(columns | {"lower": estimate - margin, "upper": estimate + margin})
 
 
-def critical_value(level: float) -> float:
-    """The half-width of a two-sided normal interval, in standard errors."""
+def critical_value(level: float, freedom: Any = np.inf) -> Any:
+    """The half-width of a two-sided interval, in standard errors, for each `freedom`."""
     if not 0 < level < 1:
         raise SpecificationError(f"The level is {level}; give a share such as 0.95.")
-    return float(ndtri((1 + level) / 2))
+    share = (1 + level) / 2
+    return np.where(np.isinf(freedom), ndtri(share), stdtrit(freedom, share))[()]

@@ -1,7 +1,7 @@
 """Which directions the data determine, and which parameters therefore get a standard error."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from structest.optimize.objective import curvature_floor
 
 _LEAST_EIGENVALUE = 1e-4
 _FLAT_SHARE = 0.2
+_WITHIN_SCALES = 50  # a flat direction with so short an error is flat by the rounding floor alone
 _DRIFT = 0.3  # of a scale: the Newton step is a whole one, forever, on the way to infinity
 
 
@@ -18,7 +19,8 @@ class Identification:
 
     The columns of `identified` span those directions, each one standard error long. Those of
     `flat` span the rest, each as long as a standard error would be. `eigenvalues` are in units
-    where less than 1 is flat.
+    where less than 1 is flat. Each row of `limits` is a point that the data only just reject, on
+    the way back from an estimate at infinity.
     """
 
     names: tuple[str, ...]
@@ -26,17 +28,23 @@ class Identification:
     identified: np.ndarray
     flat: np.ndarray
     eigenvalues: np.ndarray
+    limits: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
     def firm(self) -> np.ndarray:
         """The released name of `identified`."""
         return self.identified
 
-    def undetermined(self, jacobian: np.ndarray) -> np.ndarray:
-        """Whether each row's function of the free parameters rests on a flat direction."""
+    def undetermined(self, jacobian: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
+        """Whether each row's function of the free parameters rests on a flat direction.
+
+        `shifts` [rows, limits] are its changes from the estimate to each of `limits`.
+        """
         loose, identified = (
             np.sum((jacobian @ part) ** 2, axis=-1) for part in (self.flat, self.identified)
         )
+        if shifts is not None:
+            loose = loose + np.nansum(shifts**2, axis=-1)
         return loose > _FLAT_SHARE * (loose + identified)
 
     @property
@@ -83,11 +91,12 @@ def identify(
     on_bound: np.ndarray,
     rise: Callable[[np.ndarray], float] | None = None,
     gradient: np.ndarray | None = None,
+    scales_known: bool = False,
 ) -> Identification:
     """Split the space by the Hessian of an objective in log-likelihood units.
 
     `rise(step)` is the objective's increase from the estimate. With it, a direction that looks
-    flat only because a scale is unknown is kept, if the objective really is quadratic along it.
+    flat only through rounding or an unknown scale is kept, if the objective is quadratic along it.
     On a plateau, `gradient` shows the directions that are still drifting, which count as flat.
     """
     inside = ~on_bound
@@ -101,7 +110,12 @@ def identify(
         identified &= (reach < _DRIFT * values) & (values > -values.min(initial=0.0))
     for k in np.flatnonzero(~identified & (values > 0)) if rise else ():
         step = directions[:, k] / np.sqrt(values[k])
-        identified[k] = all(0.25 < rise(sign * step) < 1 for sign in (1, -1))  # type: ignore[misc]
+        rounded = np.linalg.norm(step / scale) < _WITHIN_SCALES and values[k] < 1
+        if rounded or not scales_known:
+            rises = [rise(sign * step) for sign in (1, -1)]  # type: ignore[misc]
+            identified[k] = all(0.25 < each < 1 for each in rises)
+            if rounded and identified[k]:
+                values[k] *= sum(rises)  # the objective's values hold more digits than its Hessian
     return Identification(
         names=tuple(names),
         on_bound=tuple(name for name, bound in zip(names, on_bound, strict=True) if bound),

@@ -16,6 +16,7 @@ _LABELS = {
     "j": "Hansen's J",
     "j_df": "J degrees of freedom",
     "j_p": "J p-value",
+    "design_df": "Design degrees of freedom",
     "r_squared": "R²",
     "first_stage_f": "First-stage F",
 }
@@ -144,6 +145,8 @@ def estimate_cells(fit: Estimates, kind: str | None = None) -> tuple[list[list[s
         return cells_of(table[["estimate"]].rename(columns={"estimate": "last value"}))
     table["z"] = table["z"].map(lambda z: "" if np.isnan(z) else f"{z:.2f}")
     table["p"] = table["p"].map(lambda p: "" if np.isnan(p) else f"{p:.3f}")
+    if np.isfinite(fit._freedom(kind)):
+        table = table.rename(columns={"z": "t"})
     if meanings := fit.meanings:
         table["meaning"] = [meanings.get(name, "") for name in table.index]
     return cells_of(table)[0], [False, *[True] * 6, False, *[False] * bool(meanings)]
@@ -157,7 +160,9 @@ def _unlisted(fit: Estimates) -> list[str]:
 
 def remarks(fit: Estimates) -> list[str]:
     """What a reader must know before using the estimates."""
-    return fit.require_result().describe() if fit.converged else [f"NOT CONVERGED. {fit.failure}"]
+    if not fit.converged:
+        return [f"NOT CONVERGED. {fit.failure}"]
+    return [*fit.require_result().describe(), *filter(None, [fit._few_clusters()])]
 
 
 def summarise(fit: Estimates, kind: str | None) -> Summary:

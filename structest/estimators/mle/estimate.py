@@ -35,6 +35,7 @@ from structest.results.covariance import (
     unit_weights,
 )
 from structest.results.fit import Fit
+from structest.results.flatness import parameter_count, with_limits
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.devices import describe_devices, sum_over_processes
 from structest.runtime.progress import Progress
@@ -248,9 +249,12 @@ def _result(
     statistics: dict[str, float] = {}
     if search.converged:
         identification = identify_at(search, objective, likelihood.parameters)
+        # A mixture drifts in many directions at once, and each limit costs a run of every scenario.
+        if not isinstance(model, HasTypes):
+            identification = with_limits(identification, objective, search.point)
         scores = likelihood.values_and_scores(x)[1]
         covariances, statistics = likelihood_covariances(identification.identified, scores, units)
-        count = len(x) - identification.flat.shape[1]
+        count = parameter_count(identification, objective, x, likelihood.parameters.vector("start"))
         statistics["aic"] = 2 * search.point.value + 2 * count
         statistics["bic"] = 2 * search.point.value + np.log(objective.units) * count
         if isinstance(model, HasTypes):

@@ -189,6 +189,10 @@ class Conditions:
             _remember(self._points, key, point)
         return self._points[key]
 
+    def terms(self, x: np.ndarray) -> np.ndarray:
+        """Each unit's conditions, without slopes where that is cheaper."""
+        return self.at(x).terms if self.step is None else self._terms(self._side(x))
+
     def steps(self, x: np.ndarray) -> np.ndarray:
         return step_sizes(self.parameters, x, self.step or 0.0)
 

@@ -11,7 +11,7 @@ from structest.core.model import HasClassicalVariance, HasFitStatistics, HasSmal
 from structest.estimators.moments.conditions import Conditions, Linearised
 from structest.estimators.moments.search import Criterion
 from structest.estimators.moments.weights import inverse_root
-from structest.results.covariance import clustered_variance, is_clustered
+from structest.results.covariance import clustered_variance, design_freedom, is_clustered
 
 
 def covariance_kinds(conditions: Conditions) -> list[str]:
@@ -40,6 +40,7 @@ def findings(criterion: Criterion, x: np.ndarray, weighting: str) -> dict[str, A
         statistics["simulation_draws"] = conditions.draws
     if is_clustered(data.units):
         statistics["clusters"] = clustered_variance(at.terms[:, :1], data.units)[1]
+        statistics["design_df"] = design_freedom(data.units)
     if isinstance(model, HasFitStatistics):
         params = conditions.parameters.named(x)
         statistics |= model.fit_statistics(params, data, estimated, variance.kind)

@@ -23,6 +23,8 @@ from structest.estimators.moments.findings import covariance_kinds, findings
 from structest.estimators.moments.search import Criterion, continuous_minimum, gave_up
 from structest.estimators.moments.weights import Variance, first_root
 from structest.optimize.back_ends import OPTIMIZERS
+from structest.optimize.differences import DEFAULT_STEP, step_sizes
+from structest.optimize.jumps import find_jumps
 from structest.optimize.multistart import RANKING_TOLERANCE, multistart, random_starts, start_record
 from structest.optimize.objective import Point, Search
 from structest.results.conclude import conclude
@@ -70,6 +72,14 @@ def fit_moments(
         f"{len(x)} free parameters, {len(conditions.names)} moments, on {describe_devices()}"
     )
     _check_start(conditions, x)
+    if conditions.step is None and (jumping := _jumping(conditions, x)):
+        warnings.warn(
+            f"The moments {', '.join(jumping[:8])} jump as the parameters change, which exact "
+            f"derivatives miss. Finite differences are used, as with step={DEFAULT_STEP}.",
+            stacklevel=4,
+        )
+        conditions = replace(conditions, step=DEFAULT_STEP)
+        _check_request(conditions, plan, kind, executor)
     first = Criterion(
         Variance(conditions, kind, plan.center),
         first_root(conditions, conditions.at(x), weight_matrix),
@@ -170,6 +180,20 @@ def _check_start(conditions: Conditions, x: np.ndarray) -> None:
         if conditions.step is None:
             cure = "If they are step functions of the parameters, pass step=0.1. Else try others."
         raise EstimationError(f"No moment responds to any parameter at the starting values. {cure}")
+
+
+def _jumping(conditions: Conditions, x: np.ndarray) -> list[str]:
+    """The moments that jump near `x`, or just inside the bounds that it lies on."""
+
+    def probe(x: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        at = conditions.at(x)
+        return at.total, at.jacobian @ step
+
+    lower, upper = map(conditions.parameters.vector, ("lower", "upper"))
+    steps = np.minimum(step_sizes(conditions.parameters, x, DEFAULT_STEP), (upper - lower) / 2)
+    inside = np.clip(x, lower + steps, upper - steps)
+    jumps = find_jumps(probe, inside, np.diag(steps), lower, upper)
+    return [name for name, jump in zip(conditions.names, jumps, strict=True) if jump]
 
 
 def _search_from(criterion: Criterion, plan: Plan, x: np.ndarray) -> dict[str, Any]:

@@ -214,13 +214,24 @@ class Epidemic(EpidemicSettings):
             raise SpecificationError(
                 f'The epidemic has no outcomes by "{by}". model.run().places() gives them by place.'
             )
-        runs = [self._run(params, policy, _key(seed)).history() for seed in self._seeds(None)]
-        means = pd.concat(runs).groupby("year").mean()
-        return {
-            **{f"final_{x}": means[x].iloc[-1] for x in ("prevalence", "orphans", "population")},
-            **{f"total_{x}": means[x].iloc[1:].sum() for x in ("infections", "aids_deaths")},
-            **{name: means[name].to_numpy() for name in OUTCOMES},
-        }
+        return _outcomes_of(pd.concat(self._histories(params, policy)).groupby("year").mean())
+
+    def _histories(self, params: Params, policy: EpidemicPolicy) -> list[pd.DataFrame]:
+        return [self._run(params, policy, _key(seed)).history() for seed in self._seeds(None)]
+
+    def _outcome_noise(
+        self, params: Params, data: Dataset, scenario: ScenarioLike
+    ) -> dict[str, np.ndarray]:
+        changed, _, policy = self._under(scenario, self._complete(params))
+        runs = [_outcomes_of(history) for history in self._histories(changed, policy)]
+        shares = {}
+        for name in runs[0]:
+            # An outcome counts in the seeds where it is defined.
+            values = np.ma.masked_invalid(np.stack([run[name] for run in runs], axis=-1))
+            count = values.count(axis=-1, keepdims=True)
+            gaps = (values - values.mean(axis=-1, keepdims=True)).filled(0.0)
+            shares[name] = gaps / np.sqrt(np.where(count > 1, count * (count - 1), np.nan))
+        return shares
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
         return {name: {"year": list(range(self.years + 1))} for name in OUTCOMES}
@@ -363,6 +374,14 @@ class Epidemic(EpidemicSettings):
                 f"Epidemic(room={1.5 * world.margin:.1f})."
             )
         return Run(world, state, counts)
+
+
+def _outcomes_of(history: pd.DataFrame) -> dict[str, Any]:
+    return {
+        **{f"final_{x}": history[x].iloc[-1] for x in ("prevalence", "orphans", "population")},
+        **{f"total_{x}": history[x].iloc[1:].sum() for x in ("infections", "aids_deaths")},
+        **{name: history[name].to_numpy() for name in OUTCOMES},
+    }
 
 
 def over_seeds(histories: Sequence[pd.DataFrame]) -> pd.DataFrame:

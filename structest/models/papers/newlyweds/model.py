@@ -202,6 +202,12 @@ class Newlyweds(TableModel):
         found = estimates(self._lives(params, scenario), self.follow_to)
         return {name: estimate.value for name, estimate in found}
 
+    def _outcome_noise(
+        self, params: Params, data: Dataset, scenario: ScenarioLike
+    ) -> dict[str, np.ndarray]:
+        found = estimates(self._lives(params, scenario), self.follow_to)
+        return {name: estimate.influence for name, estimate in found}
+
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
         return {name: {"age": ages} for name, ages in outcome_ages(self.follow_to).items()}
 

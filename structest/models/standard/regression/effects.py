@@ -49,7 +49,7 @@ def with_errors(
     table.index = index if len(axes) > 1 else index.get_level_values(0)
     if probability:
         share = table["estimate"].clip(1e-300, 1 - 1e-16)
-        margin = critical_value(level) * table["se"] / (share * (1 - share))
+        margin = critical_value(level, fit._freedom(kind)) * table["se"] / (share * (1 - share))
         table["lower"], table["upper"] = expit(logit(share) - margin), expit(logit(share) + margin)
     lost = np.repeat(np.logical_not(estimable), len(table) // np.size(estimable))
     table.loc[lost, table.select_dtypes("number").columns] = np.nan

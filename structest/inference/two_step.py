@@ -1,0 +1,176 @@
+"""Carrying a first step's uncertainty into a fit that held its estimates fixed."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from structest.core.errors import EstimationError, SpecificationError
+from structest.core.parameters import Parameters
+from structest.estimators.mle.likelihood import Likelihood
+from structest.estimators.moments.search import Criterion
+from structest.estimators.moments.weights import Variance, matrix_root
+from structest.inference.refitting import conditions_of, refuse_two_step
+from structest.inference.vuong import same_units
+from structest.results.covariance import (
+    clustered_variance,
+    is_clustered,
+    robust_variance,
+    unit_weights,
+)
+from structest.results.fit import Fit
+from structest.results.identification import Identification
+from structest.runtime.xla import explains_memory
+
+_STEP = 1e-3  # of the first step's standard error; moments that jump take a whole one
+
+
+@explains_memory
+def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
+    """Add the uncertainty of a first step to the errors and policy intervals of a second.
+
+    Args:
+        first: The first step's fit, by any estimator.
+        second: A fit that has some of those estimates, unrounded, in `fixed`. They are recognised
+            by their values, so the names may differ.
+        same_sample: True if both fits are on the same units, and False if their samples are
+            independent.
+
+    Returns:
+        The second fit with the joint covariance of both steps, of the kind "two-step". The first
+            step's estimates appear in it with their own errors.
+    """
+    for fit in (first, second):
+        fit.require_result()
+        refuse_two_step(fit)
+    carried = _carried(first, second)
+    rows = [first.parameters.layout.free.index(name) for name in carried.values()]
+    errors = first.standard_errors()
+    slopes = np.column_stack([_response(second, name, errors[to]) for name, to in carried.items()])
+    if not np.isfinite(slopes).all():
+        raise EstimationError("The second step is not finite near the first step's estimates.")
+    parameters = Parameters(
+        replace(p, fixed=False) if name in carried else p for name, p in second.parameters.items()
+    )
+    free = np.array(parameters.layout.free)
+    # How all the free parameters move with the second step's own error, and with the first's.
+    own = 1.0 * (free[:, None] == np.array(second.parameters.layout.free))
+    passed = own @ slopes + (free[:, None] == np.array(list(carried)))
+    passed = passed @ np.eye(len(first.free_vector))[rows]
+    if same_sample:
+        covariance = _stacked_covariance(first, second, passed, own)
+    else:
+        covariance = own @ second.free_covariance() @ own.T
+        covariance += passed @ first.free_covariance() @ passed.T
+    statistics = {k: value for k, value in second.statistics.items() if not k.startswith("j")}
+    statistics.pop("design_df", None)
+    if np.isfinite(freedom := min(first._freedom(), second._freedom())):
+        statistics["design_df"] = freedom
+    return replace(
+        second,
+        parameters=parameters,
+        identification=_joined(first, second, parameters, rows, passed, own),
+        covariances={"two-step": covariance},
+        covariance_kind="two-step",
+        statistics=statistics,
+        options={**second.options, "first_step": carried},
+    )
+
+
+def _carried(first: Fit, second: Fit) -> dict[str, str]:
+    """The first step's name for each fixed parameter of the second that holds its estimate."""
+    carried, status = {}, first.status
+    for name in second.parameters.layout.fixed:
+        value = second.params[name]
+        sources = [n for n in first.parameters.layout.free if first.params[n] == value]
+        sources = [name] if name in sources else [n for n in sources if status[n] != "on a bound"]
+        if len(sources) > 1:
+            raise SpecificationError(
+                f'"{name}" could be any of {", ".join(sources)}. Give it the name of one.'
+            )
+        if sources and status[sources[0]]:
+            raise EstimationError(
+                f'The first step gives "{sources[0]}" no standard error: {status[sources[0]]}.'
+            )
+        if sources:
+            carried[name] = sources[0]
+    if not carried:
+        raise SpecificationError(
+            "No fixed parameter of the second fit equals an estimate of the first. Pass the "
+            "estimates unrounded, as in fixed={'wage': first.params['const']}."
+        )
+    return carried
+
+
+def _linear_form(fit: Fit) -> tuple[Callable[[Parameters], np.ndarray], np.ndarray]:
+    """Each unit's scores or moments at the estimate, and the estimate's response to their sum."""
+    (model, data), x, identified = (
+        fit.require_model(),
+        fit.free_vector,
+        fit.require_result().identified,
+    )
+    if fit.method == "mle":
+        weights = unit_weights(data.units)
+        return (
+            lambda held: Likelihood(model, held, data, weights).values_and_scores(x)[1],
+            identified @ identified.T,
+        )
+    conditions = conditions_of(fit, data, fit.options["seed"])
+    root = matrix_root(fit.tables["weight_matrix"].to_numpy())
+    response = Criterion(Variance(conditions, "sandwich", True), root).response(x, identified)
+    return lambda held: replace(conditions, parameters=held).terms(x), identified @ response
+
+
+def _response(fit: Fit, name: str, error: float) -> np.ndarray:
+    """The slopes of the estimates in a fixed parameter."""
+    terms, response = _linear_form(fit)
+    held, step = fit.parameters[name], error * (1.0 if fit.options.get("step") else _STEP)
+    ends = np.clip(held.start + np.array([-step, step]), held.lower, held.upper).tolist()
+    low, high = (
+        terms(Parameters({**fit.parameters, name: replace(held, start=end)}.values()))
+        for end in ends
+    )
+    weights = unit_weights(fit.require_model()[1].units)
+    return response @ (weights @ (high - low)) / (ends[1] - ends[0])
+
+
+def _stacked_covariance(first: Fit, second: Fit, passed: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """The sandwich of both steps' equations, from each unit's influence on the estimates."""
+    units, others = (fit.require_model()[1].units for fit in (second, first))
+    if not same_units(units, others):
+        raise SpecificationError(
+            "With same_sample=True, the fits need the same units, in the same order, with the same "
+            "weights and clusters."
+        )
+    influence = np.zeros((len(units), len(own)))
+    for fit, effect in ((first, passed), (second, own)):
+        if fit.options.get("draws") and fit.options.get("pooled"):
+            raise SpecificationError(
+                "With same_sample=True, simulated moments must be predicted for each unit."
+            )
+        terms, response = _linear_form(fit)
+        influence += terms(fit.parameters) @ (effect @ response).T
+    if is_clustered(units):
+        return clustered_variance(influence, units)[0]
+    return robust_variance(influence, units)
+
+
+def _joined(
+    first: Fit,
+    second: Fit,
+    parameters: Parameters,
+    rows: list[int],
+    passed: np.ndarray,
+    own: np.ndarray,
+) -> Identification:
+    """The second step's directions, and one for each estimate that is carried."""
+    found, distinct = second.require_result(), sorted(set(rows))
+    root = np.linalg.qr(first.require_result().identified[distinct].T, mode="r").T
+    x = np.array([second.params[name] for name in parameters.layout.free])
+    return replace(
+        found,
+        names=parameters.layout.free,
+        identified=np.hstack([own @ found.identified, passed[:, distinct] @ root]),
+        flat=own @ found.flat,
+        limits=np.array([x + own @ (limit - second.free_vector) for limit in found.limits]),
+    )
