@@ -184,6 +184,10 @@ class _TrustRegion:
         elif self._in_valley and trial.finite and point.value - trial.value < promised * 3 / 4:
             trial = _corrected(objective, point, trial, promised)
         gain = point.value - trial.value if trial.finite else -np.inf
+        if gain <= 0 and self._in_valley and self.use_correction and not self.correction_is_exact:
+            # The secant correction is at fault, not the radius: it ages fast as the valley turns.
+            self.correction, self.use_correction = np.zeros_like(self.correction), False
+            return
         length = float(np.linalg.norm(step / self.scale))
         if gain < promised / 4:
             self.radius = length / (2 if gain > 0 else 3)

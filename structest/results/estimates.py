@@ -16,7 +16,9 @@ from structest.results.identification import Identification
 
 NO_VARIATION = "no variation in the data"
 
-FEW_CLUSTERS = 30
+_BY_DESIGN = ("cluster", "jackknife", "bootstrap", "two-step")
+
+_FEW_CLUSTERS = 30
 """An assumption: with fewer degrees of freedom than this, clustered errors get a warning."""
 
 
@@ -79,7 +81,7 @@ class Estimates:
 
     @property
     def aic(self) -> float | None:
-        """Akaike's criterion. Flat directions do not count as parameters."""
+        """Akaike's criterion. Redundant parameters do not count."""
         return self.statistics.get("aic")
 
     @property
@@ -131,12 +133,12 @@ class Estimates:
 
     def _freedom(self, kind: str | None = None) -> float:
         """The degrees of freedom of this kind of covariance: the design's, or else infinite."""
-        by_design = (kind or self.covariance_kind) in ("cluster", "jackknife", "two-step")
+        by_design = (kind or self.covariance_kind) in _BY_DESIGN
         return self.statistics.get("design_df", np.inf) if by_design else np.inf
 
     def _few_clusters(self) -> str:
         """What to tell the reader if the default errors rest on few clusters."""
-        if self.covariance_kind != "cluster" or (freedom := self._freedom()) >= FEW_CLUSTERS:
+        if self.covariance_kind != "cluster" or (freedom := self._freedom()) >= _FEW_CLUSTERS:
             return ""
         return (
             f"There are few clusters: the design has {freedom:.0f} degree{'s' * (freedom != 1)} of "

@@ -73,3 +73,14 @@ def test_a_failed_fit_and_wrong_names_are_refused(fit, failed_fit):
         fit.counterfactual("bonis")
     with pytest.raises(st.SpecificationError, match='Did you mean "mean"'):
         fit.counterfactual("bonus", outcomes="maen")
+
+
+@pytest.mark.parametrize("interval", ["delta", "bootstrap", None])
+def test_a_scenario_that_reaches_nothing_says_so(fit, interval):
+    idle = st.Scenario("idle", parameters={"sigma": 5.0})
+    table = fit.counterfactual(["baseline", idle, "bonus"], outcomes="mean", interval=interval)
+    assert list(table.status) == [
+        "",
+        "the outcome does not depend on what the scenario changes",
+        "",
+    ]

@@ -99,3 +99,13 @@ def test_the_replication_matches_the_projection_and_draws_its_plots(small):
 def test_bad_requests_name_their_cause(small, call, message):
     with pytest.raises(st.SpecificationError, match=message):
         call(small)
+
+
+def test_the_noise_of_outcomes_is_the_error_of_their_mean_over_seeds(small):
+    model = small.model_copy(update={"replications": 3})
+    noise = model._outcome_noise({}, None, "condoms")
+    table = model.trajectories(scenario="condoms").query("outcome == 'prevalence'")
+    assert np.linalg.norm(noise["prevalence"], axis=1) == pytest.approx(table["mc_error"], rel=1e-5)
+    assert np.linalg.norm(noise["final_prevalence"]) > 0
+    alone = small.model_copy(update={"replications": 1})._outcome_noise({}, None, "condoms")
+    assert np.isnan(alone["final_prevalence"]).all()

@@ -133,6 +133,10 @@ def test_simulated_moments_recover_the_transmission_rate(tmp_path):
     fit.save(tmp_path / "run")
     effect = st.load(tmp_path / "run").counterfactual("condoms", outcomes="groom_hiv")
     assert effect["difference_upper"].item() < 0
+    noise = model.tabulate(fit.params, "condoms").query("outcome == 'groom_hiv'")
+    assert effect["difference_simulation_se"].item() == pytest.approx(
+        noise["difference_mc_error"].item()
+    )
     grooms = list(model.diagnostics(fit.params, model.read(survey)).values())[1]
     assert grooms.loc[20:24].mean().to_numpy() == pytest.approx(0.35, abs=0.1)
 
