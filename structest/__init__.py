@@ -42,6 +42,8 @@ _HOMES = {
     "delta_method": "inference.hypotheses",
     "profile_likelihood": "inference.profile",
     "bootstrap": "inference.bootstrap",
+    "jackknife": "inference.jackknife",
+    "two_step": "inference.two_step",
     "monte_carlo": "inference.monte_carlo",
     "Likelihood": "estimators.function_models",
     "Moments": "estimators.function_models",
@@ -106,6 +108,7 @@ __all__ = [
     "correspondence_analysis",
     "delta_method",
     "gmm",
+    "jackknife",
     "likelihood_ratio_test",
     "load",
     "mle",
@@ -119,6 +122,7 @@ __all__ = [
     "report",
     "scores",
     "table",
+    "two_step",
     "vuong_test",
     "wald_test",
 ]
@@ -146,8 +150,10 @@ if TYPE_CHECKING:
     from structest.estimators.moments.msm import msm
     from structest.inference.bootstrap import bootstrap
     from structest.inference.hypotheses import delta_method, likelihood_ratio_test, wald_test
+    from structest.inference.jackknife import jackknife
     from structest.inference.monte_carlo import monte_carlo
     from structest.inference.profile import profile_likelihood
+    from structest.inference.two_step import two_step
     from structest.inference.vuong import vuong_test
     from structest.models.catalog import load
     from structest.models.papers.epidemic.model import Epidemic
