@@ -15,6 +15,10 @@ from structest.models.papers.epidemic.model import Epidemic, over_seeds
 from structest.models.papers.epidemic.projection import beside_projection
 from structest.models.papers.epidemic.run import AGE_CATEGORIES, Run
 
+CAVEAT = (
+    "The paper makes its claims in words and gives no parameters. The defaults were tuned on these "
+    "seeds to give the calibrated claims, and the other claims rest on them too."
+)
 SIZE, SEEDS, SENSITIVITY_SEEDS = 2500, 5, 3
 
 PLATEAU = 1 / 3
@@ -94,11 +98,13 @@ def claims(with_hiv: Sequence[Run], without: Sequence[Run]) -> list[Comparison]:
     }
     return [
         *(
-            Comparison(table, f"{claim} (share of seeds)", 1, holds.mean(), 0, "calibrated")
+            Comparison(
+                table, f"{claim} (share of seeds)", 1, holds.mean(), 0, "calibrated", "claim"
+            )
             for claim, holds in aimed_at.items()
         ),
         *(
-            Comparison(table, f"{claim} (share of seeds)", 1, holds.mean(), 0)
+            Comparison(table, f"{claim} (share of seeds)", 1, holds.mean(), 0, kind="claim")
             for claim, holds in following.items()
         ),
         *(
@@ -124,4 +130,4 @@ def projection_rows(projection: pd.DataFrame) -> list[Comparison]:
     for name, (first, end) in AGE_CATEGORIES.items():
         projected, simulated = counts.loc[first : end - 1].sum() / total
         rows.append(Comparison(table, f"share_{name}", projected, simulated, SHARE_TOLERANCE))
-    return rows
+    return [row._replace(kind="check") for row in rows]

@@ -1,11 +1,20 @@
-"""Table 15 of Shapira (2013), from the published estimates on a simulated sample."""
+"""Table 15 and section 6 of Shapira (2013), from the published estimates on a simulated sample."""
 
+from collections.abc import Iterator
 from importlib.resources import files
 
 import numpy as np
 import pandas as pd
 
-from structest.models.common.comparison import Comparison
+from structest.core.dataset import Dataset
+from structest.core.parameters import Params
+from structest.models.common.comparison import (
+    COUNT_SHARE,
+    EFFECT_SHARE,
+    RATE_SHARE,
+    Comparison,
+    tolerance,
+)
 from structest.models.papers.fertility.lives.outcomes import TOTALS, population_totals
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy
 from structest.models.papers.fertility.model import Fertility
@@ -24,7 +33,7 @@ CAVEAT = (
     "The origin of t, the unit of consumption and the prior's origins were chosen with the paper's "
     "results in view. The rows marked as predicted rest on those choices too."
 )
-_GROUPS = ["all", "0", "1", "2", "3"]
+_GROUPS = ["all", "type 0", "type 1", "type 2", "type 3"]
 _WOMEN = 509  # the paper's count of women born after 1978
 # Table 14: the make-up of that subsample.
 _MARGINS: dict[str, dict[str | int, float]] = {
@@ -32,62 +41,51 @@ _MARGINS: dict[str, dict[str | int, float]] = {
     "schooling": {"none": 0.08, "primary": 0.76, "secondary": 0.15},
     "polygamous": {0: 0.8, 1: 0.2},
 }
-_TOLERANCES = {"births": 0.55, "child_deaths": 0.12, "beliefs": 0.05, "prevalence": 0.02}
-_OVERALL_BIRTHS_TOLERANCE = 0.4
-_EFFECT_TOLERANCE = 0.05
+_UNIT = 0.01  # the last digit that the paper prints
+# Section 6: births by age, and the change in births after a positive test, by panel and test age.
+_BIRTHS_BY_AGE = {25: 3.3, 35: 6.1}
+_AFTER_POSITIVE_TEST = {
+    ("D", "marriage"): {"type 3": -0.42},
+    ("E", "25"): {"type 3": -0.39},
+    ("F", "35"): {"type 3": -0.21},
+    ("G", "25"): {"all": -0.19, "type 0": -0.07, "type 1": -0.05, "type 3": -0.57},
+}
 
 
-def replicate(seed: int = 0) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
+def replicate(
+    seed: int = 0, params: Params | None = None
+) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
+    """`seed` draws the sample, and `params` replaces the published estimates."""
     model, random = Fertility(), np.random.default_rng(seed)
     women = malawi_women(model, 10 * _WOMEN, random).query("birth_year > 1978").head(_WOMEN)
     rows_at_start = first_states(model, women.assign(weight=_raked(women)), random)
-    data, params = model.read(rows_at_start, weights="weight"), model.published()
-    with (files(__package__) / "published_counterfactuals.csv").open() as file:
-        published = pd.read_csv(file, dtype={"type": "str"}).fillna({"age": 0}).astype({"age": int})
-
-    def compute(scenario: str, by: str, names: tuple[str, ...]) -> pd.DataFrame:
-        """The outcomes by type and for all, in rows by outcome and age."""
-        policy = FertilityPolicy(**model.scenario(scenario).levers)
-        totals, mass = population_totals(model, params, data, policy, by, data, names)
-        ages = model.ages if "age" in by else [0]
-
-        def with_all(values: object) -> np.ndarray:
-            by_type = np.asarray(values).reshape(len(ages), model.types)
-            return np.column_stack([by_type.sum(axis=1), by_type])
-
-        means = {
-            n: pd.DataFrame(with_all(v) / with_all(mass), ages, _GROUPS) for n, v in totals.items()
-        }
-        return pd.concat(means, names=["outcome", "age"])
-
+    data, params = model.read(rows_at_start, weights="weight"), params or model.published()
+    published = _table_15()
     computed = {}
-    for panel, figures in published.groupby("panel"):
-        parts = [compute(PANELS[str(panel)], "type", TOTALS)]
-        if figures["age"].any():
-            parts.append(compute(PANELS[str(panel)], "age+type", ("beliefs", "prevalence")))
+    for panel, scenario in PANELS.items():
+        parts = [_means(model, params, data, scenario, TOTALS)]
+        if published.loc[panel].index.get_level_values("age").any():
+            names = ("beliefs", "prevalence", *(["pregnancies"] if panel == "A" else []))
+            parts.append(_means(model, params, data, scenario, names, "age"))
         computed[panel] = pd.concat(parts)
+    outcomes = pd.concat(computed, names=["panel"])
     rows = [
-        Comparison(
-            f"15{panel}",
-            f"{outcome}{f' at {age}' if age else ''}, {_label(group)}",
-            value,
-            computed[panel].loc[(outcome, age), group],
-            _OVERALL_BIRTHS_TOLERANCE
-            if (outcome, group) == ("births", "all")
-            else _TOLERANCES[outcome],
-            # The origin of t, which the paper leaves open, was chosen to reproduce these.
-            "calibrated" if panel == "A" and age and group != "all" else "predicted",
-        )
-        for panel, outcome, age, group, value in published.itertuples(index=False)
+        *_table_15_rows(published, outcomes),
+        *_births_by_age(outcomes),
+        *_after_a_positive_test(model, params, data),
     ]
-    births = {row.table: row for row in rows if row.quantity == "births, all"}
-    with_hiv, without = births["15A"], births["15B"]
-    effects = with_hiv.published - without.published, with_hiv.computed - without.computed
-    rows.append(Comparison("15A-B", "effect of HIV on births, all", *effects, _EFFECT_TOLERANCE))
-    table = pd.concat(computed, names=["panel"]).rename(columns=_label).reset_index()
+    table = outcomes.reset_index()
     return rows, {
         "outcomes": table.assign(age=table["age"].astype("Int64").mask(table["age"] == 0))
     }
+
+
+def _table_15() -> pd.Series:
+    """The paper's figures by panel, outcome, age and group. A lifetime total has the age 0."""
+    with (files(__package__) / "published_counterfactuals.csv").open() as file:
+        table = pd.read_csv(file, dtype={"type": "str"}).fillna({"age": 0}).astype({"age": int})
+    table["type"] = table["type"].where(table["type"] == "all", "type " + table["type"])
+    return table.set_index(["panel", "outcome", "age", "type"]).iloc[:, 0]
 
 
 def _raked(women: pd.DataFrame) -> pd.Series:
@@ -98,5 +96,67 @@ def _raked(women: pd.DataFrame) -> pd.Series:
     return weights
 
 
-def _label(group: str) -> str:
-    return group if group == "all" else f"type {group}"
+def _means(
+    model: Fertility,
+    params: Params,
+    data: Dataset,
+    scenario: str,
+    names: tuple[str, ...],
+    by: str = "",
+) -> pd.DataFrame:
+    """Outcomes for all women and by type, in rows by outcome and by the groups of `by`."""
+    policy = FertilityPolicy(**model.scenario(scenario).levers)
+    grouping = f"{by}+type" if by else "type"
+    totals, mass = population_totals(model, params, data, policy, grouping, data, names)
+
+    def with_all(values: object) -> pd.DataFrame:
+        by_type = np.asarray(values).reshape(-1, model.types)
+        labels = model.outcome_axes(data, grouping).popitem()[1][by.split("@")[0]] if by else [0]
+        return pd.DataFrame(np.column_stack([by_type.sum(axis=1), by_type]), labels, _GROUPS)
+
+    means = {name: with_all(total) / with_all(mass) for name, total in totals.items()}
+    return pd.concat(means, names=["outcome", by or "age"])
+
+
+def _table_15_rows(published: pd.Series, outcomes: pd.DataFrame) -> Iterator[Comparison]:
+    """The baseline is scored by its levels, and each policy by its difference from them."""
+    paper, computed = published.to_dict(), outcomes.stack().to_dict()
+    for key, figure in paper.items():
+        panel, outcome, age, group = key
+        quantity = f"{outcome}{f' at {age}' if age else ''}, {group}"
+        level = Comparison(f"15{panel}", quantity, figure, computed[key])
+        if panel == "A":
+            yield level._replace(
+                tolerance=tolerance(figure, RATE_SHARE if age else COUNT_SHARE, _UNIT / 2),
+                # The origin of t, which the paper leaves open, was chosen to reproduce these.
+                role="calibrated" if age and group != "all" else "predicted",
+            )
+            continue
+        base = "A", outcome, age, group
+        yield level
+        yield _effect(
+            f"15{panel}-A", quantity, round(figure - paper[base], 3), computed[key] - computed[base]
+        )
+
+
+def _effect(table: str, quantity: str, figure: float, computed: float) -> Comparison:
+    return Comparison(table, quantity, figure, computed, tolerance(figure, EFFECT_SHARE, _UNIT))
+
+
+def _births_by_age(outcomes: pd.DataFrame) -> Iterator[Comparison]:
+    yearly = outcomes["all"].sort_index().loc["A", "pregnancies"]
+    for age, figure in _BIRTHS_BY_AGE.items():
+        births, allowed = yearly.loc[: age - 1].sum(), tolerance(figure, COUNT_SHARE, 0.05)
+        yield Comparison("Section 6", f"births by age {age}, all", figure, births, allowed)
+
+
+def _after_a_positive_test(model: Fertility, params: Params, data: Dataset) -> Iterator[Comparison]:
+    for (panel, age), figures in _AFTER_POSITIVE_TEST.items():
+        tested, untested = (
+            _means(model, params, data, scenario, TOTALS, f"test_result@{age}")
+            for scenario in (PANELS[panel], "baseline")
+        )
+        for group, figure in figures.items():
+            change = (tested - untested)[group]["births", "positive"]
+            quantity = f"births after a positive test, {panel}-A, {group}"
+            yield _effect("Section 6", quantity, figure, change)

@@ -8,7 +8,8 @@ import pytest
 
 import structest as st
 from structest.models.catalog import build_model
-from structest.models.papers.epidemic.replication import replicate
+from structest.models.common.comparison import score, tally
+from structest.models.papers.epidemic.replication import claims, replicate
 from structest.reports.epidemic import replication_figures
 
 
@@ -75,6 +76,14 @@ def test_the_replication_matches_the_projection_and_draws_its_plots(small):
     figures = replication_figures(comparison, tables)
     assert len(figures) == 5
     figures["places"].savefig(io.BytesIO())
+    assert tally(score(rows)) == (0, 0)
+
+
+def test_an_epidemic_without_transmission_fails_the_claims_of_growth(small):
+    runs = [small.run({"transmission": 0.0})], [small.run(None, "no_hiv")]
+    verdicts = score(claims(*runs)).set_index("quantity")["verdict"]
+    assert verdicts["prevalence grows at least fivefold (share of seeds)"] == "missed"
+    assert verdicts["growth slows to a plateau (share of seeds)"] == "missed"
 
 
 @pytest.mark.parametrize(

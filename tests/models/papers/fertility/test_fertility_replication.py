@@ -1,0 +1,31 @@
+import pytest
+
+import structest as st
+from structest.models.common.comparison import score, tally
+from structest.models.papers.fertility.replication import replicate
+from structest.reports.fertility import replication_figures
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_replication_meets_the_paper():
+    rows, tables = replicate()
+    scored = score(rows)
+    computed = scored.set_index(["table", "quantity"])["computed"]
+    assert computed["15A", "births, all"] == pytest.approx(7.07, rel=0.05)
+    assert computed["15B-A", "births, all"] == pytest.approx(0.15, rel=0.25)
+    assert computed["15C-A", "child_deaths, all"] == pytest.approx(-0.11, rel=0.25)
+    after_test = computed["Section 6", "births after a positive test, E-A, type 3"]
+    assert after_test == pytest.approx(-0.39, rel=0.25)
+    met, counted = tally(scored)
+    assert met / counted > 0.7
+    assert len(replication_figures(scored, tables)) == 1
+
+
+def test_a_model_without_hiv_fails_every_policy_row():
+    never = st.Scenario("never", parameters={"perceived_type*": -40.0, "actual_type*": -40.0})
+    scored = score(replicate(params=never.change_parameters(st.Fertility().published()))[0])
+    met, counted = tally(scored[scored["table"].str.endswith("-A")])
+    assert met == 0 and counted > 20
+    met, counted = tally(scored)
+    assert met / counted < 0.4
