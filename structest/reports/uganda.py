@@ -10,6 +10,12 @@ from structest.models.papers.uganda.settings import CAUSES, GROUPS, PREGNANCY_AG
 from structest.reports.style import COLOURS, new_figure
 
 _GROUP_LABELS = ("sex workers (assumed)", "λ women", "ω women", "α men", "β men", "δ men")
+_READINGS = {
+    "4": "Whole history, fitted factor",
+    "4 without the factor": "Whole history, Table A3's risks",
+    "4 yearly run": "Year by year (the default)",
+    "4 at 1987 prevalence": "Partners at 1987 prevalence",
+}
 _PAPER = {"color": "black", "marker": "x", "linestyle": "", "label": "paper", "zorder": 3}
 
 
@@ -25,14 +31,17 @@ def replication_figures(
 
 
 def _mixing(comparison: pd.DataFrame) -> Figure:
-    panels = comparison[comparison["table"].str.match("3|B1")].groupby("table", sort=False)
-    figure, axes = new_figure(1, len(panels), (11, 4.6), sharex=True, sharey=True)
+    shares = comparison[comparison["table"].str.match("3|B1")].dropna(subset="published")
+    panels = shares.groupby("table", sort=False)
+    figure, axes = new_figure(1, len(panels), (11, 4.6), sharey=True)
     for axis, (table, rows) in zip(axes, panels, strict=True):
-        axis.barh(rows["quantity"].str.replace("_", " "), rows["computed"], label="model")
+        pairs = rows["quantity"].str.removeprefix("change in ").str.replace("_", " ")
+        axis.barh(pairs, rows["computed"], label="model")
         axis.plot(rows["published"], np.arange(len(rows)), **_PAPER)
-        axis.set(title=f"Table {table}\n({rows['role'].iloc[0]})", xlabel="% of the group's acts")
+        unit = "% of the group's acts" if table == "3" else "Change from Table 3, points"
+        axis.set(title=f"Table {table}\n({rows['role'].iloc[0]})", xlabel=unit)
     axes[0].invert_yaxis()
-    axes[-1].legend(frameon=False, loc="center right")
+    axes[-1].legend(frameon=False, loc="upper left")
     return figure
 
 
@@ -40,26 +49,24 @@ def _prevalence(comparison: pd.DataFrame) -> Figure:
     figure, (axis,) = new_figure(size=(8, 4.8))
     table_4 = comparison[comparison["table"].str.startswith("4")].dropna(subset="published")
     for table, rows in table_4.groupby("table", sort=False):
-        axis.plot(rows["computed"], rows["quantity"], "o", label=str(table).removeprefix("4 "))
+        axis.plot(rows["computed"], rows["quantity"], "o", label=_READINGS[str(table)])
     axis.plot(rows["published"], rows["quantity"], **_PAPER)
     axis.set(title="Table 4, on a simulated population", xlabel="HIV prevalence in 1987, %")
     axis.set_xlim(left=0)
     axis.invert_yaxis()
-    figure.legend(frameon=False, loc="outside lower center", ncols=4)
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
     return figure
 
 
 def _yearly_run(paths: pd.DataFrame) -> Figure:
-    figure, axes = new_figure(1, 2, sharey=True)
-    titles = ("Table A3's risks", "Risks scaled to Table 4's totals")
-    for axis, title, (_, path) in zip(
-        axes, titles, paths.groupby("table", sort=False), strict=True
-    ):
+    runs = paths.groupby("table", sort=False)
+    figure, axes = new_figure(1, len(runs), (11, 3.8), sharey=True)
+    for axis, (table, path) in zip(axes, runs, strict=True):
         for group, label in zip(GROUPS, _GROUP_LABELS, strict=True):
             axis.plot(path["year"], path[group], label=label)
-        axis.set(title=title, xticks=path["year"][::2])
+        axis.set(title=_READINGS[str(table)], xticks=path["year"][::2])
     axes[0].set_ylabel("Simulated HIV prevalence, %")
-    axes[0].legend(frameon=False)
+    axes[-1].legend(frameon=False, fontsize="small")
     return figure
 
 

@@ -22,6 +22,7 @@ from structest.models.papers.uganda.settings import (
     CAUSES,
     DELTA,
     GROUPS,
+    LAMBDA,
     MARRIED,
     OMEGA,
     SEX_WORKERS,
@@ -38,6 +39,9 @@ _OBSERVED_RISE = np.subtract(VIRGINS_1995, VIRGINS_1988)
 _LAMBDA_ACTS_LOST = 0.23  # at the observed rise in virginity; calibrated to Table B1
 _CONDOM_YEARS = 4  # from no use in 1991 to the level of 1995
 _WAR_FACTOR = 2.0
+# Of the other sex's three groups, the one that holds a spouse: λ marry β, and ω marry δ. The
+# married are never α men or sex workers, so those two rows are not used.
+_SPOUSES = np.eye(3)[np.array([BETA, BETA, DELTA, LAMBDA, LAMBDA, OMEGA]) % 3]
 
 
 class Chances(NamedTuple):
@@ -113,8 +117,7 @@ def _hazard_per_act(
         condom_use=jnp.array([condom_use, 0.0])[:, None],
         condom_efficacy=params["condom_efficacy"],
     )
-    wives = _rescale_sex_workers(mixing.men, 0.0)
-    shares = jnp.stack([jnp.concatenate(mixing), jnp.concatenate([mixing.women, wives])], axis=1)
+    shares = jnp.stack([jnp.concatenate(mixing), _SPOUSES], axis=1)
     return -log_escape(risk, shares[:, None]).sum(axis=-1)
 
 
@@ -125,12 +128,13 @@ def _rescale_sex_workers(men: Array, factor: ArrayLike) -> Array:
     return jnp.concatenate([new, men[:, 1:] * (1 - new) / (1 - old)], axis=1)
 
 
-def _acts(params: Params, people: Histories, faithful: ArrayLike) -> Float[Array, "... states 2"]:
+def sex_acts(
+    params: Params, people: Histories, faithful: ArrayLike
+) -> Float[Array, "people years states 2"]:
     """Acts outside and within marriage. Faithful men turn extramarital acts to their wives."""
     rate, male = params["extramarital_rate"], ~people.female[:, None]
     married = np.arange(3) == MARRIED
     extra = rate * people.partners
-    # λ wives are taken to have β husbands, and ω wives δ husbands.
     husbands = jnp.where(people.group[..., MARRIED] == OMEGA, *EXTRAMARITAL_PARTNERS[[DELTA, BETA]])
     moved = faithful * jnp.where(male, extra, rate * husbands)
     outside = jnp.where(married, (extra - male * moved)[..., None], 1.0)
@@ -157,7 +161,7 @@ def _hazards(
     years = np.arange(settings.years)
     use = condoms * params["condom_use"] * np.maximum(1 - (years[::-1] + 0.5) / _CONDOM_YEARS, 0)
     per_act = jax.vmap(partial(_hazard_per_act, settings, params, mixing, prevalence))(use)
-    acts = _acts(params, people, faithfulness * params["faithful_share"])
+    acts = sex_acts(params, people, faithfulness * params["faithful_share"])
     infection = acts * per_act[years[:, None], people.group, people.risk_row[..., None]]
     conception = act_risk(
         params["conception"],
@@ -209,21 +213,26 @@ def run_years(
     """Each group's prevalence as each year starts and the last ends, and who is then infected.
 
     Only sex workers are infected at first. They are not in the survey, so their prevalence follows
-    a logistic curve from its seed to its surveyed level.
+    a logistic curve from its seed to its surveyed level. With `yearly_exposure="history"`, each
+    step exposes all of a person's acts to that step's prevalence, and groups are the survey's.
     """
     progress = np.linspace(0, 1, settings.years + 1)
     first, last = params["seed_prevalence"], params["prevalence_sex_workers"]
     ends = jax.scipy.special.logit(jnp.clip(jnp.array([first, last]), 1e-300, 1 - 1e-16))
     sex_workers = jax.nn.sigmoid(ends[0] * (1 - progress) + ends[1] * progress)
     at_war = np.isin(settings.survey_year + np.arange(-settings.years, 0), settings.war_years)
-    acts = _acts(params, people, 0.0)
+    acts = sex_acts(params, people, 0.0)
+    whole_history = settings.yearly_exposure == "history"
 
     def infected(hazard: Array) -> Array:
         return -jnp.expm1(_log_laplace(params, people, hazard).sum(axis=1))
 
     def prevalence(hazard: Array, year: Any, among_sex_workers: Array) -> Array:
-        member = jax.nn.one_hot(people.group[:, year], len(GROUPS))
-        presence = jnp.einsum("p,ps,psg->gp", weights, people.time[:, year], member)
+        if whole_history:
+            presence = weights * jax.nn.one_hot(people.group_now, len(GROUPS)).T
+        else:
+            member = jax.nn.one_hot(people.group[:, year], len(GROUPS))
+            presence = jnp.einsum("p,ps,psg->gp", weights, people.time[:, year], member)
         size = presence.sum(axis=1)
         shares = presence @ infected(hazard) / jnp.where(size > 0, size, 1.0)
         return shares.at[SEX_WORKERS].set(among_sex_workers)
@@ -233,6 +242,8 @@ def run_years(
         now = prevalence(hazard, year, sex_workers[year])
         men = _rescale_sex_workers(mixing.men, jnp.where(war, _WAR_FACTOR, 1.0))
         per_act = _hazard_per_act(settings, params, Mixing(mixing.women, men), now, 0.0)
+        if whole_history:
+            return (acts * per_act[people.group, people.risk_row[..., None]]).sum(axis=(1, 3)), now
         rates = per_act[people.group[:, year], people.risk_row[:, year, None]]
         return hazard + (acts[:, year] * rates).sum(axis=-1), now
 

@@ -72,6 +72,8 @@ class Uganda(UgandaSettings):
         war_years: The years of war in the yearly run.
         women_risks: The risks per act to women, by age and partner, as in the paper's Table A3.
         men_risks: The same for men.
+        yearly_exposure: Whether a step of the yearly run exposes the acts of that "year", or each
+            person's whole "history".
     """
 
     name: ClassVar[str] = "uganda"

@@ -1,12 +1,12 @@
 """The Uganda model's groups, settings, levers and parameters. Table numbers are the paper's."""
 
-from typing import Annotated, Literal
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
 from structest.core.parameters import Parameter, Parameters
 from structest.core.settings import Settings
-from structest.data.reader import TableModel
+from structest.models.common.readings import ModelWithReadings
 
 GROUPS = ("sex_workers", "lambda", "omega", "alpha", "beta", "delta")
 """The mixing groups: three of women, then three of men."""
@@ -37,8 +37,10 @@ class Causes(Settings):
 CAUSES = tuple(Causes.model_fields)
 
 
-class UgandaSettings(TableModel):
+class UgandaSettings(ModelWithReadings):
     """What is chosen rather than estimated."""
+
+    _readings: ClassVar[tuple[str, ...]] = ("yearly_exposure",)
 
     mixing_system: Literal["paper", "balanced"] = "paper"
     abstinence_cuts: Literal["acts", "women"] = "acts"
@@ -56,10 +58,11 @@ class UgandaSettings(TableModel):
         (0.0016, 0.005, 0.0025, 0.0016),
         (0.00125, 0.005, 0.0025, 0.0016),
     )
+    yearly_exposure: Literal["year", "history"] = "year"
 
 
 # The paper gives no act totals. These, relative to λ's, are calibrated to Table 3.
-_ACTS = {"lambda": 1.0, "omega": 0.83, "alpha": 2.06, "beta": 0.38, "delta": 0.085}
+ACTS = {"lambda": 1.0, "omega": 0.83, "alpha": 2.06, "beta": 0.38, "delta": 0.085}
 _STI = {"alpha": 0.50, "beta": 0.35, "delta": 0.24}
 _PREVALENCE = dict(zip(GROUPS, (0.37, 0.19, 0.09, 0.17, 0.10, 0.06), strict=True))  # Table 1
 
@@ -80,7 +83,7 @@ def uganda_parameters(settings: UgandaSettings) -> Parameters:
 
     balanced = settings.mixing_system == "balanced"
     # With fewer acts than this, α men would leave sex workers a negative number.
-    fewest = _ACTS["lambda"] + _ACTS["omega"] - _ACTS["beta"] - _ACTS["delta"]
+    fewest = ACTS["lambda"] + ACTS["omega"] - ACTS["beta"] - ACTS["delta"]
     mixing = (
         [Parameter("assortativity", 0.0, -30.0, 30.0, scale=2.0)]
         if balanced
@@ -91,8 +94,8 @@ def uganda_parameters(settings: UgandaSettings) -> Parameters:
             amount("risk_to_women", 1.0, fixed=False),
             amount("risk_to_men", 1.0, fixed=False),
             amount("risk_in_marriage", 1.0),
-            amount("acts_alpha", _ACTS["alpha"], fixed=balanced, lower=fewest),
-            *(amount(f"acts_{group}", acts) for group, acts in _ACTS.items() if group != "alpha"),
+            amount("acts_alpha", ACTS["alpha"], fixed=balanced, lower=fewest),
+            *(amount(f"acts_{group}", acts) for group, acts in ACTS.items() if group != "alpha"),
             *mixing,
             *(share(f"prevalence_{group}", value) for group, value in _PREVALENCE.items()),
             amount("extramarital_rate", 0.1),

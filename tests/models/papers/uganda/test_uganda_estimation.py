@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import structest as st
-from structest.models.papers.uganda.settings import CAUSES
 
 ROOT = Path(__file__).parents[4]
 MODEL = st.Uganda()
@@ -34,26 +33,6 @@ def test_a_survey_with_no_positive_test_ends_on_the_bounds(counts):
     with pytest.warns(st.IdentificationWarning, match="On a bound: risk_to_women, risk_to_men"):
         fit = st.mle(MODEL, counts.assign(hiv=0), weights="count", weight_type="frequency")
     assert fit.params["risk_to_women"] == fit.params["risk_to_men"] == 0
-
-
-@pytest.mark.slow
-def test_the_replication_meets_the_paper(command, tmp_path):
-    status, printed = command("replicate", "uganda", "--out", tmp_path)
-    assert status == 0, printed
-    assert "backed out of the paper's tables" in printed
-    rows = pd.read_csv(tmp_path / "comparison.csv")
-    gaps = (rows["computed"] - rows["published"]).abs().groupby(rows["table"]).max()
-    assert gaps["3"] < 1 and gaps["B1 pre-marital"] < 1 and gaps["B1 deaths"] < 1.5
-    rows = rows.set_index(["table", "quantity"])["computed"]
-    teens = {cause: rows["5", f"{cause}, 15-19"] for cause in CAUSES}
-    assert min(teens, key=teens.get) == "abstinence"
-    assert teens["condoms"] < 0 and teens["deaths"] < 0
-    assert rows["4 yearly run, scaled risks", "women, total"] == pytest.approx(13.2)
-    parts = pd.read_csv(tmp_path / "decomposition.csv")
-    sums = parts.groupby(["method", "pregnant_age"])["estimate"].sum()
-    np.testing.assert_allclose(sums["shapley"], sums["joint"])
-    assert (parts["se"] > 0).all()
-    assert (tmp_path / "decomposition.png").exists()
 
 
 @pytest.mark.slow

@@ -51,7 +51,7 @@ def over_frequencies(function):
 
 def test_a_husband_follows_equation_6(three):
     shares = np.asarray(MODEL.mixing(PARAMS).men[2])
-    wives = np.prod((1 - 0.00125 * WOMEN[1:]) ** (600 * shares[1:] / shares[1:].sum()))
+    wives = (1 - 0.00125 * WOMEN[2]) ** 600
     others = np.prod((1 - np.array([0.005, 0.0025, 0.0016]) * WOMEN) ** (120 * shares))
     infected = MODEL.infection_probability(PARAMS, three)
     np.testing.assert_allclose(infected[1:], [1 - wives * others, 0], rtol=1e-12)
@@ -81,7 +81,18 @@ def test_a_single_woman_follows_equation_5_integrated_over_her_frequency(three, 
     assert np.isnan(among[1:]).all()
 
 
-def test_the_yearly_run_matches_a_plain_loop():
+def test_a_young_wifes_marital_risk_depends_on_married_men_alone():
+    rows = {"sex": "female", "age": [19, 40], "marital": "married", "partners": 0}
+    wives = MODEL.read(pd.DataFrame(rows | {"age_first_sex": 15, "age_first_marriage": 15}))
+    usual = np.asarray(MODEL.infection_probability(PARAMS, wives))
+    for group, exposed in {"alpha": [0, 0], "beta": [1, 0], "delta": [0, 1]}.items():
+        risk = MODEL.infection_probability(PARAMS | {f"prevalence_{group}": 0.0}, wives)
+        np.testing.assert_allclose(risk, usual * (1 - np.array(exposed)), atol=1e-14)
+    assert usual.min() > 0.01
+
+
+@pytest.mark.parametrize("exposure", ["year", "history"])
+def test_the_yearly_run_matches_a_plain_loop(exposure):
     people = {
         "sex": ["female", "female", "male", "male", "male"],
         "age": [24, 45, 45, 29, 45],
@@ -96,20 +107,23 @@ def test_the_yearly_run_matches_a_plain_loop():
         prevalence[0] = odds / (1 + odds)
         escape = np.ones(6)
         for group, person in enumerate(frame.itertuples(), 1):
-            age, female = person.age - (1986 - year), person.sex == "female"
-            risks = (MODEL.women_risks if female else MODEL.men_risks)[(age >= 20) + (age >= 30)]
+            female = person.sex == "female"
             partners = prevalence[3:] if female else prevalence[:3]
-            outside = np.array(mixing.women[group] if female else mixing.men[group - 3])
-            within = outside if female else np.append(0, outside[1:] / outside[1:].sum())
-            if not female and year in (1978, 1979, 1985, 1986):
-                outside = np.append(2 * outside[0], within[1:] * (1 - 2 * outside[0]))
-            acts_within, acts_outside = (60, 18) if person.marital == "married" else (0, 60)
-            escape[group] = np.prod(
-                (1 - risks[0] * partners) ** (acts_within * within)
-                * (1 - np.array(risks[1:]) * partners) ** (acts_outside * outside)
-            )
-        prevalence = 1 - (1 - prevalence) * escape
-    path = MODEL.yearly_run(PARAMS, MODEL.read(frame))["path"]
+            for then in [year] if exposure == "year" else range(1977, 1987):
+                age = person.age - (1986 - then)
+                table = MODEL.women_risks if female else MODEL.men_risks
+                risks = table[(age >= 20) + (age >= 30)]
+                outside = np.array(mixing.women[group] if female else mixing.men[group - 3])
+                if not female and year in (1978, 1979, 1985, 1986):
+                    rest = outside[1:] / outside[1:].sum()
+                    outside = np.append(2 * outside[0], rest * (1 - 2 * outside[0]))
+                spouse = partners[1 if person.age < 30 else 2]
+                acts_within, acts_outside = (60, 18) if person.marital == "married" else (0, 60)
+                escape[group] *= (1 - risks[0] * spouse) ** acts_within * np.prod(
+                    (1 - np.array(risks[1:]) * partners) ** (acts_outside * outside)
+                )
+        prevalence = 1 - escape * (1 - prevalence if exposure == "year" else 1)
+    path = MODEL.replace(yearly_exposure=exposure).yearly_run(PARAMS, MODEL.read(frame))["path"]
     np.testing.assert_allclose(path[-1], [0.37, *prevalence[1:]], rtol=1e-10)
 
 
