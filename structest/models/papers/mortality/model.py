@@ -84,6 +84,8 @@ class Mortality(MortalitySettings):
         projection: What the life tables must return in each year.
         ledermann: The coefficients of a Ledermann family of life tables. The default family is
             Coale-Demeny West.
+        aids_scaling: What is multiplied to reach the life expectancy with AIDS: the model "table"
+            for that life expectancy, or its "gap" from the model table without AIDS.
     """
 
     name: ClassVar[str] = "mortality"
@@ -190,11 +192,11 @@ class Mortality(MortalitySettings):
             The two schedules.
         """
         if targets is None:
-            return schedules_in(self.year, self.projection, self.ledermann)
+            return schedules_in(self.year, self.projection, self.ledermann, self.aids_scaling)
         usual = self.projection.at(self.year)
         for name in targets:
             check_choice("target", name, usual)
-        return calibrate(usual | dict(targets), self.ledermann)
+        return calibrate(usual | dict(targets), self.ledermann, self.aids_scaling)
 
     def life_table(self, year: float | None = None) -> pd.DataFrame:
         """Deaths, survivors and life expectancy by sex and age, without AIDS and with it.

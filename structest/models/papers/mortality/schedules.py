@@ -24,6 +24,7 @@ from structest.models.papers.mortality.settings import (
     SEXES,
     Ledermann,
     Projection,
+    Scaling,
 )
 
 _STARTS = 5 + 5 * np.arange(ADULT_GROUPS)
@@ -52,6 +53,16 @@ def _reach(target: Array, table: Callable[[Array], Array], guess: Any = 0.0) -> 
     return find_root(lambda x: life_expectancy(table(x)) - target, guess)
 
 
+@jax.jit
+def complete_hazards(children: Array, hazards: Array, known: Array, expectancy: Array) -> Array:
+    """The groups' hazards, with one multiple on those not `known` that returns `expectancy`."""
+
+    def scaled(log_multiple: Array) -> Array:
+        return jnp.where(known, hazards, jnp.exp(log_multiple) * hazards)
+
+    return scaled(_reach(expectancy, lambda x: _single_ages(children, scaled(x))))
+
+
 def _brass_hazards(standard: Array, expectancy: Array) -> Array:
     """Brass's relational model: the odds of having died by each age are a multiple of West's."""
 
@@ -68,50 +79,63 @@ def _ledermann_hazards(coefficients: Array, expectancy: Array) -> Array:
 
 
 def _calibrate_sex(
-    family: Callable[[Array, Array], Array], children: Array, basis: Array, expectancies: Array
+    family: Callable[[Array, Array], Array],
+    scaling: Scaling,
+    children: Array,
+    basis: Array,
+    expectancies: Array,
 ) -> tuple[Array, Array]:
     """`children` and `expectancies` hold the targets without AIDS, then with it."""
     usual, raised = jax.vmap(partial(family, basis))(expectancies)
+    gap = raised - usual
     usual *= jnp.exp(
         _reach(expectancies[0], lambda x: _single_ages(children[0], jnp.exp(x) * usual))
     )
 
     def with_aids(log_multiple: Array) -> Array:
+        multiple = jnp.exp(log_multiple)
+        excess = multiple * gap if scaling == "gap" else multiple * raised - usual
         # In a mild epidemic the scaled table can dip below the other; AIDS saves no lives.
-        excess = jnp.maximum(jnp.exp(log_multiple) * raised - usual, 0.0)
-        return _single_ages(children[1], usual + _AIDS_GROUPS * excess)
+        return _single_ages(children[1], usual + _AIDS_GROUPS * jnp.maximum(excess, 0.0))
 
     every_group_is_raised = jnp.log(usual / raised).max() + 0.5
-    total = with_aids(_reach(expectancies[1], with_aids, every_group_is_raised))
+    guess = 0.0 if scaling == "gap" else every_group_is_raised
+    total = with_aids(_reach(expectancies[1], with_aids, guess))
     other = _single_ages(children[0], usual)
     return other, total - other
 
 
-@partial(jax.jit, static_argnums=0)
-def _calibrate(family: Any, basis: Array, targets: Mapping[str, Any]) -> Schedules:
+@partial(jax.jit, static_argnums=(0, 1))
+def _calibrate(
+    family: Any, scaling: Scaling, basis: Array, targets: Mapping[str, Any]
+) -> Schedules:
     endings = ("", "_aids")
     children = [[targets[f"{n}_mortality{e}"] for n in ("infant", "under_five")] for e in endings]
     expectancies = [[targets[f"life_expectancy_{sex}{e}"] for e in endings] for sex in SEXES]
-    each_sex = jax.vmap(partial(_calibrate_sex, family, jnp.array(children)))
+    each_sex = jax.vmap(partial(_calibrate_sex, family, scaling, jnp.array(children)))
     return Schedules(*each_sex(basis, jnp.array(expectancies)))
 
 
-def calibrate(targets: Mapping[str, Any], ledermann: Ledermann | None) -> Schedules:
+def calibrate(
+    targets: Mapping[str, Any], ledermann: Ledermann | None, scaling: Scaling
+) -> Schedules:
     """The schedules that return `targets`, differentiable in them; NaN where none does."""
     if ledermann is None:
         alive = np.array([np.cumprod(1 - west_deaths(sex)) for sex in SEXES.values()])  # type: ignore[arg-type]
-        return _calibrate(_brass_hazards, alive[:, [0, *range(4, 85, 5)]], dict(targets))
+        return _calibrate(_brass_hazards, scaling, alive[:, [0, *range(4, 85, 5)]], dict(targets))
     given, unit = dict(ledermann), np.log10(ledermann.per)
     basis = [[np.array(given[f"{sex}_intercepts"]) - unit, given[f"{sex}_slopes"]] for sex in SEXES]
-    return _calibrate(_ledermann_hazards, np.array(basis), dict(targets))
+    return _calibrate(_ledermann_hazards, scaling, np.array(basis), dict(targets))
 
 
 @lru_cache(maxsize=128)
-def schedules_in(year: float, projection: Projection, ledermann: Ledermann | None) -> Schedules:
+def schedules_in(
+    year: float, projection: Projection, ledermann: Ledermann | None, scaling: Scaling
+) -> Schedules:
     """One year's schedules as checked constants, so that callers do not compile the roots again."""
     targets = projection.at(year)
     with jax.core.eval_context():
-        other, aids = map(np.asarray, calibrate(targets, ledermann))
+        other, aids = map(np.asarray, calibrate(targets, ledermann, scaling))
     for row, sex in enumerate(SEXES):
         without, with_aids = (targets[f"life_expectancy_{sex}{e}"] for e in ("", "_aids"))
         if not np.isfinite(other[row]).all():

@@ -1,6 +1,6 @@
 """The settings of the mortality model. The defaults are the published specification."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -8,10 +8,11 @@ from pydantic import Field, field_validator, model_validator
 from structest.core.errors import SpecificationError
 from structest.core.settings import Settings
 from structest.data.formula import CONSTANT, parse_formula
-from structest.data.reader import TableModel
+from structest.models.common.readings import ModelWithReadings
 from structest.models.papers.mortality.sources import published_figures
 
 Risk = Literal["P1", "P2", "P3", "P4"]
+Scaling = Literal["table", "gap"]
 SEXES = {"men": "male", "women": "female"}
 """The name of each sex in settings and parameters, and its value in the data."""
 
@@ -146,7 +147,9 @@ class Ledermann(Settings):
     per: Literal[1, 1000] = 1
 
 
-class MortalitySettings(TableModel):
+class MortalitySettings(ModelWithReadings):
+    _readings: ClassVar[tuple[str, ...]] = ("aids_scaling",)
+
     men: Men = Men()
     women: Women = Women()
     categories: dict[str, tuple[str, ...]] = CATEGORIES
@@ -157,6 +160,7 @@ class MortalitySettings(TableModel):
     year: float = 2002
     projection: Projection = Projection(**published_figures()["projection"])
     ledermann: Ledermann | None = None
+    aids_scaling: Scaling = "table"
 
     @field_validator("categories")
     @classmethod

@@ -52,9 +52,13 @@ def test_the_last_age_holds_for_ever():
     assert computed == pytest.approx(years_of_life(west_deaths("male", 300)), abs=1e-10)
 
 
-@pytest.mark.parametrize("ledermann", [None, invented_coefficients()], ids=["west", "ledermann"])
-def test_every_year_returns_its_targets(ledermann):
-    model = st.Mortality(ledermann=ledermann)
+@pytest.mark.parametrize(
+    ("ledermann", "scaling"),
+    [(None, "table"), (invented_coefficients(), "table"), (invented_coefficients(), "gap")],
+    ids=["west", "ledermann", "gap"],
+)
+def test_every_year_returns_its_targets(ledermann, scaling):
+    model = st.Mortality(ledermann=ledermann, aids_scaling=scaling)
     for year in range(1987, 2013):
         other, aids = model.replace(year=year).schedules()
         targets = model.projection.at(year)
@@ -74,6 +78,16 @@ def test_ledermann_coefficients_set_the_age_pattern():
     other = st.Mortality(ledermann=given).schedules().other
     logs = np.array(given["women_intercepts"]) + np.array(given["women_slopes"]) * np.log10(39.5)
     multiples = np.log1p(-other[1, 7:83:5]) / np.log1p(-(10**logs) / 1000)
+    np.testing.assert_allclose(multiples, multiples[0], rtol=1e-10)
+
+
+def test_the_gap_rule_makes_aids_deaths_a_multiple_of_the_gap_between_two_tables():
+    given = invented_coefficients()
+    other, aids = st.Mortality(ledermann=given, aids_scaling="gap").schedules()
+    logs = given["women_intercepts"] + np.outer(np.log10([39.5, 51.9]), given["women_slopes"])
+    usual, raised = -np.log1p(-(10**logs) / 1000)
+    excess = (np.log1p(-other) - np.log1p(-other - aids))[1, 22:60:5]
+    multiples = excess / (raised - usual)[3:11]
     np.testing.assert_allclose(multiples, multiples[0], rtol=1e-10)
 
 

@@ -11,6 +11,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import structest as st
 from structest.models.catalog import build_model
+from structest.models.common.comparison import score, tally
 from structest.models.papers.mortality.replication import SEED, replicate
 from structest.reports.mortality import death_probability_figure, replication_figures
 
@@ -189,14 +190,31 @@ def test_diagnostics_track_the_answers(fit):
 
 def test_the_replication_meets_its_targets():
     rows, tables = replicate(population=9998)
-    comparison = pd.DataFrame(rows)
-    assert {f"Table {k}" for k in range(1, 10)} <= set(comparison["table"])
-    computed = comparison.set_index("quantity")["computed"]
-    assert 1.1 < computed["P1, 2002, 25-29: higher secondary over none"] < 1.45
-    assert 2.3 < computed["P4, 2002, 25-29: higher secondary over none"] < 5
-    within = (comparison["computed"] - comparison["published"]).abs() <= comparison["tolerance"]
-    assert within[comparison["quantity"].str.contains("mean|error|expectancy|causes")].all()
-    assert len(replication_figures(comparison, tables)) == 5
+    scored = score(rows)
+    urban_men = scored[scored["table"] == "Table 6"].set_index("quantity")
+    for quantity, figure in {
+        "P1, 2002, 35-39: none": 0.777,
+        "P4, 2002, 45-49: none": 0.607,
+        "P4, 2002: primary over none, %": 141,
+    }.items():
+        assert urban_men.loc[quantity, "role"] == "predicted"
+        assert urban_men.loc[quantity, "computed"] == pytest.approx(figure, rel=0.25)
+    others = scored[scored["quantity"].str.endswith("other causes")]
+    np.testing.assert_allclose(others["computed"], others["published"], rtol=0.06)
+    oldest = scored[scored["quantity"].str.contains("(?:45-49|50-54|55-59): (?!other)")]
+    for chosen, least in ((oldest, 0.5), (scored, 0.7)):
+        met, counted = tally(chosen)
+        assert met / counted > least
+    assert len(replication_figures(scored, tables)) == 5
+
+
+def test_a_model_in_which_schooling_changes_no_behaviour_fails_the_replication(truth):
+    alike = truth | {name: 0.0 for name in truth if "education" in name}
+    scored = score(replicate(population=9998, params=alike)[0])
+    met, counted = tally(scored[scored["quantity"].str.contains("over none")])
+    assert met == 0 and counted > 15
+    met, counted = tally(scored)
+    assert met / counted < 0.6
 
 
 def test_the_specification_file_is_the_published_model():
