@@ -1,7 +1,7 @@
 """The newly-weds microsimulation as estimators and users see it."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax
 import numpy as np
@@ -17,8 +17,8 @@ from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
-from structest.data.reader import TableModel
 from structest.data.table import Table
+from structest.models.common.readings import ModelWithReadings
 from structest.models.papers.newlyweds.infections import OTHER_INFECTIONS
 from structest.models.papers.newlyweds.outcomes import (
     estimates,
@@ -58,7 +58,7 @@ def _moments(couples: Mapping[str, Any]) -> dict[str, np.ndarray]:
     }
 
 
-class Newlyweds(TableModel):
+class Newlyweds(ModelWithReadings):
     """HIV among brides and grooms in rural Malawi, after Bracher, Santow and Watkins (2003).
 
     All scenarios share their random draws.
@@ -68,16 +68,22 @@ class Newlyweds(TableModel):
         couples: How many women and their grooms to simulate.
         follow_to: The wife's age to follow them to. By default the simulation stops at the wedding.
         seed: The seed of the random draws.
+        spouse_gap: Whether the published age gaps between spouses are each a "mean" or a "median".
+        last_affair: Whether an affair that lasts to the wedding is with the "groom", or with a
+            "boyfriend" whose infections are simulated apart from the groom's.
     """
 
     name: ClassVar[str] = "newlyweds"
     differentiable: ClassVar[bool] = False
     Policy: ClassVar[type[Settings]] = NewlywedsPolicy
+    _readings: ClassVar[tuple[str, ...]] = ("spouse_gap", "last_affair")
 
     region: Region = "south"
     couples: int = Field(default=10_000, ge=1, le=MOST_SIMULATED)
     follow_to: int | None = Field(default=None, ge=16, le=LAST_AGE)
     seed: int = Field(default=0, ge=0)
+    spouse_gap: Literal["mean", "median"] = "mean"
+    last_affair: Literal["groom", "boyfriend"] = "groom"
 
     def prepare(self, table: Table) -> Dataset:
         table.require(*_AGES, *_TESTS)
@@ -300,12 +306,19 @@ class Newlyweds(TableModel):
             )
         changed, _, policy = self._under(chosen, params)
         check_arithmetic()
-        inputs = checked_inputs(changed, policy)
+        inputs = self._inputs(changed, policy)
         return simulate_lives(inputs, jax.random.key(self.seed), self.couples, self.follow_to or 0)
+
+    def _inputs(self, params: Params, policy: NewlywedsPolicy) -> dict[str, float]:
+        """The readings go in as numbers, so that all of them share one compiled program."""
+        return checked_inputs(params, policy) | {
+            "median_spouse_gap": float(self.spouse_gap == "median"),
+            "affair_with_groom": float(self.last_affair == "groom"),
+        }
 
     def _survey(self, params: Params, size: int, key: Array) -> dict[str, np.ndarray]:
         """The first `size` couples who live to their wedding."""
-        inputs = checked_inputs(params, NewlywedsPolicy())
+        inputs = self._inputs(params, NewlywedsPolicy())
         for spare in _SPARE_WOMEN:
             day = weddings(simulate_lives(inputs, key, int(spare * size) + 16, 0))
             married = np.flatnonzero(day.pop("married"))

@@ -2,25 +2,40 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 import pandas as pd
 
+from structest.core.parameters import Params
 from structest.core.scenario import Scenario
-from structest.models.common.comparison import Comparison
+from structest.models.common.comparison import (
+    COUNT_SHARE,
+    EFFECT_SHARE,
+    RATE_SHARE,
+    Comparison,
+    tolerance,
+)
 from structest.models.papers.newlyweds.model import Newlyweds
 from structest.models.papers.newlyweds.outcomes import Estimate, estimates, outcome_table
 from structest.models.papers.newlyweds.parameters import (
     REGIONS,
-    NewlywedsPolicy,
-    checked_inputs,
+    Region,
     packaged_table,
 )
 from structest.models.papers.newlyweds.reproduction import LAST_AGE
-from structest.models.papers.newlyweds.simulation import simulate_lives
+
+CAVEAT = (
+    'The headline uses spouse_gap = "median" and last_affair = "boyfriend", which were chosen with '
+    "the paper's results in view. Marriages begin half a year before its a0, to fit brides' ages. "
+    "Fecundability is fitted to total fertility, and fertile_days and "
+    "acts_skew to HIV in the South. Rows marked as predicted rest on those too."
+)
+EARLIER_ONSET = 0.5
+"""Years. The paper's ages at marriage are about this much below those that its a0 and k imply."""
+CALIBRATED = {"fecundability": 0.16, "fertile_days": 0.92, "acts_skew": 1.82}
+"""In place of the defaults. The rows marked as calibrated show how well these fit."""
 
 _SHARES = {"groom_hiv": "grooms", "either_hiv": "couples", "bride_hiv": "brides"}
-_TOLERANCES = {"bride_age": 0.5, "groom_age": 0.5, "groom_hiv": 3.0, "bride_hiv": 1.0}
+_UNIT = 0.1  # the last digit printed in Tables 7 to 9
 _PAPER_COUPLES = 10_000
 _CONTRASTS = (
     ("8", "South with northern gaps", "South"),
@@ -39,17 +54,31 @@ _YOUNG = range(16, 27)  # from the first age at which the paper has any HIV
 _TOTAL_FERTILITY = {"no_breastfeeding": 10.5, "baseline": 8.4}
 
 
-def replicate(couples: int = 40_000) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
-    """Weddings use `couples` in each case. Whole lives cost more, and use a quarter as many."""
-    runs, outcomes = _weddings(couples)
+def replicate(
+    couples: int = 40_000, changes: Params | None = None
+) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
+    """Weddings use `couples` in each case, and whole lives, which cost more, a quarter as many.
+
+    `changes` replaces inputs in every region.
+    """
+    model = Newlyweds(couples=couples, spouse_gap="median", last_affair="boyfriend")
+    inputs = {region.title(): _inputs(region) | dict(changes or {}) for region in REGIONS}
+    runs, outcomes = _weddings(model, _cases(inputs))
+    defaults = {region.title(): Newlyweds(region=region).published() for region in REGIONS}
+    default_runs, _ = _weddings(Newlyweds(couples=couples), defaults)
     paper = _published_couples()
     contrasts = _contrasts(runs, paper)
-    prevalence, fertility = _prevalence(couples // 4), _fertility(couples // 4)
+    fewer = model.replace(couples=couples // 4)
+    prevalence, fertility = _prevalence(fewer, inputs["North"]), _fertility(fewer, inputs["South"])
     rows = [
-        *_level_rows(runs, paper),
+        *_level_rows(runs, paper, couples),
         *_contrast_rows(contrasts),
         *_prevalence_rows(prevalence),
         *_fertility_rows(fertility),
+        *(
+            row._replace(table=f"{row.table}, defaults", kind="other reading")
+            for row in _level_rows(default_runs, paper.loc[list(defaults)], couples)
+        ),
     ]
     return rows, {
         "weddings": outcomes,
@@ -59,9 +88,14 @@ def replicate(couples: int = 40_000) -> tuple[list[Comparison], dict[str, pd.Dat
     }
 
 
-def _cases() -> dict[str, dict[str, float]]:
+def _inputs(region: Region) -> dict[str, float]:
+    inputs = Newlyweds(region=region).published() | CALIBRATED
+    return inputs | {"marriage_onset": inputs["marriage_onset"] - EARLIER_ONSET}
+
+
+def _cases(regions: dict[str, dict[str, float]]) -> dict[str, dict[str, float]]:
     """The inputs of each row in Tables 7 to 9. Table 9's are named peers/bar girls, in percent."""
-    cases = {region.title(): Newlyweds(region=region).published() for region in REGIONS}
+    cases = dict(regions)
     for own, other in (("South", "North"), ("North", "South")):
         gaps = {name: value for name, value in cases[other].items() if "spouse_gap" in name}
         cases[f"{own} with {other.lower()}ern gaps"] = cases[own] | gaps
@@ -74,11 +108,12 @@ def _cases() -> dict[str, dict[str, float]]:
     return cases
 
 
-def _weddings(couples: int) -> tuple[dict[str, dict[str, Estimate]], pd.DataFrame]:
+def _weddings(
+    model: Newlyweds, cases: dict[str, dict[str, float]]
+) -> tuple[dict[str, dict[str, Estimate]], pd.DataFrame]:
     runs, tables = {}, []
-    for case, params in _cases().items():
-        inputs = checked_inputs(params, NewlywedsPolicy())
-        lives = simulate_lives(inputs, jax.random.key(0), couples, follow_to=0)
+    for case, params in cases.items():
+        lives = model._lives(params, "baseline")
         runs[case] = {name: e for name, e in estimates(lives, None) if not e.value.ndim}
         tables.append(outcome_table(lives, lives, None).assign(case=case))
     return runs, pd.concat(tables)[["case", "outcome", "age", "value", "mc_error"]]
@@ -94,18 +129,27 @@ def _published_couples() -> pd.DataFrame:
     ).round(1)
 
 
-def _level_rows(runs: dict[str, dict[str, Estimate]], paper: pd.DataFrame) -> Iterator[Comparison]:
+def _level_rows(
+    runs: dict[str, dict[str, Estimate]], paper: pd.DataFrame, couples: int
+) -> Iterator[Comparison]:
+    """Table 7 is scored by its levels. Tables 8 and 9 are scored by their contrasts."""
     for case, row in paper.iterrows():
         regional = row["table"] == 7
-        for name in [*_TOLERANCES, "both_hiv"] if regional else ["groom_hiv", "bride_hiv"]:
-            is_share = name.endswith("hiv")
+        names = ["groom_hiv", "bride_hiv"]
+        for name in ["bride_age", "groom_age", *names, "both_hiv"] if regional else names:
+            own, figure, is_share = runs[str(case)][name], row[name], name.endswith("hiv")
+            # Both simulations have an error. The spread of ages is not printed, so ours stands in.
+            variance = figure * (100 - figure) if is_share else couples * float(own.error) ** 2
+            error = np.sqrt(variance * (1 / _PAPER_COUPLES + 1 / couples))
+            allowed = tolerance(figure, RATE_SHARE * is_share, _UNIT / 2, error)
+            fitted = name == "bride_age" or (case == "South" and name in _SHARES)
             yield Comparison(
                 f"Table {row['table']:.0f}",
                 f"{case}: {name}{' (%)' * is_share}",
-                row[name],
-                float(runs[str(case)][name].value) * (100 if is_share else 1),
-                _TOLERANCES.get(name, np.nan) if regional else np.nan,
-                "calibrated" if case == "South" and name in _SHARES else "predicted",
+                figure,
+                float(own.value) * (100 if is_share else 1),
+                allowed if regional else np.nan,
+                "calibrated" if fitted else "predicted",
             )
 
 
@@ -131,17 +175,23 @@ def _contrasts(runs: dict[str, dict[str, Estimate]], paper: pd.DataFrame) -> pd.
 
 
 def _contrast_rows(contrasts: pd.DataFrame) -> Iterator[Comparison]:
+    # Couples with any HIV are nearly the infected grooms again, so they are not scored twice.
+    for row in contrasts[contrasts["outcome"] != "either_hiv"].to_dict("records"):
+        error = np.hypot(row["published_mc_error"], row["mc_error"])
+        allowed = tolerance(row["published"], EFFECT_SHARE, _UNIT, error)
+        quantity = f"{row['contrast']}: {row['outcome']} (points)"
+        yield Comparison(row["table"], quantity, row["published"], row["computed"], allowed)
     signed = contrasts[contrasts["published"] != 0]
     for (table, name), part in signed.groupby(["table", "outcome"], sort=False):
         agree = (part["published"] * part["computed"] > 0).sum()
         quantity = f"contrasts in infected {_SHARES[str(name)]} with the paper's sign"
-        yield Comparison(str(table), quantity, len(part), float(agree), 0.0)
+        yield Comparison(str(table), quantity, len(part), float(agree), 0.0, kind="claim")
 
 
-def _prevalence(couples: int) -> pd.DataFrame:
+def _prevalence(model: Newlyweds, params: Params) -> pd.DataFrame:
     paper = packaged_table("published_prevalence", "age")
-    model = Newlyweds(region="north", couples=couples, follow_to=int(paper.index.max()) + 1)
-    table = model.tabulate(model.published()).set_index(["outcome", "age"]).sort_index()
+    model = model.replace(follow_to=int(paper.index.max()) + 1)
+    table = model.tabulate(params).set_index(["outcome", "age"]).sort_index()
     parts = []
     for sex in paper:
         own = 100 * table.loc[f"{sex}_hiv_by_age", ["value", "mc_error"]]
@@ -160,28 +210,30 @@ def _prevalence_rows(prevalence: pd.DataFrame) -> Iterator[Comparison]:
 
     young, overtake = zip(claims("published"), claims("value"), strict=True)
     quantity = f"ages from {_YOUNG[0]} to {_YOUNG[-1]} at which women's prevalence exceeds men's"
-    yield Comparison("Table 10", quantity, young[0], young[1], 0.0)
-    yield Comparison("Table 10", "age at which men overtake women", overtake[0], overtake[1], 3.0)
-    for row in prevalence[prevalence["age"].isin([20, 25, 30, 34])].itertuples():
-        yield Comparison("Table 10", f"{row.sex} aged {row.age}: HIV (%)", row.published, row.value)
+    yield Comparison("Table 10", quantity, young[0], young[1], 0.0, kind="claim")
+    allowed = tolerance(overtake[0], COUNT_SHARE, 0.5)
+    yield Comparison("Table 10", "age at which men overtake women", *overtake, allowed)
+    for row in prevalence[prevalence["age"].isin([20, 25, 30, 34])].to_dict("records"):
+        # The paper does not give this simulation's size, so its error is taken to equal ours.
+        allowed = tolerance(row["published"], RATE_SHARE, 0.5, np.sqrt(2) * row["mc_error"])
+        quantity = f"{row['sex']} aged {row['age']}: HIV (%)"
+        yield Comparison("Table 10", quantity, row["published"], row["value"], allowed)
 
 
-def _fertility(couples: int) -> pd.DataFrame:
+def _fertility(model: Newlyweds, params: Params) -> pd.DataFrame:
     """The appendix's check: marital fertility alone, with no disease and no widowhood."""
     basic = Scenario(
         "basic",
         parameters={
-            "marriage_onset": 15.0,
+            "marriage_onset": 15.0 - EARLIER_ONSET,
             "marriage_tempo": 0.48,
             "*_propensity": 0.0,
         },
+        men_die=False,
     )
-    model = Newlyweds(couples=couples, follow_to=LAST_AGE)
-    params, tables = basic.change_parameters(model.published()), []
+    model, tables = model.replace(follow_to=LAST_AGE), []
     for name in _TOTAL_FERTILITY:
-        policy = NewlywedsPolicy(men_die=False)
-        inputs = checked_inputs(model.scenario(name).change_parameters(params), policy)
-        lives = simulate_lives(inputs, jax.random.key(0), couples, LAST_AGE)
+        lives = model._lives(params, basic + model.scenario(name))
         tables.append(outcome_table(lives, lives, LAST_AGE).assign(scenario=name))
     table = pd.concat(tables, ignore_index=True)
     columns = ["scenario", "outcome", "age", "value", "mc_error"]
@@ -192,4 +244,6 @@ def _fertility_rows(fertility: pd.DataFrame) -> Iterator[Comparison]:
     for row in fertility[fertility["outcome"] == "total_fertility"].itertuples():
         feeding = "with" if row.scenario == "baseline" else "without"
         quantity = f"total fertility {feeding} breastfeeding"
-        yield Comparison("Figure A1", quantity, _TOTAL_FERTILITY[row.scenario], row.value, 0.7)
+        figure = _TOTAL_FERTILITY[row.scenario]
+        allowed = tolerance(figure, COUNT_SHARE, _UNIT / 2)
+        yield Comparison("Figure A1", quantity, figure, row.value, allowed, "calibrated")

@@ -57,6 +57,7 @@ class Lives(NamedTuple):
 
 class _Progress(NamedTuple):
     clock: Array
+    single: Array
     spells: Array
     refused: Array
     grooms_refused: Array
@@ -113,23 +114,24 @@ def _next_affair(p: Params, woman: Woman, clock: Array, dice: Dice) -> tuple[Arr
 
 def _age_gap(p: Params, woman: Woman, is_groom: Array, married: Array, dice: Dice) -> Array:
     share, since_onset = dice.uniform("age gap"), (woman.wedding + 0.5) / 12 - p["marriage_onset"]
-    mean = ramp(since_onset, 0, 15, p["spouse_gap_at_onset"], p["spouse_gap_later"])
-    median = jnp.where(married, p["extramarital_gap"], p["premarital_gap"])
+    spouses = ramp(since_onset, 0, 15, p["spouse_gap_at_onset"], p["spouse_gap_later"])
+    lovers = jnp.where(married, p["extramarital_gap"], p["premarital_gap"])
+    gap = jnp.where(is_groom, spouses, lovers)
     return jnp.where(
-        is_groom,
-        mean * gamma_quantile(share, p["gap_shape"]),
-        gamma_with_median(share, median, p["gap_shape"]),
+        is_groom & (p["median_spouse_gap"] == 0),
+        gap * gamma_quantile(share, p["gap_shape"]),
+        gamma_with_median(share, gap, p["gap_shape"]),
     )
 
 
 def _round(biology: Biology, woman: Woman, end: Array, old: _Progress) -> _Progress:
     """Each unfinished woman meets a man, and refuses him or lives through her spell with him."""
-    p, unfinished = biology.params, old.clock < end
-    married = old.clock >= woman.wedding
+    p, unfinished = biology.params, old.single | (old.clock < end)
+    married = ~old.single
     spell_dice = woman.dice.of("spells").at(old.spells)
     start, stop = _next_affair(p, woman, old.clock, spell_dice)
-    # An affair that would last to the wedding is with the groom.
-    is_groom = ~married & (stop >= woman.wedding)
+    # The groom comes with an affair that would last to the wedding, or else after her last affair.
+    is_groom = old.single & (jnp.where(p["affair_with_groom"] > 0, stop, start) >= woman.wedding)
     limit = jnp.where(married, end, woman.wedding)
     start, stop = jnp.minimum(start, limit), jnp.minimum(stop, limit)
     meets = unfinished & (is_groom | (start < jnp.minimum(stop, woman.dies)))
@@ -158,6 +160,7 @@ def _round(biology: Biology, woman: Woman, end: Array, old: _Progress) -> _Progr
     )
     return _Progress(
         clock=jnp.where(goes_on, stop, old.clock),
+        single=old.single & ~takes_groom,
         spells=old.spells + goes_on,
         refused=jnp.where(refuses, old.refused + 1, 0),
         grooms_refused=old.grooms_refused + (refuses & is_groom),
@@ -183,6 +186,7 @@ def _simulate_block(names: tuple[str, ...], values: Array, key: Array, block: Ar
     healthy = Health.untouched(BLOCK)
     first = _Progress(
         clock=jnp.where(wanted, jnp.zeros_like(end), end),
+        single=wanted,
         spells=count,
         refused=count,
         grooms_refused=count,
@@ -192,7 +196,7 @@ def _simulate_block(names: tuple[str, ...], values: Array, key: Array, block: Ar
         household=Household(healthy, healthy, healthy, Childbearing.childless(BLOCK), never),
     )
     last = lax.while_loop(
-        lambda progress: jnp.any(progress.clock < end),
+        lambda progress: jnp.any(progress.single | (progress.clock < end)),
         partial(_round, Biology.from_params(p), woman, end),
         first,
     )
@@ -213,7 +217,7 @@ def _simulate_block(names: tuple[str, ...], values: Array, key: Array, block: Ar
 def simulate_lives(inputs: Params, key: Array, couples: int, follow_to: int) -> Lives:
     """Simulate women to their weddings, and on to the age `follow_to` if that comes later.
 
-    `inputs` holds the parameters and the levers. A larger sample starts with the smaller one.
+    `inputs` holds the parameters, levers and readings. A larger sample starts with the smaller one.
     """
     named = {**inputs, "couples": couples, "follow_to": follow_to}
     names = tuple(sorted(named))

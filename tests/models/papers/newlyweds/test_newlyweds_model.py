@@ -9,6 +9,7 @@ from hypothesis import strategies as some
 import structest as st
 from structest.cli.specification import read_specification
 from structest.models.catalog import build_model
+from structest.models.common.comparison import score, tally
 from structest.models.papers.newlyweds.infections import INFECTIONS
 from structest.models.papers.newlyweds.replication import replicate
 from structest.reports.newlyweds import replication_figures
@@ -171,14 +172,40 @@ def test_bad_data_are_named():
         st.gmm(st.Newlyweds(), survey)
 
 
+def test_a_groom_who_was_never_her_boyfriend_leaves_the_brides_infection_alone():
+    def brides(last_affair, gap):
+        model = st.Newlyweds(couples=2000, last_affair=last_affair)
+        lives = model.histories(PARAMS, changed(**{"spouse_gap_*": gap}, hiv_male_to_female=0.03))
+        return lives["bride_hiv"], set(lives["wife_hiv_source"].dropna())
+
+    (near, sources), (far, _) = brides("boyfriend", 1), brides("boyfriend", 8)
+    assert near.equals(far) and sources == {"lover"}
+    (near, sources), (far, _) = brides("groom", 1), brides("groom", 8)
+    assert near.sum() < far.sum() and sources == {"lover", "spouse"}
+
+
+@pytest.mark.parametrize("statistic", ["mean", "median"])
+def test_the_spouse_gap_is_the_statistic_that_is_asked_for(statistic):
+    model = st.Newlyweds(couples=4096, spouse_gap=statistic)
+    lives = model.histories(PARAMS, changed(**{"spouse_gap_*": 4, "hiv_in_*": 0}))
+    assert lives["age_gap"].agg(statistic) == pytest.approx(4, abs=0.12)
+
+
 def test_replication_on_a_small_sample_is_near_the_paper():
     rows, tables = replicate(couples=4096)
-    comparison = pd.DataFrame(rows).set_index("quantity")
-    calibrated = comparison.index[comparison["role"] == "calibrated"]
-    assert list(calibrated) == ["South: groom_hiv (%)", "South: bride_hiv (%)"]
-    gap = (comparison["computed"] - comparison["published"]).abs()
-    judged = comparison.index.str.contains(r": (?:bride|groom)_hiv|grooms with|with breastfeeding")
-    judged &= comparison["tolerance"].notna()
-    assert judged.sum() == 9
-    assert (gap[judged] <= comparison["tolerance"][judged]).all()
-    assert len(replication_figures(comparison, tables)) == 3
+    scored = score(rows)
+    predicted = scored.query("role == 'predicted' and kind == 'figure'")
+    computed = predicted.set_index("quantity")["computed"]
+    assert computed["North: groom_age"] == pytest.approx(24.4, abs=0.25)
+    assert computed["North: groom_hiv (%)"] == pytest.approx(18.4, abs=2)
+    assert computed["Centre: groom_hiv (%)"] == pytest.approx(16.4, abs=2)
+    assert computed.filter(like="both_hiv").mean() == pytest.approx(0.3, abs=0.2)
+    met, counted = tally(scored)
+    assert met / counted > 0.7
+    assert len(replication_figures(scored, tables)) == 3
+
+
+@pytest.mark.slow
+def test_a_model_without_bar_girls_fails_the_replication():
+    met, counted = tally(score(replicate(4096, {"hiv_in_bar_girls": 0.0})[0]))
+    assert met / counted < 0.4
