@@ -86,7 +86,7 @@ def test_the_gap_rule_makes_aids_deaths_a_multiple_of_the_gap_between_two_tables
     other, aids = st.Mortality(ledermann=given, aids_scaling="gap").schedules()
     logs = given["women_intercepts"] + np.outer(np.log10([39.5, 51.9]), given["women_slopes"])
     usual, raised = -np.log1p(-(10**logs) / 1000)
-    excess = (np.log1p(-other) - np.log1p(-other - aids))[1, 22:60:5]
+    excess = -np.log1p(-aids[1, 22:60:5] / (1 - other[1, 22:60:5]))
     multiples = excess / (raised - usual)[3:11]
     np.testing.assert_allclose(multiples, multiples[0], rtol=1e-10)
 
