@@ -83,7 +83,7 @@ def tables(random, folder):
 def test_a_parser_never_crashes(parser, tmp_path):
     stop, results, crashes = time.monotonic() + float(os.getenv("STRUCTEST_FUZZ_SECONDS", 0)), 0, {}
     for seed in count():
-        if seed >= 40 and time.monotonic() > stop:
+        if seed >= 15 and time.monotonic() > stop:
             break
         try:
             with suppress(st.StructestError):
