@@ -56,9 +56,12 @@ def compile_kernel(library: Path, extra: Sequence[str] = ()) -> None:
 def build_kernel() -> None:
     library = runpy.run_path(str(SOURCE / "library.py"))["library_path"]()
     for old in [*SOURCE.glob("kernel-*.so"), *Path("build").rglob("kernel-*.so")]:
-        old.unlink()
+        if old != library:
+            old.unlink()
     try:
-        compile_kernel(library)
+        # A process that is running from this folder must never find half a library.
+        compile_kernel(unfinished := library.with_name("unfinished.so"))
+        unfinished.replace(library)
     except (OSError, subprocess.CalledProcessError) as error:
         print(f"The kernel was not built, so the JAX solver will run: {error}", file=sys.stderr)
 

@@ -38,9 +38,9 @@ class UnitModel(TableModel):
         Args:
             source: A file or a DataFrame.
             **options: How to read the table: `encoding`, `separator`, `decimal`, `sheet`,
-                `header_line`, `skip_lines`, `rename`, `recode`, `missing`, `weights`,
-                `weight_type`, `cluster`, `strata`, `on_missing` and `on_conflict`. The manual's
-                page on data describes each.
+                `member`, `dictionary`, `header_line`, `skip_lines`, `rename`, `recode`, `missing`,
+                `combine`, `belief_scale`, `weights`, `weight_type`, `cluster`, `strata`,
+                `on_missing` and `on_conflict`. The manual's page on data describes each.
 
         Returns:
             The checked data, for the estimators and for this model's methods.

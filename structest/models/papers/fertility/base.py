@@ -103,9 +103,9 @@ class FertilityBase(FertilitySettings):
         Args:
             source: A file or a DataFrame.
             **options: How to read the table: `encoding`, `separator`, `decimal`, `sheet`,
-                `header_line`, `skip_lines`, `rename`, `recode`, `missing`, `weights`,
-                `weight_type`, `cluster`, `strata`, `on_missing` and `on_conflict`. The manual's
-                page on data describes each.
+                `member`, `dictionary`, `header_line`, `skip_lines`, `rename`, `recode`, `missing`,
+                `combine`, `belief_scale`, `weights`, `weight_type`, `cluster`, `strata`,
+                `on_missing` and `on_conflict`. The manual's page on data describes each.
 
         Returns:
             The regression's `fit`, and its `values` to pass as `fixed`.
