@@ -165,7 +165,7 @@ def _joined(
 ) -> Identification:
     """The second step's directions, and one for each estimate that is carried."""
     found, distinct = second.require_result(), sorted(set(rows))
-    root = np.linalg.qr(first.require_result().identified[distinct].T, mode="r").T
+    root = np.linalg.qr(first.require_result().identified[distinct].T)[1].T
     x = np.array([second.params[name] for name in parameters.layout.free])
     return replace(
         found,

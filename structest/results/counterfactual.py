@@ -208,7 +208,8 @@ def _uncertainty(
     draws: np.ndarray | None,
     noise: np.ndarray | None,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    request, freedom = world.request, world.fit._freedom(world.request.kind)
+    request = world.request
+    freedom: Any = world.fit._freedom(request.kind)
     se, status = delta_errors(world.fit, values, slopes, request.kind, shifts)
     normal = critical_value(request.level)
     centre, margins = values, np.array([-normal * se, normal * se])

@@ -83,8 +83,8 @@ class Derived:
         if self._both is not None:
             values, slopes = self._both(x)
             return np.asarray(values), np.asarray(slopes) @ step
-        values = self.values(x)
-        return values, (self.values(x + 1e-5 * step) - values) / 1e-5
+        here = self.values(x)
+        return here, (self.values(x + 1e-5 * step) - here) / 1e-5
 
     def _across_jumps(self, slopes: np.ndarray) -> np.ndarray:
         """For values that jump, slopes over a standard error each way replace the derivatives."""

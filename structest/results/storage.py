@@ -199,8 +199,10 @@ def _restore(kind: type[_Fit], folder: Path, content: dict[str, Any]) -> _Fit:
         and Identification(
             tuple(found["names"]),
             tuple(found["on_bound"]),
-            *(np.array(found[name], dtype=float) for name in ("firm", "flat", "eigenvalues")),
-            np.array(found.get("limits", ()), dtype=float),
+            identified=np.array(found["firm"], dtype=float),
+            flat=np.array(found["flat"], dtype=float),
+            eigenvalues=np.array(found["eigenvalues"], dtype=float),
+            limits=np.array(found.get("limits", ()), dtype=float),
         ),
         covariances={kind: np.array(v, dtype=float) for kind, v in content["covariances"].items()},
         covariance_kind=content["covariance_kind"],
