@@ -108,10 +108,11 @@ def _means(
     policy = FertilityPolicy(**model.scenario(scenario).levers)
     grouping = f"{by}+type" if by else "type"
     totals, mass = population_totals(model, params, data, policy, grouping, data, names)
+    axes = next(iter(model.outcome_axes(data, grouping).values()))
+    labels = list(axes[by.partition("@")[0]]) if by else [0]
 
     def with_all(values: object) -> pd.DataFrame:
         by_type = np.asarray(values).reshape(-1, model.types)
-        labels = model.outcome_axes(data, grouping).popitem()[1][by.split("@")[0]] if by else [0]
         return pd.DataFrame(np.column_stack([by_type.sum(axis=1), by_type]), labels, _GROUPS)
 
     means = {name: with_all(total) / with_all(mass) for name, total in totals.items()}

@@ -92,7 +92,8 @@ def fitted_family() -> Ledermann:
     Its two years fix each age group's line, and no AIDS death is used. The groups that the paper
     does not print follow the default family, times what returns the life expectancy.
     """
-    default, coefficients = Mortality(), {}
+    default = Mortality()
+    coefficients: dict[str, list[float]] = {}
     printed = (
         published_table("deaths").groupby(["sex", "year", "age_group"])["other_causes"].first()
     )
