@@ -209,6 +209,7 @@ def test_the_replication_meets_its_targets():
     assert len(replication_figures(scored, tables)) == 5
 
 
+@pytest.mark.slow
 def test_a_model_in_which_schooling_changes_no_behaviour_fails_the_replication(truth):
     alike = truth | {name: 0.0 for name in truth if "education" in name}
     scored = score(replicate(population=9998, params=alike)[0])
