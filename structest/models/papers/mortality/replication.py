@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -93,7 +94,7 @@ def fitted_family() -> Ledermann:
     does not print follow the default family, times what returns the life expectancy.
     """
     default = Mortality()
-    coefficients: dict[str, list[float]] = {}
+    coefficients: dict[str, Any] = {}
     printed = (
         published_table("deaths").groupby(["sex", "year", "age_group"])["other_causes"].first()
     )
