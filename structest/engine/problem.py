@@ -143,7 +143,7 @@ class Problem:
 
     @cached_property
     def _availability(self) -> Traced:
-        return self.trace(lambda *given: [self.is_available(*given, c) for c in self.choices])
+        return self.trace(lambda x, state: [self.is_available(x, state, c) for c in self.choices])
 
     def open_choices(self, keys: np.ndarray) -> np.ndarray:
         """[states, choices]: false where the state alone rules a choice out."""
@@ -194,10 +194,10 @@ class Problem:
                 elif value is not state.get(name):
                     raise SpecificationError(
                         f'transition sets "{name}", which is not among the states. The period '
-                        "moves "
-                        f"on by itself, and covariates are given. {did_you_mean(name, variables)}"
+                        "moves on by itself, and covariates are given. "
+                        + did_you_mean(name, variables)
                     )
-            columns = jnp.asarray(chance, float), on_grid, *positions.values()
+            columns: list[Any] = [jnp.asarray(chance, float), on_grid, *positions.values()]
             parts.append([column.ravel() for column in jnp.broadcast_arrays(*columns)])
             ends += [changes is None] * len(parts[-1][0])
         chance, exists, *moved = map(jnp.concatenate, zip(*parts, strict=True))
@@ -221,7 +221,7 @@ class Problem:
             found = {"chance": branches.chance, "target": target, "fault": fault, "total": total}
             return found | {"moves": moves[0] if not undecided else {}}
 
-        return Traced(lambda *given: [after(*given, c) for c in self.choices], self.inputs)
+        return Traced(lambda x, key: [after(x, key, c) for c in self.choices], self.inputs)
 
     def _over_candidates(self, branches: Branches, key: Any, undecided: Iterable[str]) -> Branches:
         """A branch for each position that a lane might move to, with no chance in the others."""

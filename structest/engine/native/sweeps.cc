@@ -7,6 +7,7 @@
 
 namespace {
 
+constexpr int kAhead = 16, kFarAhead = 600;  // how early memory is fetched, in operations
 constexpr int kVectors = kBlock / kWidth;
 #define EACH_VECTOR _Pragma("GCC unroll 8") for (int v = 0; v < kVectors; v++)
 
@@ -32,6 +33,7 @@ int64_t list_needed(const Call& call, const Workspace& space, int64_t lane) {
       for (uint64_t eight; i >= 8 && (memcpy(&eight, marks + i - 8, 8), !eight);) i -= 8;
       continue;
     }
+    __builtin_prefetch(ops + (i > 64 ? i - 64 : 0));
     const Op op = ops[needed[count++] = int32_t(i)];
     if (op.kind > kPick) {
       marks[op.a] = marks[op.b] = marks[op.c] = 1;
@@ -204,7 +206,11 @@ __attribute__((flatten)) void sweep(const Call& call, const Workspace& space, in
   const int64_t count = list_needed(call, space, lane);
   const int32_t* needed = space.needed;
   const Op* ops = call.ops;
-  for (int64_t k = count - 1; k >= 0; k--) block.forward(ops[needed[k]], block.rows[needed[k]]);
+  for (int64_t k = count - 1; k >= 0; k--) {
+    const int32_t soon = needed[k > kAhead ? k - kAhead : 0];
+    __builtin_prefetch(ops + soon), __builtin_prefetch(block.rows + soon, 1);
+    block.forward(ops[needed[k]], block.rows[needed[k]]);
+  }
   for (int64_t k = 0; k < call.output_count; k++) {
     EACH_VECTOR {
       block.store(call.results, k, v, block.rows[call.outputs[k]][v]);
@@ -213,7 +219,13 @@ __attribute__((flatten)) void sweep(const Call& call, const Workspace& space, in
   }
   if (!kAdjoint) return;
   for (int64_t k = 0; k < call.input_count; k++) EACH_VECTOR block.store(call.gradient, k, v, T{});
-  for (int64_t k = 0; k < count; k++) block.backward(ops[needed[k]], block.adjoints[needed[k]]);
+  for (int64_t k = 0; k < count; k++) {
+    // Going back, a row is first used by the operations that read it, which lie up to a period on.
+    const int32_t later = needed[k + kFarAhead < count ? k + kFarAhead : k];
+    __builtin_prefetch(ops + later), __builtin_prefetch(block.rows + later);
+    __builtin_prefetch(block.adjoints + later, 1);
+    block.backward(ops[needed[k]], block.adjoints[needed[k]]);
+  }
 }
 
 }  // namespace

@@ -205,13 +205,10 @@ def _candidates(problem: Problem, inputs: Inputs) -> tuple[tuple[str, Candidates
                 steps = found.reshape(len(found), -1)[classes.of_state[first]] - here[first, None]
                 absolute.setdefault(name, set()).update(np.unique(found).tolist())
                 relative.setdefault(name, set()).update(np.unique(steps).tolist())
-    return tuple(
-        (
-            name,
-            Candidates(
-                tuple(sorted(min(each, relative[name], key=len))), len(relative[name]) < len(each)
-            ),
-        )
+    fewest = {
+        name: Candidates(tuple(sorted(relative[name])), True)
+        if len(relative[name]) < len(each)
+        else Candidates(tuple(sorted(each)), False)
         for name, each in absolute.items()
-        if name not in anywhere
-    )
+    }
+    return tuple((name, each) for name, each in fewest.items() if name not in anywhere)
