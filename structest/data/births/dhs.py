@@ -148,6 +148,9 @@ def panel_from_dhs(
         flow=steps_of(table, "women", len(ids)),
         dropped={"no date of birth or interview": unplaced, "married at age 0": infant},
     )
+    if chosen.premarital:
+        undated = np.isnan(married) & (np.asarray(ended == 1) | np.asarray(again.notna()))
+        histories.dropped["has been in a union, but v509 is empty"] = undated
     listed = None if births is None else as_recode(open_table(births, "births", wanted))
     _add_births(histories, table, listed, surveys, own_ids, chosen)
     tests = None if hiv is None else open_table(hiv, "HIV results", wanted)

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from structest.core.errors import DataError
+from structest.core.errors import DataError, SpecificationError
+from structest.data.births.exposure import (
+    EXPOSURE_COLUMNS,
+    end_at_death,
+    enter_late,
+    optional_age,
+    read_unions,
+)
 from structest.data.births.layouts import BirthLayout, one_row_for_each_birth, unknown_answers
 from structest.data.births.linking import (
     Input,
@@ -36,10 +43,13 @@ from structest.data.text import name_key
 
 _DEATH_COLUMNS = ("death_date", "death_cmc", "death_year", "death_age", "death_months")
 _ORDER_COLUMN = re.compile(r"bidx|bord|bhln|pregordr|parity|(birth|child)_?(order|id|line|number)")
-_READ_OF_WOMEN = re.compile(r"woman|remarried|children_born|(birth|marriage|interview)_\w+")
+_READ_OF_WOMEN = re.compile(
+    rf"woman|remarried|children_born|(birth|marriage|interview)_\w+|{EXPOSURE_COLUMNS}"
+)
 _WOMENS_COLUMNS = {
     *(f"{e}_{c}" for e in ("birth", "marriage", "interview") for c in ("date", "cmc", "age")),
     "children_born",
+    "children_at_entry",
 }
 
 
@@ -51,7 +61,8 @@ def panel_from_births(
     `women` has woman, her birth, her first marriage and her last interview; `births` has woman,
     the birth and any death; `rounds` has woman, the interview, and hiv_test, test_seen or beans.
     A time is a column such as marriage_date, marriage_cmc, marriage_year or marriage_age; a
-    birth's age is mother_age and a death's is death_age.
+    birth's age is mother_age and a death's is death_age. The women may also have the times
+    marriage_end, marriage2, marriage2_end and so on, entry into observation, and their own death.
 
     Args:
         women: A table with each woman's identifier, birth, first marriage and last interview.
@@ -80,6 +91,8 @@ def panel_from_births(
     end = np.full(len(ids), np.nan)
     if interviewed or rounds is None:
         end = age_at(table, "interview", "interview_age", born, chosen)
+    unions = read_unions(table, marriage, born, chosen)
+    entry, death = (optional_age(table, event, born, chosen) for event in ("entry", "death"))
     remarried = table.flag("remarried", optional=True) if table.has("remarried") else None
     exact = np.full(len(ids), np.nan) if born is None else born.ticks
     birth_year = exact // YEAR
@@ -103,9 +116,11 @@ def panel_from_births(
         births=pd.DataFrame(),
         rounds=no_rounds(),
         flow=steps_of(table, "women", len(ids)),
+        unions=unions,
     )
     if rounds is not None:
         _add_rounds(histories, open_table(rounds, "rounds"), born, chosen)
+    end_at_death(histories, death)
     unplaced = histories.dropped["no time of interview"] = np.isnan(histories.end)
     if interviewed:
         refuse_or_drop(table, unplaced, "the time of her interview or birth", chosen)
@@ -115,8 +130,12 @@ def panel_from_births(
     counted = table.has("children_born")
     _add_births(histories, _open_births(births, women, counted), born, chosen)
     check_birth_counts(table, "children_born", histories.births["mother"].to_numpy())
+    enter_late(histories, table, entry)
     if remarried is not None:
-        histories.mark_remarried(remarried == 1, "married more than once", chosen)
+        dated = unions is not None and chosen.remarried == "keep" and ~np.isnan(unions[:, 0, 1])
+        histories.mark_remarried(
+            (remarried == 1) & ~np.asarray(dated), "married more than once", chosen
+        )
     return build_panel(histories, chosen)
 
 
@@ -169,6 +188,8 @@ def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
         A table with a row for each woman and year of age.
     """
     chosen = PanelOptions(**options)
+    if chosen.premarital:
+        raise SpecificationError("Birth intervals start at marriage, so premarital cannot be set.")
     table = open_table(intervals, "intervals")
     woman, length = (
         alias if not table.has(name) and table.has(alias) else name

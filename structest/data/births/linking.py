@@ -150,6 +150,7 @@ def carried_columns(table: Table, options: PanelOptions, unasked: Iterable[str])
     """The covariates that the options list, or else `unasked`, as they are to enter the panel."""
     names = unasked if options.covariates is None else options.covariates
     taken = {*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "birth_year"}
+    taken |= {"union"} if options.premarital or options.union_ends else set()
     names = [name for name in names if name_key(name) not in taken]
     table.require(*names)
     columns = {name: _carried(table, name) for name in names}

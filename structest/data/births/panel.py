@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Units
+from structest.core.errors import DataError
 from structest.data.codes import means_no_answer
 from structest.data.limits import MOST_CHILDREN
 from structest.data.table import Table
@@ -16,6 +17,8 @@ from structest.data.text import TEST_WORDS, map_distinct, word_key
 
 YOUNG_COLUMNS = ("child_0", "child_1", "child_2", "child_3")
 TEST_RESULTS = ("negative", "positive")
+SINGLE, IN_UNION, ENDED = 0, 1, 2
+"""The values of `union`: before her first union, in one, and after one has ended."""
 _RESULT_OF = {
     word: result
     for result, words in (("negative", "0 no false neg -"), ("positive", "1 yes true pos +"))
@@ -36,16 +39,21 @@ class PanelRules:
     beans: bool = True
     covariates: Sequence[str] = ()
     categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    statuses: tuple[int, ...] = (IN_UNION,)
 
 
 def check_panel(table: Table, rules: PanelRules) -> Units:
     """Type and check a panel; its rows come back sorted by woman and age."""
+    premarital = SINGLE in rules.statuses
     optional = ["hiv_test"] * rules.tests + ["beans"] * rules.beans
     steady = list(dict.fromkeys(["marriage_age", *rules.covariates]))
+    if len(rules.statuses) > 1 and not table.has("union"):
+        cause = 'there is no column "union". Convert the histories with the same premarital and '
+        raise DataError(table.source, [f"{cause}union_ends as the model has."])
     table.expect("woman", "age", "pregnant", "children", *YOUNG_COLUMNS, *optional, *steady)
     table.identifier("woman", "woman")
     table.number("age", rules.first_age, rules.last_age, whole=True)
-    married = table.number("marriage_age", 0, rules.last_age, whole=True)
+    married = table.number("marriage_age", 0, rules.last_age, whole=True, optional=premarital)
     table.complain(married == 0, f"marriage_age is 0. {NEVER_CODE}")
     table.flag("pregnant", optional=True)
     table.number("children", 0, MOST_CHILDREN, whole=True)
@@ -53,7 +61,7 @@ def check_panel(table: Table, rules: PanelRules) -> Units:
         table.flag(name)
     for name in steady[1:]:
         table.covariate(name, rules.categories.get(name))
-    for name in steady:
+    for name in steady[premarital:]:
         table.constant_within_units(name)
     if rules.beans:
         type_beans(table)
@@ -61,6 +69,7 @@ def check_panel(table: Table, rules: PanelRules) -> Units:
         _check_tests(table)
     _check_years(table, rules)
     _check_children(table)
+    _check_unions(table, rules)
     return table.units(sort_within_by="age")
 
 
@@ -76,10 +85,10 @@ def _check_years(table: Table, rules: PanelRules) -> None:
         ),
     )
     table.complain(
-        rows["pregnant"].notna() & (age < married),
+        rows["pregnant"].notna() & (age < married) & (SINGLE not in rules.statuses),
         lambda row: (
             f"pregnant is filled in at {age[row]:g}, before her marriage at "
-            f"{married[row]:g}. Choices start at marriage: leave it empty."
+            f"{married[row]:g}. Choices start at marriage: leave it empty, or set premarital."
         ),
     )
     late = age > rules.last_choice_age
@@ -92,6 +101,36 @@ def _check_years(table: Table, rules: PanelRules) -> None:
     )
     table.note(
         late & (rows["pregnant"] == 0), "past the last age of choice, so no choice is scored"
+    )
+
+
+def _check_unions(table: Table, rules: PanelRules) -> None:
+    rows = table.frame
+    if len(rules.statuses) == 1:
+        if "union" in rows and "union" not in table.typed:
+            ended = (pd.to_numeric(rows["union"], errors="coerce") == ENDED) & rows[
+                "pregnant"
+            ].notna()
+            table.note(ended, "union is 2, but without union_ends she is taken to be in one")
+        return
+    union = table.number("union", SINGLE, ENDED, whole=True)
+    table.complain(
+        (union == ENDED) & (ENDED not in rules.statuses),
+        "union is 2, for one that has ended. Set union_ends.",
+    )
+    table.complain(
+        (union == SINGLE) & (SINGLE not in rules.statuses),
+        "union is 0, for a year before her first. Set premarital, or leave such rows out.",
+    )
+    by_age = rows[["woman", "age", "union"]].sort_values("age", kind="stable")
+    before = by_age.groupby("woman").shift().sort_index()
+    table.complain(
+        (union == SINGLE) & (before["union"] > SINGLE),
+        "union is 0 after she has been in one. A union that has ended is 2.",
+    )
+    table.complain(
+        (union == ENDED) & (before["union"] == SINGLE) & (rows["age"] == before["age"] + 1),
+        "union goes from 0 to 2. Mark the year in which a union starts as 1.",
     )
 
 

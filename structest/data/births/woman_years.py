@@ -10,7 +10,7 @@ from pydantic import Field, model_validator
 from structest.core.dataset import FlowStep
 from structest.core.errors import DataError
 from structest.core.settings import Settings
-from structest.data.births.panel import YOUNG_COLUMNS
+from structest.data.births.panel import ENDED, IN_UNION, SINGLE, YOUNG_COLUMNS
 from structest.data.births.rounds import merge_rounds
 from structest.data.dates import MONTH, YEAR, DateNumbers, DateOrder
 from structest.data.limits import check_size
@@ -31,6 +31,8 @@ class PanelOptions(Settings):
     window: tuple[int, int] | None = None
     last_years: int | None = Field(default=None, ge=1)
     remarried: Literal["keep", "drop"] = "keep"
+    premarital: bool = False
+    union_ends: bool = False
     covariates: tuple[str, ...] | None = None
     on_missing: Literal["error", "drop"] = "error"
     on_conflict: Literal["error", "drop"] = "error"
@@ -55,6 +57,8 @@ class Histories:
     `births` has the columns mother (her position), time, lived (the child's completed years at
     death, NaN if alive) and dated (whether the time is exact enough to tell twins). `rounds` has
     mother, time, and what was measured. `dropped` and `noted` map a reason to the women it marks.
+    `unions` [women, unions, 2] has the start and end of each, if ends are dated. `entry` is when
+    she came under observation, and `unlisted` her children then who are not among the `births`.
     """
 
     source: str
@@ -68,6 +72,17 @@ class Histories:
     flow: list[FlowStep]
     dropped: dict[str, np.ndarray] = field(default_factory=dict)
     noted: dict[str, np.ndarray] = field(default_factory=dict)
+    unions: np.ndarray | None = None
+    entry: np.ndarray | float = np.nan
+    unlisted: np.ndarray | int = 0
+
+    def union_at(self, mother: np.ndarray, age: np.ndarray) -> np.ndarray:
+        """Her status in a year of age. A union holds from the year that it starts, at the least."""
+        if self.unions is None:
+            return np.where(self.marriage[mother] // YEAR <= age, IN_UNION, SINGLE)
+        start, end = (self.unions // YEAR)[mother].T
+        holds = (start == age) | ((start < age) & ~(end <= age))
+        return np.select([holds.any(axis=0), start[0] < age], [IN_UNION, ENDED], SINGLE)
 
     def mark_remarried(self, women: np.ndarray, reason: str, options: PanelOptions) -> None:
         if options.remarried == "drop":
@@ -78,6 +93,9 @@ class Histories:
 
 def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     """A row for each year whose choice is observed in full, and for each survey round."""
+    if options.union_ends and histories.unions is None:
+        cause = "union_ends needs dated ends of unions, such as the women's marriage_end_date."
+        raise DataError(histories.source, [cause])
     flow = list(histories.flow)
     kept = np.ones(len(histories.ids), bool)
     for reason, marked in _reasons_to_drop(histories, options).items():
@@ -91,6 +109,10 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     )
     starts = np.arange(len(kept)) * _SPAN + first
     choices = np.repeat(starts - (np.cumsum(years) - years), years) + np.arange(years.sum())
+    apart = choices[histories.union_at(*np.divmod(choices, _SPAN)) == ENDED]
+    apart = apart[:0] if options.union_ends else apart
+    _count(flow, "dropped", "years after a marriage_end; union_ends keeps them", len(apart))
+    choices = np.setdiff1d(choices, apart, assume_unique=True)
     rounds = _rounds_by_year(histories.rounds, options, kept, (opens, closes), flow)
     keys = np.union1d(choices, rounds.index).astype(int)
     mother, age = np.divmod(keys, _SPAN)
@@ -108,7 +130,7 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     left_out = histories.births[~present[histories.births["mother"]]]
     births = births.assign(key=births["mother"] * _SPAN + _years(births["time"]))
     _count(flow, "dropped", "births to the women dropped", len(left_out))
-    _account_for_births(births, histories.marriage, first, last, options, flow)
+    _account_for_births(births, histories.marriage, first, last, apart, options, flow)
     _count(flow, "dropped", "child deaths of the women dropped", left_out["lived"].count())
     _account_for_deaths(births, keys, flow)
     flow.append(FlowStep("used", "the woman-years of the panel", len(keys), int(present.sum())))
@@ -122,6 +144,12 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
         **rounds.reindex(keys).reset_index(drop=True),
         "marriage_age": _years(histories.marriage[mother]),
     }
+    columns["children"] += np.broadcast_to(histories.unlisted, len(kept))[mother]
+    if options.premarital:
+        never = ~(histories.marriage[mother] // YEAR <= options.last_age)
+        columns["marriage_age"] = pd.Series(columns["marriage_age"], dtype="Int64").mask(never)
+    if options.premarital or options.union_ends:
+        columns["union"] = np.maximum(histories.union_at(mother, age), int(not options.premarital))
     traits = histories.traits.take(mother).reset_index(drop=True)
     return with_record(pd.concat([pd.DataFrame(columns), traits], axis=1), flow)
 
@@ -143,10 +171,10 @@ def _count_women(
 
 
 def _reasons_to_drop(histories: Histories, options: PanelOptions) -> dict[str, np.ndarray]:
-    reasons = histories.dropped | {
-        "never married, or no time of marriage": np.isnan(histories.marriage),
-        f"married after {options.last_age}": _years(histories.marriage) > options.last_age,
-    }
+    reasons = dict(histories.dropped)
+    if not options.premarital:
+        reasons["never married, or no time of marriage"] = np.isnan(histories.marriage)
+        reasons[f"married after {options.last_age}"] = _years(histories.marriage) > options.last_age
     if options.window:
         reasons["no date of birth to place her in the window"] = np.isnan(histories.born)
     return reasons
@@ -160,7 +188,7 @@ def _window(histories: Histories, options: PanelOptions) -> tuple[np.ndarray, np
         closes = (options.window[1] + 1) * YEAR - histories.born
     if options.last_years:
         opens = np.maximum(opens, np.minimum(histories.end, closes) - options.last_years * YEAR)
-    return opens, closes
+    return np.fmax(opens, histories.entry), closes
 
 
 def _choice_ages(
@@ -172,6 +200,8 @@ def _choice_ages(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Her first and last age of choice. The whole next year of age must have been observed."""
     married = np.maximum(_years(histories.marriage), options.first_age)
+    if options.premarital:
+        married = np.full_like(married, options.first_age)
     reached = np.minimum(_years(histories.end), options.last_choice_age)
     observed = np.minimum(_years(histories.end) - 2, reached)
     first = np.maximum(married, -_years(-window[0]) - 1)
@@ -181,7 +211,8 @@ def _choice_ages(
         for start, to in ((married, reached), (married, observed), (first, last))
     )
     _count(flow, "dropped", "censored years: the next year is not observed in full", lived - whole)
-    _count(flow, "dropped", "years outside the window", whole - inside)
+    late = "" if np.isnan(histories.entry).all() else ", or before her entry"
+    _count(flow, "dropped", f"years outside the window{late}", whole - inside)
     return first, np.where(kept, last, first - 1)
 
 
@@ -230,6 +261,7 @@ def _account_for_births(
     marriage: np.ndarray,
     first: np.ndarray,
     last: np.ndarray,
+    apart: np.ndarray,
     options: PanelOptions,
     flow: list[FlowStep],
 ) -> None:
@@ -238,10 +270,12 @@ def _account_for_births(
     repeats = births["key"].duplicated()
     open_ = np.ones(len(births), bool)
     for reason, marked in {
-        "before marriage; counted among her children": births["time"] < marriage[mother],
+        "before marriage; counted among her children": (births["time"] < marriage[mother])
+        & (not options.premarital),
         "chosen before her first row; counted among her children": chosen_at < first[mother],
         f"chosen after {options.last_choice_age}": chosen_at > options.last_choice_age,
         "in censored years or after the window": chosen_at > last[mother],
+        "after a union's end; counted among her children": np.isin(births["key"] - 1, apart),
         "of a second twin; one pregnancy": repeats & births["dated"] & (births["time"].diff() < 3),
         "after another in the same year of age; one pregnancy": repeats,
         "scored as pregnancies": open_,

@@ -15,6 +15,7 @@ from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
+from structest.data.births.panel import IN_UNION
 from structest.data.reader import Source
 from structest.engine.kernel import solver_name
 from structest.models.papers.fertility.income import IncomeStep, estimate_income
@@ -25,6 +26,7 @@ from structest.models.papers.fertility.lives.outcomes import (
     population_outcomes,
 )
 from structest.models.papers.fertility.lives.scenarios import (
+    BEHAVIOUR_HELD,
     SCENARIOS,
     FertilityPolicy,
     test_scenario,
@@ -35,7 +37,7 @@ from structest.models.papers.fertility.parameters import (
     published_table,
 )
 from structest.models.papers.fertility.problem import check_extension
-from structest.models.papers.fertility.settings import FertilitySettings
+from structest.models.papers.fertility.settings import ADDITIONS, FertilitySettings
 
 
 class FertilityBase(FertilitySettings):
@@ -60,7 +62,9 @@ class FertilityBase(FertilitySettings):
         Returns:
             The model's name and settings.
         """
-        settings = self.model_dump(mode="json", exclude={"extension"})
+        # A checkpoint is tied to this, so settings that are off do not appear.
+        off = {n for n in ADDITIONS if getattr(self, n) == type(self).model_fields[n].default}
+        settings = self.model_dump(mode="json", exclude={"extension", *off})
         if self.extension is None:
             return {"name": self.name, **settings}
         # Only a name from the catalog makes `load` try to rebuild the model.
@@ -130,7 +134,8 @@ class FertilityBase(FertilitySettings):
             The `Scenario`.
         """
         test = test_scenario(scenario) if self.hiv and isinstance(scenario, str) else None
-        chosen = test or super().scenario(scenario)
+        held = BEHAVIOUR_HELD if scenario == BEHAVIOUR_HELD.name else None
+        chosen = test or held or super().scenario(scenario)
         if chosen.levers and not self.hiv:
             raise SpecificationError(f'"{chosen.name}" acts on HIV, which this model leaves out.')
         return chosen
@@ -147,8 +152,17 @@ class FertilityBase(FertilitySettings):
     def changed_data(self, data: Dataset, scenario: Scenario) -> Dataset:
         if not scenario.covariates:
             return data
+        if self.has_unions and {"union", *["marriage_age"] * self.premarital} & set(
+            dict(scenario.covariates)
+        ):
+            raise SpecificationError(
+                f'"{scenario.name}" sets her unions, which are outcomes of this model. Change their '
+                'log odds instead, as in parameters={"marriage": lambda odds: odds - 0.5}.'
+            )
         # Her observed choices play no part, and might precede a later marriage.
         units = replace(data.units, frame=data.frame.assign(pregnant=np.nan))
+        if self.has_unions and not self.premarital:
+            units = replace(units, frame=units.frame.assign(union=IN_UNION))
         changed = super().changed_data(replace(data, description=units), scenario)
         if changed.labels["equations"] != data.labels["equations"]:
             raise SpecificationError(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from structest.core.dataset import Dataset
 from structest.core.limits import TypeCount
@@ -76,6 +76,10 @@ class FertilityCrossSection(FertilityBase):
         consumption: Whether utility has a term in consumption. Without it, sigma_p is 1.
         survivors: Whether her HIV history is conditional on her being alive. The paper's is not.
         shocks: The distribution of the taste shocks, "normal" or "logit".
+        spacing: For how many years after a birth, up to 4, another has a cost of its own.
+        sterility: Whether she can become sterile for good, at a hazard that rises with age.
+        premarital: Must be False, as it needs a panel.
+        union_ends: Must be False, as it needs a panel.
         lambda2: A formula for the utility of each child. In formulas, `type` gives each type its
             own coefficient.
         lambda3: A formula for the utility of children squared.
@@ -85,6 +89,7 @@ class FertilityCrossSection(FertilityBase):
         actual: A formula of the same kind for the true hazard.
         prior: A formula for the logit over types, on each unit's first row. Type 0 is the base.
         income: A formula for log income, which may hold `children` as a term of its own.
+        child_hazard: Must be None, as it needs a panel.
         categories: The levels of some categories, the base first. Those of others are inferred.
         first_age: The first age at risk of infection, at which `t` is 1.
         last_choice_age: The last age at which she can become pregnant.
@@ -122,6 +127,15 @@ class FertilityCrossSection(FertilityBase):
                 "children are the outcome in a cross-section, so the prior cannot use them."
             )
         return text
+
+    @model_validator(mode="after")
+    def _needs_no_dates(self) -> Self:
+        if self.has_unions or self.child_hazard is not None:
+            raise ValueError(
+                "premarital, union_ends and child_hazard need the dated events of a panel. "
+                "Use st.Fertility."
+            )
+        return self
 
     def prepare(self, table: Table) -> Dataset:
         _check_interviews(self, table)
@@ -330,7 +344,7 @@ class ChildrenByAge(WholeLife):
         years = np.arange(model.choice_years)
         at_entry = (years[:, None] + 1 == tables.entry[rows]) & (tables.pattern[rows] == 1)
         child_age = np.arange(len(model.ages)) - years[:, None] - 1
-        survives = child_alive(self.lives, 0.0, child_age)
+        survives = child_alive(life, child_age)[..., 0]
         alive = mother_alive(life.survival)[..., None] * life.infection()[:, None]
         chosen, entered = life.births(), at_entry * jnp.ones((len(alive), 1, 1))
         counts = [

@@ -27,6 +27,8 @@ from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySett
 PATTERNS = 2**YOUNG_AGES
 HAS_CHILD = (np.arange(PATTERNS)[:, None] >> np.arange(YOUNG_AGES)) & 1
 """[pattern, j]: 1 if the pattern holds a child aged j."""
+YOUNGEST = np.where(HAS_CHILD.any(axis=1), HAS_CHILD.argmax(axis=1), YOUNG_AGES)
+"""The age of each pattern's youngest child, or 4."""
 
 
 class Numbered(NamedTuple):
@@ -46,6 +48,7 @@ class Declaration:
     consumption: bool
     child_deaths: bool
     extension: FertilityExtension
+    spacing: int = 1
 
     @property
     def choices(self) -> tuple[Any, ...]:
@@ -68,7 +71,7 @@ class Declaration:
     @cached_property
     def problem(self) -> Problem:
         ages, extension = len(self.ages), self.extension
-        shapes = {"lambda2": (), "lambda3": (), "sigma_p": (), "cost": (ages, 2)}
+        shapes = {"lambda2": (), "lambda3": (), "sigma_p": (), "cost": (ages, self.spacing + 1)}
         shapes |= {"consumption": (ages,), "growth": (2,)} if self.consumption else {}
         shapes |= {"discount": (ages,), "child_survival": (ages, YOUNG_AGES)}
         inputs: dict[str, Any] = {name: np.zeros(shape) for name, shape in shapes.items()}
@@ -115,10 +118,17 @@ class Declaration:
         if self.extension.utility:
             extra = self._call(self.extension.utility, inputs, woman, choice)
             utility += one_number("utility", extra) * (1 / inputs["sigma_p"])
-        cost = inputs["cost"][year, woman["child_0"].astype("uint32")]
+        cost = inputs["cost"][year, self._interval(woman).astype("uint32")]
         if self.extension.conception is None:
             return utility - cost if choice else utility
         return utility - cost * (self._is_fertile(woman) * self.conception(inputs, woman, choice))
+
+    def _interval(self, woman: State) -> Array:
+        """The years from her youngest living child to a birth next year, or 0 if over `spacing`."""
+        years = self.spacing * woman[YOUNG_COLUMNS[self.spacing - 1]]
+        for age in reversed(range(self.spacing - 1)):
+            years = jnp.where(woman[YOUNG_COLUMNS[age]], age + 1, years)
+        return years
 
     def _conceive(self, inputs: Any, woman: State, choice: Any) -> Any:
         if self.extension.conception is None:
@@ -188,11 +198,12 @@ class Declaration:
         return walk(self.problem, self.key(year, older, *rest)[older <= year + spread])
 
     @lru_cache(maxsize=16)  # noqa: B019
-    def likelihood(self, spread: int, span: int) -> Numbered:
+    def likelihood(self, spread: int, span: int, by_year: bool = False) -> Numbered:
         """The log-probability of `span` years, from picks among the rows of the choices' values.
 
         Without new choices, the pick of the one that she made comes first. With them, the solver
         also takes the chance [span, choices, lanes] of what was observed under each.
+        The result is their total, or `by_year` each year's.
         """
         graph = self.graph(spread)
         assembly = Assembly(graph)
@@ -202,7 +213,8 @@ class Declaration:
             terms = bellman.log_expectation(assembly, picks, assembly.given(*picks.shape))
         else:
             terms = bellman.log_probability_of_first(assembly, picks)
-        return Numbered(assembly.solver(assembly.total(terms)), self._by_state(graph, values))
+        outputs = terms if by_year else assembly.total(terms)
+        return Numbered(assembly.solver(outputs), self._by_state(graph, values))
 
     @cached_property
     def _entries(self) -> np.ndarray:
@@ -247,8 +259,8 @@ def _shared(declaration: Declaration) -> Declaration:
 
 def declaration_of(model: FertilitySettings) -> Declaration:
     ages = range(model.first_age, model.last_age + 1)
-    switches = model.consumption, model.child_deaths
-    return _shared(Declaration(ages, model.choice_years, model.shocks, *switches, model.extended))
+    switches = model.consumption, model.child_deaths, model.extended, model.spacing
+    return _shared(Declaration(ages, model.choice_years, model.shocks, *switches))
 
 
 def over_lanes_of(function: Any, inputs: Any, *arrays: Array) -> Array:

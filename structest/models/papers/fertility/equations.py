@@ -66,7 +66,7 @@ def build_equation(
         return Equation(name, design.columns, (), ()), Regressors(design.matrix, none)  # type: ignore[arg-type]
     # Women with equal covariates share their rows, which keeps this small for a large survey.
     used = list({"marriage_age", *formula.variables} - model.supplied(name))
-    profile = women.groupby(used, observed=True, sort=False).ngroup().to_numpy()
+    profile = women.groupby(used, observed=True, sort=False, dropna=False).ngroup().to_numpy()
     first = np.unique(profile, return_index=True)[1]
     lives = women[used].iloc[np.repeat(first, len(ages))].reset_index(drop=True)
     design = formula.design(

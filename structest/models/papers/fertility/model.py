@@ -16,6 +16,7 @@ from structest.core.parameters import Params, as_arrays
 from structest.data.births.panel import PanelRules, check_panel
 from structest.data.table import Table
 from structest.models.papers.fertility.base import FertilityBase
+from structest.models.papers.fertility.extension import NO_EXTENSION
 from structest.models.papers.fertility.panel.arrays import batches_of_women, build_dataset
 from structest.models.papers.fertility.panel.diagnostics import panel_diagnostics
 from structest.models.papers.fertility.panel.likelihood import likelihood_parts
@@ -43,6 +44,13 @@ class Fertility(FertilityBase):
         consumption: Whether utility has a term in consumption. Without it, sigma_p is 1.
         survivors: Whether her HIV history is conditional on her being alive. The paper's is not.
         shocks: The distribution of the taste shocks, "normal" or "logit".
+        spacing: For how many years after a birth, up to 4, another has a cost of its own. The cost
+            goes by her youngest living child.
+        sterility: Whether she can become sterile for good, at a hazard that rises with age. She
+            does not foresee it, and the data do not show it.
+        premarital: Whether she chooses from `first_age`, before her first union. The panel needs
+            the column `union`.
+        union_ends: Whether unions end and form again. The panel needs the column `union`.
         lambda2: A formula for the utility of each child. In formulas, `type` gives each type its
             own coefficient.
         lambda3: A formula for the utility of children squared.
@@ -52,6 +60,8 @@ class Fertility(FertilityBase):
         actual: A formula of the same kind for the true hazard.
         prior: A formula for the logit over types, on each unit's first row. Type 0 is the base.
         income: A formula for log income, which may hold `children` as a term of its own.
+        child_hazard: A formula for the log relative hazard of a child's death, such as "1" or
+            "urban". With it, the rates at ages 0 to 3 are estimated from the panel.
         categories: The levels of some categories, the base first. Those of others are inferred.
         first_age: The first age at risk of infection, at which `t` is 1.
         last_choice_age: The last age at which she can become pregnant.
@@ -84,8 +94,9 @@ class Fertility(FertilityBase):
             beans=self.has_beliefs,
             covariates=self.covariates,
             categories=self.categories,
+            statuses=self.statuses,
         )
-        self.extended._type_columns(table)
+        (self.extension or NO_EXTENSION)._type_columns(table)
         return self._checked(build_dataset(self, check_panel(table, rules)))
 
     def _unit_count(self, data: Dataset) -> int:
@@ -107,6 +118,8 @@ class Fertility(FertilityBase):
 
     def loglik_parts(self, params: Params, data: Dataset) -> dict[str, Float[Array, "women types"]]:
         """log_prior, pregnancies, beans and hiv_history, for each woman and type.
+
+        The settings `child_hazard`, `premarital` and `union_ends` add child_deaths and unions.
 
         Args:
             params: A value for each parameter, by name.

@@ -18,7 +18,9 @@ from structest.data.formula import CONSTANT, column_scales
 from structest.models.common.types import describe_by_stem
 from structest.models.papers.fertility.equations import Equation, build_equation, names_by_type
 from structest.models.papers.fertility.panel.arrays import Panel
+from structest.models.papers.fertility.problem import CHILD_RATES, STERILITY_AGE
 from structest.models.papers.fertility.settings import FertilitySettings
+from structest.models.papers.fertility.unions import UNION_MEANINGS
 
 # For each equation: the start of its constant, how far apart the types start, and the size of a
 # large change in the index. Utility is in units of sigma_p. None of these is a published value.
@@ -30,6 +32,7 @@ _INDEX = {
     "actual": (-6.0, 0.0, 1.0),
     "prior": (0.0, 0.0, 1.0),
     "income": (0.0, 0.0, 1.0),
+    "child_hazard": (0.0, 0.0, 1.0),
 }
 _MEANINGS = {
     "lambda1": "effect of children on the utility of consumption",
@@ -48,6 +51,10 @@ _MEANINGS = {
     "actual": "log odds of infection, in fact",
     "prior": "log odds against type 0",
     "income": "log income",
+    "sterility": f"log odds of becoming sterile at {STERILITY_AGE}",
+    "sterility_age": "yearly rise in those log odds",
+    "child_hazard": "log relative hazard of a child's death",
+    **{name: f"chance that a child dies aged {age}" for age, name in enumerate(CHILD_RATES)},
 }
 
 
@@ -61,7 +68,24 @@ def published_table() -> pd.DataFrame:
 def shared_names(model: FertilitySettings) -> list[str]:
     """The parameters of utility that no formula governs."""
     consumption = ["phi", "lambda1", "sigma_y"] if model.consumption else []
-    return [*model.cost_groups, "lambda5", "lambda6", "delta", "sigma_p", *consumption]
+    added = [parameter.name for parameter in _added_parameters(model, None)]
+    return [*model.cost_groups, "lambda5", "lambda6", "delta", "sigma_p", *consumption, *added]
+
+
+def _added_parameters(model: FertilitySettings, data: Dataset | None) -> Iterator[Parameter]:
+    """Those of spacing, sterility and child mortality."""
+    yield from (Parameter(name, scale=1.0, unit="sigma_p") for name in model.spacing_costs)
+    if model.sterility:
+        yield Parameter("sterility", -3.0, scale=1.0)
+        yield Parameter("sterility_age", 0.1, lower=0.0, scale=0.1)
+    if model.child_hazard is not None:
+        lived, died = np.full(len(CHILD_RATES), 20.0), np.ones(len(CHILD_RATES))
+        if data is not None and not isinstance(data.arrays.women.last_row, jax.core.Tracer):
+            counts = np.asarray(data.arrays.women.events["children"]).sum(axis=0).T
+            lived, died = lived + counts[0], died + counts[1]
+        # As chances, so that an age without deaths ends on a bound, not at minus infinity.
+        for name, crude in zip(CHILD_RATES, (died / (lived + died)).tolist(), strict=True):
+            yield Parameter(name, crude, 1e-9, 0.99, scale=crude)
 
 
 def extension_names(model: FertilitySettings) -> dict[str, list[str]]:
@@ -114,6 +138,9 @@ def fertility_parameters(model: FertilitySettings, data: Dataset | None) -> Para
             replace(first_step, start=published.get(first_step.name, 0.0), fixed=True)
             for first_step in [*by_name["income"], Parameter("sigma_y", lower=0.0, scale=0.3)]
         ]
+    listed += _added_parameters(model, data)
+    # The rates by age stand for the constant, which is left for scenarios to move.
+    listed += [replace(p, fixed=p.name == "child_hazard") for p in by_name.get("child_hazard", ())]
     for own in model.extended.start:
         listed += [replace(own, name=name) for name in extension_names(model)[own.name]]
     return Parameters(listed)
@@ -158,6 +185,10 @@ def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
     no_spells = panel.spells._replace(woman=jnp.full_like(panel.spells.woman, -1))
     no_beans = panel.women._replace(beans=jnp.full_like(panel.women.beans, -1))
     stages = []
+    events = singly("child_mortality", "child_hazard") if model.child_hazard is not None else []
+    events += singly("marriage", "separation", "remarriage") if model.has_unions else []
+    if events:
+        stages.append(Stage("events", replace(data, arrays=Panel(no_beans, no_spells)), events))
     if model.hiv:
         tests = replace(data, arrays=Panel(no_beans, no_spells))
         stages.append(Stage("hazards", tests, pooled("actual"), prior_sd=2.0))
@@ -166,7 +197,8 @@ def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
         moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
         stages.append(Stage("beliefs", answers, moves, prior_sd=1.5))
     costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]
-    costs += extension_names(model).values()
+    costs += [[name] for name in model.spacing_costs] + singly("sterility") * model.sterility
+    costs += [each for each in extension_names(model).values() if each not in events]
     stages.append(Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs))
     return stages + [Stage("all together", data, singly(""), prior_sd=2.0)] * (model.types > 1)
 
@@ -175,4 +207,9 @@ def parameter_meaning(model: FertilitySettings, name: str) -> str:
     ages = {
         n: f"extra cost of a pregnancy at {a} to {b}" for n, (a, b) in model.cost_groups.items()
     }
-    return describe_by_stem(name, _MEANINGS | ages)
+    spacing = {
+        n: f"extra cost of a birth {years} years after the last"
+        for years, n in enumerate(model.spacing_costs, 2)
+    }
+    unions = UNION_MEANINGS if model.has_unions else {}
+    return describe_by_stem(name, _MEANINGS | ages | spacing | unions)

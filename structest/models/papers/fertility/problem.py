@@ -20,7 +20,7 @@ from structest.blocks.beliefs import (
     prior_belief,
     update_on_test,
 )
-from structest.blocks.hazards import logistic_hazard
+from structest.blocks.hazards import log_no_event, logistic_hazard
 from structest.blocks.survival import by_age_group, survival_after_infection
 from structest.core.dataset import Dataset
 from structest.data.births.panel import YOUNG_COLUMNS
@@ -36,6 +36,9 @@ from structest.runtime.lanes import Local
 # A test changes nothing where infection is impossible, so the likelihood would jump where a
 # drifting hazard vanished. This must stay above what `update_on_test` takes for zero.
 _LEAST_HAZARD = 1e-70
+STERILITY_AGE = 35
+"""The age at which the parameter `sterility` is the log odds."""
+CHILD_RATES = tuple(f"child_mortality_{age}" for age in range(YOUNG_AGES))
 
 
 class Risks(NamedTuple):
@@ -70,24 +73,39 @@ class Lives:
         scale = by_age_group(self.model.survival_scale, self.model.ages) * stretch
         return survival_after_infection(self.model.ages, scale, self.model.survival_shape)
 
-    def death_rates(self, prevented: ArrayLike = 0.0) -> tuple[Array, Array]:
-        """A young child's yearly risk, and its excess if the mother was infected at the birth."""
-        rates = jnp.array([self.model.child_mortality, self.model.child_mortality_hiv]) / 1000
-        rates *= self.model.child_deaths
-        return rates[0], (rates[1] - rates[0]) * (1 - jnp.asarray(prevented))
+    def death_rates(self, local: Local, prevented: ArrayLike = 0.0) -> tuple[Array, Array]:
+        """A young child's yearly risk, and its excess if the mother was infected at the birth.
 
-    def risks(self, belief: Belief, survival: Array, prevented: ArrayLike = 0.0) -> Risks:
+        Each is [4, lanes], or [4, 1] where the tables give them.
+        """
+        rates = jnp.array([self.model.child_mortality, self.model.child_mortality_hiv]) / 1000
+        rate, infected = rates[..., None] * self.model.child_deaths
+        excess = infected - rate
+        if self.model.child_hazard is not None:
+            # HIV is a competing risk, of the size that the tables imply.
+            own = -jnp.expm1(log_child_survival(local))
+            rate, excess = own, excess / (1 - rate) * (1 - own)
+        return rate, excess * (1 - jnp.asarray(prevented))
+
+    def log_fecund(self, local: Local) -> Float[Array, "years lanes"]:
+        """The log of her chance of not yet being sterile, in each year of choice."""
+        age = self.model.ages[: self.model.choice_years, None] - STERILITY_AGE
+        return log_no_event(logistic_hazard(local["sterility"] + local["sterility_age"] * age))
+
+    def risks(
+        self, local: Local, belief: Belief, survival: Array, prevented: ArrayLike = 0.0
+    ) -> Risks:
         infected = [alive_and_infected(belief, survival)]
         alive = belief.uninfected + infected[0]
         for j in range(YOUNG_AGES - 1):  # take out those infected since the birth
             recent = jnp.diagonal(survival, -j)[:, None] * belief.infected_at[: len(alive) - j]
             infected.append(infected[-1] - jnp.pad(recent, ((j, 0), (0, 0))))
         infected_at_birth = jnp.stack(infected, axis=1)
-        rate, excess = self.death_rates(prevented)
+        rate, excess = self.death_rates(local, prevented)
         known = as_divisor(alive)
         return Risks(
             own=jnp.concatenate([alive[1:] / known[:-1], jnp.zeros_like(alive[:1])]),
-            child=1 - rate[:, None] - excess[:, None] * infected_at_birth / known[:, None],
+            child=1 - rate - excess * infected_at_birth / known[:, None],
         )
 
     def belief_after(
@@ -126,14 +144,20 @@ class Lives:
             inputs["growth"] = jnp.stack([per_child, per_child + local["lambda1"]])
         return inputs
 
-    def _cost(self, local: Local) -> Float[Array, "ages 2 lanes"]:
-        """The cost of a pregnancy, without and with one the year before."""
+    def _cost(self, local: Local) -> Float[Array, "ages spacing+1 lanes"]:
+        """The cost of a pregnancy with no recent child, and with her youngest aged 0, 1, ..."""
         age = self.model.ages[:, None]
         cost = local["lambda4"] + jnp.zeros_like(age, float)
         for name, (first, last) in self.model.cost_groups.items():
             cost += ((age >= first) & (age <= last)) * local[name]
         again = local["lambda5"] + local["lambda6"] * (age - self.model.first_age + 1.0)
-        return jnp.stack([cost, cost + again], axis=1)
+        later = (cost + local[name] for name in self.model.spacing_costs)
+        return jnp.stack([cost, cost + again, *later], axis=1)
+
+
+def log_child_survival(local: Local) -> Float[Array, "4 ..."]:
+    """Through each young age, with hazards proportional to those of `child_hazard` = 0."""
+    return jnp.stack([jnp.log1p(-local[n]) * jnp.exp(local["child_hazard"]) for n in CHILD_RATES])
 
 
 def check_extension(model: FertilitySettings, data: Dataset) -> None:

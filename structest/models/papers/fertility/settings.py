@@ -8,11 +8,15 @@ from pydantic import Field, field_validator, model_validator
 from structest.blocks.shocks import Shocks
 from structest.blocks.survival import HIV_SURVIVAL_SCALE
 from structest.core.limits import TypeCount
+from structest.data.births.panel import ENDED, IN_UNION, SINGLE
 from structest.data.formula import Formula, parse_formula
 from structest.data.reader import TableModel
 from structest.models.papers.fertility.extension import NO_EXTENSION, FertilityExtension
+from structest.models.papers.fertility.unions import with_unions
 
 YOUNG_AGES = 4
+ADDITIONS = ("spacing", "sterility", "premarital", "union_ends", "child_hazard")
+"""The settings for what the paper leaves out."""
 
 _Rate = Annotated[float, Field(ge=0, lt=1000)]
 _Rates = tuple[_Rate, _Rate, _Rate, _Rate]
@@ -35,6 +39,10 @@ class FertilitySettings(TableModel):
     consumption: bool = True
     survivors: bool = True
     shocks: Shocks = "normal"
+    spacing: int = Field(default=1, ge=1, le=YOUNG_AGES)
+    sterility: bool = False
+    premarital: bool = False
+    union_ends: bool = False
 
     lambda2: str = _TASTES
     lambda3: str = _TASTES
@@ -47,6 +55,7 @@ class FertilitySettings(TableModel):
     income: str = (
         "I(region == 'Balaka') + I(region == 'Mchinji') + land_high + children + t + I(t**2)"
     )
+    child_hazard: str | None = None
     categories: dict[str, tuple[str, ...]] = {
         "region": ("Mchinji", "Balaka", "Rumphi"),
         "schooling": ("none", "primary", "secondary"),
@@ -88,9 +97,43 @@ class FertilitySettings(TableModel):
                 raise ValueError(f'{name} takes covariates that never change, not "{variable}".')
         return self
 
+    @model_validator(mode="after")
+    def _additions_agree(self) -> Self:
+        own = self.extension or NO_EXTENSION
+        if self.child_hazard is not None and not self.child_deaths:
+            raise ValueError("child_hazard needs child_deaths.")
+        if self.sterility and own.choices:
+            raise ValueError("sterility does not say which of an extension's choices she makes.")
+        if self.has_unions and "union" in (*own.states, *own.covariates):
+            raise ValueError('"union" is in use already. Give the extension\'s another name.')
+        for name, formula in self.formulas.items() if self.premarital else ():
+            for variable in {"duration", "marriage_age"} & set(formula.variables):
+                raise ValueError(
+                    f'with premarital, her marriage is an outcome, so {name} cannot use "{variable}".'
+                )
+        return self
+
+    @property
+    def statuses(self) -> tuple[int, ...]:
+        """The values of `union` in the years that are modelled. She enters at the first."""
+        return (SINGLE,) * self.premarital + (IN_UNION,) + (ENDED,) * self.union_ends
+
+    @property
+    def has_unions(self) -> bool:
+        return len(self.statuses) > 1
+
     @property
     def extended(self) -> FertilityExtension:
-        return self.extension or NO_EXTENSION
+        """All that is added to the paper's states: the user's extension, and her unions."""
+        own = self.extension or NO_EXTENSION
+        if not self.has_unions:
+            return own
+        return with_unions(own, self.statuses, self.first_age, self.last_choice_age)
+
+    @property
+    def spacing_costs(self) -> list[str]:
+        """The costs of a birth 2, 3, ... years after the last. That of 1 year is lambda5."""
+        return [f"spacing_{years}" for years in range(2, self.spacing + 1)]
 
     @property
     def ages(self) -> np.ndarray:
@@ -124,6 +167,7 @@ class FertilitySettings(TableModel):
             "actual": self.hiv,
             "prior": self.types > 1,
             "income": self.consumption,
+            "child_hazard": self.child_hazard is not None,
         }
         return {n: parse_formula(getattr(self, n), types=True) for n, on in active.items() if on}
 

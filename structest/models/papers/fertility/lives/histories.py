@@ -83,7 +83,11 @@ def live(life: LifeCycle, lane: Array, key: Array, until: Array | None = None) -
     )
     history = (life.tests[:, lane] < infected_at).sum(axis=0)
     entry, first_pattern = cohort.entry[life.who][lane], cohort.pattern[life.who][lane]
-    rate, excess = life.lives.death_rates(cohort.levers.prevention)
+    rate, excess = (r.T[lane] if r.shape[1] > 1 else r.T for r in life.death_rates)
+    sterile_from: Any = years
+    if model.sterility:
+        luck = jax.vmap(lambda k: jax.random.uniform(jax.random.fold_in(k, 2)))(key)
+        sterile_from = (luck < life.fecund()[:, lane]).sum(axis=0)
 
     def lifespan(year: Array, frailty: Array) -> Array:
         """One draw settles a child's whole fate, so that it is comparable between scenarios."""
@@ -102,6 +106,7 @@ def live(life: LifeCycle, lane: Array, key: Array, until: Array | None = None) -
         key = declaration.key(position, older, pattern, extra)
         choice, conceives = draw_choice(declaration, inputs, key, shares, taste, others[0])
         pregnant = conceives & (position >= entry) & (position <= last_alive)
+        pregnant &= position < sterile_from
         older, pattern = advance(older, pattern, lifespans > np.arange(YOUNG_AGES), pregnant)
         key = declaration.key(position, older, pattern, extra)
         moved = over_lanes_of(declaration.extra_move, inputs, key, choice, others[1:])

@@ -16,6 +16,7 @@ from jaxtyping import Float, Int
 from structest.blocks.beliefs import Belief, prior_belief, probability_infected
 from structest.models.papers.fertility.lives.scenarios import NEVER, Levers
 from structest.models.papers.fertility.panel.arrays import Women
+from structest.models.papers.fertility.panel.sterility import last_conception, log_fecund_at
 from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES
 from structest.runtime.lanes import Local
@@ -43,20 +44,32 @@ class LifeCycle:
 
     @property
     def survival(self) -> Float[Array, "ages infected_at"]:
-        return self.lives.survival(self.cohort.levers.survival)
+        return self.lives.survival(self.cohort.levers.actual.survival)
+
+    @property
+    def believed_survival(self) -> Float[Array, "ages infected_at"]:
+        return self.lives.survival(self.cohort.levers.believed.survival)
+
+    @property
+    def death_rates(self) -> tuple[Array, Array]:
+        return self.lives.death_rates(self.local, self.cohort.levers.actual.prevention)
 
     @property
     def tests(self) -> Int[Array, "tests lanes"]:
         return self.cohort.tests[self.who].T
 
     def hazard(self, name: str) -> Float[Array, "ages lanes"]:
-        return self.cohort.levers.hiv * self.lives.hazard(
-            name, self.local, self.cohort.women, self.who
-        )
+        return self.lives.hazard(name, self.local, self.cohort.women, self.who)
+
+    def fecund(self) -> Float[Array, "years lanes"]:
+        """Her chance of not being sterile, given any newborn that she enters with."""
+        logs = self.lives.log_fecund(self.local)
+        proven = last_conception(self.cohort.entry[self.who], self.cohort.pattern[self.who])
+        return jnp.exp(jnp.minimum(logs - log_fecund_at(logs, proven), 0.0))
 
     def infection(self) -> Float[Array, "ages+1 lanes"]:
         """The actual distribution of the age at infection; the last entry is never."""
-        actual = prior_belief(self.hazard("actual"))
+        actual = prior_belief(self.cohort.levers.actual.hiv * self.hazard("actual"))
         return jnp.concatenate([actual.infected_at, actual.uninfected[-1:]])
 
     def history(self, infected_at: Any) -> Int[Array, "infections lanes"]:
@@ -66,6 +79,7 @@ class LifeCycle:
         """[rows, histories, ..., lanes]: `derive` of her belief at each row's age."""
         levers, tests, count = self.cohort.levers, self.tests, len(self.tests)
         hazard = jnp.where(levers.correct_beliefs, self.hazard("actual"), self.hazard("perceived"))
+        hazard, survival = levers.believed.hiv * hazard, self.believed_survival
         if not count:
             return derive(prior_belief(hazard))[:, None]
         trust = jnp.where(levers.trust < 0, self.local.get("p_test", 1.0), levers.trust)
@@ -75,7 +89,7 @@ class LifeCycle:
         def one(taken: Array, negatives: Array) -> Array:
             ages = jnp.where(order < taken, tests, NEVER)
             results = jnp.broadcast_to(order >= negatives, ages.shape)
-            return derive(self.lives.belief_after(hazard, self.survival, ages, results, trust))
+            return derive(self.lives.belief_after(hazard, survival, ages, results, trust))
 
         def place(table: Array, case: Array) -> tuple[Array, None]:
             taken, negatives = case
@@ -91,7 +105,7 @@ class LifeCycle:
     def beliefs(self) -> Float[Array, "ages histories lanes"]:
         """Her probability of being infected, after that year's test."""
         return self._by_history(
-            lambda belief: probability_infected(belief, self.survival),
+            lambda belief: probability_infected(belief, self.believed_survival),
             np.arange(len(self.lives.model.ages)),
         )
 
@@ -99,7 +113,9 @@ class LifeCycle:
         """The inputs to her problem. An extension's steps are the same under any belief."""
         lives, cohort = self.lives, self.cohort
         belief = belief or prior_belief(self.hazard("actual"))
-        risks = lives.risks(belief, self.survival, cohort.levers.prevention)
+        risks = lives.risks(
+            self.local, belief, self.believed_survival, cohort.levers.believed.prevention
+        )
         return lives.inputs(self.local, cohort.women, self.who, risks)
 
     def policy(self) -> Float[Array, "states histories choices-1 lanes"]:
@@ -110,12 +126,13 @@ class LifeCycle:
             lambda belief: solver(self.inputs(belief)).reshape(len(years), -1, len(self.who)), years
         )
 
-    def child_survival(self) -> Float[Array, "infections+1 ages 4"]:
+    def child_survival(self) -> Float[Array, "infections+1 ages 4 #lanes"]:
         """The actual chance that a child of each young age lives through each year."""
         model = self.lives.model
-        rate, excess = self.lives.death_rates(self.cohort.levers.prevention)
+        rate, excess = self.death_rates
         born = np.arange(len(model.ages))[:, None] - np.arange(YOUNG_AGES)
-        return 1 - rate - excess * (np.arange(len(model.ages) + 1)[:, None, None] <= born)
+        infected = np.arange(len(model.ages) + 1)[:, None, None] <= born
+        return 1 - rate - excess * infected[..., None]
 
     def births(self) -> Float[Array, "infections+1 years lanes"]:
         """The probability of a pregnancy in each year, by age at infection, were she to live."""
@@ -130,14 +147,18 @@ class LifeCycle:
         policy, history = for_each(policies[:, 0]), self.history(distinct).ravel()
         for k in range(1, policies.shape[1]):
             policy = jnp.where(history == k, for_each(policies[:, k]), policy)
-        survival = jnp.repeat(jnp.moveaxis(self.child_survival()[distinct], 0, -1), lanes, axis=-1)
+        survival = jnp.moveaxis(self.child_survival()[distinct], 0, -2)
+        survival = jnp.broadcast_to(survival, (*survival.shape[:-1], lanes))
+        survival = survival.reshape(*survival.shape[:2], -1)
         inputs = jax.tree.map(for_each, self.inputs()) | {"child_survival": survival}
         entering = (np.arange(years)[:, None, None] == self.cohort.entry[self.who]) & (
             np.arange(2)[:, None] == self.cohort.pattern[self.who]
         )
         births = self.lives.declaration.births(inputs, policy, for_each(1.0 * entering))
         which = np.minimum(np.arange(len(model.ages) + 1), len(distinct) - 1)
-        return births.reshape(years, -1, lanes).swapaxes(0, 1)[which]
+        births = births.reshape(years, -1, lanes).swapaxes(0, 1)[which]
+        # Sterility is for good and depends on nothing else, so it too can be weighed in afterwards.
+        return births * self.fecund() if model.sterility else births
 
 
 def mother_alive(survival: Float[Array, "ages infected_at"]) -> Float[Array, "infections+1 ages"]:
@@ -147,16 +168,14 @@ def mother_alive(survival: Float[Array, "ages infected_at"]) -> Float[Array, "in
 
 
 def child_alive(
-    lives: Lives, prevention: Any, child_age: np.ndarray
-) -> Float[Array, "infections+1 years ..."]:
+    life: LifeCycle, child_age: np.ndarray
+) -> Float[Array, "infections+1 years ... #lanes"]:
     """The chance that the child of each year's pregnancy reaches `child_age` [years, ...]."""
-    rate, excess = lives.death_rates(prevention)
+    rate, excess = life.death_rates
     reach = [
-        jnp.append(1.0, jnp.cumprod(1 - r))[np.clip(child_age, 0, YOUNG_AGES)]
+        jnp.insert(jnp.cumprod(1 - r, axis=0), 0, 1.0, axis=0)[np.clip(child_age, 0, YOUNG_AGES)]
         for r in (rate, rate + excess)
     ]
-    model = lives.model
+    model = life.lives.model
     infected = np.arange(len(model.ages) + 1)[:, None] <= np.arange(model.choice_years) + 1
-    return jnp.where(
-        infected.reshape(*infected.shape, *[1] * (child_age.ndim - 1)), reach[1], reach[0]
-    )
+    return jnp.where(infected.reshape(*infected.shape, *[1] * child_age.ndim), reach[1], reach[0])

@@ -81,16 +81,16 @@ class Outcomes(WholeLife):
         return sums.reshape(-1, len(rows))
 
     def _totals(self, life: LifeCycle, alive: Array) -> list[Array]:
-        model, prevention = self.lives.model, life.cohort.levers.prevention
+        model = self.lives.model
         years, births = model.choice_years, life.births()
         born = births * alive[:, :years]
-        dies_young = 1 - child_alive(self.lives, prevention, np.full(years, YOUNG_AGES))
+        dies_young = 1 - child_alive(life, np.full(years, YOUNG_AGES))
         # The child's age at the end of the year in which the mother dies.
         child_age = np.arange(len(model.ages) - 1) - np.arange(years)[:, None]
         dependent = (child_age >= 0) & (child_age < model.orphan_age)
-        left = dependent * child_alive(self.lives, prevention, child_age)
-        orphaned = left @ (alive[:, :-1] - alive[:, 1:])
-        totals = born, born * dies_young[..., None], births * orphaned
+        left = dependent[..., None] * child_alive(life, child_age)
+        orphaned = jnp.einsum("iyal,ial->iyl", left, alive[:, :-1] - alive[:, 1:])
+        totals = born, born * dies_young, births * orphaned
         # Each output costs a reverse pass, and without groups by result the mass is just 1.
         return [total.sum(axis=1) for total in totals] + [alive[:, 0]] * self.by_result
 

@@ -15,6 +15,7 @@ from structest.models.papers.fertility.lives.scenarios import (
     Levers,
     test_positions,
 )
+from structest.models.papers.fertility.panel.arrays import entry_ages
 from structest.models.papers.fertility.panel.likelihood import (
     in_lanes,
     local_parameters,
@@ -42,7 +43,7 @@ def woman_weights(data: Dataset) -> np.ndarray:
 
 
 def marriage_positions(model: FertilitySettings, units: Units) -> np.ndarray:
-    return np.maximum(first_rows(units)["marriage_age"].to_numpy(int) - model.first_age, 0)
+    return entry_ages(model, first_rows(units)) - model.first_age
 
 
 def find_profiles(model: FertilitySettings, units: Units, *more: np.ndarray) -> Profiles:
@@ -51,11 +52,8 @@ def find_profiles(model: FertilitySettings, units: Units, *more: np.ndarray) -> 
         v for name, formula in model.formulas.items() if name != "prior" for v in formula.variables
     }
     used |= set(model.extended.covariates)
-    keys = [
-        women[name]
-        for name in ["marriage_age", *model.covariates]
-        if name in used | {"marriage_age"}
-    ]
+    married = entry_ages(model, women) if model.premarital else women["marriage_age"]
+    keys = [married, *(women[name] for name in model.covariates if name in used)]
     of_woman = women.groupby([*keys, *more], observed=True, sort=False).ngroup().to_numpy()
     first = np.unique(of_woman, return_index=True)[1]
     spare = padded_size(len(first), smallest=1) - len(first)
@@ -63,9 +61,9 @@ def find_profiles(model: FertilitySettings, units: Units, *more: np.ndarray) -> 
 
 
 def newlyweds(model: FertilitySettings, data: Dataset, policy: FertilityPolicy) -> Cohort:
-    """Every woman, childless at her marriage."""
+    """Every woman, childless at her marriage, or with `premarital` at the first age."""
     entry: Any = marriage_positions(model, data.units)
-    tests: Any = test_positions(model, policy.tests if model.hiv else (), entry)
+    tests: Any = test_positions(model, policy.tests if model.hiv and policy.respond else (), entry)
     return Cohort(data.arrays.women, entry, 0 * entry, tests, Levers.of(policy))
 
 

@@ -21,7 +21,8 @@ class FertilityPolicy(Settings):
 
     `prevention` is the share of the excess child mortality from an infected mother that is
     removed. `uptake` is the share of women who take all the `tests`; the rest take none. `trust`
-    replaces every type's p_test. `survival` multiplies the time from infection to death.
+    replaces every type's p_test. `survival` multiplies the time from infection to death. Without
+    `respond` the changes hold in fact alone, and she chooses in each state as at the baseline.
     """
 
     hiv: bool = True
@@ -31,23 +32,36 @@ class FertilityPolicy(Settings):
     trust: float | None = Field(default=None, ge=0, le=1)
     correct_beliefs: bool = False
     survival: float = Field(default=1.0, gt=0)
+    respond: bool = True
+
+
+class Epidemic(NamedTuple):
+    """The levers that change who dies."""
+
+    hiv: float
+    prevention: float
+    survival: float
 
 
 class Levers(NamedTuple):
     """A policy as numbers, so that scenarios share compiled code. Negative trust is her own."""
 
-    hiv: float
-    prevention: float
+    actual: Epidemic
+    believed: Epidemic
     trust: float
     correct_beliefs: bool
-    survival: float
 
     @classmethod
     def of(cls, policy: FertilityPolicy) -> "Levers":
-        trust = -1.0 if policy.trust is None else policy.trust
-        return cls(
-            float(policy.hiv), policy.prevention, trust, policy.correct_beliefs, policy.survival
+        known = policy if policy.respond else FertilityPolicy()
+        actual, believed = (
+            Epidemic(float(p.hiv), p.prevention, p.survival) for p in (policy, known)
         )
+        trust = -1.0 if known.trust is None else known.trust
+        return cls(actual, believed, trust, known.correct_beliefs)
+
+
+BEHAVIOUR_HELD = Scenario("behaviour_held", respond=False)
 
 
 SCENARIOS = {
@@ -88,6 +102,8 @@ def test_positions(
     model: FertilitySettings, tests: tuple[TestAge, ...], marriage: np.ndarray
 ) -> np.ndarray:
     """[women, tests] in order of age. Two tests at one age are one."""
+    if model.premarital and "marriage" in tests:
+        raise SpecificationError("With premarital her marriage is an outcome: give the test's age.")
     listed = np.array([age_position(model, age, marriage) for age in tests], int)
     positions = np.sort(listed.reshape(len(tests), len(marriage)).T, axis=1)
     return np.sort(np.where(np.diff(positions, axis=1, prepend=-1) == 0, NEVER, positions), axis=1)

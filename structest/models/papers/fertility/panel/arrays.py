@@ -13,6 +13,7 @@ from structest.core.dataset import Dataset, Units
 from structest.core.model import Batch
 from structest.data.births.panel import YOUNG_COLUMNS
 from structest.models.papers.fertility.equations import Regressors, build_equation
+from structest.models.papers.fertility.panel.events import child_fates, older_children, union_moves
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.runtime.devices import batch_size, padded_size
 
@@ -28,6 +29,7 @@ class Women(NamedTuple):
     report_ages: Int[Array, "women reports"]
     beans: Int[Array, "women reports"]
     covariates: dict[str, Float[Array, "women"]]  # those of an extension
+    events: dict[str, Array]  # the `child_fates` and `union_moves`, if they are scored
 
 
 class Spells(NamedTuple):
@@ -59,8 +61,11 @@ def young_pattern(rows: pd.DataFrame) -> np.ndarray:
     return rows[list(YOUNG_COLUMNS)].to_numpy(int) @ (1 << np.arange(len(YOUNG_COLUMNS)))
 
 
-def older_children(rows: pd.DataFrame) -> np.ndarray:
-    return (rows["children"] - rows[list(YOUNG_COLUMNS)].sum(axis=1)).to_numpy(int)
+def entry_ages(model: FertilitySettings, rows: pd.DataFrame) -> np.ndarray:
+    """The age of her first choice."""
+    if model.premarital:
+        return np.full(len(rows), model.first_age)
+    return np.maximum(rows["marriage_age"].to_numpy(int), model.first_age)
 
 
 def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
@@ -86,6 +91,9 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
         table[woman[where], rank] = values[where]
         return table
 
+    events = {"unions": union_moves(model, units)} if model.has_unions else {}
+    if model.child_hazard is not None:
+        events["children"] = child_fates(model, units)
     women: Any = (
         {name: regressors for name, (_, regressors) in built.items()},
         year[np.append(units.first_rows[1:], len(rows)) - 1].astype(np.int32),
@@ -97,6 +105,7 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
         listed(year, beans >= 0),
         listed(beans, beans >= 0),
         {name: first_rows[name].to_numpy(float) for name in model.extended.covariates},
+        events,
     )
     tests_so_far = pd.Series(seen).groupby(woman).cumsum().to_numpy()
     spells, spread = _spells(model, rows, woman, year, tests_so_far)
@@ -112,6 +121,8 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
         "choices": padded_size(int(np.sum(spells.states >= 0))),
         "settings": data_settings(model),
     }
+    if model.sterility:
+        labels["several_spells"] = bool(np.any(spells.tests > 0))
     return Dataset(jax.tree.map(jnp.asarray, Panel(Women(*women), spells)), labels, units)
 
 
@@ -120,11 +131,11 @@ def data_settings(model: FertilitySettings) -> tuple[Any, ...]:
     formulas = tuple((name, formula.text) for name, formula in model.formulas.items())
     extension = model.extended
     extra = tuple(extension.states.items()), extension.choices, extension.covariates
-    return model.first_age, model.last_choice_age, model.last_age, formulas, extra
+    return model.first_age, model.last_choice_age, model.last_age, formulas, extra, model.sterility
 
 
 def _is_scored(model: FertilitySettings, rows: pd.DataFrame) -> np.ndarray:
-    married = rows["age"] >= rows["marriage_age"]
+    married = rows["age"] >= entry_ages(model, rows)
     return (rows["pregnant"].notna() | (married & (model.extended._chosen(rows) >= 0))).to_numpy()
 
 

@@ -101,7 +101,7 @@ def type_profiles(model: FertilitySettings, params: Params, data: Dataset) -> pd
     prior, beliefs = map(np.asarray, _prior_and_beliefs(model, params, data.bare()))
     mass = prior * woman_weights(data)[:, None]
     shares = mass / mass.sum(axis=0)
-    columns = list(dict.fromkeys([*model.covariates, "marriage_age"]))
+    columns = list(dict.fromkeys([*model.covariates, *["marriage_age"] * (not model.premarital)]))
     traits = pd.get_dummies(first_rows(data.units)[columns], prefix_sep=": ", dtype=float)
     rows = {"share": mass.sum(axis=0) / mass.sum()} | {
         n: x.to_numpy() @ shares for n, x in traits.items()

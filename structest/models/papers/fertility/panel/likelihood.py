@@ -1,4 +1,4 @@
-"""The four parts of the likelihood, for each woman and type."""
+"""The parts of the likelihood, for each woman and type."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -22,16 +22,23 @@ from structest.core.errors import SpecificationError
 from structest.core.parameters import Params, require_values
 from structest.engine.program import CLOSED, ZERO
 from structest.models.common.types import log_prior
-from structest.models.papers.fertility.declaration import PATTERNS, over_lanes_of
+from structest.models.papers.fertility.declaration import PATTERNS, Numbered, over_lanes_of
 from structest.models.papers.fertility.equations import by_type, local_coefficients, names_by_type
 from structest.models.papers.fertility.panel.arrays import Panel, Women, data_settings
+from structest.models.papers.fertility.panel.sterility import (
+    Fecundity,
+    known_fecundity,
+    log_history,
+    log_last_fecund_within,
+)
 from structest.models.papers.fertility.parameters import (
     extension_names,
     parameter_names,
     shared_names,
 )
-from structest.models.papers.fertility.problem import Lives
+from structest.models.papers.fertility.problem import CHILD_RATES, Lives, log_child_survival
 from structest.models.papers.fertility.settings import FertilitySettings
+from structest.models.papers.fertility.unions import log_odds_of_move
 from structest.runtime.lanes import Kernel, Local, over_lanes
 
 ByType = Float[Array, "women types"]
@@ -46,8 +53,12 @@ class Pregnancies(Kernel):
     span: int = 1
     cpu_width = 128
 
+    @property
+    def program(self) -> Numbered:
+        return self.lives.declaration.likelihood(self.spread, self.span)
+
     def bytes_per_lane(self) -> int:
-        return 8 * self.lives.declaration.likelihood(self.spread, self.span).solver.bytes_per_lane
+        return 8 * self.program.solver.bytes_per_lane
 
     def inputs(self, local: Local, rows: Array, panel: Panel) -> dict[str, Any]:
         lives, women, who = self.lives, panel.women, panel.spells.woman[rows]
@@ -57,11 +68,14 @@ class Pregnancies(Kernel):
             ages, results = women.seen_ages[who].T, women.seen_results[who].T
             ages = jnp.where(jnp.arange(len(ages))[:, None] < panel.spells.tests[rows], ages, -1)
             belief = lives.belief_after(hazard, survival, ages, results, local.get("p_test", 1.0))
-        return lives.inputs(local, women, who, lives.risks(belief, survival))
+        return lives.inputs(local, women, who, lives.risks(local, belief, survival))
 
-    def value(self, local: Local, rows: Array, tables: Panel) -> Array:
+    def value(self, local: Local, rows: Array, tables: Any) -> Array:
+        return self.solve(local, rows, tables)[0]
+
+    def solve(self, local: Local, rows: Array, tables: Panel) -> Array:
         declaration, spells = self.lives.declaration, tables.spells
-        solver, choice_rows = declaration.likelihood(self.spread, self.span)
+        solver, choice_rows = self.program
         years = spells.start[rows] + jnp.arange(self.span)[:, None]
         state, pregnant, extra, chosen = (
             by_year.at[rows, years].get(mode="fill", fill_value=-1)[:, None]
@@ -83,7 +97,33 @@ class Pregnancies(Kernel):
         # A year with nothing observed is a choice that has no rival.
         idle = jnp.where(jnp.arange(len(declaration.choices))[:, None] == 0, ZERO, CLOSED)
         picks = jnp.where(state >= 0, jnp.asarray(choice_rows)[*place, choices], idle)
-        return solver(inputs, *given, picks=picks.reshape(-1, len(rows)))[0]
+        return solver(inputs, *given, picks=picks.reshape(-1, len(rows)))
+
+
+@dataclass(frozen=True)
+class PregnanciesUntilSterile(Pregnancies):
+    """`log_last_fecund_within` a spell. If `several`, the `Pregnancies` of it come first."""
+
+    several: bool = False
+
+    @property
+    def program(self) -> Numbered:
+        return self.lives.declaration.likelihood(self.spread, self.span, by_year=True)
+
+    def value(self, local: Local, rows: Array, tables: tuple[Panel, Fecundity]) -> Array:
+        panel, known = tables
+        years = panel.spells.start[rows] + jnp.arange(self.span)[:, None]
+        scored = panel.spells.states.at[rows, years].get(mode="fill", fill_value=-1) >= 0
+        log_chosen = self.solve(local, rows, panel)
+        within = log_last_fecund_within(
+            log_chosen,
+            self.lives.log_fecund(local),
+            years,
+            scored,
+            known.last_pregnancy[panel.spells.woman[rows]],
+            known.following[rows],
+        )
+        return jnp.stack([log_chosen.sum(axis=0), within]) if self.several else within
 
 
 @dataclass(frozen=True)
@@ -151,7 +191,7 @@ def local_parameters(model: FertilitySettings, params: Params, data: Dataset) ->
     }
     groups["utility"] = {name: by_type(params, [name]) for name in shared_names(model)}
     groups["utility"] |= {n: by_type(params, names) for n, names in extension_names(model).items()}
-    for name in ("lambda2", "lambda3", "lambda4", "income"):
+    for name in ("lambda2", "lambda3", "lambda4", "income", "child_hazard"):
         groups["utility"] |= groups.pop(name, {})
     if model.has_beliefs:
         groups["perceived"]["p_test"] = by_type(params, names_by_type("p_test", model.types))
@@ -174,6 +214,11 @@ def in_lanes(local: Local, women: int, types: int, who: Any = slice(None)) -> Lo
     return {name: jnp.broadcast_to(v, (women, types))[who].ravel() for name, v in local.items()}
 
 
+def in_lanes_of_women(local: Local, women: int) -> Local:
+    """One lane for each woman, for parameters that the types share."""
+    return {name: jnp.broadcast_to(v[:, 0], (women,)) for name, v in local.items()}
+
+
 @partial(jax.jit, static_argnums=0)
 def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) -> dict[str, ByType]:
     groups, types = local_parameters(model, params, data), model.types
@@ -183,22 +228,25 @@ def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) ->
 
     def evaluate(kernel: Kernel, local: Local, who: Any, observed: Array, tables: Any) -> ByType:
         rows = jnp.repeat(jnp.where(observed, jnp.arange(len(observed)), -1), types)
-        return over_lanes(kernel, in_lanes(local, count, types, who), rows, tables).reshape(
-            -1, types
-        )
+        result = over_lanes(kernel, in_lanes(local, count, types, who), rows, tables)
+        return result.reshape(*result.shape[:-1], -1, types)
 
     nothing, everyone = jnp.zeros((count, types)), slice(None)
     owner = jnp.maximum(spells.woman, 0)
-    by_spell = evaluate(
-        Pregnancies(lives, labels["spread"], labels["span"]),
-        groups["utility"] | groups["perceived"],
-        owner,
-        spells.woman >= 0,
-        data.arrays,
-    )
+    shape = lives, labels["spread"], labels["span"]
+    lanes = groups["utility"] | groups["perceived"], owner, spells.woman >= 0
+    if model.sterility:
+        several, most = labels["several_spells"], women.seen_ages.shape[1] + 1
+        known = known_fecundity(spells, count, most)
+        found = evaluate(PregnanciesUntilSterile(*shape, several), *lanes, (data.arrays, known))
+        whole, within = found if several else (jnp.zeros_like(found), found)
+        log_fecund = lives.log_fecund(in_lanes_of_women(groups["utility"], count))
+        pregnancies = log_history(whole, within, log_fecund, spells, known, most)
+    else:
+        pregnancies = nothing.at[owner].add(evaluate(Pregnancies(*shape), *lanes, data.arrays))
     parts = {
         "log_prior": log_type_shares(model, params, data),
-        "pregnancies": nothing.at[owner].add(by_spell),
+        "pregnancies": pregnancies,
         "beans": nothing,
         "hiv_history": nothing,
     }
@@ -209,4 +257,23 @@ def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) ->
         parts["hiv_history"] = evaluate(
             History(lives), groups["actual"], everyone, women.last_row >= 0, women
         )
+    if model.child_hazard is not None:
+        parts["child_deaths"] = nothing + _log_child_fates(groups["utility"], women)
+    if model.has_unions:
+        parts["unions"] = nothing + _log_union_moves(model, groups["utility"], women)
     return parts
+
+
+def _log_child_fates(local: Local, women: Women) -> ByType:
+    lived, died = jnp.maximum(women.events["children"], 0).T[..., None]
+    rates = jnp.broadcast_arrays(*(local[name] for name in CHILD_RATES))
+    survives = log_child_survival(local | dict(zip(CHILD_RATES, rates, strict=True)))
+    dies = jnp.log(-jnp.expm1(jnp.where(died > 0, survives, -1.0)))
+    return (lived * survives + died * dies).sum(axis=0)
+
+
+def _log_union_moves(model: FertilitySettings, local: Local, women: Women) -> ByType:
+    union, left = women.events["unions"].T[..., None]
+    t = jnp.arange(1.0, model.choice_years + 1)[:, None, None]
+    index = log_odds_of_move(local, model.statuses, union, t)
+    return jnp.where(union >= 0, jax.nn.log_sigmoid((2 * left - 1) * index), 0.0).sum(axis=0)

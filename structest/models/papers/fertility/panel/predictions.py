@@ -26,10 +26,12 @@ from structest.models.papers.fertility.panel.likelihood import (
     History,
     Pregnancies,
     in_lanes,
+    in_lanes_of_women,
     local_parameters,
     log_type_shares,
     reported_beliefs,
 )
+from structest.models.papers.fertility.panel.sterility import filter_fecundity, known_fecundity
 from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.runtime.lanes import Kernel, Local, over_lanes
@@ -143,14 +145,20 @@ def predicted_answers(model: FertilitySettings, params: Params, data: Dataset) -
     log_chosen = over_lanes(
         Pregnancies(lives, data.labels["spread"]), local, rows, Panel(women, spells)
     ).reshape(-1, types)
-    so_far = (
-        jnp.zeros((count, model.choice_years + 1, types))
-        .at[owner, choices.year + 1]
-        .add(log_chosen)
-    )
-    weights = type_posterior(known[owner] + so_far.cumsum(axis=1)[owner, choices.year])
-    chosen = (weights * jnp.exp(log_chosen)).sum(axis=1)
-    return Answers(jnp.where(choices.pregnant == 1, chosen, 1 - chosen), beans, positive)
+    place, conceived = (choices.year, owner), scored & (choices.pregnant == 1)
+    by_year = jnp.zeros((model.choice_years, count, types)).at[place].add(log_chosen)
+    earlier: tuple[Array, ...] = (by_year.cumsum(axis=0) - by_year,)
+    if model.sterility:
+        earlier = filter_fecundity(
+            by_year,
+            jnp.zeros(by_year.shape[:2], bool).at[place].max(conceived),
+            lives.log_fecund(in_lanes_of_women(groups["utility"], count)),
+            known_fecundity(data.arrays.spells, count, women.seen_ages.shape[1] + 1).proven,
+        )
+    # The sterile count as further types, who never conceive.
+    weights = type_posterior(jnp.hstack([known[owner] + each[place] for each in earlier]))
+    chances = jnp.where(conceived[:, None], jnp.exp(log_chosen), -jnp.expm1(log_chosen))
+    return Answers((weights[:, :types] * chances).sum(axis=1), beans, positive)
 
 
 def draw_answers(expected: Answers, key: Array) -> Answers:

@@ -4,6 +4,7 @@ A woman's first state comes first, from a process that knows no types; then her 
 prior given that state; then her infection, given that she lives to her last row.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from structest.blocks.beans import report_beans
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params, as_arrays
-from structest.data.births.panel import TEST_RESULTS, YOUNG_COLUMNS
+from structest.data.births.panel import IN_UNION, SINGLE, TEST_RESULTS, YOUNG_COLUMNS
 from structest.models.papers.fertility.declaration import HAS_CHILD, over_lanes_of
 from structest.models.papers.fertility.lives.histories import advance, draw_choice, extension_draws
 from structest.models.papers.fertility.lives.lifecycle import Cohort, LifeCycle, mother_alive
@@ -26,10 +27,11 @@ from structest.models.papers.fertility.lives.population import life_parameters, 
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, Levers
 from structest.models.papers.fertility.panel.arrays import (
     Panel,
-    older_children,
+    entry_ages,
     single_choices,
     young_pattern,
 )
+from structest.models.papers.fertility.panel.events import older_children
 from structest.models.papers.fertility.panel.likelihood import Pregnancies, reported_beliefs
 from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
@@ -147,11 +149,15 @@ def simulate_survey(
         columns=["woman", "children", *YOUNG_COLUMNS, *_ANSWERS], errors="ignore"
     )
     extension = model.extended
-    unset = {name: values[0] for name, values in extension.states.items() if name not in women}
+    if model.has_unions and "union" not in women:
+        if not model.premarital and (women["age"] < women["marriage_age"]).any():
+            raise SpecificationError("Without premarital, the women must be married at `age`.")
+        covariates["union"] = np.where(women["age"] >= women["marriage_age"], IN_UNION, SINGLE)
+    unset = {name: values[0] for name, values in extension.states.items() if name not in covariates}
     blank = {extension.choice: np.nan} if extension.choices else {}
     data = model.read(first_states(model, covariates, random).assign(**unset, **blank))
     first = data.frame
-    married = first["marriage_age"].to_numpy(int) - model.first_age
+    married = entry_ages(model, first) - model.first_age
     rows = _survey(
         model,
         years,
@@ -218,7 +224,12 @@ def _survey(
         beans = jnp.where((step % 2 == 0) & (step > 0), report_beans(noisy), -1)
     # The likelihood leaves child deaths out, so they depend on what is observed, not on type.
     known_positive = jnp.where(result == 1, position, len(model.ages)).min(axis=0)
-    rate, excess = lives.death_rates()
+    rate, excess = (rates.T for rates in life.death_rates)
+    fecund = jnp.ones(position.shape, bool)
+    if model.sterility:
+        luck = jax.random.uniform(jax.random.fold_in(jax.random.key(seed), 2), who.shape)
+        first = life.cohort._replace(entry=position[0])
+        fecund = luck < replace(life, cohort=first).fecund()[position, who]
     by_age = jnp.argsort(position[0])
 
     declaration, inputs = lives.declaration, life.inputs()
@@ -226,7 +237,7 @@ def _survey(
     sorted_local = {name: values[by_age] for name, values in local.items()}
 
     def one_year(state: tuple[Array, Array, Array], year: Any) -> tuple[Any, Any]:
-        (older, pattern, extra), (rounds, now, taste, frailty, others) = state, year
+        (older, pattern, extra), (rounds, now, taste, frailty, others, fecund) = state, year
         chooses = (now < model.choice_years) & (now >= married)
 
         def share_of(choice: Array) -> Array:
@@ -241,7 +252,7 @@ def _survey(
         shares = lax.map(share_of, jnp.arange(1, len(declaration.choices)))
         key = declaration.key(now, older, pattern, extra)
         choice, conceives = draw_choice(declaration, inputs, key, shares, taste, others[0])
-        choice, pregnant = chooses * choice, chooses & conceives
+        choice, pregnant = chooses * choice, chooses & conceives & fecund
         risk = rate + excess * (known_positive[:, None] <= now[:, None] - np.arange(YOUNG_AGES))
         children = advance(older, pattern, risk <= frailty.T, pregnant)
         key = declaration.key(now, *children, extra)
@@ -249,7 +260,7 @@ def _survey(
         return (*children, moved), (*state, *jnp.where(chooses, jnp.stack([pregnant, choice]), -1))
 
     others = extension_draws(declaration, position.shape, jax.random.key(seed)).swapaxes(0, 1)
-    each_year = jnp.arange(years) // 2 + 1, position, taste, frailty.swapaxes(0, 1), others
+    each_year = jnp.arange(years) // 2 + 1, position, taste, frailty.swapaxes(0, 1), others, fecund
     older, pattern, extra, *chosen = lax.scan(one_year, (older, pattern, extra), each_year)[1]
     pregnant, choice = (values.at[-1].set(-1) for values in chosen)
     return Rows(older, pattern, pregnant, beans, result, jnp.where(tested, seen, -1), extra, choice)
@@ -282,4 +293,10 @@ def _as_frame(model: FertilitySettings, women: pd.DataFrame, rows: Rows) -> pd.D
         frame["hiv_test"] = pd.Categorical.from_codes(long.result, TEST_RESULTS)
         frame["test_seen"] = or_empty(long.seen)
     frame = frame.join(women.drop(columns="age").iloc[woman].reset_index(drop=True))
+    if model.premarital:
+        single = frame["union"] == SINGLE
+        married = frame["age"].mask(single).groupby(woman).transform("min")
+        frame["marriage_age"] = frame["marriage_age"].mask(
+            single.groupby(woman).transform("any"), married
+        )
     return frame[frame["age"] <= model.last_age].reset_index(drop=True)

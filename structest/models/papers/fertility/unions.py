@@ -1,0 +1,89 @@
+"""Union status as a state of her problem: its costs of pregnancy, and its yearly moves.
+
+She foresees the moves' chances, which depend on her age alone.
+"""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from structest.core.parameters import Parameter, Params
+from structest.data.births.panel import ENDED, IN_UNION, SINGLE
+from structest.models.common.states import as_steps
+from structest.models.papers.fertility.extension import FertilityExtension
+
+_MARRIAGE_CENTRE = 10
+"""The period t at which `marriage` is the log odds, and `single` the cost."""
+
+_PREMARITAL = (
+    Parameter("single", 0.5, scale=1.0, unit="sigma_p"),
+    Parameter("single_t", scale=0.05, unit="sigma_p"),
+    Parameter("marriage", -2.0, scale=1.0),
+    Parameter("marriage_log_t", scale=1.0),
+    Parameter("marriage_log_t2", scale=1.0),
+)
+_ENDS = (
+    Parameter("separated", 0.3, scale=1.0, unit="sigma_p"),
+    Parameter("separation", -3.0, scale=1.0),
+    Parameter("separation_t", scale=0.05),
+    Parameter("remarriage", -2.0, scale=1.0),
+)
+UNION_MEANINGS = {
+    "single": "extra cost of a pregnancy before her first union",
+    "single_t": "yearly change in that extra cost",
+    "separated": "extra cost of a pregnancy after a union ends",
+    "marriage": "log odds of a first union",
+    "separation": "log odds that a union ends",
+    "remarriage": "log odds of another union",
+}
+
+
+def log_odds_of_move(params: Params, statuses: tuple[int, ...], union: Any, t: Any) -> Array:
+    """Of leaving this status by next year. It means nothing where a union cannot end."""
+    index = jnp.zeros(())
+    if SINGLE in statuses:
+        # A quadratic in log t rises fast and falls slowly, as schedules of first marriage do.
+        x = jnp.log(t / _MARRIAGE_CENTRE)
+        first = params["marriage"] + params["marriage_log_t"] * x + params["marriage_log_t2"] * x**2
+        index += (union == SINGLE) * first
+    if ENDED in statuses:
+        ending = params["separation"] + params["separation_t"] * (t - _MARRIAGE_CENTRE)
+        index += (union == IN_UNION) * ending + (union == ENDED) * params["remarriage"]
+    return index
+
+
+@lru_cache(maxsize=64)
+def with_unions(
+    own: FertilityExtension, statuses: tuple[int, ...], first_age: int, last_choice_age: int
+) -> FertilityExtension:
+    """The user's extension with the state `union` added. Cached, so equal models share programs."""
+
+    def utility(params: Params, woman: Any, choice: Any) -> Any:
+        total = own.utility(params, woman, choice) if own.utility else 0.0
+        if own.conception is None and not choice:
+            return total
+        cost = 0.0
+        if SINGLE in statuses:
+            t = woman["age"] - first_age + 1.0 - _MARRIAGE_CENTRE
+            cost += (woman["union"] == SINGLE) * (params["single"] + params["single_t"] * t)
+        if ENDED in statuses:
+            cost += (woman["union"] == ENDED) * params["separated"]
+        if own.conception:
+            cost *= own.conception(params, woman, choice) * (woman["age"] <= last_choice_age)
+        return total - cost
+
+    def move(params: Params, woman: Any, _: Any) -> Any:
+        union, t = woman["union"], woman["age"] - first_age + 1.0
+        chance = jax.nn.sigmoid(log_odds_of_move(params, statuses, union, t))
+        after = jnp.where((union == IN_UNION) & (ENDED in statuses), ENDED, IN_UNION)
+        return [(chance, {"union": after}), (1 - chance, {})]
+
+    return own.replace(
+        start=[*own.start, *_PREMARITAL * (SINGLE in statuses), *_ENDS * (ENDED in statuses)],
+        states=own.states | {"union": statuses},
+        utility=utility,
+        transition=[*as_steps(own.transition), move],
+    )
