@@ -128,6 +128,26 @@ _value.defjvp(_first_derivative, symbolic_zeros=True)
 _with_slopes.defjvp(_second_derivative, symbolic_zeros=True)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def over_shared_lanes(kernel: Kernel, local: Local, rows: Array, tables: Any, links: Any) -> Array:
+    """`over_lanes` where many lanes have equal inputs, so that one of each is solved.
+
+    `links` is (the lanes to solve, the outputs [any, lanes] that each lane reads, and which of the
+    solved ones it reads). A lane's derivatives are in its own parameters, as scores need.
+    """
+    return _value(kernel, {n: v[links[0]] for n, v in local.items()}, rows, tables)[links[1:]]
+
+
+def _shared_derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    local, rows, tables, (solved, *reads) = primals
+    own = {name: values[solved] for name, values in local.items()}
+    both = _with_slopes(kernel, _moving(tangents[0]), own, rows, tables)
+    return both[0, *reads], _chain(both[1:, *reads], tangents[0])
+
+
+over_shared_lanes.defjvp(_shared_derivative, symbolic_zeros=True)
+
+
 def _in_chunks(kernel: Kernel, work: Any, local: Local, rows: Array, tables: Any) -> Array:
     lanes = len(rows)
     usual = kernel.cpu_width if jax.default_backend() == "cpu" else lanes
