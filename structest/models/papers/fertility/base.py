@@ -63,7 +63,7 @@ class FertilityBase(FertilitySettings):
             The model's name and settings.
         """
         # A checkpoint is tied to this, so settings that are off do not appear.
-        off = {n for n in ADDITIONS if getattr(self, n) == type(self).model_fields[n].default}
+        off = set(ADDITIONS) - set(self.additions)
         settings = self.model_dump(mode="json", exclude={"extension", *off})
         if self.extension is None:
             return {"name": self.name, **settings}

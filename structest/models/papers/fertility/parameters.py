@@ -17,7 +17,6 @@ from structest.core.parameters import Parameter, Parameters
 from structest.data.formula import CONSTANT, column_scales
 from structest.models.common.types import describe_by_stem
 from structest.models.papers.fertility.equations import Equation, build_equation, names_by_type
-from structest.models.papers.fertility.panel.arrays import Panel
 from structest.models.papers.fertility.problem import CHILD_RATES, STERILITY_AGE
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.models.papers.fertility.unions import UNION_MEANINGS
@@ -184,16 +183,16 @@ def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
 
     no_spells = panel.spells._replace(woman=jnp.full_like(panel.spells.woman, -1))
     no_beans = panel.women._replace(beans=jnp.full_like(panel.women.beans, -1))
-    stages = []
+    no_answers, stages = panel._replace(women=no_beans, spells=no_spells), []
     events = singly("child_mortality", "child_hazard") if model.child_hazard is not None else []
     events += singly("marriage", "separation", "remarriage") if model.has_unions else []
     if events:
-        stages.append(Stage("events", replace(data, arrays=Panel(no_beans, no_spells)), events))
+        stages.append(Stage("events", replace(data, arrays=no_answers), events))
     if model.hiv:
-        tests = replace(data, arrays=Panel(no_beans, no_spells))
+        tests = replace(data, arrays=no_answers)
         stages.append(Stage("hazards", tests, pooled("actual"), prior_sd=2.0))
     if model.has_beliefs:
-        answers = replace(data, arrays=Panel(panel.women, no_spells))
+        answers = replace(data, arrays=panel._replace(spells=no_spells))
         moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
         stages.append(Stage("beliefs", answers, moves, prior_sd=1.5))
     costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]

@@ -102,6 +102,8 @@ class FertilitySettings(TableModel):
         own = self.extension or NO_EXTENSION
         if self.child_hazard is not None and not self.child_deaths:
             raise ValueError("child_hazard needs child_deaths.")
+        if self.child_hazard is not None and any(self.formulas["child_hazard"].by_type):
+            raise ValueError("child_hazard takes covariates, and no types.")
         if self.sterility and own.choices:
             raise ValueError("sterility does not say which of an extension's choices she makes.")
         if self.has_unions and "union" in (*own.states, *own.covariates):
@@ -112,6 +114,11 @@ class FertilitySettings(TableModel):
                     f'with premarital, her marriage is an outcome, so {name} cannot use "{variable}".'
                 )
         return self
+
+    @property
+    def additions(self) -> list[str]:
+        """Those of the `ADDITIONS` that are on."""
+        return [n for n in ADDITIONS if getattr(self, n) != type(self).model_fields[n].default]
 
     @property
     def statuses(self) -> tuple[int, ...]:

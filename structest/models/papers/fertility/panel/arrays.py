@@ -12,10 +12,14 @@ from jaxtyping import Float, Int
 from structest.core.dataset import Dataset, Units
 from structest.core.model import Batch
 from structest.data.births.panel import YOUNG_COLUMNS
+from structest.engine.tables import classes_of
 from structest.models.papers.fertility.equations import Regressors, build_equation
 from structest.models.papers.fertility.panel.events import child_fates, older_children, union_moves
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.runtime.devices import batch_size, padded_size
+
+# A shared solution takes a pass for each of about this many parameters, and a spell's own takes two.
+_SPELLS_PER_PROFILE = 16
 
 
 class Women(NamedTuple):
@@ -51,9 +55,23 @@ class Spells(NamedTuple):
     chosen: Int[Array, "spells years"]
 
 
+class Sharing(NamedTuple):
+    """Spells with equal inputs have one profile, which is solved once for all their choices.
+
+    `first` is a spell of each profile, and `cells` its distinct choices as (year, older children,
+    pattern, extra, pregnant). Both are padded with -1. `cell` places each choice among those.
+    """
+
+    first: Int[Array, "profiles"]
+    cells: Int[Array, "profiles cells 5"]
+    profile: Int[Array, "spells"]
+    cell: Int[Array, "spells years"]
+
+
 class Panel(NamedTuple):
     women: Women
     spells: Spells
+    sharing: Sharing | None = None
 
 
 def young_pattern(rows: pd.DataFrame) -> np.ndarray:
@@ -123,7 +141,41 @@ def build_dataset(model: FertilitySettings, units: Units) -> Dataset:
     }
     if model.sterility:
         labels["several_spells"] = bool(np.any(spells.tests > 0))
-    return Dataset(jax.tree.map(jnp.asarray, Panel(Women(*women), spells)), labels, units)
+    panel = Panel(Women(*women), spells)
+    if model.additions and not model.extended.choices:
+        panel = panel._replace(sharing=_sharing(*jax.device_get(panel[:2])))
+    return Dataset(jax.tree.map(jnp.asarray, panel), labels, units)
+
+
+def _sharing(women: Any, spells: Any) -> Sharing | None:
+    """None where too few spells are alike for it to save time."""
+    real = np.flatnonzero(spells.woman >= 0)
+    if len(real) < _SPELLS_PER_PROFILE:
+        return None
+    who = spells.woman[real]
+    solved = {name: each for name, each in women.regressors.items() if name != "prior"}
+    inputs = [x.reshape(len(x), x[0].size) for x in jax.tree.leaves((solved, women.covariates))]
+    seen = np.arange(women.seen_ages.shape[1]) < spells.tests[real, None]
+    tests = np.where(seen, 2 * women.seen_ages[who] + women.seen_results[who], -1)
+    profiles = classes_of(np.column_stack([classes_of(np.hstack(inputs)).of_state[who], tests]))
+    if len(real) < _SPELLS_PER_PROFILE * len(profiles.first):
+        return None
+    place = spell, year = np.nonzero(spells.states >= 0)
+    profile = np.zeros(len(spells.woman), np.int32)
+    profile[real] = profiles.of_state
+    slot, pattern = np.divmod(spells.states[place], 16)
+    choices = year, spells.older[spell] + slot, pattern, spells.extra[place], spells.pregnant[place]
+    listed = np.column_stack([profile[spell], *choices])
+    distinct = classes_of(listed)
+    listed = listed[distinct.first]
+    rank = pd.Series(listed[:, 0]).groupby(listed[:, 0]).cumcount().to_numpy()
+    count = padded_size(len(profiles.first), smallest=1)
+    cells = np.full((count, padded_size(int(rank.max()) + 1), len(choices)), -1, np.int32)
+    cells[listed[:, 0], rank] = listed[:, 1:]
+    cell = np.zeros_like(spells.states)
+    cell[place] = rank[distinct.of_state]
+    arrays: Any = _pad(real[profiles.first], count - len(profiles.first), -1), cells, profile, cell
+    return Sharing(*arrays)
 
 
 def data_settings(model: FertilitySettings) -> tuple[Any, ...]:
@@ -206,7 +258,9 @@ def _padded_spells(spells: Spells) -> Spells:
 
 def batches_of_women(data: Dataset) -> list[Batch]:
     """Women of like age together, padded with women of whom nothing is observed."""
-    women, spells = jax.device_get(data.arrays)
+    if data.arrays.sharing is not None:
+        return [Batch(np.arange(len(data)), len(data), data.bare())]
+    women, spells, _ = jax.device_get(data.arrays)
     count, size = len(women.last_row), batch_size(len(women.last_row))
     order = np.argsort(women.last_row, kind="stable")
     rank = np.argsort(order)

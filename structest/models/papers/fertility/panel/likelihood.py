@@ -39,9 +39,10 @@ from structest.models.papers.fertility.parameters import (
 from structest.models.papers.fertility.problem import CHILD_RATES, Lives, log_child_survival
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.models.papers.fertility.unions import log_odds_of_move
-from structest.runtime.lanes import Kernel, Local, over_lanes
+from structest.runtime.lanes import Kernel, Local, over_lanes, over_shared_lanes
 
 ByType = Float[Array, "women types"]
+_STERILITY = ("sterility", "sterility_age")
 
 
 @dataclass(frozen=True)
@@ -124,6 +125,46 @@ class PregnanciesUntilSterile(Pregnancies):
             known.following[rows],
         )
         return jnp.stack([log_chosen.sum(axis=0), within]) if self.several else within
+
+
+@dataclass(frozen=True)
+class SharedChoices(Pregnancies):
+    """The log-probability of each of a profile's `span` cells."""
+
+    cpu_width = 8
+
+    @property
+    def program(self) -> Numbered:
+        return self.lives.declaration.likelihood(self.spread, self.span, by_year=True)
+
+    def value(self, local: Local, rows: Array, tables: Any) -> Array:
+        solver, choice_rows = self.program
+        *place, pregnant = tables.sharing.cells[tables.sharing.profile[rows]].T[:, :, None]
+        choices = jnp.arange(2)[:, None]
+        picked = jnp.asarray(choice_rows)[*place, choices ^ pregnant]
+        picks = jnp.where(pregnant >= 0, picked, jnp.where(choices == 0, ZERO, CLOSED))
+        return solver(self.inputs(local, rows, tables), picks=picks.reshape(-1, len(rows)))
+
+
+def shared_log_choices(lives: Lives, local: Local, data: Dataset) -> Float[Array, "years lanes"]:
+    """The log-probability of each choice if she is fecund, with a lane for each spell and type."""
+    (women, spells, sharing), types = data.arrays, lives.model.types
+
+    def lanes(index: Array) -> Array:
+        return (index[:, None] * types + jnp.arange(types)).ravel()
+
+    local = {name: values for name, values in local.items() if name not in _STERILITY}
+    needed = (sharing.first >= 0) & (spells.woman[sharing.first] >= 0)
+    wanted = jnp.repeat(sharing.cell.T, types, axis=1)
+    logs = over_shared_lanes(
+        SharedChoices(lives, data.labels["spread"], sharing.cells.shape[1]),
+        in_lanes(local, len(women.last_row), types, jnp.maximum(spells.woman, 0)),
+        jnp.repeat(jnp.where(needed, sharing.first, -1), types),
+        lax.stop_gradient(data.arrays),
+        (lanes(jnp.maximum(sharing.first, 0)), wanted, lanes(sharing.profile)),
+    )
+    scored = (spells.states >= 0) & (spells.woman >= 0)[:, None]
+    return jnp.where(jnp.repeat(scored.T, types, axis=1), logs, 0.0)
 
 
 @dataclass(frozen=True)
@@ -223,45 +264,64 @@ def in_lanes_of_women(local: Local, women: int) -> Local:
 def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) -> dict[str, ByType]:
     groups, types = local_parameters(model, params, data), model.types
     labels = data.labels
-    lives, (women, spells) = Lives(model, labels["equations"]), data.arrays
+    lives, women = Lives(model, labels["equations"]), data.arrays.women
     count = len(women.last_row)
 
-    def evaluate(kernel: Kernel, local: Local, who: Any, observed: Array, tables: Any) -> ByType:
-        rows = jnp.repeat(jnp.where(observed, jnp.arange(len(observed)), -1), types)
-        result = over_lanes(kernel, in_lanes(local, count, types, who), rows, tables)
-        return result.reshape(*result.shape[:-1], -1, types)
+    def evaluate(kernel: Kernel, local: Local, observed: Array) -> ByType:
+        return _over_types(kernel, in_lanes(local, count, types), observed, women, types)
 
-    nothing, everyone = jnp.zeros((count, types)), slice(None)
-    owner = jnp.maximum(spells.woman, 0)
-    shape = lives, labels["spread"], labels["span"]
-    lanes = groups["utility"] | groups["perceived"], owner, spells.woman >= 0
-    if model.sterility:
-        several, most = labels["several_spells"], women.seen_ages.shape[1] + 1
-        known = known_fecundity(spells, count, most)
-        found = evaluate(PregnanciesUntilSterile(*shape, several), *lanes, (data.arrays, known))
-        whole, within = found if several else (jnp.zeros_like(found), found)
-        log_fecund = lives.log_fecund(in_lanes_of_women(groups["utility"], count))
-        pregnancies = log_history(whole, within, log_fecund, spells, known, most)
-    else:
-        pregnancies = nothing.at[owner].add(evaluate(Pregnancies(*shape), *lanes, data.arrays))
+    nothing = jnp.zeros((count, types))
     parts = {
         "log_prior": log_type_shares(model, params, data),
-        "pregnancies": pregnancies,
+        "pregnancies": _log_pregnancies(lives, groups["utility"] | groups["perceived"], data),
         "beans": nothing,
         "hiv_history": nothing,
     }
     if model.has_beliefs:
         local = groups["perceived"] | {"sigma_b": by_type(params, ["sigma_b"])}
-        parts["beans"] = evaluate(Beans(lives), local, everyone, women.beans[:, 0] >= 0, women)
+        parts["beans"] = evaluate(Beans(lives), local, women.beans[:, 0] >= 0)
     if model.hiv:
-        parts["hiv_history"] = evaluate(
-            History(lives), groups["actual"], everyone, women.last_row >= 0, women
-        )
+        parts["hiv_history"] = evaluate(History(lives), groups["actual"], women.last_row >= 0)
     if model.child_hazard is not None:
         parts["child_deaths"] = nothing + _log_child_fates(groups["utility"], women)
     if model.has_unions:
         parts["unions"] = nothing + _log_union_moves(model, groups["utility"], women)
     return parts
+
+
+def _over_types(kernel: Kernel, local: Local, observed: Array, tables: Any, types: int) -> Array:
+    """The kernel's results [..., rows, types] for the rows that are `observed`."""
+    rows = jnp.repeat(jnp.where(observed, jnp.arange(len(observed)), -1), types)
+    result = over_lanes(kernel, local, rows, tables)
+    return result.reshape(*result.shape[:-1], -1, types)
+
+
+def _log_pregnancies(lives: Lives, local: Local, data: Dataset) -> ByType:
+    (women, spells, sharing), labels, types = data.arrays, data.labels, lives.model.types
+    count, owner, real = len(women.last_row), jnp.maximum(spells.woman, 0), spells.woman >= 0
+    shape, own = (lives, labels["spread"], labels["span"]), in_lanes(local, count, types, owner)
+    by_year = None if sharing is None else shared_log_choices(lives, local, data)
+    if not lives.model.sterility:
+        if by_year is None:
+            whole = _over_types(Pregnancies(*shape), own, real, data.arrays, types)
+        else:
+            whole = by_year.sum(axis=0).reshape(-1, types)
+        return jnp.zeros((count, types)).at[owner].add(whole)
+    several, most = labels["several_spells"], women.seen_ages.shape[1] + 1
+    known = known_fecundity(spells, count, most)
+    log_fecund = lives.log_fecund(in_lanes_of_women(local, count))
+    if by_year is None:
+        kernel = PregnanciesUntilSterile(*shape, several)
+        found = _over_types(kernel, own, real, (data.arrays, known), types)
+        whole, within = found if several else (jnp.zeros_like(found), found)
+    else:
+        by_spell = log_fecund[:, owner], (spells.states >= 0).T, known.last_pregnancy[owner]
+        fecund, *others = (jnp.repeat(x, types, axis=-1) for x in (*by_spell, known.following))
+        years = jnp.arange(len(by_year))[:, None]
+        within = log_last_fecund_within(by_year, fecund, years, *others).reshape(-1, types)
+        whole = by_year.sum(axis=0).reshape(-1, types)
+        within = jnp.where(real[:, None], within, 0.0)
+    return log_history(whole, within, log_fecund, spells, known, most)
 
 
 def _log_child_fates(local: Local, women: Women) -> ByType:

@@ -30,6 +30,7 @@ from structest.models.papers.fertility.panel.likelihood import (
     local_parameters,
     log_type_shares,
     reported_beliefs,
+    shared_log_choices,
 )
 from structest.models.papers.fertility.panel.sterility import filter_fecundity, known_fecundity
 from structest.models.papers.fertility.problem import Lives
@@ -139,14 +140,21 @@ def predicted_answers(model: FertilitySettings, params: Params, data: Dataset) -
         known += jnp.einsum("crwk,wrc->wk", log_chances, given)
 
     owner, scored = jnp.maximum(choices.woman, 0), choices.woman >= 0
-    spells = single_choices(model, owner, *choices[1:])
-    local = in_lanes(groups["utility"] | groups["perceived"], count, types, owner)
-    rows = jnp.repeat(jnp.where(scored, jnp.arange(len(owner)), -1), types)
-    log_chosen = over_lanes(
-        Pregnancies(lives, data.labels["spread"]), local, rows, Panel(women, spells)
-    ).reshape(-1, types)
     place, conceived = (choices.year, owner), scored & (choices.pregnant == 1)
-    by_year = jnp.zeros((model.choice_years, count, types)).at[place].add(log_chosen)
+    local = groups["utility"] | groups["perceived"]
+    by_year = jnp.zeros((model.choice_years, count, types))
+    if data.arrays.sharing is None:
+        log_chosen = over_lanes(
+            Pregnancies(lives, data.labels["spread"]),
+            in_lanes(local, count, types, owner),
+            jnp.repeat(jnp.where(scored, jnp.arange(len(owner)), -1), types),
+            Panel(women, single_choices(model, owner, *choices[1:])),
+        ).reshape(-1, types)
+        by_year = by_year.at[place].add(log_chosen)
+    else:
+        by_spell = shared_log_choices(lives, local, data).reshape(len(by_year), -1, types)
+        by_year = by_year.at[:, data.arrays.spells.woman].add(by_spell)
+        log_chosen = by_year[place]
     earlier: tuple[Array, ...] = (by_year.cumsum(axis=0) - by_year,)
     if model.sterility:
         earlier = filter_fecundity(

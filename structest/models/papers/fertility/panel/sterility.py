@@ -77,7 +77,8 @@ def log_last_fecund_within(
 ) -> Float[Array, "lanes"]:
     """The log-probability of a spell's choices, and that her last fecund choice is among them."""
     end = jnp.where(scored, years, -1).max(axis=0)
-    possible = (years >= last_pregnancy) & (years <= end)
+    start = jnp.where(scored, years, len(log_fecund)).min(axis=0)
+    possible = (years >= jnp.maximum(last_pregnancy, start)) & (years <= end)
     onset = _log_onset(log_fecund, years, jnp.where(years == end, following, years + 1), possible)
     return logsumexp(jnp.tensordot(np.tri(len(years)), log_chosen, 1) + onset, axis=0)
 
