@@ -1,6 +1,6 @@
 """What an estimator may know of a model: a small base class and optional protocols."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
@@ -18,6 +18,18 @@ from structest.core.settings import Settings
 ScenarioLike = str | Scenario
 Axes = Mapping[str, Sequence[Any]]
 """The labels along each axis of an array outcome, such as {"age": [13, 14, ...]}."""
+
+FUNCTIONAL_FORM = "behavioural part rests on functional form alone"
+"""The status of an effect that no variation in the data measures."""
+
+
+class Caution(NamedTuple):
+    """A note for the summary, and a status for the policy rows (scenario, outcome) it concerns."""
+
+    text: str
+    status: str = ""
+    concerns: Callable[[Scenario, str], bool] = lambda scenario, outcome: True
+    warns: bool = False
 
 
 class Model(Settings):
@@ -56,6 +68,14 @@ class Model(Settings):
     def _meaning(self, name: str) -> str:
         """A few words on a parameter whose name does not explain itself."""
         return ""
+
+    def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
+        """What a fit assumes, does not measure, or fails to match."""
+        return []
+
+    def _behaviour_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
+        """The scenario without anyone's response, if its effects are to be split in two."""
+        return None
 
     def specification(self) -> dict[str, Any]:
         """The settings as plain data, from which the model can be built again.

@@ -10,10 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from structest.core.errors import SpecificationError, check_choice, check_limit
+from structest.core.errors import (
+    IdentificationWarning,
+    SpecificationError,
+    check_choice,
+    check_limit,
+)
 from structest.core.groups import group_names
 from structest.core.limits import MOST_DRAWS
-from structest.core.model import HasOutcomeNoise, ScenarioLike
+from structest.core.model import HasOutcomeNoise, Model, ScenarioLike
 from structest.core.parameters import Names, Params
 from structest.core.scenario import Scenario
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
@@ -27,6 +32,9 @@ MEASURES = (
 """The columns after those that say which scenario, outcome and group a row is."""
 
 _NOISE = ("simulation_se", "difference_simulation_se")
+PARTS = ("mechanical", "behavioural")
+_ENDS = ("", "_se", "_lower", "_upper")
+_OPTIONAL = (*_NOISE, *(part + end for part in PARTS for end in _ENDS))
 _ONE_RUN = "needs two or more simulation runs"
 _UNREACHED = "the outcome does not depend on what the scenario changes"
 
@@ -114,7 +122,7 @@ class _World:
                 raise SpecificationError(
                     f'The outcome "{name}" has shape {shape}, which its outcome_axes do not match.'
                 )
-            taken = ("scenario", "outcome", *MEASURES, *_NOISE)
+            taken = ("scenario", "outcome", *MEASURES, *_OPTIONAL)
             columns = [f"{axis}_group" if axis in taken else axis for axis in axes]
             rows = [(name, *labels) for labels in product(*axes.values())]
             parts.append(pd.DataFrame(rows, columns=["outcome", *columns], dtype=object))
@@ -146,7 +154,8 @@ def counterfactual(
             baselines[by] = _World(fit, model.scenario("baseline"), by, request)
         unchanged = not (scenario.parameters or scenario.covariates or scenario.levers)
         world = baselines[by] if unchanged else _World(fit, scenario, by, request)
-        tables.append(_compare(world, baselines[by]).assign(scenario=scenario.name))
+        table = _compare(world, baselines[by]).assign(**_parts(world, baselines[by]))
+        tables.append(_with_cautions(table, fit, scenario).assign(scenario=scenario.name))
     table = pd.concat(tables, ignore_index=True)
     measures = measures_in(table)
     table = table[["scenario", *table.columns.drop(["scenario", *measures]), *measures]]
@@ -154,7 +163,28 @@ def counterfactual(
         table[name] = table[name].infer_objects() if table[name].notna().all() else table[name]
     lost = table[table["status"].str.contains(NOT_IDENTIFIED)]
     warn_if_undetermined(fit, lost["outcome"] + " under " + lost["scenario"])
+    for caution in fit._cautions:
+        if caution.warns and table["status"].str.contains(caution.status, regex=False).any():
+            warnings.warn(caution.text, IdentificationWarning, stacklevel=4)
     return table
+
+
+def _parts(world: _World, baseline: _World) -> dict[str, pd.Series]:
+    """The difference with behaviour held, and the rest of it, where the model splits them."""
+    model = world.model if isinstance(world.model, Model) else Model()
+    if (held := model._behaviour_held(world.scenario, world.data)) is None:
+        return {}
+    between = _World(world.fit, held, world.by, world.request) if held.levers else baseline
+    steps = zip(PARTS, (_compare(between, baseline), _compare(world, between)), strict=True)
+    return {part + end: step[f"difference{end}"] for part, step in steps for end in _ENDS}
+
+
+def _with_cautions(table: pd.DataFrame, fit: Estimates, scenario: Scenario) -> pd.DataFrame:
+    def status(outcome: str, own: str) -> str:
+        others = (c.status for c in fit._cautions if c.concerns(scenario, outcome))
+        return "; ".join(filter(None, [own, *others]))
+
+    return table.assign(status=list(map(status, table["outcome"], table["status"])))
 
 
 def _compare(world: _World, baseline: _World) -> pd.DataFrame:
@@ -234,7 +264,7 @@ def _uncertainty(
 
 def measures_in(table: pd.DataFrame) -> list[str]:
     """A counterfactual's columns other than those that say which row is which."""
-    return [*MEASURES[:-1], *(name for name in _NOISE if name in table), MEASURES[-1]]
+    return [*MEASURES[:-1], *(name for name in _OPTIONAL if name in table), MEASURES[-1]]
 
 
 def percentile_intervals(draws: pd.DataFrame, level: float) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from structest.core.dataset import Dataset, FlowStep
 from structest.core.errors import EstimationError, SpecificationError, check_choice
-from structest.core.model import Model
+from structest.core.model import Caution, Model
 from structest.core.parameters import Parameters
 from structest.results.identification import Identification
 
@@ -119,6 +120,13 @@ class Estimates:
         """What each parameter means, where the model says so."""
         model = self.model if isinstance(self.model, Model) else Model()
         return {name: text for name in self.params if (text := model._meaning(name))}
+
+    @cached_property
+    def _cautions(self) -> list[Caution]:
+        """The model's, or as they were saved if the fit was loaded without it or its data."""
+        if isinstance(self.model, Model) and self.data is not None and self.converged:
+            return self.model._cautions(self.params, self.parameters.layout.fixed, self.data)
+        return [Caution(text) for text in self.tables.get("cautions", {"text": ()})["text"]]
 
     @property
     def free_vector(self) -> np.ndarray:

@@ -35,9 +35,10 @@ def write_fit(fit: Estimates, folder: Path, with_data: bool, overwrite: bool) ->
     refuse_to_overwrite(folder / RESULT_FILE, overwrite)
     stale = _listed_files(folder)
     content = _describe(fit)
-    content["tables"] = {
-        name: _write_frame(folder, name, table) for name, table in fit.tables.items()
-    }
+    tables = dict(fit.tables)
+    if fit._cautions:
+        tables["cautions"] = pd.DataFrame({"text": [caution.text for caution in fit._cautions]})
+    content["tables"] = {name: _write_frame(folder, name, table) for name, table in tables.items()}
     content["data"] = {}
     if fit.data is not None:
         units = fit.data.units

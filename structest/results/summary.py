@@ -162,7 +162,8 @@ def remarks(fit: Estimates) -> list[str]:
     """What a reader must know before using the estimates."""
     if not fit.converged:
         return [f"NOT CONVERGED. {fit.failure}"]
-    return [*fit.require_result().describe(), *filter(None, [fit._few_clusters()])]
+    others = fit._few_clusters(), *(caution.text for caution in fit._cautions)
+    return [*fit.require_result().describe(), *filter(None, others)]
 
 
 def summarise(fit: Estimates, kind: str | None) -> Summary:
