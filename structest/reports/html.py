@@ -138,7 +138,9 @@ class Report:
 
     def _estimates(self) -> Iterator[_Block]:
         if lines := remarks(self.fit):
-            yield _Block("warning", "\n".join(["Some parameters have no standard error.", *lines]))
+            lacking = ["Some parameters have no standard error."]
+            lacking *= bool(self.fit.require_result().describe())
+            yield _Block("warning", "\n".join([*lacking, *lines]))
         rows, numeric = estimate_cells(self.fit)
         long = len(rows) > 30
         yield _Block("table", html_table(rows, numeric), "The table of estimates" * long, long)
@@ -177,6 +179,9 @@ class Report:
         if effects["status"].str.contains("not identified").any():
             text = "The data do not determine the rows marked “not identified”: other parameter "
             yield _Block("warning", text + "values fit as well, and give other results.")
+        for caution in self.fit._cautions:
+            if caution.status and effects["status"].str.contains(caution.status, regex=False).any():
+                yield _Block("warning", caution.text)
         changed = effects[effects["scenario"] != "baseline"]
         if len(changed):
             yield _image(plots.effects_figure(effects), "Differences from the baseline")

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from structest.core.errors import SpecificationError
+from structest.core.model import FUNCTIONAL_FORM
 from structest.core.parameters import Names
 from structest.reports.style import COLOURS, new_figure
 from structest.results.counterfactual import MEASURES, measures_in
@@ -84,9 +85,11 @@ def fit_figure(tables: Mapping[str, pd.DataFrame]) -> Figure:
     grouped = any(table.index.nlevels > 1 for table in tables.values())
     dot, line = (_GREY, _GREY) if grouped else COLOURS[:2]
     keys = [Line2D([], [], color=dot, marker="o", linestyle=""), Line2D([], [], color=line)]
-    figure.legend(
-        keys, ["observed", "predicted"], loc="outside upper right", ncols=2, frameon=False
-    )
+    labels = ["observed", "predicted"]
+    if any({"lower", "upper"} <= set(table) for table in tables.values()):
+        keys.append(Line2D([], [], color=line, alpha=0.25, linewidth=7))
+        labels.append("95% band")
+    figure.legend(keys, labels, loc="outside upper right", ncols=len(keys), frameon=False)
     return figure
 
 
@@ -111,6 +114,9 @@ def _draw_fit(axis: Any, table: pd.DataFrame) -> None:
         )
         line = colour if outer else COLOURS[1]
         axis.plot(part["place"], part["predicted"], color=line, **style)
+        if {"lower", "upper"} <= set(part):
+            band = part["place"], part["lower"], part["upper"]
+            axis.vlines(*band, color=line, alpha=0.25, linewidth=7)
         (keys[_text(name)],) = axis.plot(part["place"], part["observed"], "o", color=colour, ms=4.5)
     if outer:
         axis.legend(keys.values(), keys, frameon=False, fontsize=9)
@@ -218,14 +224,15 @@ def _is_profile(rows: pd.DataFrame) -> bool:
 
 
 def _draw_intervals(axis: Any, rows: pd.DataFrame) -> None:
-    places, sure = (
-        np.arange(len(rows)),
-        ~rows["status"].str.contains("^(?:not|.*difference not) id"),
-    )
-    axis.hlines(places, rows["difference_lower"], rows["difference_upper"], color=COLOURS[0])
+    places = np.arange(len(rows))
+    assumed = rows["status"].str.contains(FUNCTIONAL_FORM, regex=False)
+    sure = ~rows["status"].str.contains("^(?:not|.*difference not) id") & ~assumed
+    colours = np.where(assumed, _GREY, COLOURS[0])
+    axis.hlines(places, rows["difference_lower"], rows["difference_upper"], colors=colours)
     axis.plot(rows["difference"].where(sure), places, "o", ms=4.5)
     if not sure.all():
-        hollow = {"color": _GREY, "markerfacecolor": "white", "label": "not identified"}
+        label = "not measured by the data" if assumed.any() else "not identified"
+        hollow = {"color": _GREY, "markerfacecolor": "white", "label": label}
         axis.plot(rows["difference"].mask(sure), places, "o", ms=4.5, **hollow)
         axis.legend(fontsize=8.5)
     labels = rows.drop(columns=list(MEASURES)).itertuples(index=False, name=None)

@@ -14,7 +14,7 @@ import pandas as pd
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.parameters import Names, Parameter, Parameters
-from structest.results.counterfactual import measures_in
+from structest.results.counterfactual import PARTS, measures_in
 from structest.results.fit import Fit
 from structest.results.summary import (
     METHODS,
@@ -268,6 +268,15 @@ def readable_effects(effects: pd.DataFrame, level: float = 0.95) -> pd.DataFrame
         pd.Series(interval(""), effects.index, name=f"{100 * level:g}% interval"),
         effects["difference"],
         pd.Series(interval("difference_"), effects.index, name=f"{100 * level:g}% interval"),
+        *(
+            column
+            for part in PARTS
+            if part in effects
+            for column in (
+                effects[part],
+                pd.Series(interval(f"{part}_"), effects.index, name=f"{100 * level:g}% interval"),
+            )
+        ),
         effects.filter(["difference_simulation_se"]).rename(columns=lambda _: "simulation error"),
         effects["status"].rename(""),
     ]

@@ -34,8 +34,8 @@ def _has(table: Table, event: str) -> bool:
 
 def read_unions(
     table: Table, first: np.ndarray, born: Born | None, options: PanelOptions
-) -> np.ndarray | None:
-    """[women, unions, 2]: her age at the start and end of each. None if no end is dated."""
+) -> tuple[np.ndarray | None, np.ndarray]:
+    """Her ages [women, unions, 2] at each start and end, if dated, and whose are out of order."""
     times = [first, optional_age(table, "marriage_end", born, options)]
     events = ["marriage", "marriage_end"]
     for number in count(2):
@@ -46,23 +46,25 @@ def read_unions(
     for name in table.frame:
         if (found := _LATER_UNION.fullmatch(name_key(name))) and int(found[1]) >= number:
             table.require(f"marriage{number}_{found[3]}")
+    conflict = np.zeros(len(first), bool)
     if not _has(table, "marriage_end") and len(events) == 2:
-        return None
+        return None, conflict
     for k in range(1, len(events)):
         event, before = events[k], events[k - 1]
         table.complain(
             ~np.isnan(times[k]) & np.isnan(times[k - 1]),
             f"{event} has a time, but {before} has none.",
         )
+        start = k - 1 if k % 2 else k - 2
         # Ages may be whole, so only their years are compared.
-        if k % 2:
-            table.complain(
-                times[k] // YEAR < times[k - 1] // YEAR, f"{event} comes before {before}."
-            )
-        else:
-            table.complain(times[k] < times[k - 2], f"{event} comes before {events[k - 2]}.")
+        early = times[k] // YEAR < times[start] // YEAR
+        conflict |= early
+        if options.on_conflict == "error":
+            cure = 'Correct it, or set on_conflict = "drop".'
+            table.complain(early, f"{event} comes before {events[start]}. {cure}")
+        if start == k - 2:
             table.note(times[k] < times[k - 1], f"{event} precedes {before}; taken as in a union")
-    return np.column_stack(times).reshape(len(first), -1, 2)
+    return np.column_stack(times).reshape(len(first), -1, 2), conflict
 
 
 def end_at_death(histories: Histories, death: np.ndarray) -> None:
@@ -99,6 +101,6 @@ def enter_late(histories: Histories, table: Table, entry: np.ndarray) -> None:
     else:
         given = np.full(len(entry), np.nan)
     unknown = np.isnan(given) & (np.bincount(mother, earlier, len(entry)) == 0)
-    reason = "enters after her marriage with no birth listed and no children_at_entry; taken as childless"
+    reason = "enters married, with no earlier birth and no children_at_entry; taken as childless"
     histories.noted[reason] = unknown & (entry > histories.marriage)
     table.check()

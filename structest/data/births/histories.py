@@ -91,7 +91,7 @@ def panel_from_births(
     end = np.full(len(ids), np.nan)
     if interviewed or rounds is None:
         end = age_at(table, "interview", "interview_age", born, chosen)
-    unions = read_unions(table, marriage, born, chosen)
+    unions, disordered = read_unions(table, marriage, born, chosen)
     entry, death = (optional_age(table, event, born, chosen) for event in ("entry", "death"))
     remarried = table.flag("remarried", optional=True) if table.has("remarried") else None
     exact = np.full(len(ids), np.nan) if born is None else born.ticks
@@ -116,6 +116,7 @@ def panel_from_births(
         births=pd.DataFrame(),
         rounds=no_rounds(),
         flow=steps_of(table, "women", len(ids)),
+        dropped={"the dates of her unions are out of order": disordered},
         unions=unions,
     )
     if rounds is not None:

@@ -1,6 +1,6 @@
 """What the fertility model offers whatever the form of the data: parameters and scenarios."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -11,7 +11,7 @@ from jax import Array
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.groups import group_names
-from structest.core.model import Axes, ScenarioLike
+from structest.core.model import Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
@@ -19,6 +19,7 @@ from structest.data.births.panel import IN_UNION
 from structest.data.reader import Source
 from structest.engine.kernel import solver_name
 from structest.models.papers.fertility.income import IncomeStep, estimate_income
+from structest.models.papers.fertility.lives.cautions import malawi_inputs, unmeasured_response
 from structest.models.papers.fertility.lives.histories import Lived, simulate_lives, split_effect
 from structest.models.papers.fertility.lives.outcomes import (
     RESULT,
@@ -29,6 +30,7 @@ from structest.models.papers.fertility.lives.scenarios import (
     BEHAVIOUR_HELD,
     SCENARIOS,
     FertilityPolicy,
+    Levers,
     test_scenario,
 )
 from structest.models.papers.fertility.parameters import (
@@ -85,6 +87,24 @@ class FertilityBase(FertilitySettings):
 
     def _meaning(self, name: str) -> str:
         return parameter_meaning(self, name)
+
+    def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
+        cause = self._why_unmeasured(params, data) if self.hiv else ""
+        response = unmeasured_response(self, params, cause) if cause else []
+        return [*response, *malawi_inputs(self, params, fixed)]
+
+    def _why_unmeasured(self, params: Params, data: Dataset) -> str:
+        return "counts of children hold no beliefs or test results"
+
+    def _behaviour_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
+        if scenario.parameters or scenario.covariates or not scenario.levers:
+            return None
+        policy = FertilityPolicy(**scenario.levers)
+        if not policy.respond:
+            return None
+        if Levers.of(policy).actual == Levers.of(FertilityPolicy()).actual:
+            return SCENARIOS["baseline"]  # news alone changes nobody's death
+        return Scenario(scenario.name, **scenario.levers | BEHAVIOUR_HELD.levers)
 
     def published(self) -> dict[str, float]:
         """The paper's estimates of this model's parameters.
@@ -156,7 +176,7 @@ class FertilityBase(FertilitySettings):
             dict(scenario.covariates)
         ):
             raise SpecificationError(
-                f'"{scenario.name}" sets her unions, which are outcomes of this model. Change their '
+                f'"{scenario.name}" sets her unions, which are outcomes here. Change their '
                 'log odds instead, as in parameters={"marriage": lambda odds: odds - 0.5}.'
             )
         # Her observed choices play no part, and might precede a later marriage.

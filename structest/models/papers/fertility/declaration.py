@@ -49,6 +49,7 @@ class Declaration:
     child_deaths: bool
     extension: FertilityExtension
     spacing: int = 1
+    parity_tastes: int = 0
 
     @property
     def choices(self) -> tuple[Any, ...]:
@@ -74,6 +75,7 @@ class Declaration:
         shapes = {"lambda2": (), "lambda3": (), "sigma_p": (), "cost": (ages, self.spacing + 1)}
         shapes |= {"consumption": (ages,), "growth": (2,)} if self.consumption else {}
         shapes |= {"discount": (ages,), "child_survival": (ages, YOUNG_AGES)}
+        shapes |= {"tastes": (self.parity_tastes + 1,)} if self.parity_tastes else {}
         inputs: dict[str, Any] = {name: np.zeros(shape) for name, shape in shapes.items()}
         inputs["params"] = dict.fromkeys(extension.names, np.zeros(()))
         inputs["covariates"] = dict.fromkeys(extension.covariates, np.zeros(()))
@@ -115,6 +117,8 @@ class Declaration:
         utility = inputs["lambda2"] * children + inputs["lambda3"] * children**2
         if self.consumption:
             utility += inputs["consumption"][year] * jnp.exp(inputs["growth"] * children).sum()
+        if self.parity_tastes:
+            utility += inputs["tastes"][jnp.minimum(children, self.parity_tastes).astype("uint32")]
         if self.extension.utility:
             extra = self._call(self.extension.utility, inputs, woman, choice)
             utility += one_number("utility", extra) * (1 / inputs["sigma_p"])
@@ -259,8 +263,9 @@ def _shared(declaration: Declaration) -> Declaration:
 
 def declaration_of(model: FertilitySettings) -> Declaration:
     ages = range(model.first_age, model.last_age + 1)
-    switches = model.consumption, model.child_deaths, model.extended, model.spacing
-    return _shared(Declaration(ages, model.choice_years, model.shocks, *switches))
+    switches = model.consumption, model.child_deaths, model.extended
+    additions = model.spacing, model.parity_tastes
+    return _shared(Declaration(ages, model.choice_years, model.shocks, *switches, *additions))
 
 
 def over_lanes_of(function: Any, inputs: Any, *arrays: Array) -> Array:

@@ -1,6 +1,6 @@
 """The fertility model as estimators and users see it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import ClassVar
 
 import jax
@@ -11,14 +11,19 @@ from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset
-from structest.core.model import Batch, Stage
+from structest.core.model import Batch, Caution, Stage
 from structest.core.parameters import Params, as_arrays
+from structest.core.scenario import Scenario
 from structest.data.births.panel import PanelRules, check_panel
 from structest.data.table import Table
 from structest.models.papers.fertility.base import FertilityBase
 from structest.models.papers.fertility.extension import NO_EXTENSION
+from structest.models.papers.fertility.lives.cautions import other_child_mortality, rejection
 from structest.models.papers.fertility.panel.arrays import batches_of_women, build_dataset
-from structest.models.papers.fertility.panel.diagnostics import panel_diagnostics
+from structest.models.papers.fertility.panel.diagnostics import (
+    panel_diagnostics,
+    specification_test,
+)
 from structest.models.papers.fertility.panel.likelihood import likelihood_parts
 from structest.models.papers.fertility.panel.moments import panel_moments
 from structest.models.papers.fertility.panel.predictions import (
@@ -26,6 +31,7 @@ from structest.models.papers.fertility.panel.predictions import (
     observed_answers,
     predicted_answers,
 )
+from structest.models.papers.fertility.panel.response import beliefs_are_stated, why_unmeasured
 from structest.models.papers.fertility.panel.survey import simulate_survey
 from structest.models.papers.fertility.parameters import fertility_stages
 
@@ -48,6 +54,8 @@ class Fertility(FertilityBase):
             goes by her youngest living child.
         sterility: Whether she can become sterile for good, at a hazard that rises with age. She
             does not foresee it, and the data do not show it.
+        parity_tastes: How many of her first children, up to 6, have a utility of their own, as
+            under a norm of two children.
         premarital: Whether she chooses from `first_age`, before her first union. The panel needs
             the column `union`.
         union_ends: Whether unions end and form again. The panel needs the column `union`.
@@ -104,6 +112,22 @@ class Fertility(FertilityBase):
 
     def _batches(self, data: Dataset) -> Sequence[Batch]:
         return batches_of_women(data)
+
+    def _is_the_papers(self, data: Dataset) -> bool:
+        """The published settings, on data with beliefs, do no work that is not asked for."""
+        return self == type(self)() and beliefs_are_stated(self, data)
+
+    def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
+        asked = not self._is_the_papers(data)
+        verdict = specification_test(self, as_arrays(params), data) if asked else None
+        others = super()._cautions(params, fixed, data)
+        return [*rejection(verdict), *others, *other_child_mortality(self, data)]
+
+    def _why_unmeasured(self, params: Params, data: Dataset) -> str:
+        return why_unmeasured(self, as_arrays(params), data)
+
+    def _behaviour_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
+        return None if self._is_the_papers(data) else super()._behaviour_held(scenario, data)
 
     def stages(self, data: Dataset) -> Sequence[Stage]:
         """Easier problems that lead to good starting values, in order.
@@ -224,7 +248,9 @@ class Fertility(FertilityBase):
         return jnp.column_stack(list(panel_moments(self, data, answers).values()))
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
-        """Observed against predicted pregnancies and beans, and the types' profiles.
+        """Observed against predicted births, beans and tests, and the types' profiles.
+
+        Births are shown by age, parity and interval, with a test of the specification.
 
         Args:
             params: A value for each parameter, by name.

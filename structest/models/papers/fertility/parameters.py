@@ -19,7 +19,7 @@ from structest.models.common.types import describe_by_stem
 from structest.models.papers.fertility.equations import Equation, build_equation, names_by_type
 from structest.models.papers.fertility.problem import CHILD_RATES, STERILITY_AGE
 from structest.models.papers.fertility.settings import FertilitySettings
-from structest.models.papers.fertility.unions import UNION_MEANINGS
+from structest.models.papers.fertility.unions import UNION_COSTS, UNION_MEANINGS
 
 # For each equation: the start of its constant, how far apart the types start, and the size of a
 # large change in the index. Utility is in units of sigma_p. None of these is a published value.
@@ -72,8 +72,9 @@ def shared_names(model: FertilitySettings) -> list[str]:
 
 
 def _added_parameters(model: FertilitySettings, data: Dataset | None) -> Iterator[Parameter]:
-    """Those of spacing, sterility and child mortality."""
+    """Those of spacing, parity, sterility and child mortality."""
     yield from (Parameter(name, scale=1.0, unit="sigma_p") for name in model.spacing_costs)
+    yield from (Parameter(name, scale=0.3, unit="sigma_p") for name in model.child_tastes)
     if model.sterility:
         yield Parameter("sterility", -3.0, scale=1.0)
         yield Parameter("sterility_age", 0.1, lower=0.0, scale=0.1)
@@ -141,7 +142,8 @@ def fertility_parameters(model: FertilitySettings, data: Dataset | None) -> Para
     # The rates by age stand for the constant, which is left for scenarios to move.
     listed += [replace(p, fixed=p.name == "child_hazard") for p in by_name.get("child_hazard", ())]
     for own in model.extended.start:
-        listed += [replace(own, name=name) for name in extension_names(model)[own.name]]
+        unit = "sigma_p" if model.has_unions and own.name in UNION_COSTS else own.unit
+        listed += [replace(own, name=name, unit=unit) for name in extension_names(model)[own.name]]
     return Parameters(listed)
 
 
@@ -196,7 +198,8 @@ def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
         moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
         stages.append(Stage("beliefs", answers, moves, prior_sd=1.5))
     costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]
-    costs += [[name] for name in model.spacing_costs] + singly("sterility") * model.sterility
+    costs += [[name] for name in [*model.spacing_costs, *model.child_tastes]]
+    costs += singly("sterility") * model.sterility
     costs += [each for each in extension_names(model).values() if each not in events]
     stages.append(Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs))
     return stages + [Stage("all together", data, singly(""), prior_sd=2.0)] * (model.types > 1)
@@ -210,5 +213,6 @@ def parameter_meaning(model: FertilitySettings, name: str) -> str:
         n: f"extra cost of a birth {years} years after the last"
         for years, n in enumerate(model.spacing_costs, 2)
     }
+    spacing |= {n: f"extra utility of child {k}" for k, n in enumerate(model.child_tastes, 1)}
     unions = UNION_MEANINGS if model.has_unions else {}
     return describe_by_stem(name, _MEANINGS | ages | spacing | unions)

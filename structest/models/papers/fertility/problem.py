@@ -135,6 +135,9 @@ class Lives:
             "params": {name: local[name] for name in model.extended.names},
             "covariates": {name: values[who] for name, values in women.covariates.items()},
         }
+        if model.parity_tastes:
+            tastes = jnp.stack([0 * unit, *(local[name] for name in model.child_tastes)])
+            inputs["tastes"] = tastes.cumsum(axis=0) / unit
         if model.consumption:
             phi = local["phi"]
             log_income = self.index("income", local, women, who) - np.log(model.consumption_unit)

@@ -15,7 +15,7 @@ from structest.models.papers.fertility.extension import NO_EXTENSION, FertilityE
 from structest.models.papers.fertility.unions import with_unions
 
 YOUNG_AGES = 4
-ADDITIONS = ("spacing", "sterility", "premarital", "union_ends", "child_hazard")
+ADDITIONS = ("spacing", "sterility", "parity_tastes", "premarital", "union_ends", "child_hazard")
 """The settings for what the paper leaves out."""
 
 _Rate = Annotated[float, Field(ge=0, lt=1000)]
@@ -41,6 +41,7 @@ class FertilitySettings(TableModel):
     shocks: Shocks = "normal"
     spacing: int = Field(default=1, ge=1, le=YOUNG_AGES)
     sterility: bool = False
+    parity_tastes: int = Field(default=0, ge=0, le=6)
     premarital: bool = False
     union_ends: bool = False
 
@@ -111,7 +112,7 @@ class FertilitySettings(TableModel):
         for name, formula in self.formulas.items() if self.premarital else ():
             for variable in {"duration", "marriage_age"} & set(formula.variables):
                 raise ValueError(
-                    f'with premarital, her marriage is an outcome, so {name} cannot use "{variable}".'
+                    f'with premarital, marriage is an outcome, so {name} cannot use "{variable}".'
                 )
         return self
 
@@ -136,6 +137,11 @@ class FertilitySettings(TableModel):
         if not self.has_unions:
             return own
         return with_unions(own, self.statuses, self.first_age, self.last_choice_age)
+
+    @property
+    def child_tastes(self) -> list[str]:
+        """The extra utility of her first, second, ... living child."""
+        return [f"taste_child_{order}" for order in range(1, self.parity_tastes + 1)]
 
     @property
     def spacing_costs(self) -> list[str]:

@@ -19,18 +19,19 @@ _MARRIAGE_CENTRE = 10
 """The period t at which `marriage` is the log odds, and `single` the cost."""
 
 _PREMARITAL = (
-    Parameter("single", 0.5, scale=1.0, unit="sigma_p"),
-    Parameter("single_t", scale=0.05, unit="sigma_p"),
+    Parameter("single", 0.5, scale=1.0),
+    Parameter("single_t", scale=0.05),
     Parameter("marriage", -2.0, scale=1.0),
     Parameter("marriage_log_t", scale=1.0),
     Parameter("marriage_log_t2", scale=1.0),
 )
 _ENDS = (
-    Parameter("separated", 0.3, scale=1.0, unit="sigma_p"),
+    Parameter("separated", 0.3, scale=1.0),
     Parameter("separation", -3.0, scale=1.0),
     Parameter("separation_t", scale=0.05),
     Parameter("remarriage", -2.0, scale=1.0),
 )
+UNION_COSTS = ("single", "single_t", "separated")
 UNION_MEANINGS = {
     "single": "extra cost of a pregnancy before her first union",
     "single_t": "yearly change in that extra cost",

@@ -1,6 +1,6 @@
 """The mortality model as estimators and users see it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,12 +12,13 @@ from jaxtyping import Float
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError, check_choice
-from structest.core.model import Axes, ScenarioLike
+from structest.core.model import Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.data.reader import Source
 from structest.data.table import Table
 from structest.inference.hypotheses import delta_method
+from structest.models.common.assumed import assumed_inputs
 from structest.models.common.equation import can_inspect
 from structest.models.common.types import describe_by_stem
 from structest.models.papers.mortality import differentials
@@ -119,6 +120,11 @@ class Mortality(MortalitySettings):
             else:
                 found += neutral_parameters(equations)
         return Parameters(found)
+
+    def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
+        held = [name for name in fixed if params[name] == published_values().get(name)]
+        source = "Cogneau and Grimm (2003), for Côte d'Ivoire"
+        return assumed_inputs(self, source, ("projection", "partner_prevalence"), held)
 
     def _meaning(self, name: str) -> str:
         return describe_by_stem(name, _MEANINGS)

@@ -1,6 +1,6 @@
 """The Uganda model as estimators and users see it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -14,12 +14,13 @@ from structest.blocks.mixing import Mixing
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError
 from structest.core.limits import check_sample_size
-from structest.core.model import Axes, ScenarioLike
+from structest.core.model import Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params, require_values
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
 from structest.data.table import Table
 from structest.inference.hypotheses import delta_method
+from structest.models.common.assumed import assumed_inputs
 from structest.models.common.formulas import averaging_weights, group_labels
 from structest.models.common.types import describe_by_stem
 from structest.models.papers.uganda.histories import SURVEY_GROUPS, read_survey
@@ -93,6 +94,13 @@ class Uganda(UgandaSettings):
             A mapping from each name to its `Parameter`.
         """
         return uganda_parameters(self)
+
+    def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
+        starts = self.published()
+        held = [name for name in fixed if params[name] == starts[name]]
+        settings = ("survey_year", "war_years", "women_risks", "men_risks")
+        source = "Alsan and Cutler (2012), for Uganda, or assumptions where they give no figure"
+        return assumed_inputs(self, source, settings, held)
 
     def _meaning(self, name: str) -> str:
         return describe_by_stem(name, _MEANINGS)

@@ -18,7 +18,7 @@ from structest.models.papers.fertility.panel.events import child_fates, older_ch
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.runtime.devices import batch_size, padded_size
 
-# A shared solution takes a pass for each of about this many parameters, and a spell's own takes two.
+# A shared solution takes a pass for each parameter, where a spell's own takes two in all.
 _SPELLS_PER_PROFILE = 16
 
 

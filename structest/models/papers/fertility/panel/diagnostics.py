@@ -18,6 +18,14 @@ from structest.models.papers.fertility.lives.population import (
     type_prior,
     woman_weights,
 )
+from structest.models.papers.fertility.panel.cells import (
+    Verdict,
+    birth_histories,
+    cell_tables,
+    compare_cells,
+    largest_gap,
+    life_tables,
+)
 from structest.models.papers.fertility.panel.moments import age_bands
 from structest.models.papers.fertility.panel.predictions import (
     list_choices,
@@ -29,6 +37,7 @@ from structest.models.papers.fertility.settings import FertilitySettings
 
 _BEAN_LABELS = ("0-1", "2", "3", "4-6", "7", "8", "9", "10")
 _MOST_LEVELS = 6
+_TEST_BAND = 10
 _PROFILE_AGES = (20, 30, 40)
 
 
@@ -48,10 +57,41 @@ def _answers(model: FertilitySettings, params: Params, data: Dataset) -> Any:
     return list_choices(data), observed_answers(data), predicted_answers(model, params, data)
 
 
+def _scored_rows(model: FertilitySettings, data: Dataset, answers: Any) -> pd.DataFrame:
+    choices, _, predicted = answers
+    keys = {"woman": choices.woman, "year": choices.year, "predicted": predicted.pregnant}
+    return birth_histories(model, data.units).merge(pd.DataFrame(keys), on=["woman", "year"])
+
+
+def predicted_births(
+    model: FertilitySettings, params: Params, data: Dataset, changed: Dataset | None = None
+) -> pd.DataFrame:
+    """The scored `birth_histories`, with the chance `predicted` from these or `changed` data."""
+    answers = _answers(model, params, (data if changed is None else changed).bare())
+    return _scored_rows(model, data, jax.device_get(answers))
+
+
+def _tested_cells(model: FertilitySettings, data: Dataset, answers: Any) -> dict[str, pd.DataFrame]:
+    tables = cell_tables(_scored_rows(model, data, answers), data.units)
+    tested_at = np.asarray(data.arrays.women.last_test)
+    if (tested_at >= 0).any():
+        columns = {"observed": answers[1].positive, "predicted": answers[2].positive}
+        women = pd.DataFrame(columns | {"woman": np.arange(len(tested_at))})[tested_at >= 0]
+        start = (tested_at[tested_at >= 0] + model.first_age) // _TEST_BAND * _TEST_BAND
+        age = pd.Series([f"{a:02}-{a + _TEST_BAND - 1}" for a in start], women.index, name="age")
+        tables["Positive tests by age"] = compare_cells(women, age, data.units)
+    return tables
+
+
+def specification_test(model: FertilitySettings, params: Params, data: Dataset) -> Verdict | None:
+    answers = jax.device_get(_answers(model, params, data.bare()))
+    return largest_gap(_tested_cells(model, data, answers), data.units)
+
+
 def panel_diagnostics(
     model: FertilitySettings, params: Params, data: Dataset
 ) -> dict[str, pd.DataFrame]:
-    choices, observed, predicted = jax.tree.map(np.asarray, _answers(model, params, data.bare()))
+    found = choices, observed, predicted = jax.device_get(_answers(model, params, data.bare()))
     weights, women = woman_weights(data), first_rows(data.units)
     rows = pd.DataFrame(
         {
@@ -72,6 +112,17 @@ def panel_diagnostics(
             tables[f"Pregnancies by {name} and age"] = observed_against_predicted(
                 rows, [level, age]
             )
+    cells = _tested_cells(model, data, found)
+    tables |= cells | life_tables(model, _scored_rows(model, data, found), data.units)
+    if verdict := largest_gap(cells, data.units):
+        result = "The data reject the model" if verdict.rejected else "Not rejected"
+        facts = {
+            "largest gap": verdict.cell,
+            "z": verdict.z,
+            "cells": verdict.cells,
+            "p": verdict.p,
+        }
+        tables["Specification test"] = pd.DataFrame(facts, pd.Index([result], name="result"))
     reports = (np.asarray(data.arrays.women.beans) >= 0) * weights[:, None]
     if model.has_beliefs and reports.any():
         shares = {
