@@ -13,6 +13,7 @@ from structest.cli.jobs.codebook import list_codes
 from structest.cli.specification import FORMAT_VERSION
 from structest.core.errors import DataError
 from structest.core.files import refuse_to_overwrite, write_atomically
+from structest.data.births.panel import ENDED, SINGLE
 from structest.data.births.woman_years import PANEL_COLUMNS
 from structest.data.reader import read_table
 from structest.data.table import Table
@@ -32,7 +33,7 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
     refuse_to_overwrite(out, overwrite)
     table = read_table(file)
     panel = is_panel(table)
-    for name in (*PANEL_COLUMNS, "hiv_test", "test_seen", "beans") if panel else ():
+    for name in (*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "union") if panel else ():
         table.has(name)
     codes, suspects = list_codes(table)
     for name in table.frame:
@@ -88,18 +89,27 @@ def _usable(table: Table) -> list[str]:
 
 def _fertility(table: Table) -> list[str]:
     frame = table.frame.sort_values("age") if "age" in table.frame else table.frame
-    fixed = {*PANEL_COLUMNS, "hiv_test", "test_seen", "beans"}
+    fixed = {*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "union"}
     women = frame.groupby("woman" if "woman" in frame else frame.columns[0], observed=True)
     steady = [n for n in _usable(table) if n not in fixed and women[n].nunique().max() == 1]
     few_valued = [name for name in steady if frame[name].nunique() <= 12][:_MOST_COVARIATES]
     hiv, beans = (name in frame and frame[name].notna().any() for name in ("hiv_test", "beans"))
     deaths = "children" in frame and (women["children"].diff() < 0).any()
+    statuses = set(pd.to_numeric(frame["union"], errors="coerce")) if "union" in frame else set()
     lines = [
         'name = "fertility"',
         "types = 1  # unobserved types; with more, add `type` to the formulas and set `prior`",
         f"hiv = {json.dumps(bool(hiv))}  # needs hiv_test",
         f"beliefs = {json.dumps(bool(hiv and beans))}  # needs beans",
         f"child_deaths = {json.dumps(bool(deaths))}  # whether she expects to lose children",
+        *(
+            ['child_hazard = "1"  # estimate child mortality; covariates may shift it']
+            * bool(deaths)
+        ),
+        "spacing = 3  # a cost of pregnancy for each of this many years after a birth, up to 4",
+        "sterility = true  # a hidden loss of fecundity, whose hazard rises with age",
+        f"premarital = {json.dumps(SINGLE in statuses)}  # needs years in which union is 0",
+        f"union_ends = {json.dumps(ENDED in statuses)}  # needs years in which union is 2",
         "consumption = false  # needs an income equation",
         f"# Covariates that are constant for each woman: {', '.join(steady) or 'none'}",
         f"lambda2 = {_quoted(' + '.join(map(_term, few_valued)) or '1')}  # the taste for children",

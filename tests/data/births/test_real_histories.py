@@ -202,7 +202,10 @@ def test_the_nsfg_converts_from_its_specification(outside, command, tmp_path):
     status, printed = command("panel", "--spec", spec, *files, "--out", out)
     assert status == 0 and "13,593 rows: births" in printed
     panel = pd.read_parquet(out)
-    assert (panel["pregnant"].count(), panel["pregnant"].sum()) == (40_787, 5_059)
+    assert panel["woman"].nunique() == 7_640 and panel["pregnant"].sum() >= 0.95 * 9_148
+    # The released rules kept 40,787 years and 5,059 births, with the three women now dropped.
+    married = panel.loc[panel["union"] > 0, "pregnant"]
+    assert (married.count(), married.sum()) == (40_787 - YEARS, 5_059 - BIRTHS)
     assert command("check", out, "--spec", spec)[0] == 0
 
 
