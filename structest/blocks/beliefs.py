@@ -4,6 +4,8 @@ The same functions give actual prevalence when they are fed the actual hazard. A
 first axis, and are given as positions on it; any further axes (women, say) are carried along.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -107,6 +109,23 @@ def update_on_test(
     Returns:
         The `Belief`.
     """
+    return updater(hazard, survival, trust)(belief, age, positive)
+
+
+def updater(hazard: Array, survival: Survival, trust: ArrayLike) -> Callable[..., Belief]:
+    """`update_on_test` as `f(belief, age, positive)`, so that a loop over tests shares the logs."""
+    return partial(_updated, hazard, log_no_event(hazard), survival, trust)
+
+
+def _updated(
+    hazard: Array,
+    logs: Array,
+    survival: Survival,
+    trust: ArrayLike,
+    belief: Belief,
+    age: ArrayLike,
+    positive: ArrayLike,
+) -> Belief:
     position = _positions(hazard)
     now, past = position == age, position <= age
     infected = jnp.sum(_alive_at(survival, age, hazard) * belief.infected_at, axis=0)
@@ -117,7 +136,6 @@ def update_on_test(
     doubt = (1 - jnp.asarray(trust)) / (infected + uninfected)
     past_factor = doubt + trust * result / infected
     still_uninfected = doubt * uninfected + trust * (1 - result)
-    logs = log_no_event(hazard)
     spared = jnp.exp(jnp.where(past, 0.0, logs - jnp.sum(now * logs, axis=0)))
     future = Belief(hazard * jnp.concatenate([jnp.ones_like(spared[:1]), spared[:-1]]), spared)
     infected_at = jnp.where(

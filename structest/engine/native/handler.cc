@@ -1,7 +1,8 @@
-// XLA's entry to the kernel: check a call, then share its blocks of lanes among threads.
+// XLA's entry to the kernel: check a call, then share its lanes among threads.
 // It uses XLA's C interface and the C library alone, so that any compiler can build it.
 #include <stdlib.h>
 #include <string.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 #include "program.h"
@@ -41,14 +42,20 @@ Memory* acquire(size_t row_bytes, size_t op_count) {
     if (memory) break;
   }
   // Pages that are never touched take no memory, so each part can be as large as the rows.
-  auto* memory =
-      static_cast<Memory*>(calloc(1, sizeof(Memory) + 64 + 3 * row_bytes + 5 * op_count));
+  auto* memory = static_cast<Memory*>(
+      calloc(1, sizeof(Memory) + 64 + 3 * row_bytes + (sizeof(Op) + 5) * op_count));
   if (!memory) return nullptr;
   auto* rows = static_cast<uint8_t*>(aligned(memory + 1));
-  uint8_t* rest = rows + 3 * row_bytes;
+#ifdef MADV_HUGEPAGE  // a sweep passes over more small pages than the processor keeps track of
+  if (row_bytes >> 21)
+    madvise((void*)(uintptr_t(rows) & ~uintptr_t{4095}), 3 * row_bytes, MADV_HUGEPAGE);
+#endif
+  auto* needed = reinterpret_cast<Op*>(rows + 3 * row_bytes);
+  auto* places = reinterpret_cast<int32_t*>(needed + op_count);
   *memory = {row_bytes,
              op_count,
-             {rows, rows + row_bytes, rows + 2 * row_bytes, (int32_t*)rest, rest + 4 * op_count}};
+             {rows, rows + row_bytes, rows + 2 * row_bytes, needed, places,
+              (uint8_t*)(places + op_count)}};
   return memory;
 }
 
@@ -64,14 +71,15 @@ void release(Memory* memory) {
 struct Job {
   Call call;
   size_t row_bytes;
-  int64_t blocks, claimed, finished, failed, holders;
+  int64_t width, groups, claimed, finished, failed, holders;
 };
 
 void work(Job* job) {
   Memory* memory = nullptr;
-  for (int64_t block; (block = add_atomically<int64_t>(job->claimed, 1) - 1) < job->blocks;) {
+  for (int64_t group; (group = add_atomically<int64_t>(job->claimed, 1) - 1) < job->groups;) {
     if (memory || (memory = acquire(job->row_bytes, job->call.op_count))) {
-      chosen_sweep(job->call, memory->space, block * kBlock);
+      const int64_t first = group * job->width, end = first + job->width, lanes = job->call.lanes;
+      chosen_sweep(job->call, memory->space, first, end < lanes ? end : lanes);
     } else {
       add_atomically<int64_t>(job->failed, 1);
     }
@@ -84,17 +92,18 @@ void leave(Job* job) {
   if (!add_atomically<int64_t>(job->holders, -1)) free(job);
 }
 
-// Run every block, here and on XLA's idle threads. False if memory ran out.
+// Run every group of lanes, here and on XLA's idle threads. False if memory ran out.
 bool run(const XLA_FFI_CallFrame* frame, const Call& call) {
   auto* job = static_cast<Job*>(malloc(sizeof(Job)));
   if (!job) return false;
-  *job = {
-      call, (call.op_count * kBlock * sizeof(double)) << call.order, call.lanes / kBlock, 0, 0, 0,
-      1};
-  const int64_t affordable = threads * megabytes / ((job->row_bytes >> (call.seeds ? 19 : 20)) + 1);
+  const size_t row_bytes = (call.op_count * kBlock * sizeof(double)) << call.order;
+  const int64_t affordable = threads * megabytes / ((row_bytes >> (call.seeds ? 19 : 20)) + 1);
   const int64_t busy = callers ? __atomic_load_n(callers, __ATOMIC_RELAXED) : 0;
   const int64_t own = threads / (busy > 1 ? busy : 1);
-  for (int64_t k = 1; k < own && k < affordable && k < job->blocks; k++) {
+  int64_t width = kGroup;
+  while (width > kBlock && call.lanes < width * own) width /= 2;
+  *job = {call, row_bytes, width, (call.lanes + width - 1) / width, 0, 0, 0, 1};
+  for (int64_t k = 1; k < own && k < affordable && k < job->groups; k++) {
     add_atomically<int64_t>(job->holders, 1);
     auto help = [](void* job) { work(static_cast<Job*>(job)), leave(static_cast<Job*>(job)); };
     XLA_FFI_ThreadPool_Schedule_Args task{XLA_FFI_ThreadPool_Schedule_Args_STRUCT_SIZE, nullptr,
@@ -107,7 +116,7 @@ bool run(const XLA_FFI_CallFrame* frame, const Call& call) {
     }
   }
   work(job);
-  for (int64_t spins = 0; __atomic_load_n(&job->finished, __ATOMIC_ACQUIRE) < job->blocks;) {
+  for (int64_t spins = 0; __atomic_load_n(&job->finished, __ATOMIC_ACQUIRE) < job->groups;) {
     if (++spins > 200000) usleep(50);
   }
   const bool succeeded = !job->failed;

@@ -3,6 +3,8 @@
 #include <math.h>
 #include <stdint.h>
 
+#include "program.h"
+
 namespace {
 
 #if defined(__AVX512F__)
@@ -12,11 +14,45 @@ constexpr int kWidth = 4;
 #else
 constexpr int kWidth = 2;
 #endif
-using Vector = double __attribute__((vector_size(8 * kWidth)));
+using Register = double __attribute__((vector_size(8 * kWidth)));
 using Bits = int64_t __attribute__((vector_size(8 * kWidth)));
+constexpr int kRegisters = kBlock / kWidth;
 
-inline Vector all(double x) { return Vector{} + x; }
-inline Vector where(Bits mask, Vector yes, Vector no) { return mask ? yes : no; }
+#define EACH_REGISTER _Pragma("GCC unroll 8") for (int r = 0; r < kRegisters; r++)
+
+// A block of lanes. Each step is taken in all its registers before the next, so that they overlap.
+struct Vector {
+  Register parts[kRegisters];
+  Vector() = default;
+  // The compiler's own copy would go through memory in pieces, and stall the next load.
+  Vector(const Vector& x) { *this = x; }
+  void operator=(const Vector& x) { EACH_REGISTER parts[r] = x.parts[r]; }
+  double& operator[](int lane) { return reinterpret_cast<double*>(parts)[lane]; }
+};
+#define FOR_EACH_REGISTER(expression)         \
+  Vector result;                              \
+  EACH_REGISTER result.parts[r] = expression; \
+  return result
+#define ARITHMETIC(op)                                                                           \
+  inline Vector operator op(Vector x, Vector y) { FOR_EACH_REGISTER(x.parts[r] op y.parts[r]); } \
+  inline Vector operator op(Vector x, double y) { FOR_EACH_REGISTER(x.parts[r] op y); }          \
+  inline Vector operator op(double x, Vector y) { FOR_EACH_REGISTER(x op y.parts[r]); }
+ARITHMETIC(+)
+ARITHMETIC(-)
+ARITHMETIC(*)
+ARITHMETIC(/)
+inline Vector operator-(Vector x) { FOR_EACH_REGISTER(-x.parts[r]); }
+inline Vector all(double x) { FOR_EACH_REGISTER(x - Register{}); }
+
+inline Vector if_positive(Vector x, Vector yes, Vector no) {
+  FOR_EACH_REGISTER(x.parts[r] > 0. ? yes.parts[r] : no.parts[r]);
+}
+inline Vector absolute(Vector x) { FOR_EACH_REGISTER(Register(Bits(x.parts[r]) & INT64_MAX)); }
+
+// 2^k, for a whole number k in the low bits.
+inline Vector power_of_two(Vector k) {
+  FOR_EACH_REGISTER(Register((Bits(k.parts[r]) + 1023) << 52));
+}
 
 // A number and its derivative in one direction. Nested, they give second derivatives.
 template <class T>
@@ -27,8 +63,8 @@ struct Dual {
   friend Dual operator*(Dual x, Dual y) {
     return {x.value * y.value, x.value * y.slope + x.slope * y.value};
   }
-  friend Dual where(Bits mask, Dual yes, Dual no) {
-    return {where(mask, yes.value, no.value), where(mask, yes.slope, no.slope)};
+  friend Dual if_positive(Vector x, Dual yes, Dual no) {
+    return {if_positive(x, yes.value, no.value), if_positive(x, yes.slope, no.slope)};
   }
 };
 
@@ -42,74 +78,68 @@ Dual<T> compose(const Vector* f, Dual<T> z) {
 // Even and odd powers are summed apart, which halves the wait for each result.
 template <int N>
 Vector polynomial(const double (&c)[N], Vector x) {
-  static_assert(N % 2 == 0);
-  Vector even = all(c[N - 2]), odd = all(c[N - 1]);
+  Vector even = all(c[(N - 1) & ~1]), odd = all(c[(N - 2) | 1]);
 #pragma GCC unroll 16
-  for (int k = N - 4; k >= 0; k -= 2) {
-    even = even * (x * x) + c[k];
-    odd = odd * (x * x) + c[k + 1];
+  for (int k = N - 3; k >= 0; k--) {
+    Vector& sum = k % 2 ? odd : even;
+    sum = sum * (x * x) + c[k];
   }
   return even + x * odd;
 }
 
-// exp(x) for x <= 0, as 2^k times a Taylor series.
+// The fits below interpolate at Chebyshev points, and are within 1e-13 relatively.
+
+// exp(x) for x <= 0, as 2^k times a polynomial.
 inline Vector exp_negative(Vector x) {
-  static constexpr double kSeries[] = {1.,
-                                       1.,
-                                       1. / 2,
-                                       1. / 6,
-                                       1. / 24,
-                                       1. / 120,
-                                       1. / 720,
-                                       1. / 5040,
-                                       1. / 40320,
-                                       1. / 362880,
-                                       1. / 3628800,
-                                       1. / 39916800,
-                                       1. / 479001600,
-                                       1. / 6227020800};
+  static constexpr double kFit[] = {
+      1.0000000000000135,     1.0000000000000013,    0.4999999999943859,    0.16666666666615648,
+      0.04166666704055191,    0.008333333367311603,  0.0013888801749656543, 0.0001984119064754424,
+      2.4884459751751116e-05, 2.7632640675430236e-06};
   constexpr double kRound = 0x1.8p52;  // adding this leaves the nearest integer in the low bits
   Vector shifted = x * M_LOG2E + kRound, k = shifted - kRound;
   Vector rest = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33;  // log 2, in two parts
-  Vector power = Vector(((Bits(shifted) + 1023) & 2047) << 52);
-  return where(x < -700., all(0), polynomial(kSeries, rest) * power);
+  return if_positive(-700. - x, all(0), polynomial(kFit, rest) * power_of_two(shifted));
 }
 
 // log(1 + x) for 0 <= x <= 1, as 2 artanh(x / (2 + x)).
 inline Vector log_one_plus(Vector x) {
-  static constexpr double kSeries[] = {2.,      2. / 3,  2. / 5,  2. / 7,  2. / 9,  2. / 11,
-                                       2. / 13, 2. / 15, 2. / 17, 2. / 19, 2. / 21, 2. / 23,
-                                       2. / 25, 2. / 27, 2. / 29, 2. / 31};
+  static constexpr double kFit[] = {2.0,
+                                    0.6666666666668257,
+                                    0.399999999952876,
+                                    0.2857142911165716,
+                                    0.22222190861346283,
+                                    0.1818285980047391,
+                                    0.15363676248891633,
+                                    0.13591305485579894,
+                                    0.09880789048764786,
+                                    0.17780763826113302};
   Vector s = x / (2. + x);
-  return s * polynomial(kSeries, s * s);
+  return s * polynomial(kFit, s * s);
 }
 
 inline Vector logarithm(Vector x) {
-  for (int k = 0; k < kWidth; k++) x[k] = log(x[k]);
+  for (int k = 0; k < kBlock; k++) x[k] = log(x[k]);
   return x;
 }
 
-// Mills' ratio Φ(-t) / ϕ(t) for t >= 0, within 1e-13 relatively. The polynomial interpolates
-// (t + 5) times the ratio at the Chebyshev points of (t - 5) / (t + 5).
+// Mills' ratio Φ(-t) / ϕ(t) for t >= 0. The points are those of (t - 3) / (t + 3).
 inline Vector mills_ratio(Vector t) {
-  static constexpr double kFit[] = {
-      1.9280810471531518,      -1.6678665951888898,     1.2415470615750683,
-      -0.7859110755523172,     0.4136447156897367,      -0.17325473395304317,
-      0.05212550301441247,     -0.007503284232610496,   -0.0019999662938510387,
-      0.0013658672606073087,   -0.0001488150688169815,  -0.00012476338552284844,
-      4.1768217308592945e-05,  1.0033845951924873e-05,  -6.868866338746475e-06,
-      -9.148111117114736e-07,  1.0138752589806572e-06,  1.6012927517294884e-07,
-      -1.2452669166536485e-07, -4.5089770785786875e-08, 8.519484915516594e-09,
-      7.688702846115286e-09};
-  Vector inverse = 1. / (t + 5.);
-  return inverse * polynomial(kFit, (t - 5.) * inverse);
+  static constexpr double kAbove[] = {42200.339447485,    63458.68463102075, 46813.750364198626,
+                                      21687.14902825195,  6844.618653957222, 1504.6536932981405,
+                                      225.86527014574327, 21.38608079194629, 1.0};
+  static constexpr double kBelow[] = {33670.999305788144, 77498.27520889135,
+                                      82351.1462725432,   53216.6021289439,
+                                      23149.03171538476,  7068.483901997246,
+                                      1526.039774307353,  226.86527014493183,
+                                      21.386080791946767, 1.0};
+  t = if_positive(t - 1e33, all(1e33), t);  // beyond this, the polynomials overflow
+  return polynomial(kAbove, t) / polynomial(kBelow, t);
 }
 
 // A shock's distribution at z. Each member that is not used is compiled away.
 struct Normal {
-  Bits ahead;
   Vector z, distance, density, mills, tail;
-  explicit Normal(Vector z) : ahead(z > 0.), z(z), distance(where(ahead, z, -z)) {
+  explicit Normal(Vector z) : z(z), distance(absolute(z)) {
     density = exp_negative(-0.5 * z * z) * 0.3989422804014327;
     mills = mills_ratio(distance);
     tail = density * mills;
@@ -117,25 +147,24 @@ struct Normal {
   Vector option_value() const { return density - distance * tail; }
   Vector density_slope() const { return -z * density; }
   Vector log_share() const {
-    Vector rest = logarithm(where(ahead, 1. - tail, mills * 0.3989422804014327));
-    return rest - where(ahead, all(0), 0.5 * z * z);
+    Vector rest = logarithm(if_positive(z, 1. - tail, mills * 0.3989422804014327));
+    return rest - if_positive(z, all(0), 0.5 * z * z);
   }
-  Vector hazard() const { return where(ahead, density / (1. - tail), 1. / mills); }
+  Vector hazard() const { return if_positive(z, density / (1. - tail), 1. / mills); }
   Vector hazard_slope() const { return -hazard() * (z + hazard()); }
 };
 
 struct Logistic {
-  Bits ahead;
   Vector z, odds, density, tail;
-  explicit Logistic(Vector z) : ahead(z > 0.), z(z) {
-    odds = exp_negative(where(ahead, -z, z)) + 0. * z;  // NaN if a utility is not finite
+  explicit Logistic(Vector z) : z(z) {
+    odds = exp_negative(-absolute(z)) + 0. * z;  // NaN if a utility is not finite
     tail = odds / (1. + odds);
     density = tail * (1. - tail);
   }
   Vector option_value() const { return log_one_plus(odds); }
-  Vector density_slope() const { return density * where(ahead, 2. * tail - 1., 1. - 2. * tail); }
-  Vector log_share() const { return where(ahead, all(0), z) - option_value(); }
-  Vector hazard() const { return where(ahead, tail, 1. - tail); }
+  Vector density_slope() const { return density * if_positive(z, 2. * tail - 1., 1. - 2. * tail); }
+  Vector log_share() const { return if_positive(z, all(0), z) - option_value(); }
+  Vector hazard() const { return if_positive(z, tail, 1. - tail); }
   Vector hazard_slope() const { return -density; }
 };
 

@@ -24,7 +24,8 @@ struct Op {
   int32_t kind, a, b, c, d, e;
 };
 
-constexpr int kBlock = 8;  // lanes that run together
+constexpr int kBlock = 8;   // lanes that run together
+constexpr int kGroup = 32;  // the most lanes that share one list of the operations they need
 constexpr int kMostOrder = 2;
 
 // One call. Arrays are [rows, lanes], and every index in them has been checked.
@@ -42,9 +43,10 @@ struct Call {
 // One thread's memory. `adjoints` is all zero between blocks.
 struct Workspace {
   void *values, *slopes, *adjoints;
-  int32_t* needed;
+  Op* needed;
+  int32_t* places;  // where in `needed` each operation is
   uint8_t* marks;
 };
 
-using Sweep = void(const Call&, const Workspace&, int64_t first_lane);
+using Sweep = void(const Call&, const Workspace&, int64_t first_lane, int64_t end_lane);
 Sweep sweep_baseline, sweep_avx2, sweep_avx512;

@@ -1,4 +1,4 @@
-// Run a program on one block of lanes: forward for values, and backward for the adjoint.
+// Run a program on some lanes, a block at a time: forward for values, and backward for the adjoint.
 // This file is compiled once for each set of vector instructions, with SWEEP as its entry point.
 #include <string.h>
 
@@ -7,9 +7,7 @@
 
 namespace {
 
-constexpr int kAhead = 16, kFarAhead = 600;  // how early memory is fetched, in operations
-constexpr int kVectors = kBlock / kWidth;
-#define EACH_VECTOR _Pragma("GCC unroll 8") for (int v = 0; v < kVectors; v++)
+constexpr int kAhead = 512;  // how many rows early the adjoint fetches memory
 
 // A number is an array of vectors: its value first, and its highest derivative last.
 template <class T>
@@ -19,220 +17,225 @@ Vector& part(T& number, int k) {
   return reinterpret_cast<Vector*>(&number)[k];
 }
 
-// List the operations that this block's outputs depend on, last first. Lanes that start late in
-// life, or in few states, so skip most of the program.
-int64_t list_needed(const Call& call, const Workspace& space, int64_t lane) {
+// Copy out the operations that these lanes' outputs depend on, and number their rows afresh. Lanes
+// that start late in life, or in few states, so skip most of the program and touch little memory.
+int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int64_t end) {
   uint8_t* __restrict marks = space.marks;
-  int32_t* __restrict needed = space.needed;
-  const Op* ops = call.ops;
+  int32_t* __restrict places = space.places;
+  const Op* __restrict ops = call.ops;
+  auto* const list = static_cast<int32_t*>(space.values);  // free until the sweep begins
+  int32_t* found = list;
   memset(marks, 0, call.op_count);
   for (int64_t k = 0; k < call.output_count; k++) marks[call.outputs[k]] = 1;
-  int64_t count = 0;
   for (int64_t i = call.op_count - 1; i >= 0; i--) {
     if (!marks[i]) {
       for (uint64_t eight; i >= 8 && (memcpy(&eight, marks + i - 8, 8), !eight);) i -= 8;
       continue;
     }
-    __builtin_prefetch(ops + (i > 64 ? i - 64 : 0));
-    const Op op = ops[needed[count++] = int32_t(i)];
+    const Op op = ops[*found++ = int32_t(i)];
     if (op.kind > kPick) {
-      marks[op.a] = marks[op.b] = marks[op.c] = 1;
-      if (op.kind > kAverage) marks[op.d] = marks[op.e] = 1;
+      marks[op.a] = marks[op.b] = marks[op.c] = marks[op.d] = marks[op.e] = 1;
     } else if (op.kind == kPick) {
-      for (int k = 0; k < kBlock; k++) marks[call.picks[op.a * call.lanes + lane + k]] = 1;
+      for (int64_t k = first; k < end; k++) marks[call.picks[op.a * call.lanes + k]] = 1;
     }
+  }
+  int32_t count = 0;
+  while (found != list) {
+    Op op = ops[*--found];
+    if (op.kind > kPick) {
+      op = {op.kind, places[op.a], places[op.b], places[op.c], places[op.d], places[op.e]};
+    }
+    space.needed[places[*found] = count++] = op;
   }
   return count;
 }
 
 template <class T, bool kAdjoint>
 struct Block {
-  using Row = T[kVectors];
   const Call call;
+  const int32_t* places;
   const int64_t lane;
-  Row *rows, *slopes, *adjoints;  // `slopes` is a stack, with a row for each nonlinear operation
+  T *rows, *slopes, *adjoints;  // `slopes` is a stack, with a row for each nonlinear operation
 
-  Vector load(const double* array, int64_t row, int v) const {
+  Vector load(const double* array, int64_t row) const {
     Vector x;
-    memcpy(&x, array + row * call.lanes + lane + v * kWidth, sizeof x);
+    EACH_REGISTER memcpy(x.parts + r, array + row * call.lanes + lane + r * kWidth,
+                         sizeof(Register));
     return x;
   }
-  void store(double* array, int64_t row, int v, T number) const {
-    memcpy(array + row * call.lanes + lane + v * kWidth, &part(number, kParts<T> - 1),
-           sizeof(Vector));
+  void store(double* array, int64_t row, T number) const {
+    const Vector x = part(number, kParts<T> - 1);
+    EACH_REGISTER memcpy(array + row * call.lanes + lane + r * kWidth, x.parts + r,
+                         sizeof(Register));
   }
   static T constant(Vector x) {
     T number{};
     part(number, 0) = x;
     return number;
   }
-  int32_t picked(const Op& op, int v, int k) const {
-    return call.picks[op.a * call.lanes + lane + v * kWidth + k];
+  int32_t picked(const Op& op, int k) const {
+    return places[call.picks[op.a * call.lanes + lane + k]];
   }
 
   // E max, the second choice's probability, or its logarithm: each a function of z = b - a.
   template <class Shock, Kind kWhich>
-  void choose(const Op& op, Row& out) {
-    EACH_VECTOR {
-      T a = rows[op.a][v], b = rows[op.b][v];
-      if (kWhich == kEmaxNormal) {
-        a = a + rows[op.c][v] * rows[op.d][v], b = b + rows[op.c][v] * rows[op.e][v];
-      }
-      T z = b - a;
-      const Shock s(part(z, 0));
-      const Vector share = where(s.ahead, 1. - s.tail, s.tail);
-      Vector f[4] = {share, s.density, s.density_slope(), {}};
-      if (kWhich == kLogShareNormal)
-        f[0] = s.log_share(), f[1] = s.hazard(), f[2] = s.hazard_slope();
-      if (kWhich == kEmaxNormal) {
-        // Starting from the better choice keeps its digits when the other is prohibitive.
-        Vector gain[3] = {s.option_value(), where(s.ahead, -s.tail, s.tail), s.density};
-        out[v] = where(s.ahead, b, a) + compose(gain, z);
-      } else {
-        out[v] = compose(f, z);
-      }
-      if (kAdjoint) (*slopes)[v] = compose(f + (kWhich != kEmaxNormal), z);
-    }
-    slopes += kAdjoint;
+  T choose(const Op& op) {
+    T a = rows[op.a], b = rows[op.b];
+    if (kWhich == kEmaxNormal) a = a + rows[op.c] * rows[op.d], b = b + rows[op.c] * rows[op.e];
+    T z = b - a;
+    const Shock s(part(z, 0));
+    Vector f[4] = {if_positive(s.z, 1. - s.tail, s.tail), s.density, s.density_slope(), {}};
+    if (kWhich == kLogShareNormal) f[0] = s.log_share(), f[1] = s.hazard(), f[2] = s.hazard_slope();
+    if (kAdjoint) *slopes++ = compose(f + (kWhich != kEmaxNormal), z);
+    if (kWhich != kEmaxNormal) return compose(f, z);
+    // Starting from the better choice keeps its digits when the other is prohibitive.
+    Vector gain[3] = {s.option_value(), if_positive(s.z, -s.tail, s.tail), s.density};
+    return if_positive(s.z, b, a) + compose(gain, z);
   }
 
-  void forward(const Op& op, Row& out) {
+  void forward(const Op& op, T& out) {
     switch (op.kind) {
       case kConstant:
-        EACH_VECTOR out[v] = constant(all(call.constants[op.a]));
+        out = constant(all(call.constants[op.a]));
         return;
       case kInput:
-        EACH_VECTOR for (int p = 0; p < kParts<T>; p++) {
-          part(out[v], p) = p <= kMostOrder ? load(call.inputs[p], op.a, v) : Vector{};
+        for (int p = 0; p < kParts<T>; p++) {
+          part(out, p) = p <= kMostOrder ? load(call.inputs[p], op.a) : Vector{};
         }
         return;
       case kPick:
-        EACH_VECTOR for (int k = 0; k < kWidth; k++) for (int p = 0; p < kParts<T>; p++) {
-          part(out[v], p)[k] = part(rows[picked(op, v, k)][v], p)[k];
+        for (int k = 0; k < kBlock; k++) {
+          for (int p = 0; p < kParts<T>; p++) part(out, p)[k] = part(rows[picked(op, k)], p)[k];
         }
         return;
       case kAdd:
-        EACH_VECTOR out[v] = rows[op.a][v] + rows[op.b][v];
+        out = rows[op.a] + rows[op.b];
         return;
       case kMultiplyAdd:
-        EACH_VECTOR out[v] = rows[op.a][v] * rows[op.b][v] + rows[op.c][v];
+        out = rows[op.a] * rows[op.b] + rows[op.c];
         return;
       case kAverage:
-        EACH_VECTOR out[v] = rows[op.a][v] + rows[op.c][v] * (rows[op.b][v] - rows[op.a][v]);
+        out = rows[op.a] + rows[op.c] * (rows[op.b] - rows[op.a]);
         return;
       case kEmaxNormal:
-        return choose<Normal, kEmaxNormal>(op, out);
+        out = choose<Normal, kEmaxNormal>(op);
+        return;
       case kEmaxLogit:
-        return choose<Logistic, kEmaxNormal>(op, out);
+        out = choose<Logistic, kEmaxNormal>(op);
+        return;
       case kShareNormal:
-        return choose<Normal, kShareNormal>(op, out);
+        out = choose<Normal, kShareNormal>(op);
+        return;
       case kShareLogit:
-        return choose<Logistic, kShareNormal>(op, out);
+        out = choose<Logistic, kShareNormal>(op);
+        return;
       case kLogShareNormal:
-        return choose<Normal, kLogShareNormal>(op, out);
+        out = choose<Normal, kLogShareNormal>(op);
+        return;
       case kLogShareLogit:
-        return choose<Logistic, kLogShareNormal>(op, out);
+        out = choose<Logistic, kLogShareNormal>(op);
+        return;
       default:  // kLog, of a + b
-        EACH_VECTOR {
-          T x = rows[op.a][v] + rows[op.b][v];
-          Vector inverse = 1. / part(x, 0),
-                 f[] = {logarithm(part(x, 0)), inverse, -inverse * inverse};
-          out[v] = compose(f, x);
-          if (kAdjoint) (*slopes)[v] = compose(f + 1, x);
-        }
-        slopes += kAdjoint;
+        T x = rows[op.a] + rows[op.b];
+        Vector inverse = 1. / part(x, 0),
+               f[] = {logarithm(part(x, 0)), inverse, -inverse * inverse};
+        if (kAdjoint) *slopes++ = compose(f + 1, x);
+        out = compose(f, x);
     }
   }
 
-  void add(int32_t row, int v, T amount) { adjoints[row][v] = adjoints[row][v] + amount; }
+  void add(int32_t row, T amount) { adjoints[row] = adjoints[row] + amount; }
 
-  void backward(const Op& op, Row& adjoint) {
-    Row w;
-    EACH_VECTOR w[v] = adjoint[v], adjoint[v] = T{};
-    slopes -= op.kind > kAverage;
+  T take_adjoint(int32_t row) {
+    __builtin_prefetch(rows + row - kAhead), __builtin_prefetch(adjoints + row - kAhead, 1);
+    const T adjoint = adjoints[row];
+    adjoints[row] = T{};
+    return adjoint;
+  }
+
+  // Neighbours mostly share a chance or a discount factor, c. Its adjoint is summed in registers
+  // over such a run, since adding to memory each time would make every operation wait for the last.
+  template <class Step>
+  void back_over_run(const Op* ops, int32_t& row, Step step) {
+    const int32_t kind = ops[row].kind, c = ops[row].c;
+    const T shared = rows[c];
+    T total{};
+    for (; ops[row].kind == kind && ops[row].c == c; row--) {
+      total = total + step(ops[row], take_adjoint(row), shared);
+    }
+    add(c, total);
+  }
+
+  // Take the adjoint back over one operation or more, and leave `row` at the next.
+  void backward(const Op* ops, int32_t& row) {
+    if (ops[row].kind == kAverage) {
+      return back_over_run(ops, row, [&](const Op op, T w, T chance) {
+        const T second = w * chance, gap = rows[op.b] - rows[op.a];
+        add(op.a, w - second), add(op.b, second);
+        return w * gap;
+      });
+    }
+    if (ops[row].kind == kEmaxNormal || ops[row].kind == kEmaxLogit) {
+      return back_over_run(ops, row, [&](const Op op, T w, T discount) {
+        const T second = w * *--slopes, first = w - second;
+        add(op.a, first), add(op.d, first * discount);
+        add(op.b, second), add(op.e, second * discount);
+        return first * rows[op.d] + second * rows[op.e];
+      });
+    }
+    const Op op = ops[row];
+    T w = take_adjoint(row--);
     switch (op.kind) {
       case kConstant:
         return;
       case kInput:
-        EACH_VECTOR {
-          part(w[v], kParts<T> - 1) += load(call.gradient, op.a, v);
-          store(call.gradient, op.a, v, w[v]);
-        }
-        return;
+        part(w, kParts<T> - 1) = part(w, kParts<T> - 1) + load(call.gradient, op.a);
+        return store(call.gradient, op.a, w);
       case kPick:
-        EACH_VECTOR for (int k = 0; k < kWidth; k++) for (int p = 0; p < kParts<T>; p++) {
-          part(adjoints[picked(op, v, k)][v], p)[k] += part(w[v], p)[k];
+        for (int k = 0; k < kBlock; k++) {
+          for (int p = 0; p < kParts<T>; p++) part(adjoints[picked(op, k)], p)[k] += part(w, p)[k];
         }
         return;
       case kAdd:
-        EACH_VECTOR add(op.a, v, w[v]), add(op.b, v, w[v]);
-        return;
+        return add(op.a, w), add(op.b, w);
       case kMultiplyAdd:
-        EACH_VECTOR {
-          add(op.a, v, w[v] * rows[op.b][v]), add(op.b, v, w[v] * rows[op.a][v]);
-          add(op.c, v, w[v]);
-        }
-        return;
-      case kAverage:
-        EACH_VECTOR {
-          T second = w[v] * rows[op.c][v];
-          add(op.c, v, w[v] * (rows[op.b][v] - rows[op.a][v]));
-          add(op.a, v, w[v] - second), add(op.b, v, second);
-        }
-        return;
-      case kEmaxNormal:
-      case kEmaxLogit:
-        EACH_VECTOR {
-          const T second = w[v] * (*slopes)[v], first = w[v] - second, discount = rows[op.c][v];
-          add(op.c, v, first * rows[op.d][v] + second * rows[op.e][v]);
-          add(op.a, v, first), add(op.d, v, first * discount);
-          add(op.b, v, second), add(op.e, v, second * discount);
-        }
-        return;
+        return add(op.a, w * rows[op.b]), add(op.b, w * rows[op.a]), add(op.c, w);
       default:
-        EACH_VECTOR {
-          const T second = w[v] * (*slopes)[v];
-          add(op.a, v, op.kind == kLog ? second : T{} - second), add(op.b, v, second);
-        }
+        const T second = w * *--slopes;
+        add(op.a, op.kind == kLog ? second : T{} - second), add(op.b, second);
     }
   }
 };
 
 template <class T, bool kAdjoint>
-__attribute__((flatten)) void sweep(const Call& call, const Workspace& space, int64_t lane) {
-  using Row = typename Block<T, kAdjoint>::Row;
-  Block<T, kAdjoint> block{call, lane, static_cast<Row*>(space.values),
-                           static_cast<Row*>(space.slopes), static_cast<Row*>(space.adjoints)};
-  const int64_t count = list_needed(call, space, lane);
-  const int32_t* needed = space.needed;
-  const Op* ops = call.ops;
-  for (int64_t k = count - 1; k >= 0; k--) {
-    const int32_t soon = needed[k > kAhead ? k - kAhead : 0];
-    __builtin_prefetch(ops + soon), __builtin_prefetch(block.rows + soon, 1);
-    block.forward(ops[needed[k]], block.rows[needed[k]]);
-  }
-  for (int64_t k = 0; k < call.output_count; k++) {
-    EACH_VECTOR {
-      block.store(call.results, k, v, block.rows[call.outputs[k]][v]);
-      if (kAdjoint) block.add(call.outputs[k], v, block.constant(block.load(call.seeds, k, v)));
+__attribute__((flatten)) void sweep(const Call& call, const Workspace& space, int64_t first,
+                                    int64_t end) {
+  const int32_t count = list_needed(call, space, first, end);
+  const Op* ops = space.needed;
+  for (int64_t lane = first; lane < end; lane += kBlock) {
+    Block<T, kAdjoint> block{call,
+                             space.places,
+                             lane,
+                             static_cast<T*>(space.values),
+                             static_cast<T*>(space.slopes),
+                             static_cast<T*>(space.adjoints)};
+    for (int32_t k = 0; k < count; k++) block.forward(ops[k], block.rows[k]);
+    for (int64_t k = 0; k < call.output_count; k++) {
+      const int32_t row = space.places[call.outputs[k]];
+      block.store(call.results, k, block.rows[row]);
+      if (kAdjoint) block.add(row, block.constant(block.load(call.seeds, k)));
     }
-  }
-  if (!kAdjoint) return;
-  for (int64_t k = 0; k < call.input_count; k++) EACH_VECTOR block.store(call.gradient, k, v, T{});
-  for (int64_t k = 0; k < count; k++) {
-    // Going back, a row is first used by the operations that read it, which lie up to a period on.
-    const int32_t later = needed[k + kFarAhead < count ? k + kFarAhead : k];
-    __builtin_prefetch(ops + later), __builtin_prefetch(block.rows + later);
-    __builtin_prefetch(block.adjoints + later, 1);
-    block.backward(ops[needed[k]], block.adjoints[needed[k]]);
+    if (!kAdjoint) continue;
+    for (int64_t k = 0; k < call.input_count; k++) block.store(call.gradient, k, T{});
+    for (int32_t row = count - 1; row >= 0;) block.backward(ops, row);
   }
 }
 
 }  // namespace
 
-void SWEEP(const Call& call, const Workspace& space, int64_t lane) {
+void SWEEP(const Call& call, const Workspace& space, int64_t first, int64_t end) {
   static Sweep* const forward[] = {sweep<Vector, false>, sweep<Dual<Vector>, false>,
                                    sweep<Dual<Dual<Vector>>, false>};
   static Sweep* const adjoint[] = {sweep<Vector, true>, sweep<Dual<Vector>, true>};
-  (call.seeds ? adjoint : forward)[call.order](call, space, lane);
+  (call.seeds ? adjoint : forward)[call.order](call, space, first, end);
 }

@@ -18,7 +18,7 @@ from structest.blocks.beliefs import (
     alive_and_infected,
     as_divisor,
     prior_belief,
-    update_on_test,
+    updater,
 )
 from structest.blocks.hazards import logistic_hazard
 from structest.blocks.survival import by_age_group, survival_after_infection
@@ -94,11 +94,10 @@ class Lives:
         self, hazard: Array, survival: Array, ages: Array, results: Array, trust: ArrayLike
     ) -> Belief:
         """The belief left by the tests along the first axis of `ages` and `results`."""
-
-        def update(belief: Belief, test: tuple[Array, Array]) -> tuple[Belief, None]:
-            return update_on_test(belief, hazard, survival, *test, trust), None
-
-        return lax.scan(update, prior_belief(hazard), (ages, results))[0]
+        update, tests = updater(hazard, survival, trust), (ages, results)
+        return lax.scan(lambda old, test: (update(old, *test), None), prior_belief(hazard), tests)[
+            0
+        ]
 
     @property
     def declaration(self) -> Declaration:

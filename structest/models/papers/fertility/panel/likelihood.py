@@ -15,7 +15,7 @@ from structest.blocks.beliefs import (
     log_history_probability,
     prior_belief,
     probability_infected,
-    update_on_test,
+    updater,
 )
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
@@ -102,12 +102,13 @@ class Beans(Kernel):
 def reported_beliefs(lives: Lives, local: Local, women: Women, who: Array, ages: Array) -> Array:
     """Her belief at each of these ages, before that year's test."""
     hazard, survival = lives.hazard("perceived", local, women, who), lives.survival()
+    after_test = updater(hazard, survival, local["p_test"])
 
     def read_off(belief: Belief) -> Array:
         return jnp.take_along_axis(probability_infected(belief, survival), jnp.maximum(ages, 0), 0)
 
     def update(carry: tuple[Belief, Array], test: tuple[Array, Array]) -> tuple[Any, None]:
-        belief = update_on_test(carry[0], hazard, survival, *test, local["p_test"])
+        belief = after_test(carry[0], *test)
         return (
             belief,
             jnp.where((test[0] >= 0) & (test[0] < ages), read_off(belief), carry[1]),
