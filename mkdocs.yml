@@ -42,6 +42,7 @@ nav:
   - How-to:
       - how-to/data.md
       - how-to/histories.md
+      - how-to/real-births.md
       - how-to/specifications.md
       - how-to/estimation.md
       - how-to/moments.md

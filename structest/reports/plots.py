@@ -213,7 +213,10 @@ def effects_figure(effects: pd.DataFrame) -> Figure:
     heights = [3.2 if _is_profile(r) else 1.25 + _ROW_HEIGHT * len(r) for r in outcomes.values()]
     figure, axes = _panels(len(outcomes), max(heights))
     for axis, (name, rows) in zip(axes, outcomes.items(), strict=True):
-        (_draw_profiles if _is_profile(rows) else _draw_intervals)(axis, rows)
+        if _is_profile(rows):
+            _draw_profiles(axis, rows)
+        else:
+            _draw_intervals(axis, rows, changed[changed["outcome"] == name].get("mechanical"))
         _title(axis, name)
     return figure
 
@@ -223,7 +226,7 @@ def _is_profile(rows: pd.DataFrame) -> bool:
     return last.dtype.kind in "iuf" and last.nunique() > _MOST_BARS
 
 
-def _draw_intervals(axis: Any, rows: pd.DataFrame) -> None:
+def _draw_intervals(axis: Any, rows: pd.DataFrame, mechanical: pd.Series | None) -> None:
     places = np.arange(len(rows))
     assumed = rows["status"].str.contains(FUNCTIONAL_FORM, regex=False)
     sure = ~rows["status"].str.contains("^(?:not|.*difference not) id") & ~assumed
@@ -234,7 +237,11 @@ def _draw_intervals(axis: Any, rows: pd.DataFrame) -> None:
         label = "not measured by the data" if assumed.any() else "not identified"
         hollow = {"color": _GREY, "markerfacecolor": "white", "label": label}
         axis.plot(rows["difference"].mask(sure), places, "o", ms=4.5, **hollow)
-        axis.legend(fontsize=8.5)
+    if mechanical is not None:
+        axis.plot(mechanical, places, "D", ms=4, color=COLOURS[1], label="mechanical part")
+    if mechanical is not None or not sure.all():
+        above = {"loc": "lower right", "bbox_to_anchor": (1, 1), "frameon": False}
+        axis.legend(fontsize=8.5, borderpad=0, **above)
     labels = rows.drop(columns=list(MEASURES)).itertuples(index=False, name=None)
     _name_rows(axis, list(labels), len(rows))
     axis.xaxis.set_major_locator(MaxNLocator(5))

@@ -205,7 +205,7 @@ def test_the_nsfg_converts_from_its_specification(outside, command, tmp_path):
     assert panel["woman"].nunique() == 7_640 and panel["pregnant"].sum() >= 0.95 * 9_148
     # The released rules kept 40,787 years and 5,059 births, with the three women now dropped.
     married = panel.loc[panel["union"] > 0, "pregnant"]
-    assert (married.count(), married.sum()) == (40_787 - YEARS, 5_059 - BIRTHS)
+    assert (married.count(), married.sum()) == (40_787 - 58, 5_059 - 6)
     assert command("check", out, "--spec", spec)[0] == 0
 
 

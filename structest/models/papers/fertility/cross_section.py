@@ -79,7 +79,7 @@ class FertilityCrossSection(FertilityBase):
         spacing: For how many years after a birth, up to 4, another has a cost of its own.
         sterility: Whether she can become sterile for good, at a hazard that rises with age.
         parity_tastes: How many of her first children, up to 6, have a utility of their own, as
-            under a norm of two children.
+            under a norm of two children. Each type has its own values.
         premarital: Must be False, as it needs a panel.
         union_ends: Must be False, as it needs a panel.
         lambda2: A formula for the utility of each child. In formulas, `type` gives each type its

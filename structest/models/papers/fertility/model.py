@@ -55,7 +55,7 @@ class Fertility(FertilityBase):
         sterility: Whether she can become sterile for good, at a hazard that rises with age. She
             does not foresee it, and the data do not show it.
         parity_tastes: How many of her first children, up to 6, have a utility of their own, as
-            under a norm of two children.
+            under a norm of two children. Each type has its own values.
         premarital: Whether she chooses from `first_age`, before her first union. The panel needs
             the column `union`.
         union_ends: Whether unions end and form again. The panel needs the column `union`.

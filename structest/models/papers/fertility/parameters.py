@@ -72,9 +72,8 @@ def shared_names(model: FertilitySettings) -> list[str]:
 
 
 def _added_parameters(model: FertilitySettings, data: Dataset | None) -> Iterator[Parameter]:
-    """Those of spacing, parity, sterility and child mortality."""
+    """Those of spacing, sterility and child mortality."""
     yield from (Parameter(name, scale=1.0, unit="sigma_p") for name in model.spacing_costs)
-    yield from (Parameter(name, scale=0.3, unit="sigma_p") for name in model.child_tastes)
     if model.sterility:
         yield Parameter("sterility", -3.0, scale=1.0)
         yield Parameter("sterility_age", 0.1, lower=0.0, scale=0.1)
@@ -89,9 +88,9 @@ def _added_parameters(model: FertilitySettings, data: Dataset | None) -> Iterato
 
 
 def extension_names(model: FertilitySettings) -> dict[str, list[str]]:
-    """For each of the extension's parameters, its one name or its name for each type."""
+    """For the extension's parameters and the `child_tastes`: one name, or one for each type."""
     extension = model.extended
-    return {
+    return {n: names_by_type(n, model.types) for n in model.child_tastes} | {
         n: names_by_type(n, model.types if n in extension.varying else 1) for n in extension.names
     }
 
@@ -139,6 +138,8 @@ def fertility_parameters(model: FertilitySettings, data: Dataset | None) -> Para
             for first_step in [*by_name["income"], Parameter("sigma_y", lower=0.0, scale=0.3)]
         ]
     listed += _added_parameters(model, data)
+    tastes = (name for stem in model.child_tastes for name in extension_names(model)[stem])
+    listed += [Parameter(name, scale=0.3, unit="sigma_p") for name in tastes]
     # The rates by age stand for the constant, which is left for scenarios to move.
     listed += [replace(p, fixed=p.name == "child_hazard") for p in by_name.get("child_hazard", ())]
     for own in model.extended.start:
@@ -198,7 +199,7 @@ def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
         moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
         stages.append(Stage("beliefs", answers, moves, prior_sd=1.5))
     costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]
-    costs += [[name] for name in [*model.spacing_costs, *model.child_tastes]]
+    costs += [[name] for name in model.spacing_costs]
     costs += singly("sterility") * model.sterility
     costs += [each for each in extension_names(model).values() if each not in events]
     stages.append(Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs))

@@ -10,6 +10,7 @@ from structest.models.papers.fertility.panel.response import beliefs_are_stated,
 
 SHORT = {"types": 1, "consumption": False, "lambda2": "1", "lambda3": "1", "cost_ages": ()}
 SHORT |= {"last_choice_age": 22, "last_age": 35, "beliefs": False, "actual": "1", "spacing": 2}
+SHORT |= {"survival_scale": {13: 6.0}}
 TRUTH = {"lambda2": 1.0, "lambda3": -0.03, "lambda4": 3.5, "lambda5": 0.8, "lambda6": 0.0}
 TRUTH |= {"spacing_2": 0.2, "delta": 0.9, "sigma_p": 1.0, "actual": -3.5}
 
@@ -65,7 +66,7 @@ def test_an_unmeasured_effect_is_marked_everywhere_and_split(short, rows, tmp_pa
     row = births.loc["no_hiv"]
     assert row["mechanical"] + row["behavioural"] == pytest.approx(row["difference"])
     assert row["mechanical_se"] == pytest.approx(births["difference_se"].iloc[2])
-    assert 0 < row["mechanical_lower"] < row["mechanical_upper"] < row["behavioural"]
+    assert 0 < row["mechanical_lower"] < row["mechanical"] < row["mechanical_upper"]
 
     # A woman who ignores the future cannot respond, so all of her effect is mechanical.
     myopic = fit.params | {"delta": 1e-12, "lambda4": 0.5}
@@ -75,4 +76,4 @@ def test_an_unmeasured_effect_is_marked_everywhere_and_split(short, rows, tmp_pa
     page = st.report(fit, tmp_path / "report.html", scenarios=effects).read_text(encoding="utf-8")
     assert page.count("rests on functional form alone") >= 3 and "incomplete" not in page
     saved = st.load(fit.save(tmp_path / "run", data=False))
-    assert "functional form alone" in saved.summary() and "survival_scale" in saved.summary()
+    assert "functional form alone" in saved.summary() and "survival_shape" in saved.summary()

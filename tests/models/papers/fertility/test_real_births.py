@@ -3,13 +3,13 @@
 from dataclasses import replace
 from functools import cache
 from itertools import product
+from statistics import NormalDist
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from scipy.stats import norm
 
 import structest as st
 from structest.models.papers.fertility.panel.cells import birth_histories
@@ -49,10 +49,12 @@ ROWS = pd.DataFrame(
 ).assign(marriage_age=np.nan)
 
 
+@cache
 def survives(j, urban):
     return (1 - P[f"child_mortality_{j}"]) ** np.exp(P["child_hazard_urban"] * urban)
 
 
+@cache
 def leaves(union, age):
     t, x = age - 12, np.log((age - 12) / 10)
     first = P["marriage"] + P["marriage_log_t"] * x + P["marriage_log_t2"] * x**2
@@ -61,11 +63,9 @@ def leaves(union, age):
 
 def following(age, older, young, union, urban, pregnant):
     """Every next state, with its chance."""
-    for *fates, moves in product((0, 1), repeat=5):
-        if any(lives and not child for lives, child in zip(fates, young, strict=True)):
-            continue
+    for *fates, moves in product(*(range(child + 1) for child in young), (0, 1)):
         chance = leaves(union, age) if moves else 1 - leaves(union, age)
-        for j in np.flatnonzero(young):
+        for j in (j for j in range(4) if young[j]):
             chance *= survives(j, urban) if fates[j] else 1 - survives(j, urban)
         after = (1, 2, 1)[union] if moves else union
         yield chance, (age + 1, older + fates[3], (pregnant, *fates[:3]), after, urban)
@@ -89,7 +89,8 @@ def solved(age, older, young, union, urban):
     recent = P["lambda5"] + P["lambda6"] * (age - 12), P["spacing_2"], P["spacing_3"], 0
     cost += recent[young.index(1)] if 1 in young else 0
     z = (future(1) - cost - future(0)) / P["sigma_p"]
-    return flow + future(0) + P["sigma_p"] * (z * norm.cdf(z) + norm.pdf(z)), norm.cdf(z)
+    chance = NormalDist().cdf(z)
+    return flow + future(0) + P["sigma_p"] * (z * chance + NormalDist().pdf(z)), chance
 
 
 def onsets(first):
@@ -192,7 +193,7 @@ def test_a_fit_recovers_known_values_with_right_scores_and_curvature():
     assert "reject" not in fit.summary() and "child_mortality," not in fit.summary()
 
     # A step of one standard error along each of the Hessian's axes lowers the likelihood by a half.
-    covariance, top = fit.covariance(), model.loglik(fit.params, data).sum()
+    covariance, top = fit.covariance(), fit.loglik
     for step in 0.01 * np.linalg.cholesky(covariance).T:
         up, down = (
             model.loglik(fit.params | dict(table["estimate"] + side * step), data).sum()

@@ -61,6 +61,8 @@ def unmeasured_response(model: FertilitySettings, params: Params, cause: str) ->
         levers = bool(scenario.levers) and scenario.levers.get("respond", True)
         moved = any(fnmatchcase(n, pattern) for pattern, _ in scenario.parameters for n in beliefs)
         shifted = set(dict(scenario.covariates)) & set(model.formulas[hazard].variables)
+        if outcome == "orphans" and not scenario.levers.get("hiv", True):
+            return False  # there are none, whatever she chooses
         return outcome not in _NOT_CHOSEN and bool(levers or moved or shifted)
 
     text = (
