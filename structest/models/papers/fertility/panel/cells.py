@@ -199,4 +199,5 @@ def largest_gap(tables: dict[str, pd.DataFrame], units: Units) -> Verdict | None
     worst = gaps.abs().idxmax()
     freedom = len(units) if is_distributed() or not is_clustered(units) else design_freedom(units)
     p = min(2 * len(cells) * stdtr(freedom, -abs(gaps[worst])), 1.0)
-    return Verdict(worst, *cells.loc[worst, ["observed", "predicted"]], gaps[worst], len(cells), p)
+    observed, predicted = cells.loc[worst, ["observed", "predicted"]]
+    return Verdict(worst, observed, predicted, gaps[worst], len(cells), p)
