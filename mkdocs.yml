@@ -44,6 +44,7 @@ nav:
       - how-to/histories.md
       - how-to/specifications.md
       - how-to/estimation.md
+      - how-to/penalty.md
       - how-to/moments.md
       - how-to/inference.md
       - how-to/results.md

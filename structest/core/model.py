@@ -200,6 +200,23 @@ class HasTypes(Protocol):
         """Log of prior times likelihood; `loglik` is its logsumexp over types."""
 
 
+class TypeLabels(NamedTuple):
+    """The names that change if the types are numbered anew.
+
+    Each of `own` has a name for each type, and the first set puts the types in order. Each of
+    `odds` has a coefficient of the log odds against type 0, for each other type.
+    """
+
+    own: Sequence[Sequence[str]]
+    odds: Sequence[Sequence[str]]
+
+
+@runtime_checkable
+class HasTypeLabels(Protocol):
+    def _type_labels(self, names: Sequence[str]) -> TypeLabels:
+        """Those among the names of its parameters that belong to a type."""
+
+
 @runtime_checkable
 class HasUnitwiseParameters(Protocol):
     """`loglik` also takes a value for each unit in place of a parameter's one value.

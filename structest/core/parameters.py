@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
@@ -34,6 +34,7 @@ class Parameter:
             search, and a standard error above 100 times it counts as no information.
         spread: The standard deviation of random starts, in units of `scale`.
         unit: Another parameter, of whose start `start` and `scale` are multiples.
+        remainder_of: Other shares, if this one is 1 less their sum.
     """
 
     name: str
@@ -45,10 +46,11 @@ class Parameter:
     scale: float | None = None
     spread: float = 0.0
     unit: str | None = None
+    remainder_of: tuple[str, ...] = field(default=(), repr=False)  # checkpoints hold the repr
 
     @property
     def free(self) -> bool:
-        return not self.fixed and self.tied_to is None
+        return not self.fixed and self.tied_to is None and not self.remainder_of
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Layout:
     free: tuple[str, ...]
     fixed: tuple[str, ...]
     ties: tuple[tuple[str, str], ...]
+    remainders: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def unpack(self, free: Array, fixed: Array) -> dict[str, Array]:
         """Name the entries along the first axis of the free and the fixed vector."""
@@ -65,6 +68,12 @@ class Layout:
         for names, values in ((self.free, free), (self.fixed, fixed)):
             if names:
                 params.update(zip(names, jnp.unstack(values), strict=True))
+        return self.completed(params)
+
+    def completed(self, params: Params) -> dict[str, Any]:
+        """These values of the free and the fixed parameters, and those that follow from them."""
+        rest = {name: 1 - sum(params[each] for each in others) for name, others in self.remainders}
+        params = {**params, **rest}
         return params | {name: params[leader] for name, leader in self.ties}
 
 
@@ -141,6 +150,34 @@ class Parameters(Mapping[str, Parameter]):
             )
         return Parameters(changed.values())._with_ties_resolved()._checked()
 
+    def with_shares(self, shares: Sequence[str] | Sequence[Sequence[str]] | None) -> "Parameters":
+        """Make a set of parameters, or each of several, lie between 0 and 1 and sum to 1.
+
+        A set's last free member becomes the remainder. Starts are scaled to sum to 1.
+        """
+        shares = [shares] if isinstance(shares, str) else list(shares or ())
+        sets: Any = [shares] if shares and all(isinstance(s, str) for s in shares) else shares
+        changed, taken = dict(self), {name for tie in self.layout.ties for name in tie}
+        for names in map(self.match, sets):
+            free = [name for name in names if self[name].free]
+            left = 1 - sum(self[name].start for name in names if name not in free)
+            if taken & set(names) or len(free) < 2 or not 0 < left <= 1:
+                raise SpecificationError(
+                    f"{', '.join(names)} cannot be shares. Two or more must be free, none may be "
+                    "tied or in another set, and the fixed ones must sum to less than 1."
+                )
+            taken |= set(names)
+            starts = np.array([self[name].start for name in free])
+            starts = starts if starts.min() > 0 else np.ones(len(free))
+            for name, start in zip(free, (left * starts / starts.sum()).tolist(), strict=True):
+                old = self[name]
+                others = tuple(each for each in names if each != name and name == free[-1])
+                limits: Any = {"lower": max(old.lower, 0.0), "upper": min(old.upper, left)}
+                changed[name] = replace(
+                    old, start=start, remainder_of=others, scale=old.scale or 0.3, **limits
+                )
+        return Parameters(changed.values())._checked()
+
     def _with_ties_resolved(self) -> "Parameters":
         resolved = dict(self)
         for name, follower in self.items():
@@ -181,6 +218,7 @@ class Parameters(Mapping[str, Parameter]):
             free=tuple(name for name, p in self.items() if p.free),
             fixed=tuple(name for name, p in self.items() if p.fixed),
             ties=tuple((name, p.tied_to) for name, p in self.items() if p.tied_to),
+            remainders=tuple((n, p.remainder_of) for n, p in self.items() if p.remainder_of),
         )
 
     def vector(self, attribute: str) -> np.ndarray:
@@ -194,10 +232,14 @@ class Parameters(Mapping[str, Parameter]):
     def named(self, free: np.ndarray) -> dict[str, float]:
         """Every parameter's value, given the free ones."""
         moved = dict(zip(self.layout.free, np.asarray(free).tolist(), strict=True))
-        return {
-            name: moved.get(p.tied_to or name, self[p.tied_to or name].start)
-            for name, p in self.items()
-        }
+        return self.layout.completed({name: p.start for name, p in self.items()} | moved)
+
+    def slopes(self) -> dict[str, np.ndarray]:
+        """Each parameter's derivative in the free ones."""
+        layout = self.layout
+        own = {name: 1.0 * (np.array(layout.free) == name) for name in self}
+        origin = layout.completed({name: 0 * slope for name, slope in own.items()})
+        return {name: value - origin[name] for name, value in layout.completed(own).items()}
 
 
 def as_arrays(params: Params) -> dict[str, Any]:

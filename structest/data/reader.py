@@ -18,7 +18,7 @@ from structest.data.recoding import tidy
 from structest.data.record import KEY, read_record, recorded_flow
 from structest.data.table import Table
 from structest.data.text import map_distinct, spell
-from structest.runtime.xla import check_arithmetic, explains_memory
+from structest.runtime.xla import check_arithmetic, entry_point
 
 Source: TypeAlias = PathLike | pd.DataFrame | Table
 _DESIGN = ("weights", "cluster", "strata")
@@ -95,7 +95,7 @@ def _to_beans(table: Table, scale: float | tuple[float, float]) -> None:
 class TableModel(Model):
     """A model whose data are one table."""
 
-    @explains_memory
+    @entry_point
     def read(self, source: Source, **options: Any) -> Dataset:
         """Check a table, and turn it into arrays.
 

@@ -13,7 +13,7 @@ from structest.core.dataset import Units
 from structest.core.errors import EstimationError
 from structest.core.files import PathLike
 from structest.core.parameters import Params
-from structest.inference.refitting import refit, refuse_two_step
+from structest.inference.refitting import refit, require_plain_fit
 from structest.results.counterfactual import percentile_intervals
 from structest.results.covariance import check_clusters, is_clustered, unit_weights
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
@@ -23,7 +23,7 @@ from structest.results.summary import text_table
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.progress import Progress
 from structest.runtime.replicates import replicate_random, run_replicates
-from structest.runtime.xla import explains_memory
+from structest.runtime.xla import entry_point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +74,7 @@ class Bootstrap:
         return f"Bootstrap: {counts}\n\n{text_table(self.to_frame())}"
 
 
-@explains_memory
+@entry_point
 def bootstrap(
     fit: Fit,
     replicates: int = 200,
@@ -106,7 +106,7 @@ def bootstrap(
             percentile intervals.
     """
     fit.require_result()
-    refuse_two_step(fit)
+    require_plain_fit(fit)
     model, data = fit.require_model()
     data = data.with_design(None, cluster, strata)
     check_clusters(data.units)

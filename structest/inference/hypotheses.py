@@ -10,11 +10,12 @@ from scipy.special import chdtrc, fdtrc
 
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.parameters import Names, Params
-from structest.inference.refitting import refuse_two_step
+from structest.inference.refitting import require_plain_fit
 from structest.inference.types import BETWEEN_TYPES, removes_a_type, type_count
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
 from structest.results.estimates import intervals
 from structest.results.fit import Fit
+from structest.results.prior import FROM_PRIOR
 
 _RANK_TOLERANCE = 1e-6
 
@@ -124,6 +125,8 @@ def wald_test(
     else:
         (labels, values, slopes), shifts = _linear_restrictions(fit, hypothesis), None
     se, status = delta_errors(fit, values, slopes, kind, shifts)
+    title = "Wald test" + f", which {FROM_PRIOR}" * (FROM_PRIOR in status)
+    status = np.where(status == FROM_PRIOR, "", status)
     status = np.where(se == 0, "involves no free parameter", status)
     if faults := [f'"{name}": {why}' for name, why in zip(labels, status, strict=True) if why]:
         raise EstimationError(f"Some restrictions cannot be tested. {'; '.join(faults[:10])}.")
@@ -144,18 +147,14 @@ def wald_test(
     weighted = np.linalg.solve(variance, values)
     if removes_a_type(fit, fit.free_vector - fit.free_covariance(kind) @ slopes.T @ weighted):
         raise SpecificationError(f"The hypothesis leaves fewer types. {BETWEEN_TYPES}")
-    test = "Wald test", float(values @ weighted), len(values)
+    test = title, float(values @ weighted), len(values)
     return ChiSquared(*test) if np.isinf(freedom) else AdjustedWald(*test, freedom)
 
 
 def _linear_restrictions(
     fit: Fit, hypothesis: Names | Mapping[str, float | str]
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
-    parameters, free = fit.parameters, np.array(fit.parameters.layout.free)
-
-    def slope(name: str) -> np.ndarray:
-        return 1.0 * (free == (parameters[name].tied_to or name))
-
+    parameters, slope = fit.parameters, fit.parameters.slopes()
     given = hypothesis if isinstance(hypothesis, Mapping) else {}
     targets = {name: to for pattern, to in given.items() for name in parameters.match(pattern)}
     targets = targets or dict.fromkeys(parameters.match(hypothesis), 0.0)
@@ -165,9 +164,9 @@ def _linear_restrictions(
             check_choice("parameter", target, parameters)
             if name != target:
                 gap = fit.params[name] - fit.params[target]
-                rows.append((f"{name} = {target}", gap, slope(name) - slope(target)))
+                rows.append((f"{name} = {target}", gap, slope[name] - slope[target]))
         else:
-            rows.append((f"{name} = {target:g}", fit.params[name] - target, slope(name)))
+            rows.append((f"{name} = {target:g}", fit.params[name] - target, slope[name]))
     if not rows:
         raise SpecificationError("The hypothesis restricts nothing.")
     labels, values, slopes = zip(*rows, strict=True)
@@ -188,7 +187,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
         raise SpecificationError("A likelihood-ratio test needs two fits by st.mle.")
     small, large = sorted([restricted, full], key=_parameter_count)
     for fit in (small, large):
-        refuse_two_step(fit)
+        require_plain_fit(fit)
         if "cluster" in fit.covariances or fit.sample.weight_type == "sampling":
             raise SpecificationError(
                 "With sampling weights or clusters, the likelihood ratio is not chi-squared. "

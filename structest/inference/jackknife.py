@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from structest.core.errors import EstimationError, SpecificationError
-from structest.inference.refitting import refit, refuse_two_step
+from structest.inference.refitting import refit, require_plain_fit
 from structest.results.covariance import unit_weights
 from structest.results.design import pooled_strata, sampling_units
 from structest.results.fit import Fit
@@ -15,10 +15,10 @@ from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.devices import is_distributed
 from structest.runtime.progress import Progress
 from structest.runtime.replicates import run_replicates
-from structest.runtime.xla import explains_memory
+from structest.runtime.xla import entry_point
 
 
-@explains_memory
+@entry_point
 def jackknife(fit: Fit, *, executor: Executor | None = None, progress: bool | None = None) -> Fit:
     """Estimate again without each cluster in turn, for errors that hold up with few clusters.
 
@@ -31,7 +31,7 @@ def jackknife(fit: Fit, *, executor: Executor | None = None, progress: bool | No
         The fit with the jackknife's covariance, for tables, tests and counterfactuals.
     """
     found, units = fit.require_result(), fit.require_model()[1].units
-    refuse_two_step(fit)
+    require_plain_fit(fit)
     faults = {
         "The jackknife needs a fit with `cluster`. Try st.bootstrap.": units.clusters is None,
         "The jackknife needs all the rows in one process.": is_distributed(),

@@ -26,7 +26,7 @@ from structest.results.summary import text_table
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.progress import Progress
 from structest.runtime.replicates import replicate_random, run_replicates
-from structest.runtime.xla import explains_memory
+from structest.runtime.xla import entry_point
 
 _COLUMNS = ["truth", "estimate", "se", "lower", "upper"]
 
@@ -61,7 +61,7 @@ class MonteCarlo:
         return f"Monte Carlo: {counts}\n\n{text_table(self.summary())}"
 
 
-@explains_memory
+@entry_point
 def monte_carlo(
     model: Model,
     truth: Params | Fit,

@@ -9,14 +9,14 @@ import pandas as pd
 
 from structest.core.errors import ConvergenceWarning, SpecificationError, check_choice
 from structest.estimators.mle.likelihood import Likelihood
-from structest.inference.refitting import refuse_two_step
+from structest.inference.refitting import require_plain_fit
 from structest.optimize.objective import Objective
 from structest.optimize.trust_region import newton
 from structest.results.covariance import default_covariance, unit_weights
 from structest.results.estimates import critical_value
 from structest.results.fit import Fit
 from structest.results.summary import format_number, text_table
-from structest.runtime.xla import explains_memory
+from structest.runtime.xla import entry_point
 
 _MULTIPLES = (0.5, 1, 1.5, 2, 2.5, 3, 4, 6, 10, 30, 100)
 """The distances tried from the estimate, in standard errors or else in scales."""
@@ -48,7 +48,7 @@ class Profile:
         return f"{title}\n\n{text_table(self.table)}"
 
 
-@explains_memory
+@entry_point
 def profile_likelihood(
     fit: Fit, parameter: str, values: Iterable[float] = (), *, level: float = 0.95
 ) -> Profile:
@@ -66,7 +66,7 @@ def profile_likelihood(
         The interval's `lower` and `upper` limits, and the profile's `table`.
     """
     fit.require_result()
-    refuse_two_step(fit)
+    require_plain_fit(fit)
     if fit.method != "mle":
         raise SpecificationError("A profile likelihood needs a fit by st.mle. Try st.bootstrap.")
     check_choice("free parameter", parameter, fit.parameters.layout.free)

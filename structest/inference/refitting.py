@@ -18,8 +18,14 @@ from structest.results.identification import Identification
 _MOST_ITERATIONS = 500
 
 
-def refuse_two_step(fit: Fit) -> None:
-    """Such a fit is not the optimum of one objective, so it cannot be estimated again."""
+def require_plain_fit(fit: Fit) -> None:
+    """Refuse a fit to which resampling and the likelihood ratio do not apply."""
+    if fit.penalty is not None:
+        raise SpecificationError(
+            "This fit has a penalty, so its likelihood ratios are not chi-squared, and estimating "
+            "it again would leave the prior's part out of its errors. Use its standard errors, "
+            "st.wald_test or st.delta_method, or fit without the penalty."
+        )
     if "first_step" in fit.options:
         raise SpecificationError(
             "This fit joins two steps, and has no objective of its own. Use its standard errors, "

@@ -10,7 +10,7 @@ from structest.core.parameters import Parameters
 from structest.estimators.mle.likelihood import Likelihood
 from structest.estimators.moments.search import Criterion
 from structest.estimators.moments.weights import Variance, matrix_root
-from structest.inference.refitting import conditions_of, refuse_two_step
+from structest.inference.refitting import conditions_of, require_plain_fit
 from structest.inference.vuong import same_units
 from structest.results.covariance import (
     clustered_variance,
@@ -20,12 +20,12 @@ from structest.results.covariance import (
 )
 from structest.results.fit import Fit
 from structest.results.identification import Identification
-from structest.runtime.xla import explains_memory
+from structest.runtime.xla import entry_point
 
 _STEP = 1e-3  # of the first step's standard error; moments that jump take a whole one
 
 
-@explains_memory
+@entry_point
 def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
     """Add the uncertainty of a first step to the errors and policy intervals of a second.
 
@@ -42,7 +42,7 @@ def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
     """
     for fit in (first, second):
         fit.require_result()
-        refuse_two_step(fit)
+        require_plain_fit(fit)
     carried = _carried(first, second)
     rows = [first.parameters.layout.free.index(name) for name in carried.values()]
     errors = first.standard_errors()

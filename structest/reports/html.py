@@ -138,7 +138,9 @@ class Report:
 
     def _estimates(self) -> Iterator[_Block]:
         if lines := remarks(self.fit):
-            yield _Block("warning", "\n".join(["Some parameters have no standard error.", *lines]))
+            lacking = bool(self.fit.require_result().describe())
+            heading = ["Some parameters have no standard error."] * lacking
+            yield _Block("warning", "\n".join([*heading, *lines]))
         rows, numeric = estimate_cells(self.fit)
         long = len(rows) > 30
         yield _Block("table", html_table(rows, numeric), "The table of estimates" * long, long)

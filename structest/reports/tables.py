@@ -16,6 +16,7 @@ from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.parameters import Names, Parameter, Parameters
 from structest.results.counterfactual import measures_in
 from structest.results.fit import Fit
+from structest.results.prior import FROM_PRIOR
 from structest.results.summary import (
     METHODS,
     align,
@@ -33,6 +34,7 @@ _LATEX = str.maketrans(
     {sign: f"\\{sign}" for sign in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "²": "$^2$"}
+    | {"†": r"\dag{}"}
     # After the end of a row, these two would be read as its options.
     | {"[": "{[}", "]": "{]}", "*": "{*}"}
     | {
@@ -228,6 +230,8 @@ def _side_by_side(
     note = "Standard errors in parentheses."
     if stars:
         note += "".join(f" {'*' * k} p < {p}." for k, p in enumerate(_STARS, 1))
+    if any(FROM_PRIOR in fit.status.values() for fit in fits.values()):
+        note += f" † It {FROM_PRIOR}."
     lines = [list(row) for row in zip(*shown, strict=True)]
     return Table(pd.concat(numbers, axis=1), lines, [False, *[True] * len(fits)], len(foot), note)
 
@@ -236,6 +240,7 @@ def _two_cells(row: Any, digits: int, stars: bool) -> tuple[str, str]:
     if np.isnan(row.estimate):
         return "", ""
     marks = "*" * sum(row.p < p for p in _STARS) if stars else ""
+    marks += "†" * (row.status == FROM_PRIOR)
     below = row.status if np.isnan(row.se) else format_cell(row.se, digits)
     return format_cell(row.estimate, digits) + marks, f"({below or 'no error'})"
 

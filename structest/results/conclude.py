@@ -56,7 +56,7 @@ def conclude(
         method=method,
         parameters=parameters,
         params=parameters.named(point.x),
-        objective=point.value,
+        objective=point.value - findings.get("statistics", {}).get("penalty", 0.0),
         convergence=Convergence(
             search.converged, search.message, float(np.abs(slope).max()), tuple(search.history)
         ),
@@ -76,10 +76,10 @@ def conclude(
         **findings,
     )
     if not fit.converged:
-        warnings.warn(fit.failure, ConvergenceWarning, stacklevel=4)
+        warnings.warn(fit.failure, ConvergenceWarning, stacklevel=5)
     elif fit.identification and (lines := fit.identification.describe()):
-        text = "\n  ".join(["Some parameters have no standard error.", *lines])
-        warnings.warn(text, IdentificationWarning, stacklevel=4)
+        text = "\n  ".join(["Some parameters have no standard error.", *lines, *fit._advice()])
+        warnings.warn(text, IdentificationWarning, stacklevel=5)
     if text := fit._few_clusters():
-        warnings.warn(text, stacklevel=4)
+        warnings.warn(text, stacklevel=5)
     return fit

@@ -18,7 +18,8 @@ from structest.core.parameters import Names, Params
 from structest.core.scenario import Scenario
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
 from structest.results.estimates import Estimates, critical_value
-from structest.runtime.xla import explains_memory
+from structest.results.prior import FROM_PRIOR
+from structest.runtime.xla import entry_point
 
 MEASURES = (
     *("baseline", "level", "se", "lower", "upper"),
@@ -121,7 +122,7 @@ class _World:
         return pd.concat(parts, ignore_index=True)
 
 
-@explains_memory
+@entry_point
 def counterfactual(
     fit: Estimates, scenarios: ScenarioLike | Sequence[ScenarioLike] | None, request: Request
 ) -> pd.DataFrame:
@@ -221,13 +222,13 @@ def _uncertainty(
     columns = {}
     if noise is not None:
         own = columns["simulation_se"] = np.linalg.norm(noise, axis=1)
-        status = np.where((status == "") & np.isnan(own), _ONE_RUN, status)
+        status = np.where(np.isin(status, ("", FROM_PRIOR)) & np.isnan(own), _ONE_RUN, status)
         margins = np.hypot(margins, normal * own) * [[-1], [1]]
         with np.errstate(divide="ignore", invalid="ignore"):  # Satterthwaite's degrees of freedom
             pooled = (se**2 + own**2) ** 2 / (se**4 / freedom + own**4 / (noise.shape[1] - 1))
         se, freedom = np.hypot(se, own), np.where(own > 0, pooled, freedom)
     lower, upper = centre + margins * (critical_value(request.level, freedom) / normal)
-    shown = (status == "") & (request.interval is not None)
+    shown = np.isin(status, ("", FROM_PRIOR)) & (request.interval is not None)
     limits = {"se": se, "lower": lower, "upper": upper}
     return {name: np.where(shown, each, np.nan) for name, each in limits.items()} | columns, status
 

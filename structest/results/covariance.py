@@ -88,22 +88,25 @@ def default_covariance(units: Units) -> str:
 
 
 def likelihood_covariances(
-    identified: np.ndarray, scores: np.ndarray, units: Units
+    identified: np.ndarray, scores: np.ndarray, units: Units, prior: np.ndarray | None = None
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """Every kind of covariance, within the identified directions, and the count of clusters.
 
     `identified @ identified.T` is the inverse Hessian there. A kind that would have no variance in
     one of those directions (fewer units than parameters, say) is left out, not given as zero.
+    The information of a `prior` counts as the scores of further, independent data would.
     """
+    further = 0.0 if prior is None else identified.T @ prior @ identified
     scaled = scores @ identified
     (outer,) = sum_over_processes((scaled * unit_weights(units)[:, None]).T @ scaled)
     middles = {"hessian": np.eye(identified.shape[1])}
     statistics: dict[str, float] = {}
-    if np.linalg.eigvalsh(outer).min(initial=1.0) > 1e-12:
-        middles["opg"] = np.linalg.inv(outer)
-    middles["sandwich"] = robust_variance(scaled, units)
+    if np.linalg.eigvalsh(outer + further).min(initial=1.0) > 1e-12:
+        middles["opg"] = np.linalg.inv(outer + further)
+    middles["sandwich"] = robust_variance(scaled, units) + further
     if is_clustered(units):
-        middles["cluster"], statistics["clusters"] = clustered_variance(scaled, units)
+        clustered, statistics["clusters"] = clustered_variance(scaled, units)
+        middles["cluster"] = clustered + further
         statistics["design_df"] = design_freedom(units)
     return {
         kind: identified @ middle @ identified.T for kind, middle in middles.items()

@@ -17,6 +17,7 @@ from structest.core.parameters import Params
 from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
 from structest.optimize.jumps import find_jumps, within_bounds
 from structest.results.estimates import NO_VARIATION, Estimates
+from structest.results.prior import FROM_PRIOR
 from structest.runtime.xla import jit_without_data
 
 NOT_IDENTIFIED = "not identified"
@@ -45,7 +46,7 @@ class Derived:
     def _vector(self, free: Any, library: Any = jnp) -> Any:
         layout = self.fit.parameters.layout
         params = self.fit.params | dict(zip(layout.free, free, strict=True))
-        result = self.function(_Named(params | {name: params[to] for name, to in layout.ties}))
+        result = self.function(_Named(layout.completed(params)))
         parts = result.items() if isinstance(result, Mapping) else [(None, result)]
         arrays = {name: library.asarray(part, dtype=float) for name, part in parts}
         self.shapes = {name: array.shape for name, array in arrays.items()}
@@ -162,7 +163,7 @@ def delta_errors(
     kind: str | None,
     shifts: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each value's standard error, and why it has none."""
+    """Each value's standard error, and why it has none or that it rests on the prior."""
     found, known = fit.require_result(), np.isfinite(slopes).all(axis=1)
     slopes = np.where(known[:, None], slopes, 0.0)
     variance = np.sum((slopes @ fit.free_covariance(kind)) * slopes, axis=1)
@@ -178,7 +179,8 @@ def delta_errors(
         ["undefined", "no derivative", NOT_IDENTIFIED, "on a bound", NO_VARIATION],
         "",
     )
-    return np.where(status == "", np.sqrt(np.abs(variance)), np.nan), status
+    se = np.where(status == "", np.sqrt(np.abs(variance)), np.nan)
+    return se, np.where((status == "") & fit._rests_on_prior(slopes), FROM_PRIOR, status)
 
 
 def warn_if_undetermined(fit: Estimates, labels: Any) -> None:

@@ -13,6 +13,7 @@ from structest.core.errors import EstimationError, SpecificationError, check_cho
 from structest.core.model import Model
 from structest.core.parameters import Parameters
 from structest.results.identification import Identification
+from structest.results.prior import FROM_PRIOR, rests_on_prior
 
 NO_VARIATION = "no variation in the data"
 
@@ -76,8 +77,13 @@ class Estimates:
 
     @property
     def loglik(self) -> float | None:
-        """The maximised log-likelihood; None for an estimator that has none."""
+        """The log-likelihood at the estimate, without any penalty; None if there is none."""
         return -self.objective if self.method == "mle" else None
+
+    @property
+    def penalty(self) -> float | None:
+        """What the prior took from the log-likelihood at the estimate; None without a prior."""
+        return self.statistics.get("penalty")
 
     @property
     def aic(self) -> float | None:
@@ -146,6 +152,14 @@ class Estimates:
             "differ in size or in their covariates. Compare st.jackknife(fit)."
         )
 
+    def _advice(self) -> list[str]:
+        """What to try if a plain likelihood leaves parameters drifting toward infinity."""
+        found = self.require_result()
+        drifts = found.limits.size or (found.unidentified and "posterior_types" in self.tables)
+        if self.method != "mle" or self.penalty is not None or not drifts:
+            return []
+        return ['penalty="weak" keeps drifting parameters finite, and marks what rests on it.']
+
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """The free parameters' covariance; NaN for those that have no standard error.
 
@@ -160,6 +174,9 @@ class Estimates:
         lacking = np.isin(names, [*found.unidentified, *found.on_bound, *self._unvarying(kind)])
         return pd.DataFrame(np.where(lacking[:, None] | lacking, np.nan, matrix), names, names)
 
+    def _rests_on_prior(self, slopes: np.ndarray) -> np.ndarray:
+        return rests_on_prior(self.tables, self.require_result().identified, slopes)
+
     def _unvarying(self, kind: str | None = None) -> list[str]:
         """Those whose variance is rounding error, as where there is one unit or a perfect fit."""
         found = self.require_result()
@@ -168,11 +185,17 @@ class Estimates:
 
     @property
     def status(self) -> dict[str, str]:
-        """For each parameter, why it has no standard error of its own, or ""."""
-        found = self.identification
-        notes = dict.fromkeys(self._unvarying() if found and self.converged else (), NO_VARIATION)
+        """For each parameter, why it has no standard error, or that it rests on a prior, or ""."""
+        found, notes = self.identification, {}
+        if found and self.penalty is not None:
+            marked = self._rests_on_prior(np.eye(len(found.names)))
+            notes = dict.fromkeys(np.array(found.names)[marked].tolist(), FROM_PRIOR)
+        notes |= dict.fromkeys(self._unvarying() if found and self.converged else (), NO_VARIATION)
         notes |= dict.fromkeys(found.unidentified, "not identified") if found else {}
         notes |= dict.fromkeys(found.on_bound if found else (), "on a bound")
+        notes |= dict.fromkeys(
+            dict(self.parameters.layout.remainders) if found else (), "the remainder"
+        )
         usual = "" if self.converged else "not converged"
         return {
             name: "fixed" if p.fixed else f"= {p.tied_to}" if p.tied_to else notes.get(name, usual)
@@ -193,6 +216,11 @@ class Estimates:
         if self.converged:
             covariance = self.covariance(kind)
             errors = pd.Series(np.sqrt(np.diag(covariance)), covariance.index)
+            for name, _ in self.parameters.layout.remainders:
+                slope = self.parameters.slopes()[name]
+                variance = slope @ self.free_covariance(kind) @ slope
+                lacking = self.require_result().undetermined(slope) or not variance > 0
+                errors[name] = np.nan if lacking else np.sqrt(variance)
         index = pd.Index(list(self.parameters), name="parameter")
         return pd.Series(errors.reindex(leaders).to_numpy(), index, name="se")
 

@@ -80,7 +80,14 @@ def _describe(fit: Estimates) -> dict[str, Any]:
         "versions": fit.versions,
         "devices": fit.devices,
         "convergence": asdict(fit.convergence),
-        "definitions": [asdict(parameter) for parameter in fit.parameters.values()],
+        "definitions": [
+            {
+                key: value
+                for key, value in asdict(parameter).items()
+                if key != "remainder_of" or value
+            }
+            for parameter in fit.parameters.values()
+        ],
         "identification": fit.identification and _stored_identification(fit.identification),
         "covariances": fit.covariances,
     }
@@ -173,7 +180,9 @@ def _restore(kind: type[_Fit], folder: Path, content: dict[str, Any]) -> _Fit:
 
     parameters = Parameters(
         Parameter(
-            **(p | {"lower": number(p["lower"], -math.inf), "upper": number(p["upper"], math.inf)})
+            **p
+            | {"lower": number(p["lower"], -math.inf), "upper": number(p["upper"], math.inf)}
+            | {"remainder_of": tuple(p.get("remainder_of", ()))}
         )
         for p in content["definitions"]
     )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from structest.core.dataset import describe_flow
 from structest.results.estimates import Estimates
+from structest.results.prior import FROM_PRIOR, MOST_SHARE, MOST_SHIFT
 
 METHODS = {"mle": "Maximum likelihood", "gmm": "GMM", "msm": "Simulated moments"}
 _MOST_FIXED = 20
@@ -104,7 +105,8 @@ def statistic_label(name: str) -> str:
 
 def title_of(fit: Estimates) -> str:
     name = fit.specification["name"].replace("_", " ")
-    return METHODS[fit.method] + ("" if name == "model" else f": {name} model")
+    method = METHODS[fit.method] if fit.penalty is None else "Penalised maximum likelihood"
+    return method + ("" if name == "model" else f": {name} model")
 
 
 def headline(fit: Estimates, kind: str | None = None) -> dict[str, str]:
@@ -162,7 +164,23 @@ def remarks(fit: Estimates) -> list[str]:
     """What a reader must know before using the estimates."""
     if not fit.converged:
         return [f"NOT CONVERGED. {fit.failure}"]
-    return [*fit.require_result().describe(), *filter(None, [fit._few_clusters()])]
+    notes = [*fit.require_result().describe(), *fit._advice(), *_on_the_penalty(fit)]
+    return [*notes, *filter(None, [fit._few_clusters()])]
+
+
+def _on_the_penalty(fit: Estimates) -> list[str]:
+    if fit.penalty is None:
+        return []
+    marked = sum(status == FROM_PRIOR for status in fit.status.values())
+    notes = [
+        "The estimates maximise the log-likelihood less the penalty. Errors and Wald tests include "
+        "the prior's information.",
+        f"{marked} of {len(fit.free_vector)} rest on the prior: it gives over {MOST_SHARE:.0%} of "
+        f"their variance, or moves them by over {MOST_SHIFT:g} standard errors.",
+        "AIC and BIC use the log-likelihood alone, and count every free parameter.",
+    ]
+    order = fit.options.get("type_order")
+    return notes + [f"The types are numbered so that {order} rises."] * bool(order)
 
 
 def summarise(fit: Estimates, kind: str | None) -> Summary:

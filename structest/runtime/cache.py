@@ -3,31 +3,71 @@
 import os
 import time
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from threading import Lock
+from typing import Any
 
 import jax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
+
+from structest.core.errors import check_choice
 
 MOST_BYTES = 2**30
 _CHECKED = ".checked"
 _CLOCK_SKEW = 60.0  # seconds, between this machine and a file server
+_FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_LOCK = Lock()
+_suspended: list[dict[str, Any]] = []  # JAX's settings before each call that is under way
 
 
 def enable_compilation_cache() -> None:
-    """Keep compiled code in the user's cache folder, unless JAX has been given another."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            home = Path(os.getenv("XDG_CACHE_HOME") or Path.home() / ".cache") / "structest"
-            folder = prepare_folder(home)
-        except (OSError, RuntimeError) as error:
-            warnings.warn(
-                f"Compiled code is not kept: {error}. Set XDG_CACHE_HOME to a folder of your own.",
-                stacklevel=2,
-            )
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    # By default JAX skips whatever compiles in under a second, which adds up.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    """Keep all that this process compiles, in the user's cache folder unless JAX has another."""
+    if folder := jax.config.values[_FOLDER] or _own_folder():
+        # By default JAX skips whatever compiles in under a second, which adds up.
+        _update({_FOLDER: folder, _LEAST_SECONDS: 0})
+
+
+@contextmanager
+def keeping_compiled_code() -> Iterator[None]:
+    """The same for a while, since code that a user compiles may have her data as constants."""
+    with _LOCK:
+        _suspended.append({name: jax.config.values[name] for name in (_FOLDER, _LEAST_SECONDS)})
+    try:
+        if not jax.config.values[_FOLDER]:
+            enable_compilation_cache()
+        yield
+    finally:
+        with _LOCK:
+            _update(_suspended.pop())
+
+
+def _update(settings: dict[str, Any]) -> None:
+    if any(jax.config.values[name] != value for name, value in settings.items()):
+        for name, value in settings.items():
+            jax.config.update(name, value)
+        reset_cache()  # JAX reads its settings only once
+
+
+def _own_folder() -> str | None:
+    switch = os.getenv("STRUCTEST_CACHE") or "on"
+    check_choice("STRUCTEST_CACHE", switch, ("on", "off"))
+    return _checked_folder(os.getenv("XDG_CACHE_HOME")) if switch == "on" else None
+
+
+@cache
+def _checked_folder(parent: str | None) -> str | None:
+    try:
+        return str(prepare_folder(Path(parent or Path.home() / ".cache") / "structest"))
+    except (OSError, RuntimeError) as error:
+        warnings.warn(
+            f"Compiled code is not kept: {error}. Set XDG_CACHE_HOME to a folder of your own, or "
+            "STRUCTEST_CACHE to off.",
+            stacklevel=2,
+        )
+        return None
 
 
 def prepare_folder(home: Path, most_bytes: int = MOST_BYTES) -> Path:

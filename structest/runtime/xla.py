@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 
 from structest.core.errors import EstimationError, OutOfMemoryError
+from structest.runtime.cache import keeping_compiled_code
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -66,19 +67,20 @@ def _without_array_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     return (changed if found else jaxpr), list(found.values())
 
 
-def explains_memory(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Turn a failed allocation, in NumPy or in XLA, into an error that lists the remedies."""
+def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Keep what a public function compiles, and give the remedies if it runs out of memory."""
 
     @wraps(function)
-    def explained(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+    def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         try:
-            return function(*arguments, **keywords)
+            with keeping_compiled_code():
+                return function(*arguments, **keywords)
         except (MemoryError, RuntimeError, ValueError) as error:
             if OutOfMemoryError.describes(error):
                 raise OutOfMemoryError from None
             raise
 
-    return explained
+    return guarded
 
 
 def unfused(known: Array, function: Callable[..., _Result], *arguments: Any) -> _Result:

@@ -190,3 +190,31 @@ def test_multistart_finds_the_higher_peak_on_an_executor(rows):
 def test_mistakes_are_named(rows, options, message):
     with pytest.raises(st.StructestError, match=message):
         st.mle(poisson, rows, start=START, **options)
+
+
+SHARES = st.Likelihood(
+    lambda p, row: jnp.log(jnp.array([p["a"], p["b"], p["c"]])[row["kind"].astype(int)]),
+    dict.fromkeys("abc", 0.5),
+)
+
+
+def test_shares_sum_to_one_and_have_the_multinomial_errors(tmp_path):
+    fit = st.mle(SHARES, pd.DataFrame({"kind": np.repeat([0, 1, 2], [50, 30, 20])}), shares=["*"])
+    shares = np.array([0.5, 0.3, 0.2])
+    for each in (fit, st.load(fit.save(tmp_path / "fit"), model=SHARES)):
+        assert list(each.params.values()) == pytest.approx(shares)
+        assert list(each.standard_errors()) == pytest.approx(np.sqrt(shares * (1 - shares) / 100))
+        assert st.wald_test(each, {"c": 0.28}).statistic == pytest.approx(4)
+    assert st.delta_method(fit, lambda p: p["c"])["se"].item() == pytest.approx(0.04)
+    assert fit.aic == pytest.approx(4 - 2 * fit.loglik)
+
+
+def test_a_share_of_zero_is_on_its_bound_or_else_named():
+    rows = pd.DataFrame({"kind": [0, 0, 1]})
+    with pytest.warns(st.IdentificationWarning):
+        fit = st.mle(SHARES, rows, shares=["c", "b", "a"])
+    assert fit.params == pytest.approx({"a": 2 / 3, "b": 1 / 3, "c": 0})
+    with pytest.warns(st.ConvergenceWarning, match="c is on a bound, so put another"):
+        st.mle(SHARES, rows, shares=["a", "b", "c"])
+    with pytest.raises(st.SpecificationError, match="cannot be shares"):
+        st.mle(SHARES, rows, shares=["a", "b", "c"], fixed={"a": 1.0})

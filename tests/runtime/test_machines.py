@@ -124,26 +124,40 @@ def test_the_cache_is_private_bounded_and_heals(tmp_path):
     assert tmp_path.stat().st_mode & 0o077 == 0
 
 
-def test_compiled_code_holds_no_microdata(tmp_path):
+@pytest.mark.parametrize("caller", ["script", pytest.param("command", marks=pytest.mark.slow)])
+def test_compiled_code_is_kept_and_holds_no_microdata(tmp_path, caller):
     code = """
 import sys, pandas as pd, structest as st
-from structest.runtime.cache import enable_compilation_cache
-enable_compilation_cache()
+import jax
+if sys.argv[2] == "command":
+    from structest.runtime.cache import enable_compilation_cache
+    enable_compilation_cache()
 rows = pd.read_csv(sys.argv[1])
 for model in (st.Logit("hiv ~ income"), st.Hazard("income", time="time", event="hiv")):
     fit = st.mle(model, rows)
     fit.counterfactual(st.Scenario("more", covariates={"income": lambda x: x + 1}))
     fit.counterfactual("baseline", interval="bootstrap", draws=3)
     model.predict(fit)
+if sys.argv[2] == "script":
+    jax.jit(lambda x: x * rows["income"].to_numpy())(2.0)
 """
     random = np.random.default_rng(0)
     income = random.integers(1, 10**6, 300) + 0.123046875
     rows = {"hiv": random.integers(0, 2, 300), "income": income, "time": 1 + random.random(300)}
     pd.DataFrame(rows).to_csv(tmp_path / "d.csv", index=False)
-    python("-c", code, tmp_path / "d.csv", XDG_CACHE_HOME=str(tmp_path))
+    python("-c", code, tmp_path / "d.csv", caller, XDG_CACHE_HOME=str(tmp_path))
     entries = [zlib.decompress(entry.read_bytes()) for entry in tmp_path.rglob("*-cache")]
     assert len(entries) > 4
     assert not any(value.tobytes() in entry for value in income for entry in entries)
+
+
+def test_the_cache_can_be_turned_off(tmp_path):
+    code = """
+import pandas as pd, structest as st
+print(st.mle(st.Poisson("y ~ 1"), pd.DataFrame({"y": [1, 2, 3]})).converged)
+"""
+    python("-c", code, XDG_CACHE_HOME=str(tmp_path), STRUCTEST_CACHE="off")
+    assert not list(tmp_path.iterdir())
 
 
 COMPILING = """

@@ -27,8 +27,10 @@ def run_demo(out: Path | None, women: int, seed: int, overwrite: bool) -> None:
         out / SURVEY_FILE, model.simulate(example.TRUTH, women, seed=seed).to_csv(index=False)
     )
 
-    print("Estimating by maximum likelihood, from default starts ...", flush=True)
-    spec = Specification(parameters=ParameterChoices(fixed=example.FIXED))
+    print("Estimating by penalised maximum likelihood, from default starts ...", flush=True)
+    spec = Specification(
+        parameters=ParameterChoices(fixed=example.FIXED), estimator={"penalty": "weak"}
+    )
     fit = estimate(spec, model, model.read(out / SURVEY_FILE), out)
     fit.require_result()
 
@@ -41,10 +43,12 @@ def run_demo(out: Path | None, women: int, seed: int, overwrite: bool) -> None:
 
     table = fit.to_frame().assign(true=pd.Series(example.TRUTH))
     covered = table["true"].between(table["lower"], table["upper"])
-    table["95% interval"] = table["status"].where(
-        table["se"].isna(), covered.map({True: "covers", False: "misses"})
-    )
+    table["95% interval"] = covered.map({True: "covers", False: "misses"}).where(table["se"] > 0)
     print(
         f"\nEstimates beside the true values (simulated data; log-likelihood {fit.loglik:,.2f})\n"
     )
-    print(text_table(table[["true", "estimate", "se", "95% interval"]]))
+    print(
+        text_table(
+            table[["true", "estimate", "se", "95% interval", "status"]].fillna({"95% interval": ""})
+        )
+    )

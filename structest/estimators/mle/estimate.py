@@ -1,8 +1,8 @@
 """Maximum likelihood."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,13 @@ from structest.core.model import HasTypes, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.mle.likelihood import Likelihood, require_likelihood
+from structest.estimators.mle.penalty import (
+    PenaltyLike,
+    TypeOrder,
+    build_prior,
+    chosen_priors,
+    type_order,
+)
 from structest.estimators.mle.stages import em_steps, staged_start
 from structest.estimators.starts import (
     agreed_between_processes,
@@ -36,11 +43,12 @@ from structest.results.covariance import (
 )
 from structest.results.fit import Fit
 from structest.results.flatness import parameter_count, with_limits
+from structest.results.prior import prior_tables
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.devices import describe_devices, sum_over_processes
 from structest.runtime.progress import Progress
 from structest.runtime.tasks import check_executor
-from structest.runtime.xla import explains_memory
+from structest.runtime.xla import entry_point
 
 _COVARIANCES = ("hessian", "opg", "sandwich", "cluster")
 
@@ -55,7 +63,7 @@ class _Plan:
     seed: int
 
 
-@explains_memory
+@entry_point
 def mle(
     model: Model | Callable[..., Any],
     data: Any,
@@ -65,6 +73,8 @@ def mle(
     free: Names | None = None,
     bounds: Bounds | None = None,
     tied: Mapping[str, str] | None = None,
+    shares: Sequence[str] | Sequence[Sequence[str]] | None = None,
+    penalty: PenaltyLike | None = None,
     weights: Any = None,
     weight_type: WeightType | None = None,
     cluster: Any = None,
@@ -91,6 +101,10 @@ def mle(
         free: Parameters to estimate although the model fixes them.
         bounds: A pair (lower, upper) for some parameters. None keeps that end as it is.
         tied: For some parameters, the name of another that they must equal.
+        shares: Parameters that lie between 0 and 1 and sum to 1, or a list of such sets. The last
+            of a set is what the others leave, so put one there that is not near 0.
+        penalty: "weak" for a weak prior on every free parameter. Or priors by name, each "weak",
+            (mean, standard deviation), or (centre, width, degrees of freedom) for Student's t.
         weights: A column of weights, or one weight for each unit.
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
@@ -122,11 +136,11 @@ def mle(
     model, data = model_and_data(model, data, given, "likelihood")
     require_likelihood(model)
     data = data.with_design(weights, cluster, strata, weight_type)
-    parameters = agreed_between_processes(
-        model.parameters(data).constrain(
-            start=given, fixed=fixed, free=free, bounds=bounds, tied=tied
-        )
+    constrain = partial(
+        model.parameters(data).constrain, fixed=fixed, free=free, bounds=bounds, tied=tied
     )
+    parameters = agreed_between_processes(constrain(start=given).with_shares(shares))
+    priors = chosen_priors(penalty, parameters)
     plan = _Plan(optimizer, max_iterations, tolerance, starts, em_steps, seed)
     likelihood = Likelihood(model, parameters, data, unit_weights(data.units))
     kind = covariance or default_covariance(data.units)
@@ -138,12 +152,26 @@ def mle(
         starts,
         em_steps,
         seed,
+        *[priors] * bool(priors),
     ]
     saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
     reporter.say(f"{len(parameters.layout.free)} free parameters, on {describe_devices()}")
     _check_start(likelihood)
-    search, tables = _search(likelihood, parameters.match(given), plan, executor, saved, reporter)
-    return _result(likelihood, search, kind, tables, plan)
+    types, options = type_order(likelihood, priors), asdict(plan)
+    if priors:
+        prior, table = build_prior(
+            likelihood, agreed_between_processes(constrain().with_shares(shares)), priors, types
+        )
+        likelihood = replace(likelihood, prior=prior)
+    search, tables = _search(
+        likelihood, parameters.match(given), plan, types, executor, saved, reporter
+    )
+    if priors:
+        tables |= prior_tables(table, prior.at(search.point.x))
+        options["penalty"] = penalty if isinstance(penalty, str) else priors
+    if types and np.all(np.diff(search.point.x[types.own[0]]) >= 0):
+        options["type_order"] = parameters.layout.free[types.own[0, 0]].removesuffix("_type0")
+    return _result(likelihood, search, kind, tables, options)
 
 
 def _check_request(
@@ -202,6 +230,7 @@ def _search(
     likelihood: Likelihood,
     given: list[str],
     plan: _Plan,
+    types: TypeOrder | None,
     executor: Executor | None,
     saved: Checkpoint,
     reporter: Progress,
@@ -212,51 +241,67 @@ def _search(
     x, tables, history = np.array(saved.get("staged")), {}, []
     if plan.starts > 1:
         points = random_starts(likelihood.parameters, x, plan.starts, plan.seed)
-        search_from = partial(_search_from, likelihood, plan)
-        x, tables["starts"] = multistart(search_from, points, executor, saved, reporter)
+        one_start = partial(_search_from, likelihood, plan)
+        x, tables["starts"] = multistart(one_start, points, executor, saved, reporter)
     if (resumed := saved.get("search")) is not None:
         x, history = np.array(resumed["x"]), resumed["history"]
         reporter.say(f"resuming after iteration {len(history)}")
     elif plan.starts == 1:
         x = em_steps(likelihood, x, plan.em_steps)
-    earlier = list(history)
+    label = "log-likelihood" if likelihood.prior is None else "penalised log-likelihood"
 
     def record(point: Point) -> None:
         history.append(point.value)
         saved.set("search", {"x": point.x.tolist(), "history": history})
-        advance(f"log-likelihood {-point.value:,.4f}")
+        advance(f"{label} {-point.value:,.4f}")
 
     search_with = newton if plan.starts > 1 else partial(minimize, optimizer=plan.optimizer)
     with reporter.bar("iterations", done=len(history)) as advance:
-        search = search_with(
-            likelihood.objective(),
-            x,
-            max_iterations=plan.max_iterations,
-            tolerance=plan.tolerance,
-            callback=record,
-        )
+        objective, earlier, budget = likelihood.objective(), list(history), plan.max_iterations
+        settings: dict[str, Any] = {"tolerance": plan.tolerance, "callback": record}
+        if types:  # numbering the types anew changes neither the likelihood nor the weak prior
+            loose = settings | {"tolerance": max(plan.tolerance, RANKING_TOLERANCE), "exact": False}
+            rough = search_with(objective, x, max_iterations=budget, **loose)
+            rough_steps = len(rough.history) - 1
+            x, earlier = types.ascending(rough.point.x), [*earlier[:-1], *rough.history]
+            search_with, budget = newton, budget - rough_steps
+        search = search_with(objective, x, max_iterations=budget, **settings)
     search.history[:0] = earlier[:-1]
+    if not search.converged and (
+        names := likelihood.remainders_beyond_bounds(search.point.x, 1e-6)
+    ):
+        search.message = f"{names[0]} is on a bound, so put another of the `shares` last"
     reporter.say(f"{search.message}: {-search.point.value:,.4f}")
     return search, tables
 
 
 def _result(
-    likelihood: Likelihood, search: Search, kind: str, tables: dict[str, pd.DataFrame], plan: _Plan
+    likelihood: Likelihood,
+    search: Search,
+    kind: str,
+    tables: dict[str, pd.DataFrame],
+    options: dict[str, Any],
 ) -> Fit:
     model, units, x = likelihood.model, likelihood.data.units, search.point.x
     objective, identification = likelihood.objective(), None
     covariances: dict[str, np.ndarray] = {}
-    statistics: dict[str, float] = {}
+    penalty = None if likelihood.prior is None else likelihood.prior.at(x)
+    statistics: dict[str, float] = {} if penalty is None else {"penalty": penalty.value}
     if search.converged:
         identification = identify_at(search, objective, likelihood.parameters)
         # A mixture drifts in many directions at once, and each limit costs a run of every scenario.
         if not isinstance(model, HasTypes):
             identification = with_limits(identification, objective, search.point)
         scores = likelihood.values_and_scores(x)[1]
-        covariances, statistics = likelihood_covariances(identification.identified, scores, units)
+        information = None if penalty is None else penalty.information
+        covariances, design = likelihood_covariances(
+            identification.identified, scores, units, information
+        )
+        deviance = 2 * (search.point.value - statistics.get("penalty", 0.0))
+        statistics |= design
         count = parameter_count(identification, objective, x, likelihood.parameters.vector("start"))
-        statistics["aic"] = 2 * search.point.value + 2 * count
-        statistics["bic"] = 2 * search.point.value + np.log(objective.units) * count
+        statistics["aic"] = deviance + 2 * count
+        statistics["bic"] = deviance + np.log(objective.units) * count
         if isinstance(model, HasTypes):
             posterior = pd.DataFrame(
                 likelihood.type_posterior(x), pd.Index(units.ids, name=units.noun)
@@ -274,5 +319,5 @@ def _result(
         covariance_kind=kind,
         statistics=statistics,
         tables=tables,
-        options=asdict(plan),
+        options=options,
     )

@@ -18,9 +18,10 @@ from structest.core.errors import SpecificationError
 from structest.core.model import Batch, HasBatches, HasLikelihood, HasTypes, HasUnitwiseParameters
 from structest.core.parameters import Layout, Parameters, Params, require_values
 from structest.optimize.objective import Objective, Point
+from structest.optimize.prior import Prior
 from structest.runtime.cores import map_on_devices
 from structest.runtime.devices import memory_budget, sum_over_processes
-from structest.runtime.xla import explains_memory
+from structest.runtime.xla import entry_point
 
 
 def _terms(model: Any, params: Params, data: Dataset, posterior: Array | None) -> tuple[Array, Any]:
@@ -107,13 +108,17 @@ def _in_unit_order(results: list[Any], batches: Sequence[Batch]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """The weighted log-likelihood of one data set. With `posterior`, EM's expected version."""
+    """The weighted log-likelihood of one data set. With `posterior`, EM's expected version.
+
+    A `prior` enters the `objective` alone.
+    """
 
     model: Any
     parameters: Parameters
     data: Dataset
     weights: np.ndarray
     posterior: np.ndarray | None = None
+    prior: Prior | None = None
 
     @cached_property
     def _batches(self) -> Sequence[Batch]:
@@ -133,12 +138,22 @@ class Likelihood:
         return np.where(used, values, 0.0), np.where(used[:, None], scores, 0.0)
 
     def point(self, x: np.ndarray) -> Point:
+        if self.remainders_beyond_bounds(x):
+            return Point(x, np.inf, np.zeros(len(x)), np.eye(len(x)))
         values, scores = self.values_and_scores(x)
         with np.errstate(invalid="ignore", over="ignore"):
             weighted = scores * self.weights[:, None]
             sums = np.sum(self.weights * values), weighted.sum(axis=0), weighted.T @ scores
         value, gradient, outer = sum_over_processes(*sums)
         return Point(x, -float(value), -gradient, outer)
+
+    def remainders_beyond_bounds(self, x: np.ndarray, margin: float = 0.0) -> list[str]:
+        """A search keeps the free parameters within bounds, but not a share that they leave."""
+        listed = [p for p in self.parameters.values() if p.remainder_of]
+        values = self.parameters.named(x) if listed else {}
+        return [
+            p.name for p in listed if not p.lower + margin <= values[p.name] <= p.upper - margin
+        ]
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         """Of the negative log-likelihood."""
@@ -156,7 +171,8 @@ class Likelihood:
         lower, upper, scale = map(self.parameters.vector, ("lower", "upper", "scale"))
         (units,) = sum_over_processes(self.weights.sum())
         hessian = self.hessian if self.posterior is None else None
-        return Objective(self.point, hessian, lower, upper, scale, float(units))
+        plain = Objective(self.point, hessian, lower, upper, scale, float(units))
+        return plain if self.prior is None else self.prior.added_to(plain)
 
 
 def require_likelihood(model: Any) -> None:
@@ -164,7 +180,7 @@ def require_likelihood(model: Any) -> None:
         raise SpecificationError(f"{type(model).__name__} has no likelihood. Try st.gmm or st.msm.")
 
 
-@explains_memory
+@entry_point
 def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units free"]:
     """Each unit's derivative of its log-likelihood in each free parameter.
 

@@ -16,11 +16,14 @@ def staged_start(
     """Run the model's stages on the free parameters that the user gave no start for."""
     free = np.array(likelihood.parameters.layout.free)
     open_to_move = ~np.isin(free, list(given))
+    has_full_prior = likelihood.prior is not None and likelihood.prior.contrasts.any(axis=0).all()
     for stage in likelihood.model.stages(likelihood.data):
         moves = [np.isin(free, move) & open_to_move for move in stage.moves]
         matrix = np.array([move for move in moves if move.any()], dtype=float).T
         if not matrix.size:
             continue
+        if stage.prior_sd and has_full_prior and matrix.shape[1] == len(free):
+            continue  # the search itself is this stage
         whole = replace(likelihood, data=stage.data).objective()
         objective, origin = whole.along(x, matrix), np.zeros(matrix.shape[1])
         if stage.prior_sd:

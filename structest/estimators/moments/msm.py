@@ -17,10 +17,10 @@ from structest.estimators.starts import agreed_between_processes, read_start
 from structest.optimize.differences import DEFAULT_STEP
 from structest.optimize.trust_region import TOLERANCE
 from structest.results.fit import Fit
-from structest.runtime.xla import explains_memory
+from structest.runtime.xla import entry_point
 
 
-@explains_memory
+@entry_point
 def msm(
     model: Model | Callable[..., Any],
     data: Any,

@@ -9,6 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from structest.blocks.mixtures import log_type_prior
+from structest.core.model import TypeLabels
 from structest.core.parameters import Params, require_values
 from structest.data.formula import CONSTANT
 
@@ -20,6 +21,17 @@ def type_names(stem: str, types: int) -> list[str]:
 def prior_names(column: str, types: int) -> list[str]:
     """The coefficients of one column in the logit over types, whose base is type 0."""
     return type_names("prior" if column == CONSTANT else f"prior_{column}", types)[1:]
+
+
+def type_labels(names: Sequence[str], types: int, first: str = "") -> TypeLabels:
+    """The sets of names by type, with the stem `first` in front if it has one."""
+    stems = [name.removesuffix("_type1") for name in names if name.endswith("_type1")]
+    sets = [type_names(stem, types) for stem in sorted(stems, key=lambda stem: stem != first)]
+    sets = [each for each in sets if set(each[1:]) <= set(names)]
+    return TypeLabels(
+        [each for each in sets if each[0] in names],
+        [each[1:] for each in sets if each[0] not in names],
+    )
 
 
 def log_prior(

@@ -17,7 +17,7 @@ from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset, FlowStep, Units
 from structest.core.errors import DataError, SpecificationError
 from structest.core.limits import TypeCount
-from structest.core.model import HasLikelihood, HasSimulator, ScenarioLike, Stage
+from structest.core.model import HasLikelihood, HasSimulator, ScenarioLike, Stage, TypeLabels
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.core.scenario import Scenario
 from structest.data.formula import CONSTANT, column_scales, parse_formula
@@ -25,7 +25,7 @@ from structest.data.reader import TableModel
 from structest.data.table import Table
 from structest.estimators.user_model import UnitModel
 from structest.models.catalog import MODELS, build_model
-from structest.models.common.types import log_prior, prior_names, type_names
+from structest.models.common.types import log_prior, prior_names, type_labels, type_names
 
 
 class _Arrays(NamedTuple):
@@ -93,6 +93,9 @@ class Mixture(UnitModel):
 
     def _solver(self) -> str:
         return self.model._solver()
+
+    def _type_labels(self, names: Sequence[str]) -> TypeLabels:
+        return type_labels(names, self.types)
 
     def specification(self) -> dict[str, Any]:
         """The settings as plain data, from which the model can be built again.

@@ -11,10 +11,11 @@ from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset
-from structest.core.model import Batch, Stage
+from structest.core.model import Batch, Stage, TypeLabels
 from structest.core.parameters import Params, as_arrays
 from structest.data.births.panel import PanelRules, check_panel
 from structest.data.table import Table
+from structest.models.common.types import type_labels
 from structest.models.papers.fertility.base import FertilityBase
 from structest.models.papers.fertility.panel.arrays import batches_of_women, build_dataset
 from structest.models.papers.fertility.panel.diagnostics import panel_diagnostics
@@ -90,6 +91,9 @@ class Fertility(FertilityBase):
 
     def _unit_count(self, data: Dataset) -> int:
         return len(data.arrays.women.last_row)
+
+    def _type_labels(self, names: Sequence[str]) -> TypeLabels:
+        return type_labels(names, self.types, first="perceived")
 
     def _batches(self, data: Dataset) -> Sequence[Batch]:
         return batches_of_women(data)

@@ -52,7 +52,7 @@ def test_an_extension_recovers_its_parameters_and_gives_a_policy_effect(name):
     assert effect["difference"] < -3 * effect["difference_se"] < 0
     plain = st.Fertility(**SMALL)
     expected = plain.outcomes({n: fit.params[n] for n in TASTES}, plain.read(rows))["births"]
-    assert effect["baseline"] + effect["difference"] == pytest.approx(expected, abs=1e-9)
+    assert effect["baseline"] + effect["difference"] == pytest.approx(float(expected), abs=1e-9)
 
 
 def test_a_fault_in_an_extension_is_named():
