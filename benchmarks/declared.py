@@ -157,4 +157,5 @@ def savings(levels: int) -> tuple[st.Mixture, dict[str, float], pd.DataFrame]:
     rows = pd.DataFrame({"assets": assets, "health": health, "period": 0})
     rows["choice"] = np.random.default_rng(0).choice(["spend", "save"], len(rows))
     types = st.Mixture(model, types=4, varying="effort")
-    return types, types.starting_values(), rows.assign(unit=rows.index)
+    params = {name: parameter.start for name, parameter in types.parameters().items()}
+    return types, params, rows.assign(unit=rows.index)

@@ -11,7 +11,7 @@ from jax import Array
 
 from structest.engine.graph import Graph
 from structest.engine.kernel import uses_kernel
-from structest.engine.problem import NOWHERE
+from structest.engine.problem import ENDS, NOWHERE
 from structest.engine.program import CLOSED, ONE, ZERO, Builder, Program, Rows
 from structest.engine.sweep import run
 from structest.engine.tables import Table, Tabulation, classes_of
@@ -31,12 +31,17 @@ class Solver:
     checks: tuple[int, ...] = field(metadata={"static": True})
     faulty: bool = field(metadata={"static": True})
 
-    def __call__(self, inputs: Any, *given: Array, picks: Array | None = None) -> Array:
-        """[outputs, lanes], with NaN in a lane whose inputs make the model invalid."""
+    def __call__(
+        self, inputs: Any, *given: Array, picks: Array | None = None, shared: str | None = None
+    ) -> Array:
+        """[outputs, lanes], with NaN in a lane whose inputs make the model invalid.
+
+        `inputs[shared]` are numbers that the caller knows to be the same in every lane.
+        """
         lanes = jax.tree.leaves((inputs, given))[0].shape[-1]
         parts, invalid, arrays = [jnp.zeros((0, lanes))], jnp.full(lanes, self.faulty), iter(given)
         for source, checks in zip(self.sources, self.checks, strict=True):
-            values = source.evaluate(inputs) if source else [next(arrays)]
+            values = source.evaluate_sharing(inputs, shared) if source else [next(arrays)]
             values = [value.reshape(-1, lanes) for value in values]
             parts += values[: len(values) - checks]
             for fault in values[len(values) - checks :]:
@@ -121,10 +126,16 @@ class Assembly(Builder):
         for number, traced in enumerate(graph.problem.traced_steps):
             targets = np.concatenate([period.steps[number].targets for period in graph.periods])
             chances = np.full(targets.shape, ZERO, np.int32)
+            # Choices with the same chances share one table, wherever they lead.
+            alike: dict[tuple[int, int], list[tuple[np.ndarray, np.ndarray]]] = {}
             for choice, nodes, keys in graph.step_groups(number):
                 own = traced.outputs[choice]
-                (rows,) = self.tabulate(traced, keys, [own["chance"]], own["fault"])
-                chances[nodes, : rows.shape[1]] = rows
+                alike.setdefault((own["chance"], own["fault"]), []).append((nodes, keys))
+            for (chance, fault), groups in alike.items():
+                distinct = np.unique(np.concatenate([keys for _, keys in groups]))
+                (rows,) = self.tabulate(traced, distinct, [chance], fault)
+                for nodes, keys in groups:
+                    chances[nodes, : rows.shape[1]] = rows[np.searchsorted(distinct, keys)]
             ends = np.cumsum([len(period.steps[number].keys) for period in graph.periods])[:-1]
             parts = (np.split(part, ends) for part in self._merged(targets, chances))
             steps.append(list(map(Edges, *parts)))
@@ -150,6 +161,21 @@ class Assembly(Builder):
         targets, chances = by_target(targets, np.where(targets == NOWHERE, ZERO, chances))
         most = max((targets != NOWHERE).sum(axis=1).max(initial=0), 1)
         return Edges(targets[:, :most], chances[:, :most])
+
+    def with_survival(
+        self, period: int, steps: list[Edges], discounts: Rows
+    ) -> tuple[list[Edges], Rows]:
+        """Move a first step that only ends the problem, whatever she chooses, into the discount."""
+        (targets, chances), first = steps[0], self.graph.periods[period].first
+        if targets.shape[1] != 2 or not first.size or (targets[:, 1] != ENDS).any():
+            return steps, discounts
+        lives = chances[first.max(axis=1), 0]
+        if ((first >= 0) & (chances[first, 0] != lives[:, None])).any():
+            return steps, discounts
+        pairs = classes_of(np.column_stack([discounts, lives]))
+        products = self.multiply_add(discounts[pairs.first], lives[pairs.first])
+        certain = Edges(targets[:, :1], np.full((len(targets), 1), ONE))
+        return [certain, *steps[1:]], products[pairs.of_state]
 
     def expect(self, period: int, steps: list[Edges], following: Rows, ending: Any = ZERO) -> Rows:
         """[states, choices]: the expectation of the next period's rows, one step at a time."""

@@ -27,10 +27,11 @@ def backward_induction(assembly: Assembly) -> Values:
     utilities, discounts = map(graph.by_period, assembly.payoffs())
     transitions, solved = assembly.transitions(), []
     for period in reversed(range(len(graph.periods))):
-        expected = assembly.expect(period, transitions[period], following)
+        steps, discount = assembly.with_survival(period, transitions[period], discounts[period])
+        expected = assembly.expect(period, steps, following)
         # These rows are computed only for the states that a lane picks.
-        choices = assembly.multiply_add(discounts[period][:, None], expected, utilities[period])
-        following = assembly.best(utilities[period], discounts[period], expected)
+        choices = assembly.multiply_add(discount[:, None], expected, utilities[period])
+        following = assembly.best(utilities[period], discount, expected)
         solved.append((choices, following))
     return Values(*map(np.concatenate, zip(*solved[::-1], strict=True)))
 

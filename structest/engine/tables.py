@@ -7,7 +7,7 @@ sums and products of a utility become operations of the program, which has them 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -43,7 +43,7 @@ class Table:
     """How to compute some of a function's values for every class.
 
     For each equation, `operands` holds one entry for each operand: None, or the position in
-    `arrays`    of its known values or of the classes to gather it by.
+    `arrays` of its known values or of the classes to gather it by.
     """
 
     arrays: list[Any]
@@ -72,6 +72,38 @@ class Table:
                     function = jax.vmap(function, tuple(axes), axis)
             values.update(zip(equation.results, function(*operands), strict=True))
         return [values[k] if traced.depends[k] & STATE else values[k][None] for k in self.wanted]
+
+    def evaluate_sharing(self, inputs: Any, shared: str | None) -> list[Array]:
+        """The same, computed for one lane if it reads only `inputs[shared]`, equal in all lanes."""
+        read = {*self.wanted, *(k for e in self.traced.leading_to(self.wanted) for k in e.operands)}
+        leaves = jax.tree.leaves_with_path(inputs)
+        used = [i for i, number in enumerate(self.traced.inputs) if number in read]
+        is_shared = shared and all(leaves[i][0][0].key == shared for i in used)
+        # Each parameter then costs what a lane does, so that pays only if there are more lanes.
+        if not is_shared or not 0 < 2 * len(used) < leaves[0][1].shape[-1]:
+            return self.evaluate(inputs)
+        return _in_every_lane(tuple(used), self, jnp.stack([leaves[i][1] for i in used]))
+
+    def _in_one_lane(self, used: tuple[int, ...], values: Array) -> list[Array]:
+        leaves = [
+            values[used.index(i), None] if i in used else 0.0
+            for i in range(len(self.traced.inputs))
+        ]
+        return [table[..., 0].astype(float) for table in self.evaluate(leaves)]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _in_every_lane(used: tuple[int, ...], table: Table, values: Array) -> list[Array]:
+    results = table._in_one_lane(used, values[:, 0])
+    return [jnp.broadcast_to(x[..., None], (*x.shape, values.shape[1])) for x in results]
+
+
+@_in_every_lane.defjvp
+def _by_one_jacobian(used: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """The lanes share a Jacobian, but each has a tangent of its own, and so its own scores."""
+    table, values = primals
+    jacobians = jax.jacfwd(partial(table._in_one_lane, used))(values[:, 0])
+    return _in_every_lane(used, table, values), [each @ tangents[1] for each in jacobians]
 
 
 def _gather(values: Array, classes: Array) -> Array:

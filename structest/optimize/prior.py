@@ -57,8 +57,11 @@ class Prior:
     def added_to(self, objective: Objective) -> Objective:
         def evaluate(x: np.ndarray) -> Point:
             point, penalty = objective.evaluate(x), self.at(x)
-            parts = penalty.value, penalty.gradient, penalty.information
-            return Point(x, *(own + more for own, more in zip(point[1:], parts, strict=True)))
+            gradient, curvature = (
+                point.gradient + penalty.gradient,
+                point.curvature + penalty.information,
+            )
+            return Point(x, point.value + penalty.value, gradient, curvature)
 
         exact = objective.hessian
         hessian = None if exact is None else lambda x: exact(x) + self.at(x).hessian

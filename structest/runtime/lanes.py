@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 from structest.runtime.devices import memory_budget
 
 Local = dict[str, Array]
-_FEWEST_LANES = 16
+_FEWEST_LANES = 8
 
 
 class Kernel:
@@ -132,6 +132,8 @@ def _in_chunks(kernel: Kernel, work: Any, local: Local, rows: Array, tables: Any
     lanes = len(rows)
     usual = kernel.cpu_width if jax.default_backend() == "cpu" else lanes
     width = max(min(usual, lanes, memory_budget() // kernel.bytes_per_lane()), 1)
+    if width < min(usual, lanes):  # a power of two, so that a batch needs no padding
+        width = 1 << (width.bit_length() - 1)
 
     def chunked(values: Array, **padding: Any) -> Array:
         padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -lanes % width)], **padding)

@@ -15,7 +15,7 @@ namespace {
 // The operands, in order. The directions follow the point, and any seeds come last.
 enum Operand { kOps, kConstants, kPicks, kOutputs, kPoint };
 
-constexpr size_t kMostKept = size_t{1} << 27;  // bytes of workspace that outlive a call
+constexpr size_t kMostHeld = size_t{1} << 27;  // bytes of rows that are held between calls
 Sweep* chosen_sweep = sweep_baseline;
 int64_t threads = 1, megabytes = 1024;  // the memory is each thread's
 const int* callers;                     // how many of those threads are making calls of their own
@@ -34,6 +34,14 @@ Memory* kept[256];
 
 void* aligned(void* address) { return (void*)((uintptr_t(address) + 63) & ~uintptr_t{63}); }
 
+// Advise the system on the whole huge pages among the rows.
+void advise(const Memory& memory, int advice) {
+  constexpr uintptr_t kPage = 1 << 21;
+  const uintptr_t rows = uintptr_t(memory.space.values), first = (rows + kPage - 1) & -kPage;
+  const uintptr_t end = (rows + 3 * memory.row_bytes) & -kPage;
+  if (first < end) madvise(reinterpret_cast<void*>(first), end - first, advice);
+}
+
 Memory* acquire(size_t row_bytes, size_t op_count) {
   for (Memory*& slot : kept) {
     Memory* memory = __atomic_exchange_n(&slot, nullptr, __ATOMIC_ACQ_REL);
@@ -46,22 +54,23 @@ Memory* acquire(size_t row_bytes, size_t op_count) {
       calloc(1, sizeof(Memory) + 64 + 3 * row_bytes + (sizeof(Op) + 5) * op_count));
   if (!memory) return nullptr;
   auto* rows = static_cast<uint8_t*>(aligned(memory + 1));
-#ifdef MADV_HUGEPAGE  // a sweep passes over more small pages than the processor keeps track of
-  if (row_bytes >> 21)
-    madvise((void*)(uintptr_t(rows) & ~uintptr_t{4095}), 3 * row_bytes, MADV_HUGEPAGE);
-#endif
   auto* needed = reinterpret_cast<Op*>(rows + 3 * row_bytes);
   auto* places = reinterpret_cast<int32_t*>(needed + op_count);
   *memory = {row_bytes,
              op_count,
              {rows, rows + row_bytes, rows + 2 * row_bytes, needed, places,
               (uint8_t*)(places + op_count)}};
+#ifdef MADV_HUGEPAGE  // a sweep passes over more small pages than the processor keeps track of
+  advise(*memory, MADV_HUGEPAGE);
+#endif
   return memory;
 }
 
 void release(Memory* memory) {
+  // The system may take such pages back if it runs short. They then read as zero, as adjoints must.
+  if (memory && memory->row_bytes > kMostHeld) advise(*memory, MADV_FREE);
   for (Memory*& slot : kept) {
-    if (!memory || memory->row_bytes > kMostKept) break;
+    if (!memory) break;
     memory = __atomic_exchange_n(&slot, memory, __ATOMIC_ACQ_REL);
   }
   free(memory);

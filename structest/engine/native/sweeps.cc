@@ -208,8 +208,10 @@ struct Block {
 };
 
 template <class T, bool kAdjoint>
-__attribute__((flatten)) void sweep(const Call& call, const Workspace& space, int64_t first,
-                                    int64_t end) {
+#ifndef __SANITIZE_ADDRESS__  // which would take minutes to compile it
+__attribute__((flatten))
+#endif
+void sweep(const Call& call, const Workspace& space, int64_t first, int64_t end) {
   const int32_t count = list_needed(call, space, first, end);
   const Op* ops = space.needed;
   for (int64_t lane = first; lane < end; lane += kBlock) {

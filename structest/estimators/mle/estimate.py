@@ -260,7 +260,9 @@ def _search(
         objective, earlier, budget = likelihood.objective(), list(history), plan.max_iterations
         settings: dict[str, Any] = {"tolerance": plan.tolerance, "callback": record}
         if types:  # numbering the types anew changes neither the likelihood nor the weak prior
-            loose = settings | {"tolerance": max(plan.tolerance, RANKING_TOLERANCE), "exact": False}
+            loose: dict[str, Any] = dict(
+                settings, tolerance=max(plan.tolerance, RANKING_TOLERANCE), exact=False
+            )
             rough = search_with(objective, x, max_iterations=budget, **loose)
             rough_steps = len(rough.history) - 1
             x, earlier = types.ascending(rough.point.x), [*earlier[:-1], *rough.history]

@@ -123,7 +123,7 @@ def build_prior(
         rows.append(names[0])
     prior = Prior(
         np.vstack([contrasts[has_prior], *bases]),
-        *(table[column].to_numpy()[rows] for column in columns),
+        **{column: table[column].to_numpy()[rows] for column in columns},
         barrier=np.where(weak, scale, 0.0),
         lower=parameters.vector("lower"),
         upper=parameters.vector("upper"),

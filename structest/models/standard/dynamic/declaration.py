@@ -103,14 +103,19 @@ class Graphs:
 
     @lru_cache(maxsize=4)  # noqa: B019
     def solver(self, width: int) -> tuple[Solver | Stationary, np.ndarray]:
-        """A solver for the choices' values in `width` states, and each actual state's picks."""
+        """A solver for the choices' values in `width` states, and each actual state's picks.
+
+        With a finite horizon, its program's last row is the log-probability of the first picks.
+        """
         graph = self.believed
         if graph.problem.grid.periods is None:
             numbers = np.arange(graph.open.size, dtype=np.int32).reshape(graph.open.shape)
             return Stationary.of(graph), numbers[self.known]
         assembly = Assembly(graph)
         rows = bellman.backward_induction(assembly).choices
-        return assembly.solver(assembly.picks(width, rows.shape[1])), rows[self.known]
+        picks = assembly.picks(width, rows.shape[1])
+        assembly.total(bellman.log_probability_of_first(assembly, picks))
+        return assembly.solver(picks), rows[self.known]
 
     @cached_property
     def totals(self) -> Solver:

@@ -15,7 +15,7 @@ from structest.core.dataset import Dataset
 from structest.core.errors import DataError
 from structest.engine.assembly import Solver
 from structest.engine.problem import ENDS, one_number, only_where
-from structest.engine.program import PROHIBITIVE
+from structest.engine.program import CLOSED, PROHIBITIVE, ZERO
 from structest.models.standard.dynamic.declaration import Inputs, problems_of, seen_state
 from structest.models.standard.dynamic.panel import Panel, Rows
 from structest.models.standard.dynamic.settings import DynamicSettings
@@ -46,7 +46,7 @@ class ChoiceValues(Kernel):
         inputs = self.inputs(local, rows, tables)
         picks = tables.choice_rows[tables.lane_states[rows]].reshape(len(rows), -1).T
         if isinstance(tables.solver, Solver):
-            return tables.solver(inputs, picks=picks)
+            return tables.solver(inputs, picks=picks, shared="params")
         return jnp.take_along_axis(tables.solver(inputs)[0].reshape(-1, len(rows)), picks, axis=0)
 
 
@@ -56,15 +56,30 @@ class UnitLikelihoods(ChoiceValues):
 
     def value(self, local: Local, rows: Array, tables: Panel) -> Array:
         own = jax.tree.map(lambda values: values[rows], tables.rows)
+        if not (self.model._scores_moves or self.model.density):
+            return self._choices_alone(local, rows, tables, own)
         values = super().value(local, rows, tables).T.reshape(*own.key.shape, -1)
         each = jax.vmap(partial(_unit_terms, self.model), (0, None, 0, 0))
         return each(local, tables.covariates, own, log_probabilities(self.model, values)).total()
 
+    def _choices_alone(self, local: Local, rows: Array, tables: Panel, own: Rows) -> Array:
+        """With one output, the solver gives the value and its gradient in a single sweep."""
+        order = np.arange(len(self.model.choices))
+        made_first = (own.choice[..., None] + order) % len(order)
+        picks = tables.choice_rows[tables.lane_states[rows][..., None], made_first]
+        # A row with nothing to score is a choice that has no rival.
+        scored = (own.present & (own.choice >= 0))[..., None]
+        picks = jnp.where(scored, picks, np.where(order == 0, ZERO, CLOSED))
+        solver = tables.solver.giving(np.array(len(tables.solver.program.ops) - 1, np.int32))
+        inputs = self.inputs(local, rows, tables)
+        (total,) = solver(inputs, picks=picks.reshape(len(rows), -1).T, shared="params")
+        return jnp.where(total < PROHIBITIVE / 2, -jnp.inf, total)
 
-def lane_bytes(model: DynamicSettings, panel: Panel) -> int:
-    """With room for a tangent in every parameter."""
+
+def lane_bytes(panel: Panel) -> int:
+    """With room for the derivatives, which a wide chunk takes in one direction at a time."""
     solver = panel.solver if isinstance(panel.solver, Solver) else panel.solver.solver
-    return solver.bytes_per_lane * 4 * (1 + len(model.start))
+    return solver.bytes_per_lane * 8
 
 
 def in_lanes(kernel: Kernel, params: dict[str, Any], panel: Panel) -> Array:
@@ -85,7 +100,7 @@ def row_log_probabilities(
     model: DynamicSettings, params: dict[str, Any], data: Dataset
 ) -> Float[Array, "units rows hidden choices"]:
     panel = data.arrays
-    values = in_lanes(ChoiceValues(model, lane_bytes(model, panel)), params, panel)
+    values = in_lanes(ChoiceValues(model, lane_bytes(panel)), params, panel)
     return log_probabilities(model, values.T.reshape(-1, len(model.choices))[panel.rows.slot])
 
 
@@ -93,9 +108,7 @@ def row_log_probabilities(
 def loglik(model: DynamicSettings, params: dict[str, Any], data: Dataset) -> Float[Array, "units"]:
     panel = data.arrays
     if data.labels["own_lanes"]:
-        return in_lanes(UnitLikelihoods(model, lane_bytes(model, panel)), params, panel)[
-            panel.position
-        ]
+        return in_lanes(UnitLikelihoods(model, lane_bytes(panel)), params, panel)[panel.position]
     terms = _all_terms(model, params, panel, row_log_probabilities(model, params, data))
     return terms.total()[panel.position]
 

@@ -97,7 +97,7 @@ class _Totals(ChoiceValues):
 @compiled
 def outcomes(model: DynamicSettings, params: dict[str, Any], data: Dataset) -> dict[str, Array]:
     panel, names = data.arrays, outcome_names(model)
-    size = lane_bytes(model, panel) + 64 * len(names) * panel.choice_rows.size * (1 + len(params))
+    size = lane_bytes(panel) + 64 * len(names) * panel.choice_rows.size * (1 + len(params))
     sums = in_lanes(_Totals(model, size, data.labels["graphs"]), params, panel)
     sums = sums.reshape(len(names), -1, sums.shape[-1]).swapaxes(1, 2).reshape(len(names), -1)
     first = jax.tree.map(lambda values: values[panel.position, 0], panel.rows)

@@ -37,6 +37,7 @@ def test_the_tuned_solver_matches_the_plain_one(model, small):
     )
 
 
+@pytest.mark.slow
 def test_every_derivative_matches_finite_differences(model, small):
     # A step in p_test at 0 would dwarf type 0's belief, so the differences are taken inside.
     params = model.published() | {"p_test_type0": 0.1}
@@ -197,6 +198,7 @@ def test_the_likelihood_does_not_jump_where_a_perceived_hazard_underflows(model,
     np.testing.assert_allclose(tiny, vanished, atol=0.01)
 
 
+@pytest.mark.slow
 def test_scores_are_finite_when_a_seroconverter_trusts_both_her_tests(model, reference):
     rows = pd.read_csv(reference / "survey_panel.csv").query("woman == 897")
     assert rows["hiv_test"].dropna().tolist() == ["negative", "positive", "positive"]

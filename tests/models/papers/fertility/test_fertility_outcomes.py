@@ -91,6 +91,7 @@ def test_correct_beliefs_and_trusted_tests_average_to_prevalence(run):
     assert not profiles["pregnancies"][:, : 17 - 13].any()
 
 
+@pytest.mark.slow
 def test_outcomes_are_differentiable(model, woman, run):
     slopes = jax.grad(lambda p: model.outcomes(p, woman, "baseline", "type")["orphans"][1])(
         model.published()
@@ -107,6 +108,7 @@ def test_outcomes_are_differentiable(model, woman, run):
         assert slopes[name] == pytest.approx((up - down) / (2 * step), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_groups_of_a_covariate_average_to_the_whole(reference):
     model = st.Fertility(types=1, hiv=False, consumption=False, lambda2="region", lambda3="1")
     panel = model.read(

@@ -41,6 +41,7 @@ def test_a_covariate_in_millions_changes_only_its_own_scale(rows):
     np.testing.assert_allclose(scaled["z"], usual["z"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_constant_covariate_is_named_with_the_constant(rows):
     assert fit(rows.assign(land_high=1)).identification.unidentified == (
         "lambda2",

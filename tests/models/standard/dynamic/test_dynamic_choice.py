@@ -3,10 +3,12 @@ from functools import cache
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special, stats
 
 import structest as st
+from structest.estimators.mle.likelihood import Likelihood
 
 SKILLS, CHOICES, AGES = (0.0, 1.0, 2.5, 5.0), ("rest", "work", "study"), range(18, 23)
 TRUE = {"wage": 0.6, "fee": 0.8, "learn": 0.7}
@@ -242,3 +244,48 @@ def test_faults_in_the_data_are_named(career):
         career.read(rows | {"skill": [0, 5]})
     assert "line 2, unit 1: the state on line 3 cannot follow" in str(caught.value)
     assert 'line 3, unit 1: "study" is not available' in str(caught.value)
+
+
+@pytest.mark.parametrize("shocks", ["normal", pytest.param("logit", marks=pytest.mark.slow)])
+def test_a_lane_for_each_unit_gives_what_shared_lanes_do(shocks):
+    """The first takes every shortcut: one sweep, shared tables, and survival in the discount."""
+
+    def survive(p, person, choice):
+        lives = jax.nn.sigmoid(p["hardy"] - person["period"] / 5)
+        return [(lives, {}), (1 - lives, None)]
+
+    def practise(p, person, choice):
+        better = {"skill": jnp.minimum(person["skill"] + choice, 3)}
+        return [(p["learn"] ** 2, better), (1 - p["learn"] ** 2, {})]
+
+    def all_at_once(p, person, choice):
+        (lives, _), dies = survive(p, person, choice)
+        return [(lives * chance, to) for chance, to in practise(p, person, choice)] + [dies]
+
+    params = {"wage": 0.4, "hardy": 1.5, "learn": 0.8}
+    model = st.DynamicChoice(
+        states={"skill": range(4)},
+        choices=(0, 1),
+        utility=lambda p, person, choice: p["wage"] * person["skill"] * person["city"] - choice,
+        transition=[survive, practise],
+        available=lambda p, person, choice: choice == 1 or person["skill"] < 2,
+        periods=5,
+        discount=0.9,
+        shocks=shocks,
+        covariates=["city"],
+        start=params,
+        initial=lambda random, size: {"city": random.random(size)},
+    )
+    rows = model.simulate(params, 20)
+    rows["choice"] = rows["choice"].where(rows.index % 7 > 0)
+    copies = pd.concat(rows.assign(unit=rows["unit"] + 100 * k) for k in range(2))
+    plain, results = model.replace(transition=all_at_once), []
+    for each, data in ((model, model.read(rows)), (plain, plain.read(copies))):
+        assert data.labels["own_lanes"] == (each is model)
+        fixed = each.parameters(data).constrain()
+        likelihood = Likelihood(each, fixed, data, np.full(len(data), 20 / len(data)))
+        x = fixed.vector("start")
+        results.append([*(y[:20] for y in likelihood.values_and_scores(x)), likelihood.hessian(x)])
+    for found, expected in zip(*results, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+    assert np.abs(results[0][2]).min() > 1e-5

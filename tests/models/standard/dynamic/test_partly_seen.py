@@ -100,6 +100,7 @@ def test_a_likelihood_that_scores_nothing_is_refused(rows):
 
 
 @pytest.mark.parametrize("knows", [True, False])
+@pytest.mark.slow
 def test_a_state_that_the_data_lack_is_summed_over(rows, knows):
     steps = [conceive, become_sterile]
     who = {"hidden": ["sterile"], "transition": steps}
