@@ -11,11 +11,12 @@ from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset
-from structest.core.model import Batch, Caution, Stage
+from structest.core.model import Batch, Caution, Stage, TypeLabels
 from structest.core.parameters import Params, as_arrays
 from structest.core.scenario import Scenario
 from structest.data.births.panel import PanelRules, check_panel
 from structest.data.table import Table
+from structest.models.common.types import type_labels
 from structest.models.papers.fertility.base import FertilityBase
 from structest.models.papers.fertility.extension import NO_EXTENSION
 from structest.models.papers.fertility.lives.cautions import other_child_mortality, rejection
@@ -109,6 +110,9 @@ class Fertility(FertilityBase):
 
     def _unit_count(self, data: Dataset) -> int:
         return len(data.arrays.women.last_row)
+
+    def _type_labels(self, names: Sequence[str]) -> TypeLabels:
+        return type_labels(names, self.types, first="perceived")
 
     def _batches(self, data: Dataset) -> Sequence[Batch]:
         return batches_of_women(data)
