@@ -91,6 +91,8 @@ def build_editable(*arguments: Any, **keywords: Any) -> str:
 
 
 def __getattr__(name: str) -> Any:
+    if name.startswith("_"):  # importing asks for such names, where setuptools may be absent
+        raise AttributeError(name)
     from setuptools import build_meta
 
     return getattr(build_meta, name)
