@@ -70,7 +70,9 @@ def test_an_unmeasured_effect_is_marked_everywhere_and_split(short, rows, tmp_pa
 
     # A woman who ignores the future cannot respond, so all of her effect is mechanical.
     myopic = fit.params | {"delta": 1e-12, "lambda4": 0.5}
-    base, whole, part = (short.outcomes(myopic, fit.data, name)["births"] for name in births.index)
+    base, whole, part = (
+        float(short.outcomes(myopic, fit.data, name)["births"]) for name in births.index
+    )
     assert whole == pytest.approx(part, abs=1e-9) and whole > base + 0.01
 
     page = st.report(fit, tmp_path / "report.html", scenarios=effects).read_text(encoding="utf-8")
