@@ -30,6 +30,7 @@ POPULATION = 100
 """Effects are those on one simulated population of this many women, in every sample."""
 
 PRIORS = {"normal_2": (2.0, np.inf), "t3_2": (2.0, 3.0), "t3_4": (4.0, 3.0), "t1_2": (2.0, 1.0)}
+PRIORS |= {"t3_8": (8.0, 3.0), "normal_8": (8.0, np.inf)}
 """Each prior's width in scales, and its degrees of freedom."""
 
 

@@ -179,6 +179,8 @@ def _on_the_penalty(fit: Estimates) -> list[str]:
         f"their variance, or moves them by over {MOST_SHIFT:g} standard errors.",
         "AIC and BIC use the log-likelihood alone, and count every free parameter.",
     ]
+    if "posterior_types" in fit.tables:
+        notes.append("No interval allows for other optima, which divide the types differently.")
     order = fit.options.get("type_order")
     return notes + [f"The types are numbered so that {order} rises."] * bool(order)
 

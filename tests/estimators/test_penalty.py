@@ -62,7 +62,7 @@ def test_the_weak_prior_tames_separation_whatever_the_start():
 
     def minus_log_posterior(b):
         chance = stats.logistic.cdf(b[0] + b[1] * rows["x"])
-        prior = stats.t.logpdf(b, 3, declared.vector("start"), 2 * declared.vector("scale"))
+        prior = stats.t.logpdf(b, 3, declared.vector("start"), 4 * declared.vector("scale"))
         return -stats.bernoulli.logpmf(rows["y"], chance).sum() - prior.sum()
 
     expected = optimize.minimize(minus_log_posterior, [0.0, 0.0], tol=1e-10).x

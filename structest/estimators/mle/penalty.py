@@ -17,7 +17,7 @@ from structest.optimize.prior import Prior
 PenaltyLike = str | Mapping[str, str | Sequence[float]]
 
 WEAK = "weak"
-WEAK_WIDTH, WEAK_DF = 2.0, 3.0
+WEAK_WIDTH, WEAK_DF = 4.0, 3.0
 """Student's t, this many scales wide. estimation/fertility_coverage.py compares others."""
 
 
