@@ -48,7 +48,9 @@ _HOMES = {
     "Likelihood": "estimators.function_models",
     "Moments": "estimators.function_models",
     "Mixture": "models.standard.mixture",
+    "ConsumptionSaving": "models.standard.dynamic.saving.model",
     "DynamicChoice": "models.standard.dynamic.model",
+    "DynamicProbit": "models.standard.dynamic.probit.model",
     "Hazard": "models.standard.hazard.model",
     "Incidence": "models.standard.hazard.incidence",
     "Linear": "models.standard.regression.linear",
@@ -72,9 +74,11 @@ _HOMES = {
 }
 _MODULES = {"blocks": "blocks", "plots": "reports.gallery"}
 __all__ = [
+    "ConsumptionSaving",
     "ConvergenceWarning",
     "DataError",
     "DynamicChoice",
+    "DynamicProbit",
     "Epidemic",
     "EstimationError",
     "Fertility",
@@ -166,6 +170,8 @@ if TYPE_CHECKING:
     from structest.models.papers.newlyweds.schedule import MarriageSchedule
     from structest.models.papers.uganda.model import Uganda
     from structest.models.standard.dynamic.model import DynamicChoice
+    from structest.models.standard.dynamic.probit.model import DynamicProbit
+    from structest.models.standard.dynamic.saving.model import ConsumptionSaving
     from structest.models.standard.hazard.incidence import Incidence
     from structest.models.standard.hazard.model import Hazard
     from structest.models.standard.mixture import Mixture

@@ -17,7 +17,7 @@ from structest.engine.problem import Candidates, Grid, Problem, State
 from structest.engine.stationary import Stationary
 from structest.engine.tables import Tabulation, classes_of
 from structest.models.common.states import as_steps
-from structest.models.standard.dynamic.settings import DynamicSettings
+from structest.models.standard.dynamic.settings import DynamicSettings, number_of
 
 Inputs = dict[str, dict[str, Any]]
 """The "params" and the "covariates". A foreseen covariate has a value for each period."""
@@ -32,7 +32,7 @@ def seen_state(model: DynamicSettings, inputs: Inputs, state: State) -> State:
     return now | state
 
 
-def _call(
+def call_declared(
     model: DynamicSettings, function: Any, omit: Any, inputs: Inputs, state: State, *choice: Any
 ) -> Any:
     state = {name: value for name, value in state.items() if name not in omit}
@@ -56,10 +56,10 @@ def problems_of(model: DynamicSettings) -> tuple[Problem, Problem]:
     """The problem that she solves, and the one with the true transition and every state."""
 
     def hers(function: Any) -> Any:
-        return function and partial(_call, model, function, model.unknown)
+        return function and partial(call_declared, model, function, model.unknown)
 
     def discount(inputs: Inputs, _: State) -> Any:
-        return inputs["params"].get(model.discount, model.discount)  # type: ignore[arg-type]
+        return number_of(model.discount, inputs["params"])
 
     known = {name: values for name, values in model.states.items() if name not in model.unknown}
     shapes = {
@@ -82,7 +82,7 @@ def problems_of(model: DynamicSettings) -> tuple[Problem, Problem]:
     )
     if not (model.actual or model.unknown):
         return believed, believed
-    steps = [partial(_call, model, step, ()) for step in as_steps(model.actual or model.transition)]
+    steps = [partial(call_declared, model, step, ()) for step in as_steps(model.actual or model.transition)]
     return believed, replace(
         believed, grid=Grid(model.states, model.periods, model.period), steps=steps
     )

@@ -96,7 +96,7 @@ def loglik(model: DynamicSettings, params: dict[str, Any], data: Dataset) -> Flo
         return in_lanes(UnitLikelihoods(model, lane_bytes(model, panel)), params, panel)[
             panel.position
         ]
-    terms = _all_terms(model, params, panel, row_log_probabilities(model, params, data))
+    terms = all_terms(model, params, panel, row_log_probabilities(model, params, data))
     return terms.total()[panel.position]
 
 
@@ -112,7 +112,7 @@ class _Terms(NamedTuple):
         return (self.loglik + impossible).sum(axis=-1)
 
 
-def _all_terms(model: DynamicSettings, params: Any, panel: Panel, log_choices: Array) -> _Terms:
+def all_terms(model: DynamicSettings, params: Any, panel: Panel, log_choices: Array) -> _Terms:
     return jax.vmap(partial(_unit_terms, model, params, panel.covariates))(panel.rows, log_choices)
 
 
@@ -220,7 +220,7 @@ def _log_density(
 @compiled
 def _possible(model: DynamicSettings, params: dict[str, Any], data: Dataset) -> tuple[Array, Array]:
     panel = data.arrays
-    terms = _all_terms(model, params, panel, jnp.zeros((*panel.rows.key.shape, len(model.choices))))
+    terms = all_terms(model, params, panel, jnp.zeros((*panel.rows.key.shape, len(model.choices))))
     return terms.available.ravel()[panel.place], terms.reachable.ravel()[panel.place]
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxtyping import Float
 
 from structest.core.dataset import Dataset, Units
-from structest.core.errors import SpecificationError, check_choice
+from structest.core.errors import SpecificationError
 from structest.core.groups import group_units
 from structest.core.limits import check_sample_size
 from structest.core.model import Axes, Batch, ScenarioLike
@@ -31,9 +31,9 @@ from structest.models.standard.dynamic.outcomes import (
     statistics,
     unit_moments,
 )
-from structest.models.standard.dynamic.panel import arrange, batches_of_units, check_table
+from structest.models.standard.dynamic.panel import arrange, batches_of_units, check_table, is_timed
 from structest.models.standard.dynamic.settings import DynamicSettings
-from structest.models.standard.dynamic.simulation import simulate_panel, solution_table
+from structest.models.standard.dynamic.simulation import Behaviour, simulate_panel, solution_table
 from structest.runtime.random import draw_index
 
 # A checkpoint names its job by the specification, so these stay out of it while unused.
@@ -93,6 +93,12 @@ class DynamicChoice(DynamicSettings):
 
     smooth_draws: ClassVar[bool] = False
 
+    _column_settings: ClassVar[tuple[str, ...]] = (
+        *("states", "choices", "periods", "covariates", "observed"),
+        *("unit", "period", "choice"),
+    )
+    _behaviour: ClassVar[Behaviour] = Behaviour()
+
     def __init__(self, **settings: Any) -> None:
         super().__init__(**settings)
         with self._explaining():
@@ -129,12 +135,20 @@ class DynamicChoice(DynamicSettings):
         }
 
     def prepare(self, table: Table) -> Dataset:
-        return self._arranged(check_table(self, table))
+        self._check_columns(check_table(self, table))
+        order = self.period if is_timed(self, table) else None
+        return self._arranged(table.units(sort_within_by=order))
+
+    def _check_columns(self, table: Table) -> None:
+        """Type the columns that a subclass adds."""
+
+    def _arrange(self, units: Units) -> Dataset:
+        return arrange(self, units)
 
     def _arranged(self, units: Units) -> Dataset:
         # A scenario reads its changed covariates while JAX traces, and the checks need numbers.
         with jax.core.eval_context(), self._explaining():
-            data = arrange(self, units)
+            data = self._arrange(units)
             check_rows(self, data)
         return data
 
@@ -143,17 +157,8 @@ class DynamicChoice(DynamicSettings):
         reader = data.labels.get("model")
         if reader == self:
             return data
-        shared = (
-            "states",
-            "choices",
-            "periods",
-            "covariates",
-            "observed",
-            "unit",
-            "period",
-            "choice",
-        )
-        comparable = isinstance(reader, DynamicChoice) and data.description
+        shared = self._column_settings
+        comparable = getattr(reader, "name", None) == self.name and data.description
         if comparable and all(getattr(reader, name) == getattr(self, name) for name in shared):
             return self._arranged(data.units)
         raise SpecificationError(
@@ -180,7 +185,10 @@ class DynamicChoice(DynamicSettings):
                 'over the choices and score the next states, set unobserved_choices="sum" and give '
                 "consecutive rows."
             )
-        return loglik(self, self.values_in(params), data.bare())
+        return self._loglik(self.values_in(params), data.bare())
+
+    def _loglik(self, params: dict[str, Any], data: Dataset) -> Float[Array, "units"]:
+        return loglik(self, params, data)
 
     def _choice_shares(self, params: Params, data: Dataset) -> Float[Array, "units rows choices"]:
         self._require_seen_states()
@@ -216,9 +224,7 @@ class DynamicChoice(DynamicSettings):
         Returns:
             A table with the column "value" and one for each choice.
         """
-        for name in covariates or ():
-            check_choice("covariate", name, self.covariates)
-        return solution_table(self, self.values_in(params), covariates or {})
+        return solution_table(self, self._behaviour, self.values_in(params), covariates or {})
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
         """A simulated panel of `size` units, in the form that `read` takes.
@@ -233,7 +239,7 @@ class DynamicChoice(DynamicSettings):
         """
         check_sample_size(size)
         with self._explaining():
-            return simulate_panel(self, self.values_in(params), size, seed)
+            return simulate_panel(self, self._behaviour, self.values_in(params), size, seed)
 
     def scenario(self, scenario: ScenarioLike) -> Scenario:
         """Look a scenario up by its name.

@@ -68,15 +68,20 @@ def outcome_names(model: DynamicSettings) -> list[str]:
 
 
 @dataclass(frozen=True)
-class _Totals(ChoiceValues):
+class Totals(ChoiceValues):
     """Each outcome's expected sum, undiscounted, from each of a lane's states onward."""
 
     graphs: Graphs
 
+    def solution(self, inputs: Inputs, tables: Panel) -> tuple[Array, Array]:
+        """V [states, lanes], and the choices' probabilities [states, choices, lanes]."""
+        values, level = every_value(tables.solver, tables.choice_rows, inputs)
+        policy = jnp.exp(log_probabilities(self.model, values.swapaxes(1, 2))).swapaxes(1, 2)
+        return expected_maximum(values.swapaxes(0, 1), self.model.shocks)[0] + level, policy
+
     def value(self, local: Local, rows: Array, tables: Panel) -> Array:
         model, inputs, totals = self.model, self.inputs(local, rows, tables), self.graphs.totals
-        values, level = every_value(tables.solver, tables.choice_rows, inputs)
-        policy = jnp.exp(log_probabilities(model, values.swapaxes(1, 2))).swapaxes(1, 2)
+        best, policy = self.solution(inputs, tables)
         in_states = jax.vmap(partial(flows, model), (None, 0))
         each = jax.vmap(in_states, (-1, None), -1)(inputs, jnp.asarray(self.graphs.actual.keys))
         flow = jnp.stack([(policy * values).sum(axis=1) for values in each.values()])
@@ -87,7 +92,6 @@ class _Totals(ChoiceValues):
             sums = lax.scan(
                 lambda later, _: (add(flow, later), None), 0 * flow, length=model.follow_up
             )[0]
-        best = expected_maximum(values.swapaxes(0, 1), model.shocks)[0] + level
         wanted = tables.lane_states[rows].T[None]
         return jnp.take_along_axis(jnp.concatenate([sums, best[None]]), wanted, 1).reshape(
             -1, len(rows)
@@ -98,7 +102,15 @@ class _Totals(ChoiceValues):
 def outcomes(model: DynamicSettings, params: dict[str, Any], data: Dataset) -> dict[str, Array]:
     panel, names = data.arrays, outcome_names(model)
     size = lane_bytes(model, panel) + 64 * len(names) * panel.choice_rows.size * (1 + len(params))
-    sums = in_lanes(_Totals(model, size, data.labels["graphs"]), params, panel)
+    sums = in_lanes(Totals(model, size, data.labels["graphs"]), params, panel)
+    return from_first_rows(model, params, panel, sums)
+
+
+def from_first_rows(
+    model: DynamicSettings, params: dict[str, Any], panel: Panel, sums: Array
+) -> dict[str, Array]:
+    """Each unit's outcomes, given the result of `Totals` in every lane."""
+    names = outcome_names(model)
     sums = sums.reshape(len(names), -1, sums.shape[-1]).swapaxes(1, 2).reshape(len(names), -1)
     first = jax.tree.map(lambda values: values[panel.position, 0], panel.rows)
     weights = jax.vmap(

@@ -1,5 +1,6 @@
 """A panel of states and choices, checked and arranged for the engine's lanes."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,12 @@ from structest.data.table import Table
 from structest.engine.problem import Grid, locate
 from structest.engine.tables import classes_of
 from structest.models.common.states import type_choice, type_states
-from structest.models.standard.dynamic.declaration import graphs_from, lane_inputs, problems_of
+from structest.models.standard.dynamic.declaration import (
+    Graphs,
+    graphs_from,
+    lane_inputs,
+    problems_of,
+)
 from structest.models.standard.dynamic.settings import DynamicSettings
 from structest.runtime.devices import batch_size, padded_size
 
@@ -50,8 +56,8 @@ class Panel(NamedTuple):
     choice_rows: Any
 
 
-def check_table(model: DynamicSettings, table: Table) -> Units:
-    timed = bool(model.periods) or model._scores_moves or table.has(model.period)
+def check_table(model: DynamicSettings, table: Table) -> Table:
+    timed = is_timed(model, table)
     seen = {name: values for name, values in model.states.items() if name not in model._latent}
     table.require(model.unit, *[model.period] * timed, *seen, *model.covariates, *model.observed)
     table.require(model.choice)
@@ -69,7 +75,11 @@ def check_table(model: DynamicSettings, table: Table) -> Units:
     type_choice(table, model.choice, model.choices)
     treatment = "summed over" if model._sums_choices else "not scored"
     table.note(table.frame[model.choice].isna(), f"{model.choice} is empty, so it is {treatment}")
-    return table.units(sort_within_by=model.period if timed else None)
+    return table
+
+
+def is_timed(model: DynamicSettings, table: Table) -> bool:
+    return bool(model.periods) or model._scores_moves or table.has(model.period)
 
 
 def _check_periods(model: DynamicSettings, table: Table) -> None:
@@ -127,7 +137,10 @@ def _covariates(model: DynamicSettings, units: Units, year: np.ndarray) -> dict[
     return columns
 
 
-def arrange(model: DynamicSettings, units: Units) -> Dataset:
+def arrange(
+    model: DynamicSettings, units: Units, solver_of: Callable[[Graphs], Any] | None = None
+) -> Dataset:
+    """`solver_of` replaces the kernel's solver. `choice_rows` then numbers the states she knows."""
     frame, owner = units.frame, units.of_row
     time = frame[model.period].to_numpy(int) if model.periods or model._scores_moves else 0 * owner
     year = time - model.periods[0] if model.periods else 0 * time
@@ -156,6 +169,7 @@ def arrange(model: DynamicSettings, units: Units) -> Dataset:
     own_lanes = bool(
         model.periods and steady and 2 * len(units) < len(lane_profile) * len(model.start)
     )
+    own_lanes &= solver_of is None
     if own_lanes:
         covariates = {name: values[by_unit(profile)[:, 0]] for name, values in covariates.items()}
         profile, lane_profile = position[owner], np.arange(len(units))
@@ -168,7 +182,9 @@ def arrange(model: DynamicSettings, units: Units) -> Dataset:
         by_unit, Rows(keys, possible, slot, None, choice, continues, profile, observed)
     )
     rows = rows._replace(present=np.isin(np.arange(rows.choice.size), place).reshape(-1, length))
-    solver, choice_rows = graphs.solver(lane_states.shape[1])
+    solver, choice_rows = (
+        (solver_of(graphs), graphs.known) if solver_of else graphs.solver(lane_states.shape[1])
+    )
     panel = Panel(rows, covariates, lane_profile, lane_states, position, place, solver, choice_rows)
     informative = continues.any() or any(np.isfinite(x).any() for x in observed.values())
     labels = {

@@ -1,9 +1,9 @@
 """What a user declares of a dynamic choice model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -11,7 +11,7 @@ from pydantic import Field, field_validator, model_validator
 from structest.blocks.shocks import Shocks
 from structest.core.dataset import Dataset
 from structest.core.errors import did_you_mean
-from structest.core.parameters import Parameters
+from structest.core.parameters import Parameters, Params
 from structest.estimators.user_model import UserModel
 from structest.models.common.states import Choices, States, Steps
 
@@ -20,7 +20,14 @@ _HIGHEST_DISCOUNT = 1 - 1e-9
 Function = Callable[..., Any]
 
 
+def number_of(setting: float | str, params: Params) -> Any:
+    """The value of a setting that is a number or the name of a parameter."""
+    return params[setting] if isinstance(setting, str) else setting
+
+
 class DynamicSettings(UserModel):
+    _correlated: ClassVar[bool] = False
+
     states: States = Field(min_length=1)
     choices: Choices
     utility: Function
@@ -67,9 +74,7 @@ class DynamicSettings(UserModel):
             *self.observed,
         ]
         finite, names = self.periods is not None, self.starting_values()
-        if isinstance(self.discount, str) and self.discount not in names:
-            hint = did_you_mean(self.discount, names)
-            raise ValueError(f'discount is "{self.discount}", which is no parameter. {hint}')
+        self._require_parameters("discount", [self.discount])
         discount = names[self.discount] if isinstance(self.discount, str) else self.discount
         for setting, among in (
             ("hidden", self.states),
@@ -95,8 +100,9 @@ class DynamicSettings(UserModel):
             "she must know at least one state.": set(self.states) <= set(self.unknown),
             f"each variable needs a name of its own: {', '.join(columns)}.": len(set(columns))
             < len(columns),
-            'normal shocks need two choices. Use "logit".': self.shocks == "normal"
-            and len(self.choices) != 2,
+            'normal shocks need two choices. Use "logit", or st.DynamicProbit.': self.shocks == "normal"
+            and len(self.choices) != 2
+            and not self._correlated,
             "periods must rise by one, as range(20, 45) does.": finite
             and np.any(np.diff(self.periods or ()) != 1),
             "a terminal value needs a finite horizon: set periods.": self.terminal and not finite,
@@ -124,6 +130,13 @@ class DynamicSettings(UserModel):
             else p
             for p in self.start
         )
+
+    def _require_parameters(self, setting: str, values: Iterable[float | str]) -> None:
+        """Refuse a name that is no parameter, where a setting takes a number or a name."""
+        names = self.starting_values()
+        for name in (value for value in values if isinstance(value, str) and value not in names):
+            hint = did_you_mean(name, names)
+            raise ValueError(f'{setting} is "{name}", which is no parameter. {hint}')
 
     @property
     def choice_names(self) -> list[str]:

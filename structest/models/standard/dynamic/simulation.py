@@ -1,8 +1,8 @@
 """The solution in every state, and simulated panels."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,13 +35,14 @@ from structest.runtime.devices import memory_budget, padded_size
 from structest.runtime.random import draw_index
 
 
-def _columns(model: DynamicSettings, given: Mapping[str, Any], size: int) -> dict[str, np.ndarray]:
+def first_columns(model: DynamicSettings, given: Mapping[str, Any], size: int, continuous: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """The first period, states and covariates of `size` units. A hidden state may be left out."""
     columns: dict[str, Any] = {n: v[0] for n, v in model.states.items() if n not in model._latent}
     columns[model.period] = model.periods[0] if model.periods else 0
+    needed = [*model.covariates, *continuous]
     for name in given:
-        check_choice("initial variable", name, [model.period, *model.states, *model.covariates])
-    if missing := [name for name in model.covariates if name not in given]:
+        check_choice("initial variable", name, [model.period, *model.states, *needed])
+    if missing := [name for name in needed if name not in given]:
         raise SpecificationError(
             f"No value is given for {', '.join(missing)}. Give covariates to `solve` as its "
             "second argument, and to `simulate` in the model's `initial`."
@@ -74,45 +75,78 @@ def _policy(
     return best, jnp.exp(log_probabilities(model, values.swapaxes(1, 2)))
 
 
-def _solved(
-    model: DynamicSettings, graphs: Graphs, inputs: Inputs
-) -> tuple[np.ndarray, np.ndarray]:
-    """Values [states, lanes] and the choices' probabilities [states, lanes, choices]."""
-    graphs.require_valid(model, inputs, "these parameters")
-    values, policy = jax.device_get(_policy(model, *graphs.solver(1), inputs))
-    if not np.isfinite(values).all():
-        raise EstimationError(
-            "The Bellman equation has no finite solution at these parameters. With no last period, "
-            "the discount factor must be at least 0 and below 1."
-        )
-    return values, policy
+class Behaviour:
+    """How units choose. A model with other shocks, or a continuous choice, has its own."""
+
+    def solved(self, model: Any, graphs: Graphs, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+        """Values [states, lanes] and the choices' probabilities [states, lanes, choices]."""
+        graphs.require_valid(model, inputs, "these parameters")
+        values, policy = jax.device_get(_policy(model, *graphs.solver(1), inputs))
+        if not np.isfinite(values).all():
+            raise EstimationError(
+                "The Bellman equation has no finite solution at these parameters. With no last "
+                "period, the discount factor must be at least 0 and below 1."
+            )
+        return values, policy
+
+    def rule(self, model: Any, graphs: Graphs, inputs: Inputs) -> Any:
+        """What `act` needs, as arrays [states, lanes, ...]."""
+        return self.solved(model, graphs, inputs)[1]
+
+    def continuous(self, model: Any) -> list[str]:
+        """The continuous states, whose first values `initial` gives."""
+        return []
+
+    def act(
+        self, model: Any, rule: Any, now: "Moment", uniform: Array, luck: Array
+    ) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+        """In one state: the choice, any further columns, and the next continuous states."""
+        return draw_index(rule, uniform), {}, {}
 
 
-def solution_table(
+class Moment(NamedTuple):
+    """One unit in one period."""
+
+    inputs: Inputs
+    key: Array
+    continuous: dict[str, Array]
+
+
+def every_state(
     model: DynamicSettings, params: dict[str, Any], given: Mapping[str, Any]
-) -> pd.DataFrame:
+) -> tuple[Graphs, Inputs]:
+    """The graphs of all declared states, and one lane's inputs for the `given` covariates."""
+    for name in given:
+        check_choice("covariate", name, model.covariates)
     paths = {
         n: np.atleast_2d(v) if n in model._foreseen and np.ndim(v) else v for n, v in given.items()
     }
-    columns, grid = _columns(model, paths, 1), problems_of(model)[1].grid
+    columns, grid = first_columns(model, paths, 1), problems_of(model)[1].grid
     inputs = lane_inputs(params, {name: columns[name].astype(float) for name in model.covariates})
     check_limit(
         "The number of states to list", count := grid.size * len(grid.periods or [0]), MOST_STATES
     )
-    values, policy = _solved(model, graphs_from(model, np.arange(count), inputs), inputs)
+    return graphs_from(model, np.arange(count), inputs), inputs
+
+
+def solution_table(
+    model: DynamicSettings, behaviour: Behaviour, params: dict[str, Any], given: Mapping[str, Any]
+) -> pd.DataFrame:
+    values, policy = behaviour.solved(model, *every_state(model, params, given))
     levels = ({model.period: model.periods} if model.periods else {}) | model.states
     index = pd.MultiIndex.from_product(list(levels.values()), names=list(levels))
     table = {"value": values[:, 0], **dict(zip(model.choice_names, policy[:, 0].T, strict=True))}
     return pd.DataFrame(table, index if len(levels) > 1 else index.get_level_values(0))
 
 
-@compiled
+@partial(jax.jit, static_argnums=(0, 1))
 def _lives(
     model: DynamicSettings,
+    behaviour: Behaviour,
     params: Any,
     covariates: Any,
     keys: Array,
-    policy: Array,
+    rule: Any,
     first: Rows,
     draws: Any,
 ) -> tuple[Array, Array, dict[str, Array]]:
@@ -123,39 +157,41 @@ def _lives(
     def live(row: Rows, uniforms: Array, hidden: Array, seed: Array) -> Any:
         inputs = row_inputs(params, covariates, row.profile)
 
-        def advance(key: Array, now: tuple[Array, Array]) -> tuple[Array, Any]:
-            (number, uniform), safe = now, jnp.maximum(key, 0)
-            choice = draw_index(policy[jnp.searchsorted(keys, safe), row.profile], uniform[0])
+        def advance(before: tuple[Array, Any], now: tuple[Array, Array]) -> tuple[Any, Any]:
+            (key, continuous), (number, uniform) = before, now
+            safe, luck = jnp.maximum(key, 0), jax.random.fold_in(seed, number)
+            own = jax.tree.map(lambda x: x[jnp.searchsorted(keys, safe), row.profile], rule)
+            choice, seen, moved = behaviour.act(
+                model, own, Moment(inputs, safe, continuous), uniform[0], jax.random.fold_in(luck, 2**30)
+            )
             following = problem.drawn(problem.steps, inputs, safe, choice, uniform[1:])
             following = jnp.where(following < 0, -1, following + finite * size)
             active = (key >= 0) & (number >= key // size)
-            seen: dict[str, Array] = {}
             if model.draw:
                 state = seen_state(model, inputs, problem.grid.state(safe))
-                luck = jax.random.fold_in(seed, number)
                 each = [model.draw(dict(params), dict(state), c, luck) for c in model.choices]
-                seen = {
+                seen |= {
                     n: jnp.array([x.get(n, np.nan) for x in each])[choice] for n in model.observed
                 }
-            return jnp.where(active, following, key), (jnp.where(active, key, -1), choice, seen)
+            after = jax.tree.map(partial(jnp.where, active), (following, moved), before)
+            return after, (jnp.where(active, key, -1), choice, seen)
 
         start = row.key[draw_index(first_weights(model, inputs, row), hidden)]
-        return lax.scan(advance, start, (jnp.arange(len(uniforms)), uniforms))[1]
+        return lax.scan(advance, (start, row.observed), (jnp.arange(len(uniforms)), uniforms))[1]
 
     return jax.vmap(live)(first, *draws)
 
 
 def simulate_panel(
-    model: DynamicSettings, params: dict[str, Any], size: int, seed: int
+    model: DynamicSettings, behaviour: Behaviour, params: dict[str, Any], size: int, seed: int
 ) -> pd.DataFrame:
     if model.observed and not model.draw:
         raise SpecificationError(
             f"Simulating {', '.join(model.observed)} needs the setting `draw`."
         )
     random, problem = np.random.default_rng(seed), problems_of(model)[1]
-    columns = _columns(
-        model, model.initial(random, size) if callable(model.initial) else model.initial, size
-    )
+    initial = model.initial(random, size) if callable(model.initial) else model.initial
+    columns = first_columns(model, initial, size, behaviour.continuous(model))
     origin = np.full(size, model.periods[0]) if model.periods else columns[model.period].astype(int)
     keys, possible = candidates(model, columns, columns[model.period].astype(int) - origin)
     profile, covariates = profiles_of({n: columns[n].astype(float) for n in model.covariates}, size)
@@ -171,12 +207,13 @@ def simulate_panel(
         own = {
             n: x[np.minimum(lowest + np.arange(width), count - 1)] for n, x in covariates.items()
         }
-        policy = _solved(model, graphs, lane_inputs(params, own))[1]
+        rule = behaviour.rule(model, graphs, lane_inputs(params, own))
         order.append(members := np.flatnonzero(profile // width == lowest // width))
         who = np.resize(members, padded_size(len(members)))
-        first = Rows(keys[who], possible[who], None, None, None, None, profile[who] - lowest, {})
+        held = {name: columns[name][who].astype(float) for name in behaviour.continuous(model)}
+        first = Rows(keys[who], possible[who], None, None, None, None, profile[who] - lowest, held)
         lives = _lives(
-            model, params, own, graphs.actual.keys, policy, first, [x[who] for x in draws]
+            model, behaviour, params, own, graphs.actual.keys, rule, first, [x[who] for x in draws]
         )
         parts.append(jax.tree.map(partial(_first, len(members)), lives))
     back = np.argsort(np.concatenate(order))

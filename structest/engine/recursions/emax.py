@@ -1,0 +1,154 @@
+"""E max over correlated normal shocks, by quasi-Monte Carlo, and the backward induction on it.
+
+A choice is worth `value + shock`, or `value + wage * exp(shock)` if it is paid. The shocks are
+`factor @ z`, for the Cholesky factor of their covariance and standard normal z.
+
+Given which choice is best at each point, E max is a sum of moments of the points. The derivative
+rules read those moments, so a further parameter costs nothing for each point.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from structest.engine.recursions.flat import Flat, States, path_chances, take
+from structest.runtime.xla import unfused
+
+BLOCK = 64
+"""States at a time, so that their values at every point stay in cache."""
+
+
+def normal_points(periods: int, count: int, choices: int, seed: int) -> np.ndarray:
+    """Scrambled Sobol points [periods, count, choices] with mean 0 and covariance I.
+
+    Each period has a scrambling of its own, so that errors do not add up over a life.
+    """
+    random = np.random.default_rng(seed)
+    sets = [qmc.Sobol(choices, bits=52, rng=random).random(count) for _ in range(periods)]
+    z = ndtri(np.array(sets))
+    z -= z.mean(axis=1, keepdims=True)
+    values, vectors = np.linalg.eigh(z.swapaxes(1, 2) @ z / count)
+    return z @ (vectors / np.sqrt(values)[:, None]) @ vectors.swapaxes(1, 2)
+
+
+class _Points(NamedTuple):
+    """For each choice and point: the shock's term, and what the derivative rules average.
+
+    `first` is 1, the term, and its slopes in the choice's row of the factor. `second` is the slopes
+    of those slopes, for the paid choices.
+    """
+
+    always: Array
+    term: Array
+    first: list[Array]
+    second: list[Array | None]
+
+
+def _term(paid: bool, z: Array, row: Array) -> Array:
+    shock = z @ row
+    if not paid:
+        return shock
+    # With its mean exact, the skewed wage shock adds no error where its choice is certain.
+    return jnp.exp(shock + row @ row / 2) / jnp.exp(shock).mean()
+
+
+def _at_points(paid: tuple[bool, ...], factor: Array, z: Array) -> _Points:
+    terms, first, second = [], [], []
+    for k, is_paid in enumerate(paid):
+        term, row = partial(_term, is_paid, z[:, : k + 1]), factor[k, : k + 1]
+        terms.append(term(row))
+        first.append(jnp.column_stack([jnp.ones(len(z)), terms[-1], jax.jacfwd(term)(row)]))
+        curvature = jax.jacfwd(jax.jacfwd(term))(row).reshape(len(z), -1) if is_paid else None
+        second.append(curvature)
+    return _Points(z[0, 0], jnp.stack(terms), first, second)
+
+
+def _totals(values: Array, scales: Array, terms: Array) -> list[Array]:
+    return [
+        values[:, k, None] + scales[:, k, None] * term for k, term in enumerate(terms)
+    ]
+
+
+def _winner(values: Array, scales: Array, terms: Array) -> Array:
+    best, *others = _totals(values, scales, terms)
+    winner = jnp.zeros(best.shape)
+    for k, total in enumerate(others, 1):
+        winner, best = jnp.where(total > best, float(k), winner), jnp.maximum(total, best)
+    return winner
+
+
+def _means_where_best(values: Array, scales: Array, points: _Points, columns: Any) -> list[Any]:
+    """For each choice, the mean of its `columns` times whether it is the best."""
+    winner = unfused(points.always, _winner, values, scales, points.term)
+    return [
+        None if own is None else jnp.where(winner == k, 1 / len(own), 0.0) @ own
+        for k, own in enumerate(columns)
+    ]
+
+
+@jax.custom_jvp
+def _emax(values: Array, scales: Array, factor: Array, points: _Points) -> Array:
+    """`points` belong to this `factor`, which is here to carry the derivative."""
+    best, *others = _totals(values, scales, points.term)
+    for total in others:
+        best = jnp.maximum(total, best)
+    return best @ jnp.full(best.shape[1], 1 / best.shape[1])
+
+
+@_emax.defjvp
+def _emax_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (values, scales, _, _), (d_values, d_scales, d_factor, _) = primals, tangents
+    total, change = jnp.zeros(len(values)), jnp.zeros(len(values))
+    for k, means in enumerate(_moments(*primals)):
+        share, term, slopes = means[:, 0], means[:, 1], means[:, 2:]
+        total += share * values[:, k] + term * scales[:, k]
+        change += share * d_values[:, k] + term * d_scales[:, k]
+        for column in range(k + 1):
+            change += scales[:, k] * slopes[:, column] * d_factor[k, column]
+    return total, change
+
+
+@jax.custom_jvp
+def _moments(values: Array, scales: Array, factor: Array, points: _Points) -> list[Array]:
+    return _means_where_best(values, scales, points, points.first)
+
+
+@_moments.defjvp
+def _moments_slope(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    values, scales, _, points = primals
+    first, changes = _moments(*primals), []
+    fixed = lax.stop_gradient((values, scales))
+    for k, second in enumerate(_means_where_best(*fixed, points, points.second)):
+        step = tangents[2][k, : k + 1]
+        slopes = jnp.zeros((len(values), k + 1))
+        if second is not None:
+            slopes = second.reshape(-1, k + 1, k + 1) @ step
+        changes.append(jnp.column_stack([jnp.zeros(len(values)), first[k][:, 2:] @ step, slopes]))
+    return first, changes
+
+
+def choice_values(numbers: Array, emax: Array, states: States) -> Array:
+    """Each choice's utility and discounted future [states, choices], without its wage or shock."""
+    expected = (path_chances(numbers, states) * take(emax, states.target)).sum(axis=-1)
+    return take(numbers, states.utility) + take(numbers, states.discount)[:, None] * expected
+
+
+def backward_induction(
+    flat: Flat, numbers: Array, paid: tuple[bool, ...], factor: Array, z: Array
+) -> Array:
+    """E max in each place. The graph's `further` numbers are the wages, and 1 where unpaid."""
+    points = jax.vmap(partial(_at_points, paid, lax.stop_gradient(factor)))(z)
+
+    def solve_block(emax: Array, states: States) -> Array:
+        own = jax.tree.map(lambda x: x[states.period[0]], points)
+        values = choice_values(numbers, emax, states)
+        return _emax(values, take(numbers, states.further), factor, own)
+
+    start = jnp.concatenate([jnp.zeros(len(flat.states.period)), take(numbers, flat.ends)])
+    return flat.backward(solve_block, start)

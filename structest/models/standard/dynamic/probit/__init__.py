@@ -1,0 +1,1 @@
+"""Dynamic choice with correlated normal shocks and wages."""
