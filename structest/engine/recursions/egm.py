@@ -73,7 +73,9 @@ def crra(consumption: Array, risk_aversion: Any) -> tuple[Array, Array]:
     y = (1 - risk_aversion) * log
     power, small = jnp.exp(y), jnp.abs(y) < 0.01
     series = 1 + y / 2 * (1 + y / 3 * (1 + y / 4 * (1 + y / 5 * (1 + y / 6))))
-    return log * jnp.where(small, series, (power - 1) / jnp.where(small, 1.0, y)), power / consumption
+    return log * jnp.where(
+        small, series, (power - 1) / jnp.where(small, 1.0, y)
+    ), power / consumption
 
 
 def _between(left: Nodes, right: Nodes, share: Array, risk_aversion: Any) -> tuple[Nodes, Array]:
@@ -90,7 +92,7 @@ def _between(left: Nodes, right: Nodes, share: Array, risk_aversion: Any) -> tup
 def at_cash(
     grid: CashGrid, risk_aversion: Any, solved: Nodes, places: Array, cash: Array
 ) -> tuple[Nodes, Array]:
-    """Each choice's nodes and marginal utility, choices first. `solved` is [places, choices, points]."""
+    """Nodes and marginal utility, choices first. `solved` is [places, choices, points]."""
     cell, (_, choices, count) = grid.cell(cash), solved.value.shape
     first = places * (choices * count) + cell
     first += count * jnp.arange(choices, dtype="int32").reshape(-1, *[1] * first.ndim)

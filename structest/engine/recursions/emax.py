@@ -5,6 +5,10 @@ A choice is worth `value + shock`, or `value + wage * exp(shock)` if it is paid.
 
 Given which choice is best at each point, E max is a sum of moments of the points. The derivative
 rules read those moments, so a further parameter costs nothing for each point.
+
+The value and its first derivatives are exact for the points. But a maximum over fixed points has all
+its curvature in kinks, and a Hessian without that is often indefinite at an optimum. So the second
+derivatives add a kernel estimate of it, from the points near a tie.
 """
 
 from functools import partial
@@ -22,6 +26,9 @@ from structest.runtime.xla import unfused
 
 BLOCK = 64
 """States at a time, so that their values at every point stay in cache."""
+
+
+_BANDWIDTH = 0.4  # in standard deviations of the gap between two choices
 
 
 def normal_points(periods: int, count: int, choices: int, seed: int) -> np.ndarray:
@@ -70,9 +77,7 @@ def _at_points(paid: tuple[bool, ...], factor: Array, z: Array) -> _Points:
 
 
 def _totals(values: Array, scales: Array, terms: Array) -> list[Array]:
-    return [
-        values[:, k, None] + scales[:, k, None] * term for k, term in enumerate(terms)
-    ]
+    return [values[:, k, None] + scales[:, k, None] * term for k, term in enumerate(terms)]
 
 
 def _winner(values: Array, scales: Array, terms: Array) -> Array:
@@ -104,14 +109,13 @@ def _emax(values: Array, scales: Array, factor: Array, points: _Points) -> Array
 @_emax.defjvp
 def _emax_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (values, scales, _, _), (d_values, d_scales, d_factor, _) = primals, tangents
-    total, change = jnp.zeros(len(values)), jnp.zeros(len(values))
+    change = jnp.zeros(len(values))
     for k, means in enumerate(_moments(*primals)):
         share, term, slopes = means[:, 0], means[:, 1], means[:, 2:]
-        total += share * values[:, k] + term * scales[:, k]
         change += share * d_values[:, k] + term * d_scales[:, k]
         for column in range(k + 1):
             change += scales[:, k] * slopes[:, column] * d_factor[k, column]
-    return total, change
+    return _emax(*primals), change
 
 
 @jax.custom_jvp
@@ -130,7 +134,46 @@ def _moments_slope(primals: Any, tangents: Any) -> tuple[list[Array], list[Array
         if second is not None:
             slopes = second.reshape(-1, k + 1, k + 1) @ step
         changes.append(jnp.column_stack([jnp.zeros(len(values)), first[k][:, 2:] @ step, slopes]))
-    return first, changes
+    crossing = _across_boundaries(*lax.stop_gradient(primals), *tangents[:3])
+    return first, jax.tree.map(jnp.add, changes, crossing)
+
+
+@jax.checkpoint  # nothing the size of states by points may be stored
+def _across_boundaries(
+    values: Array, scales: Array, factor: Array, points: _Points, *tangents: Array
+) -> list[Array]:
+    """The change in the moments as points cross from one best choice to another."""
+    d_values, d_scales, d_factor = tangents
+    weights = unfused(points.always, _near_ties, values, scales, factor, points)
+    flow = jnp.zeros(())
+    for k, first in enumerate(points.first):
+        d_term = first[:, 2:] @ d_factor[k, : k + 1]
+        d_total = d_values[:, k, None] + d_scales[:, k, None] * points.term[k]
+        flow += weights[k] * (d_total + scales[:, k, None] * d_term)
+    flow = unfused(points.always, lambda x: x / len(points.term[0]), flow)
+    return [(weight * flow) @ first for weight, first in zip(weights, points.first, strict=True)]
+
+
+def _near_ties(values: Array, scales: Array, factor: Array, points: _Points) -> list[Array]:
+    """The root of a kernel in the best choice's lead: plus for the best, minus for the second."""
+    best, *others = _totals(values, scales, points.term)
+    second, winner, runner_up = jnp.full(best.shape, -jnp.inf), *jnp.zeros((2, *best.shape))
+    for k, total in enumerate(others, 1):
+        runner_up = jnp.where(total > best, winner, jnp.where(total > second, float(k), runner_up))
+        winner = jnp.where(total > best, float(k), winner)
+        best, second = jnp.maximum(best, total), jnp.maximum(second, jnp.minimum(best, total))
+    variance = jnp.zeros(())
+    for k, term in enumerate(points.term):
+        slope = scales[:, k, None] * (1.0 if points.second[k] is None else term)
+        variance += jnp.where(
+            (winner == k) | (runner_up == k), slope**2 * (factor[k] @ factor[k]), 0
+        )
+    width = _BANDWIDTH * jnp.sqrt(variance)
+    root = jnp.sqrt(0.75 * jnp.maximum(1 - ((best - second) / width) ** 2, 0.0) / width)
+    return [
+        jnp.where(winner == k, root, jnp.where(runner_up == k, -root, 0.0))
+        for k in range(len(points.term))
+    ]
 
 
 def choice_values(numbers: Array, emax: Array, states: States) -> Array:

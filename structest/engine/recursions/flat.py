@@ -69,7 +69,10 @@ class Flat:
 
         def stored(arrays: Any, found: Any, first: Any) -> Any:
             store = partial(
-                lax.dynamic_update_slice_in_dim, start_index=first, axis=0, allow_negative_indices=False
+                lax.dynamic_update_slice_in_dim,
+                start_index=first,
+                axis=0,
+                allow_negative_indices=False,
             )
             return jax.tree.map(store, arrays, found)
 

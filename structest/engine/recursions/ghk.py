@@ -229,7 +229,8 @@ def log_probabilities(
     for k in range(count):
         local |= {f"lead{k}": leads[:, k], f"wage{k}": wages[:, k], f"factor{k}_0": column[:, k]}
         local |= {f"factor{k}_{i}": factors[:, k, i] for i in range(1, k + 1)}
-    found = over_lanes(_Ghk(paid, draws), local, jnp.arange(len(closed)), cells)
+    rows = lax.optimization_barrier(jnp.arange(len(closed)))  # XLA is slow to fold them
+    found = over_lanes(_Ghk(paid, draws), local, rows, cells)
     return jnp.where(closed, NEVER, found), density
 
 

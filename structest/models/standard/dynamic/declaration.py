@@ -82,7 +82,10 @@ def problems_of(model: DynamicSettings) -> tuple[Problem, Problem]:
     )
     if not (model.actual or model.unknown):
         return believed, believed
-    steps = [partial(call_declared, model, step, ()) for step in as_steps(model.actual or model.transition)]
+    steps = [
+        partial(call_declared, model, step, ())
+        for step in as_steps(model.actual or model.transition)
+    ]
     return believed, replace(
         believed, grid=Grid(model.states, model.periods, model.period), steps=steps
     )

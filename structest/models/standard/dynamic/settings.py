@@ -100,7 +100,8 @@ class DynamicSettings(UserModel):
             "she must know at least one state.": set(self.states) <= set(self.unknown),
             f"each variable needs a name of its own: {', '.join(columns)}.": len(set(columns))
             < len(columns),
-            'normal shocks need two choices. Use "logit", or st.DynamicProbit.': self.shocks == "normal"
+            'normal shocks need two choices. Use "logit", or st.DynamicProbit.': self.shocks
+            == "normal"
             and len(self.choices) != 2
             and not self._correlated,
             "periods must rise by one, as range(20, 45) does.": finite

@@ -35,7 +35,9 @@ from structest.runtime.devices import memory_budget, padded_size
 from structest.runtime.random import draw_index
 
 
-def first_columns(model: DynamicSettings, given: Mapping[str, Any], size: int, continuous: Sequence[str] = ()) -> dict[str, np.ndarray]:
+def first_columns(
+    model: DynamicSettings, given: Mapping[str, Any], size: int, continuous: Sequence[str] = ()
+) -> dict[str, np.ndarray]:
     """The first period, states and covariates of `size` units. A hidden state may be left out."""
     columns: dict[str, Any] = {n: v[0] for n, v in model.states.items() if n not in model._latent}
     columns[model.period] = model.periods[0] if model.periods else 0
@@ -162,7 +164,11 @@ def _lives(
             safe, luck = jnp.maximum(key, 0), jax.random.fold_in(seed, number)
             own = jax.tree.map(lambda x: x[jnp.searchsorted(keys, safe), row.profile], rule)
             choice, seen, moved = behaviour.act(
-                model, own, Moment(inputs, safe, continuous), uniform[0], jax.random.fold_in(luck, 2**30)
+                model,
+                own,
+                Moment(inputs, safe, continuous),
+                uniform[0],
+                jax.random.fold_in(luck, 2**30),
             )
             following = problem.drawn(problem.steps, inputs, safe, choice, uniform[1:])
             following = jnp.where(following < 0, -1, following + finite * size)

@@ -40,7 +40,6 @@ class Scored(NamedTuple):
     cells: ghk.Cells
     log_wages: Any
     cell: Any
-    scores_choices: Any
 
 
 def arrange_with_wages(model: ProbitSettings, units: Units) -> Dataset:
@@ -57,9 +56,8 @@ def with_seed(model: ProbitSettings, data: Dataset, seed: int) -> Dataset:
 
 
 def wages_alone(data: Dataset) -> Dataset:
-    """The data with a likelihood that leaves out the choices, for the same compiled code."""
-    scored = data.arrays.solver._replace(scores_choices=jnp.asarray(np.array(False)))
-    return replace(data, arrays=data.arrays._replace(solver=scored))
+    """The data with a likelihood that leaves out the choices, and so solves nothing."""
+    return replace(data, labels={**data.labels, "wages_alone": True})
 
 
 def _with_cells(model: ProbitSettings, data: Dataset, recursion: Recursion, seed: int) -> Dataset:
@@ -75,7 +73,7 @@ def _with_cells(model: ProbitSettings, data: Dataset, recursion: Recursion, seed
     log_wages = np.full(rows.choice.shape, np.nan)
     if model.log_wage:
         log_wages.flat[data.arrays.place] = np.log(data.frame[model.wage].to_numpy(float))
-    scored = Scored(recursion, cells, log_wages[unit, row], cell, np.array(True))
+    scored = Scored(recursion, cells, log_wages[unit, row], cell)
     return replace(data, arrays=data.arrays._replace(solver=jax.device_put(scored)))
 
 
@@ -84,11 +82,14 @@ class _Values(ChoiceValues):
     """In each of a lane's states: E max, then each choice's value, then each one's wage."""
 
     model: ProbitSettings
+    wages_alone: bool
     cpu_width = 1
 
     def value(self, local: Local, rows: Array, tables: Panel) -> Array:
         def one(lane: tuple[Inputs, Array]) -> Array:
             found = solve(self.model, tables.solver.recursion, lane[1], lane[0])
+            if self.wages_alone:  # the compiler then drops the recursion
+                found = found._replace(emax=jnp.zeros(len(lane[1])), values=0 * found.wages)
             return jnp.column_stack(found).ravel()
 
         states = take(tables.choice_rows, tables.lane_states[rows]).T
@@ -99,9 +100,11 @@ def _lane_bytes(model: ProbitSettings, panel: Panel) -> int:
     return 512 * panel.choice_rows.size * len(model.choices)
 
 
-def _in_slots(model: ProbitSettings, params: dict[str, Any], panel: Panel) -> list[Array]:
+def _in_slots(
+    model: ProbitSettings, params: dict[str, Any], panel: Panel, wages_alone: bool = False
+) -> list[Array]:
     count = len(model.choices)
-    found = in_lanes(_Values(model, _lane_bytes(model, panel)), params, panel)
+    found = in_lanes(_Values(model, _lane_bytes(model, panel), wages_alone), params, panel)
     return jnp.split(found.T.reshape(-1, 1 + 2 * count), [1, 1 + count], axis=1)
 
 
@@ -110,13 +113,13 @@ def loglik_and_values(
     model: ProbitSettings, params: dict[str, Any], data: Dataset
 ) -> tuple[Float[Array, "units"], Float[Array, "units"]]:
     """Each unit's log-likelihood, and E max in the first of the states that it may start in."""
-    panel, scored = data.arrays, data.arrays.solver
-    emax, values, wages = _in_slots(model, params, panel)
+    panel, scored, alone = data.arrays, data.arrays.solver, "wages_alone" in data.labels
+    emax, values, wages = _in_slots(model, params, panel, alone)
     factor, observed = model._factor(params), (scored.log_wages, model._wage_errors(params))
     given_wage, density = ghk.log_probabilities(
         values, wages, factor, model._paid, model.draws, scored.cells, observed
     )
-    found = jnp.where(scored.scores_choices, given_wage, 0.0) + density
+    found = density if alone else given_wage + density
     terms = all_terms(model, params, panel, take(jnp.append(found, 0.0), scored.cell))
     return terms.total()[panel.position], emax[panel.rows.slot[panel.position, 0, 0], 0]
 

@@ -96,10 +96,12 @@ class DynamicProbit(ProbitSettings, DynamicChoice):
         data, names = self._own(data), self.starting_values()
         if np.isnan(data.arrays.solver.log_wages).all():
             return ()
-        wages = [*wage_parameters(self), *(self.sd[choice] for choice in self.log_wage)]
+        wages, alone = wage_parameters(self), likelihood.wages_alone(data)
+        spreads = [*wages, *(self.sd[choice] for choice in self.log_wage)]
         shocks = [*self.sd.values(), *self.correlation.values(), *self.wage_error.values()]
         return [
-            Stage("wages", likelihood.wages_alone(data), [[n] for n in names if n in wages]),
+            Stage("mean wages", alone, [[n] for n in wages]),
+            Stage("wages", alone, [[n] for n in names if n in spreads]),
             Stage("given the shocks", data, [[n] for n in names if n not in shocks]),
         ]
 

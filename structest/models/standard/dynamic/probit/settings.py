@@ -74,7 +74,10 @@ class ProbitSettings(DynamicSettings):
     def _correlations(self, params: Params) -> list[list[Any]]:
         both = self.correlation | {pair[::-1]: value for pair, value in self.correlation.items()}
         return [
-            [number_of(both.get((one, other), float(one == other)), params) for other in self.choices]
+            [
+                number_of(both.get((one, other), float(one == other)), params)
+                for other in self.choices
+            ]
             for one in self.choices
         ]
 

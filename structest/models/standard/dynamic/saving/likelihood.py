@@ -104,7 +104,10 @@ def loglik(model: SavingSettings, params: dict[str, Any], data: Dataset) -> Floa
     panel, found = data.arrays, row_choices(model, params, data)
     joint = found.log_shares
     if model.consumption_error:
-        seen, sd = panel.solver.log_consumption[..., None], number_of(model.consumption_error, params)
+        seen, sd = (
+            panel.solver.log_consumption[..., None],
+            number_of(model.consumption_error, params),
+        )
         density = norm.logpdf(jnp.nan_to_num(seen), jnp.log(found.consumption), sd)
         joint += jnp.where(jnp.isnan(seen), 0.0, density)
     return all_terms(model, params, panel, joint[:, :, None]).total()[panel.position]

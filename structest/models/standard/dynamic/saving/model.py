@@ -145,7 +145,7 @@ class ConsumptionSaving(SavingSettings, DynamicChoice):
 
         Returns:
             A table with the columns "value", "consumption" and one for each choice. Those such as
-                "value_work" and "consumption_work" hold for one choice, and are NaN if it is closed.
+                "value_work" and "consumption_work" hold for one choice, or are NaN if it is closed.
         """
         return solution_table(self, self.values_in(params), covariates or {}, cash)
 
