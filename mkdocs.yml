@@ -50,6 +50,9 @@ nav:
       - how-to/policies.md
       - how-to/own-model.md
       - how-to/dynamic-choice.md
+      - how-to/wages.md
+      - how-to/births-and-work.md
+      - how-to/saving.md
       - how-to/extend-fertility.md
       - how-to/hazards.md
       - how-to/regressions.md

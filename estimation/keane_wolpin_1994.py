@@ -5,7 +5,6 @@ Usage: python estimation/keane_wolpin_1994.py
 The parameters and Table 6 are as transcribed in OpenSourceEconomics/respy (MIT).
 """
 
-from collections.abc import Iterable
 from typing import Any
 
 import jax.numpy as jnp
@@ -112,15 +111,13 @@ def careers(start: pd.Series = PARAMETERS["one"], **settings: Any) -> st.Dynamic
     )
 
 
-def subsidy_effects(
-    names: Iterable[str] = SUBSIDY, **settings: Any
-) -> tuple[pd.DataFrame, pd.Series]:
+def subsidy_effects(**settings: Any) -> tuple[pd.DataFrame, pd.Series]:
     """The population's effects beside the published ones, and E max at the start."""
     model = careers(**settings)
     first = {"person": 1, "period": 1, "years_school": 10, "years_a": 0, "years_b": 0}
     start = model.read(pd.DataFrame([first | {"in_school": 1, "choice": None, "wage": None}]))
     rows, values = {}, {}
-    for name, params in PARAMETERS[list(names)].to_dict().items():
+    for name, params in PARAMETERS.to_dict().items():
         cheaper = st.Scenario("subsidy", parameters={"college": params["college"] + SUBSIDY[name]})
         before, after = (model.outcomes(params, start, each) for each in ("baseline", cheaper))
         values[name] = float(before["value"])

@@ -29,7 +29,10 @@ def test_emax_of_two_choices_has_the_slopes_and_curvature_of_the_closed_form():
     def simulated(x):
         factor = jnp.array([[x[1], 0], [x[2], 1.0]])
         points = emax._at_points(paid, jax.lax.stop_gradient(factor), z)
-        return emax._emax(jnp.array([[x[0], 0.0]]), jnp.ones((1, 2)), factor, points)[0]
+        given = jnp.array([[x[0], 0.0]]), jnp.ones((1, 2)), factor
+        # In a loop, as the solver calls it, since JAX can lose a derivative rule there.
+        twice = jax.tree.map(lambda each: jnp.stack([each, each]), points)
+        return jax.lax.map(lambda own: emax._emax(*given, own), twice).mean()
 
     def exact(x):
         sd = jnp.hypot(x[1] - x[2], 1.0)

@@ -6,8 +6,8 @@ A choice is worth `value + shock`, or `value + wage * exp(shock)` if it is paid.
 Given which choice is best at each point, E max is a sum of moments of the points. The derivative
 rules read those moments, so a further parameter costs nothing for each point.
 
-The value and its first derivatives are exact for the points. But a maximum over fixed points has all
-its curvature in kinks, and a Hessian without that is often indefinite at an optimum. So the second
+The value and its first derivatives are exact for the points. But a maximum over fixed points has
+all its curvature in kinks, and a Hessian without that is often indefinite at an optimum. So second
 derivatives add a kernel estimate of it, from the points near a tie.
 """
 
@@ -21,7 +21,7 @@ from jax import Array, lax
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from structest.engine.recursions.flat import Flat, States, path_chances, take
+from structest.engine.recursions.flat import Flat, States, keeping_rule, path_chances, take
 from structest.runtime.xla import unfused
 
 BLOCK = 64
@@ -108,14 +108,14 @@ def _emax(values: Array, scales: Array, factor: Array, points: _Points) -> Array
 
 @_emax.defjvp
 def _emax_slope(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (values, scales, _, _), (d_values, d_scales, d_factor, _) = primals, tangents
+    (values, scales, _, points), (d_values, d_scales, d_factor, _) = primals, tangents
     change = jnp.zeros(len(values))
-    for k, means in enumerate(_moments(*primals)):
+    for k, means in enumerate(keeping_rule(points.always, _moments, *primals)):
         share, term, slopes = means[:, 0], means[:, 1], means[:, 2:]
         change += share * d_values[:, k] + term * d_scales[:, k]
         for column in range(k + 1):
             change += scales[:, k] * slopes[:, column] * d_factor[k, column]
-    return _emax(*primals), change
+    return keeping_rule(points.always, _emax, *primals), change
 
 
 @jax.custom_jvp

@@ -79,12 +79,13 @@ class Flat:
         # A block is stored in the next round. XLA would otherwise fuse its arithmetic with the
         # update, and then rewrite the whole array each time.
         def step(before: Any, block: tuple[Array, States]) -> tuple[Any, None]:
-            arrays = stored(*before, block[0])
+            arrays = stored(before[0], before[1], block[0])
             return (arrays, solve(arrays, block[1])), None
 
         later = self.block * (jnp.arange(1, count + 1) % count)
         blank = jax.tree.map(lambda x: x[: self.block], start)
-        return stored(*lax.scan(step, (start, blank), (later, blocks), reverse=True)[0], 0)
+        arrays, found = lax.scan(step, (start, blank), (later, blocks), reverse=True)[0]
+        return stored(arrays, found, 0)
 
     def at(self, numbers: Any) -> States:
         """The graph's states with these numbers."""
@@ -96,6 +97,17 @@ def take(values: Any, positions: Any) -> Array:
     return (
         jnp.asarray(values).at[positions].get(mode="promise_in_bounds", wrap_negative_indices=False)
     )
+
+
+def keeping_rule(varying: Array, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a `custom_jvp` function from within a derivative rule, inside a scan.
+
+    Linearising a scan inlines such a call, and a second derivative then misses its rule. A branch
+    on a number that varies along the scan, and is never NaN, stays whole.
+    """
+    blank = jax.eval_shape(function, *arguments)
+    always = varying.ravel()[0].astype("float32") > -(2.0**30)
+    return lax.cond(always, function, lambda *_: jax.tree.map(jnp.zeros_like, blank), *arguments)
 
 
 def path_chances(numbers: Array, states: States) -> Array:
@@ -187,11 +199,12 @@ def _payoffs(numbers: _Numbers, graph: Graph, further: Traced | None) -> list[np
             alike.setdefault(column.tobytes(), []).append(choice)
     for choices in alike.values():
         where = graph.open[:, choices[0]]
+        cells = np.ix_(where, np.array(choices))
         wanted = [traced.outputs["utilities"][k] for k in choices]
-        utility[np.ix_(where, choices)] = np.column_stack(numbers.add(traced, keys[where], wanted))
+        utility[cells] = np.column_stack(numbers.add(traced, keys[where], wanted))
         if further is not None:
             found = numbers.add(further, keys[where], [further.outputs[k] for k in choices])
-            others[np.ix_(where, choices)] = np.column_stack(found)
+            others[cells] = np.column_stack(found)
     return [utility, discount, others]
 
 

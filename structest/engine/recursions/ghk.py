@@ -20,7 +20,7 @@ from jax.scipy.special import ndtri
 
 from structest.blocks.shocks import mills_ratio
 from structest.engine.program import PROHIBITIVE
-from structest.engine.recursions.flat import take
+from structest.engine.recursions.flat import keeping_rule, take
 from structest.runtime.lanes import Kernel, Local, over_lanes
 from structest.runtime.xla import unfused
 
@@ -66,7 +66,8 @@ def _truncated(bound: Array, u: Array) -> tuple[Array, Array]:
 
 @_truncated.defjvp
 def _truncated_slopes(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    (bound, u), (log_cdf, z) = primals, _truncated(*primals)
+    bound, u = primals
+    log_cdf, z = keeping_rule(u, _truncated, bound, u)
     hazard = jnp.exp(-bound * bound / 2 - _LOG_ROOT_TWO_PI - log_cdf)
     near = u * jnp.exp(jnp.where(bound > -_FAR, (z - bound) * (z + bound) / 2, 0.0))
     return (log_cdf, z), (hazard * tangents[0], jnp.where(bound > -_FAR, near, 1.0) * tangents[0])
@@ -124,7 +125,8 @@ class _Ghk(Kernel):
         shocks = _Shock(
             order == choice,
             take(np.array(self.paid), order),
-            *(jnp.stack([local[f"{name}{k}"] for k in indices]) for name in ("lead", "wage")),
+            jnp.stack([local[f"lead{k}"] for k in indices]),
+            jnp.stack([local[f"wage{k}"] for k in indices]),
             jnp.array([[local.get(f"factor{k}_{i}", blank) for k in indices] for i in indices]),
         )
         # A random shift for each cell makes errors independent, and the fold makes them small.
@@ -225,7 +227,7 @@ def log_probabilities(
         moved, is_paid = column * mean[:, None], take(np.array(paid), order)
         wages *= jnp.exp(jnp.where(is_paid, moved, 0.0))
         leads, column = leads - jnp.where(is_paid, 0.0, moved), column * left[:, None]
-    local = {}
+    local: Local = {}
     for k in range(count):
         local |= {f"lead{k}": leads[:, k], f"wage{k}": wages[:, k], f"factor{k}_0": column[:, k]}
         local |= {f"factor{k}_{i}": factors[:, k, i] for i in range(1, k + 1)}

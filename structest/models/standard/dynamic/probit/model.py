@@ -48,6 +48,27 @@ class DynamicProbit(ProbitSettings, DynamicChoice):
         discount: As for `DynamicChoice`.
         periods: As for `DynamicChoice`, but required.
         start: As for `DynamicChoice`.
+        terminal: As for `DynamicChoice`.
+        available: As for `DynamicChoice`.
+        covariates: As for `DynamicChoice`.
+        expectations: As for `DynamicChoice`.
+        score_transitions: As for `DynamicChoice`.
+        unobserved_choices: As for `DynamicChoice`.
+        observed: As for `DynamicChoice`.
+        density: As for `DynamicChoice`.
+        draw: As for `DynamicChoice`.
+        statistics: As for `DynamicChoice`.
+        outcome: As for `DynamicChoice`.
+        initial: As for `DynamicChoice`.
+        unit: As for `DynamicChoice`.
+        period: As for `DynamicChoice`.
+        choice: As for `DynamicChoice`.
+        hidden: As for `DynamicChoice`.
+        unknown: As for `DynamicChoice`.
+        actual: As for `DynamicChoice`.
+        prior: As for `DynamicChoice`.
+        shocks: Always "normal".
+        follow_up: Not used, since the horizon is finite.
     """
 
     name: ClassVar[str] = "dynamic probit"

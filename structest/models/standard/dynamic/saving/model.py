@@ -61,6 +61,27 @@ class ConsumptionSaving(SavingSettings, DynamicChoice):
         discount: As for `DynamicChoice`.
         periods: As for `DynamicChoice`, but required.
         start: As for `DynamicChoice`.
+        available: As for `DynamicChoice`.
+        covariates: As for `DynamicChoice`.
+        expectations: As for `DynamicChoice`.
+        score_transitions: As for `DynamicChoice`.
+        unobserved_choices: As for `DynamicChoice`.
+        observed: As for `DynamicChoice`.
+        density: As for `DynamicChoice`.
+        draw: As for `DynamicChoice`.
+        statistics: As for `DynamicChoice`.
+        outcome: As for `DynamicChoice`.
+        initial: As for `DynamicChoice`.
+        unit: As for `DynamicChoice`.
+        period: As for `DynamicChoice`.
+        choice: As for `DynamicChoice`.
+        shocks: Always "logit".
+        follow_up: Not used, since the horizon is finite.
+        terminal: Not available with saving.
+        hidden: Not available with saving.
+        unknown: Not available with saving.
+        actual: Not available with saving.
+        prior: Not available with saving.
     """
 
     name: ClassVar[str] = "consumption and saving"
