@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import traceback
 from collections.abc import Sequence
 from importlib.abc import MetaPathFinder
@@ -12,6 +13,8 @@ from typing import Any
 
 INTERRUPTED = 130
 """The exit status after Ctrl-C."""
+
+COMPILING_THREAD = "structest-compiling"
 
 
 def configure_jax() -> None:
@@ -82,7 +85,9 @@ def _exit_cleanly_if_compilation_is_interrupted() -> None:
         usual(kind, error, trace)
         frames = [frame.f_globals.get("__name__") for frame, _ in traceback.walk_tb(trace)]
         interactive = hasattr(sys, "ps1") or sys.flags.inspect
-        if kind is KeyboardInterrupt and "jax._src.compiler" in frames and not interactive:
+        in_background = any(thread.name == COMPILING_THREAD for thread in threading.enumerate())
+        compiling = in_background or "jax._src.compiler" in frames
+        if kind is KeyboardInterrupt and compiling and not interactive:
             exit_at_once()
 
     sys.excepthook = report

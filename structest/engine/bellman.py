@@ -77,6 +77,31 @@ def expected_totals(graph: Graph) -> Solver:
     return assembly.solver(np.concatenate(totals[::-1]))
 
 
+def weighted_counts(
+    graph: Graph, periods: int, counted: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Solver, Rows]:
+    """A weighted sum of `cohort_counts`, as `solver(inputs, policy, weights, picks=start)`.
+
+    It runs backward, in half the operations. `weights` is [periods, lanes], and each lane picks
+    its first state among the rows that are returned.
+    """
+    assembly, keys = Assembly(graph), [*(period.keys for period in graph.periods), graph.last]
+    ends = np.cumsum([len(each) for each in keys[:periods]])
+    policy = np.split(assembly.given(ends[-1], graph.open.shape[1] - 1), ends[:-1])
+    weights, transitions = assembly.given(periods), assembly.transitions()
+    following, totals = np.full(len(keys[periods]), ZERO), []
+    minus_one = assembly.constants(np.array(-1.0))
+    for period in reversed(range(periods)):
+        arriving = np.where(counted(keys[period + 1]), weights[period], ZERO)
+        after = assembly.expect(period, transitions[period], assembly.add(following, arriving)).T
+        following = assembly.average(after[0], after[1], policy[period][:, 0])
+        for share, later in zip(policy[period].T[1:], after[2:], strict=True):
+            gain = assembly.multiply_add(minus_one, after[0], later)
+            following = assembly.multiply_add(share, gain, following)
+        totals.append(following)
+    return assembly.solver(assembly.picks(1)), np.concatenate(totals[::-1])
+
+
 def cohort_counts(
     graph: Graph, periods: int, entries: np.ndarray, counted: Callable[[np.ndarray], np.ndarray]
 ) -> Solver:

@@ -148,6 +148,21 @@ def _shared_derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Arr
 over_shared_lanes.defjvp(_shared_derivative, symbolic_zeros=True)
 
 
+@jax.custom_jvp
+def take_lanes(local: Local, lanes: Array) -> Local:
+    """These lanes of each parameter, in one look-up, since each look-up is compiled by itself."""
+    return dict(zip(local, _stacked(local, local)[:, lanes], strict=True))
+
+
+def _taken_derivative(primals: Any, tangents: Any) -> tuple[Local, Local]:
+    taken, names = take_lanes(*primals), _moving(tangents[0])
+    still = jax.custom_derivatives.zero_from_primal(taken, symbolic_zeros=True)
+    return taken, still | dict(zip(names, _stacked(tangents[0], names)[:, primals[1]], strict=True))
+
+
+take_lanes.defjvp(_taken_derivative, symbolic_zeros=True)
+
+
 def _in_chunks(kernel: Kernel, work: Any, local: Local, rows: Array, tables: Any) -> Array:
     lanes = len(rows)
     usual = kernel.cpu_width if jax.default_backend() == "cpu" else lanes

@@ -156,6 +156,7 @@ def mle(
     ]
     saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
     reporter.say(f"{len(parameters.layout.free)} free parameters, on {describe_devices()}")
+    likelihood.compile_hessian_early()
     _check_start(likelihood)
     types, options = type_order(likelihood, priors), asdict(plan)
     if priors:
@@ -257,17 +258,16 @@ def _search(
 
     search_with = newton if plan.starts > 1 else partial(minimize, optimizer=plan.optimizer)
     with reporter.bar("iterations", done=len(history)) as advance:
-        objective, earlier, budget = likelihood.objective(), list(history), plan.max_iterations
-        settings: dict[str, Any] = {"tolerance": plan.tolerance, "callback": record}
-        if types:  # numbering the types anew changes neither the likelihood nor the weak prior
-            loose: dict[str, Any] = dict(
-                settings, tolerance=max(plan.tolerance, RANKING_TOLERANCE), exact=False
-            )
-            rough = search_with(objective, x, max_iterations=budget, **loose)
-            rough_steps = len(rough.history) - 1
-            x, earlier = types.ascending(rough.point.x), [*earlier[:-1], *rough.history]
-            search_with, budget = newton, budget - rough_steps
-        search = search_with(objective, x, max_iterations=budget, **settings)
+        objective, earlier = likelihood.objective(), list(history)
+        search = search_with(
+            objective,
+            x,
+            max_iterations=plan.max_iterations,
+            tolerance=plan.tolerance,
+            callback=record,
+        )
+    if types and search.converged:
+        search = types.ascending(search, objective)
     search.history[:0] = earlier[:-1]
     if not search.converged and (
         names := likelihood.remainders_beyond_bounds(search.point.x, 1e-6)

@@ -19,7 +19,8 @@ from structest.core.model import Batch, HasBatches, HasLikelihood, HasTypes, Has
 from structest.core.parameters import Layout, Parameters, Params, require_values
 from structest.optimize.objective import Objective, Point
 from structest.optimize.prior import Prior
-from structest.runtime.cores import map_on_devices
+from structest.runtime.background import compile_in_background, finish_compiling
+from structest.runtime.cores import map_on_devices, thread_count
 from structest.runtime.devices import memory_budget, sum_over_processes
 from structest.runtime.xla import entry_point
 
@@ -79,21 +80,23 @@ def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
     return [Batch(np.arange(len(data)), len(data), data.bare())]
 
 
+def _arguments(
+    shared: tuple[Any, ...], batch: Batch, by_unit: np.ndarray | None
+) -> tuple[Any, ...]:
+    if by_unit is None:
+        return *shared, batch.data, None
+    own = np.zeros((batch.size, *by_unit.shape[1:]))
+    own[: len(batch.units)] = by_unit[batch.units]
+    return *shared, batch.data, own
+
+
 def _in_batches(
     compiled: Any, shared: tuple[Any, ...], batches: Sequence[Batch], by_unit: np.ndarray | None
 ) -> list[Any]:
     """`compiled(*shared, data, by_unit)` for each batch's data and its part of `by_unit`."""
-
-    def arguments(batch: Batch) -> tuple[Any, ...]:
-        if by_unit is None:
-            return *shared, batch.data, None
-        own = np.zeros((batch.size, *by_unit.shape[1:]))
-        own[: len(batch.units)] = by_unit[batch.units]
-        return *shared, batch.data, own
-
     if len(batches) > 1:  # on this thread, which Ctrl-C reaches, and only once
-        compiled.lower(*arguments(batches[0])).compile()
-    return map_on_devices(lambda batch: compiled(*arguments(batch)), batches)
+        compiled.lower(*_arguments(shared, batches[0], by_unit)).compile()
+    return map_on_devices(lambda batch: compiled(*_arguments(shared, batch, by_unit)), batches)
 
 
 def _in_unit_order(results: list[Any], batches: Sequence[Batch]) -> Any:
@@ -124,9 +127,18 @@ class Likelihood:
     def _batches(self) -> Sequence[Batch]:
         return batches_of(self.model, self.data)
 
+    def _shared(self, x: np.ndarray) -> tuple[Any, ...]:
+        return self.model, self.parameters.layout, x, self.parameters.fixed_vector
+
     def _in_batches(self, compiled: Any, x: np.ndarray, by_unit: np.ndarray | None) -> list[Any]:
-        shared = self.model, self.parameters.layout, x, self.parameters.fixed_vector
-        return _in_batches(compiled, shared, self._batches, by_unit)
+        return _in_batches(compiled, self._shared(x), self._batches, by_unit)
+
+    def compile_hessian_early(self) -> None:
+        """Compile the Hessian of a costly model on another core, while its scores compile."""
+        if len(self._batches) > 1 and thread_count() > 1:
+            shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
+            _fast_scores.lower(*_arguments(shared, batch, None))  # sets up what both need
+            compile_in_background(_fast_hessian, *_arguments(shared, batch, self.weights))
 
     def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
         return _in_unit_order(self._in_batches(_fast_scores, x, posterior), self._batches)
@@ -157,6 +169,7 @@ class Likelihood:
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         """Of the negative log-likelihood."""
+        finish_compiling()
         (total,) = sum_over_processes(np.sum(self._in_batches(_fast_hessian, x, self.weights), 0))
         return -(total + total.T) / 2
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from structest.core.errors import SpecificationError
 from structest.core.model import HasTypeLabels, TypeLabels
 from structest.core.parameters import Parameters
 from structest.estimators.mle.likelihood import Likelihood
+from structest.optimize.objective import Objective, Search
 from structest.optimize.prior import Prior
 
 PenaltyLike = str | Mapping[str, str | Sequence[float]]
@@ -34,8 +35,13 @@ class TypeOrder:
         x[self.own], x[self.odds] = x[self.own[:, order]], odds[:, 1:] - odds[:, :1]
         return x
 
-    def ascending(self, x: np.ndarray) -> np.ndarray:
-        return self.relabelled(x, np.argsort(x[self.own[0]], kind="stable"))
+    def ascending(self, search: Search, objective: Objective) -> Search:
+        """The same optimum: new numbers change neither the likelihood nor the weak prior."""
+        x = search.point.x
+        order = np.argsort(x[self.own[0]], kind="stable")
+        back = np.array([self.relabelled(unit, np.argsort(order)) for unit in np.eye(len(x))])
+        hessian = None if search.hessian is None else back @ search.hessian @ back.T
+        return replace(search, point=objective.evaluate(self.relabelled(x, order)), hessian=hessian)
 
 
 def chosen_priors(penalty: PenaltyLike | None, parameters: Parameters) -> dict[str, Any]:

@@ -39,10 +39,11 @@ def log_prior(
 ) -> Float[Array, "units types"]:
     """Each unit's log-probability of each type. A coefficient may have a value for each unit."""
     index = jnp.zeros((len(regressors), types - 1))
-    for k, column in enumerate(columns if types > 1 else ()):
-        require_values(params, names := prior_names(column, types))
-        slopes = jnp.broadcast_arrays(*(jnp.asarray(params[name], float) for name in names))
-        index += regressors[:, k, None] * jnp.stack(slopes, axis=-1)
+    if types > 1 and len(columns):
+        require_values(params, names := [n for name in columns for n in prior_names(name, types)])
+        slopes = jnp.stack(jnp.broadcast_arrays(*(jnp.asarray(params[n], float) for n in names)))
+        slopes = slopes.T.reshape(-1, len(columns), types - 1)
+        index += (regressors[:, : len(columns), None] * slopes).sum(axis=1)
     return log_type_prior(index)
 
 

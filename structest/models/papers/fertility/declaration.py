@@ -244,12 +244,18 @@ class Declaration:
     @cached_property
     def births(self) -> Solver:
         """The pregnancies in each year, from the policy and the mass [years, 2] that enters."""
-        return bellman.cohort_counts(
-            self.life_graph,
-            self.choice_years,
-            self._entries.ravel(),
-            lambda keys: self.grid.positions(keys)["child_0"] == 1,
-        )
+        entries = self._entries.ravel()
+        return bellman.cohort_counts(self.life_graph, self.choice_years, entries, self._has_newborn)
+
+    @cached_property
+    def weighted_births(self) -> Numbered:
+        """Their sum under weights by year, and the rows [years, 2] at which she may enter."""
+        graph = self.life_graph
+        solver, rows = bellman.weighted_counts(graph, self.choice_years, self._has_newborn)
+        return Numbered(solver, rows[np.searchsorted(graph.keys, self._entries)])
+
+    def _has_newborn(self, keys: np.ndarray) -> np.ndarray:
+        return self.grid.positions(keys)["child_0"] == 1
 
 
 def _children(woman: State) -> Array:

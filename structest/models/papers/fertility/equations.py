@@ -1,6 +1,7 @@
 """Linear indices: from formulas to design arrays, and from parameters to each woman's own."""
 
 from collections.abc import Mapping
+from itertools import groupby
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -94,7 +95,7 @@ def build_equation(
 def by_type(params: Params, names: list[str]) -> Float[Array, "#women #types"]:
     """The named values along a last axis. Each may be one number, or one for each woman."""
     values = [jnp.asarray(params[name], float) for name in dict.fromkeys(names)]
-    return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*values), axis=-1))
+    return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*values)).T)
 
 
 def local_coefficients(
@@ -102,8 +103,12 @@ def local_coefficients(
 ) -> Local:
     """Each woman's and type's intercept, and the coefficients of what changes over her life."""
     index = jnp.zeros((len(regressors.steady), 1))
-    for k, column in enumerate(equation.steady):
-        index += regressors.steady[:, k, None] * by_type(params, equation.names(column, types))
+    # Neighbouring columns of one kind are taken together, which keeps the compiled code short.
+    for differs, run in groupby(enumerate(equation.steady), lambda each: each[1].by_type):
+        positions, columns = zip(*run, strict=True)
+        names = [name for column in columns for name in equation.names(column, types)]
+        values = by_type(params, names).reshape(-1, len(columns), types if differs else 1)
+        index += (regressors.steady[:, positions[0] : positions[-1] + 1, None] * values).sum(axis=1)
     return {equation.name: index} | {
         f"{equation.name}_{column.name}": by_type(params, equation.names(column, types))
         for column in equation.varying + equation.children

@@ -5,6 +5,7 @@ mortality. Births here ignore her own death, which depends on nothing else and i
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -134,31 +135,54 @@ class LifeCycle:
         infected = np.arange(len(model.ages) + 1)[:, None, None] <= born
         return 1 - rate - excess * infected[..., None]
 
-    def births(self) -> Float[Array, "infections+1 years lanes"]:
-        """The probability of a pregnancy in each year, by age at infection, were she to live."""
-        model, policies, lanes = self.lives.model, self.policy(), len(self.who)
-        years = model.choice_years
-        # Infections after her last choice are all alike. Each of the others is a lane of its own.
-        distinct = np.arange(years + 1) if model.hiv else np.array([years])
-
-        def for_each(values: Array) -> Array:
-            return jnp.tile(values, len(distinct))
-
-        policy, history = for_each(policies[:, 0]), self.history(distinct).ravel()
+    def _paths(self, infected_at: np.ndarray, policies: Array) -> tuple[dict[str, Any], Array]:
+        """The inputs and the policy, with a lane for each of these ages at infection."""
+        for_each = partial(jnp.tile, reps=len(infected_at))
+        policy, history = for_each(policies[:, 0]), self.history(infected_at).ravel()
         for k in range(1, policies.shape[1]):
             policy = jnp.where(history == k, for_each(policies[:, k]), policy)
-        survival = jnp.moveaxis(self.child_survival()[distinct], 0, -2)
-        survival = jnp.broadcast_to(survival, (*survival.shape[:-1], lanes))
+        survival = jnp.moveaxis(self.child_survival()[infected_at], 0, -2)
+        survival = jnp.broadcast_to(survival, (*survival.shape[:-1], len(self.who)))
         survival = survival.reshape(*survival.shape[:2], -1)
-        inputs = jax.tree.map(for_each, self.inputs()) | {"child_survival": survival}
+        return jax.tree.map(for_each, self.inputs()) | {"child_survival": survival}, policy
+
+    @property
+    def _infections(self) -> np.ndarray:
+        """The ages at infection that differ in births: those after her last choice are alike."""
+        years = self.lives.model.choice_years
+        return np.arange(years + 1) if self.lives.model.hiv else np.array([years])
+
+    def births(self) -> Float[Array, "infections+1 years lanes"]:
+        """The probability of a pregnancy in each year, by age at infection, were she to live."""
+        model, distinct = self.lives.model, self._infections
+        years = model.choice_years
         entering = (np.arange(years)[:, None, None] == self.cohort.entry[self.who]) & (
             np.arange(2)[:, None] == self.cohort.pattern[self.who]
         )
-        births = self.lives.declaration.births(inputs, policy, for_each(1.0 * entering))
+        births = self.lives.declaration.births(
+            *self._paths(distinct, self.policy()), jnp.tile(1.0 * entering, len(distinct))
+        )
         which = np.minimum(np.arange(len(model.ages) + 1), len(distinct) - 1)
-        births = births.reshape(years, -1, lanes).swapaxes(0, 1)[which]
+        births = births.reshape(years, -1, len(self.who)).swapaxes(0, 1)[which]
         # Sterility is for good and depends on nothing else, so it too can be weighed in afterwards.
         return births * self.fecund() if model.sterility else births
+
+    def weighted_births(self, weights: Float[Array, "infections+1 years lanes"]) -> Array:
+        """The sum of `births` times weights, which are 0 for an infection that cannot happen."""
+        model, policies = self.lives.model, self.policy()
+        solver, entry_rows = self.lives.declaration.weighted_births
+        start = jnp.asarray(entry_rows)[self.cohort.entry[self.who], self.cohort.pattern[self.who]]
+        weights = weights * self.fecund() if model.sterility else weights
+        years = model.choice_years
+        weights = jnp.concatenate([weights[:years], weights[years:].sum(axis=0, keepdims=True)])
+
+        def total(infected_at: np.ndarray) -> Array:
+            own, picks = weights[infected_at].swapaxes(0, 1), jnp.tile(start, (1, len(infected_at)))
+            found = solver(*self._paths(infected_at, policies), own, picks=picks)
+            return found.reshape(len(infected_at), -1).sum(axis=0)
+
+        every, never = partial(total, self._infections), partial(total, self._infections[-1:])
+        return lax.cond(self.cohort.levers.actual.hiv > 0, every, never) if model.hiv else never()
 
 
 def mother_alive(survival: Float[Array, "ages infected_at"]) -> Float[Array, "infections+1 ages"]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError, check_choice
@@ -30,6 +30,7 @@ from structest.models.papers.fertility.lives.population import (
     woman_weights,
 )
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, age_position
+from structest.models.papers.fertility.panel.arrays import Panel
 from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
 from structest.runtime.lanes import Kernel, Local
@@ -56,53 +57,64 @@ class WholeLife(Kernel):
 
 
 @dataclass(frozen=True)
-class Outcomes(WholeLife):
-    """For each test result, or all together: the outcomes' totals, and the mass of women."""
+class _ByResult(WholeLife):
+    """A kernel for those with each test result, or for all together."""
 
-    names: tuple[str, ...]
     by_result: bool
 
-    def value(self, local: Local, rows: Array, tables: Any) -> Array:
-        cohort, tested_at = tables
-        life = LifeCycle(self.lives, local, cohort, rows)
+    def exposure(self, life: LifeCycle, tested_at: Array) -> tuple[Array, Array]:
+        """By age at infection: each group's share [groups, infections, lanes], and who is alive."""
         alive, infection = mother_alive(life.survival), life.infection()
         infected_at, ages = np.arange(len(alive)), np.arange(alive.shape[1])
         # A result is seen only by those who live to the test.
-        since = tested_at[rows] if self.by_result else jnp.zeros(1, int)
+        since = tested_at[life.who] if self.by_result else jnp.zeros(1, int)
         alive = jnp.where(ages[:, None] < since, alive[:, since][:, None], alive[..., None])
         positive = infected_at[:, None] <= since
         shares = jnp.stack([~positive, positive]) * infection if self.by_result else infection[None]
-        per_infection = (
-            self._totals(life, alive) if self.names == TOTALS else self._by_age(life, alive)
-        )
-        sums = jnp.einsum(
-            "gil,oi...l->og...l", shares, jnp.stack(jnp.broadcast_arrays(*per_infection))
-        )
-        return sums.reshape(-1, len(rows))
+        return shares, alive
 
-    def _totals(self, life: LifeCycle, alive: Array) -> list[Array]:
-        model = self.lives.model
-        years, births = model.choice_years, life.births()
-        born = births * alive[:, :years]
+
+@dataclass(frozen=True)
+class LifetimeTotal(_ByResult):
+    """One of the `TOTALS` in one group, so that its derivatives cost one adjoint.
+
+    With groups, their mass of women follows it.
+    """
+
+    def value(self, local: Local, rows: Array, tables: Any) -> Array:
+        cohort, tested_at, outcome, group = tables
+        life, model = LifeCycle(self.lives, local, cohort, rows), self.lives.model
+        (shares, alive), years = self.exposure(life, tested_at), model.choice_years
         dies_young = 1 - child_alive(life, np.full(years, YOUNG_AGES))
         # The child's age at the end of the year in which the mother dies.
         child_age = np.arange(len(model.ages) - 1) - np.arange(years)[:, None]
         dependent = (child_age >= 0) & (child_age < model.orphan_age)
         left = dependent[..., None] * child_alive(life, child_age)
         orphaned = jnp.einsum("iyal,ial->iyl", left, alive[:, :-1] - alive[:, 1:])
-        totals = born, born * dies_young, births * orphaned
-        # Each output costs a reverse pass, and without groups by result the mass is just 1.
-        return [total.sum(axis=1) for total in totals] + [alive[:, 0]] * self.by_result
+        born = alive[:, :years]
+        per_birth = lax.select_n(outcome, *jnp.broadcast_arrays(born, born * dies_young, orphaned))
+        total = life.weighted_births(shares[group][:, None] * per_birth)
+        women = (shares[group] * alive[:, 0]).sum(axis=0)
+        return jnp.stack([total, women]) if self.by_result else total
 
-    def _by_age(self, life: LifeCycle, alive: Array) -> list[Array]:
+
+@dataclass(frozen=True)
+class AgeProfiles(_ByResult):
+    """The totals of `names` and then the mass of women, for each group and age."""
+
+    names: tuple[str, ...]
+
+    def value(self, local: Local, rows: Array, tables: Any) -> Array:
+        life = LifeCycle(self.lives, local, tables[0], rows)
+        (shares, alive), births = self.exposure(life, tables[1]), life.births()
         infections, ages, _ = alive.shape
-        births = life.births()
         births = jnp.pad(births, ((0, 0), (0, ages - births.shape[1]), (0, 0)))
         history = life.history(np.arange(infections))
         beliefs = jnp.take_along_axis(life.beliefs(), history[None], axis=1).swapaxes(0, 1)
         infected = (np.arange(infections)[:, None] <= np.arange(ages))[..., None]
         profiles: dict[str, Any] = dict(zip(BY_AGE, (births, beliefs, infected), strict=True))
-        return [*(alive * profiles[name] for name in self.names), alive]
+        each = jnp.broadcast_arrays(*(alive * profiles[name] for name in self.names), alive)
+        return jnp.einsum("gil,oi...l->og...l", shares, jnp.stack(each)).reshape(-1, len(rows))
 
 
 class Grouping(NamedTuple):
@@ -183,6 +195,14 @@ def population_totals(
             (policy.uptake, cohort),
             (1 - policy.uptake, cohort._replace(tests=cohort.tests[:, :0])),
         ]
+    tested_at = age_position(model, groups.test_age or "marriage", np.asarray(cohort.entry))
+    profiles, weights = find_profiles(model, data.units), woman_weights(observed)
+    # Samples of like size share compiled code. The women who fill them up have no weight.
+    size, room = _room_for(len(weights)), _room_for(len(profiles.first))
+
+    def filled(tree: Any) -> Any:
+        return jax.tree.map(lambda x: _lengthened(x, size, mode="edge") if np.ndim(x) else x, tree)
+
     return _totals(
         model,
         names or (BY_AGE if "age" in groups.axes else TOTALS),
@@ -190,14 +210,26 @@ def population_totals(
             (name, len(labels), name in groups.covariates) for name, labels in groups.axes.items()
         ),
         as_arrays(params),
-        data.bare(),
-        observed.bare(),
-        cohorts,
-        age_position(model, groups.test_age or "marriage", np.asarray(cohort.entry)),
-        find_profiles(model, data.units),
-        groups.cell,
-        woman_weights(observed),
+        *filled((_without_choices(data), _without_choices(observed), cohorts, tested_at)),
+        Profiles(_lengthened(profiles.first, room, constant_values=-1), filled(profiles.of_woman)),
+        filled(groups.cell),
+        _lengthened(weights, size),
     )
+
+
+def _room_for(count: int) -> int:
+    return 1 << (count - 1).bit_length()
+
+
+def _lengthened(values: Any, size: int, **how: Any) -> Any:
+    library: Any = jnp if isinstance(values, jax.core.Tracer) else np
+    return library.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1), **how)
+
+
+def _without_choices(data: Dataset) -> Dataset:
+    labels = {name: data.labels[name] for name in ("equations", "settings")}
+    no_spells: Any = None
+    return Dataset(Panel(data.arrays.women, no_spells), labels)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -216,21 +248,22 @@ def _totals(
 ) -> tuple[dict[str, Array], Array]:
     asked = [name for name, _, _ in layout]
     covariates = {name: size for name, size, is_covariate in layout if is_covariate}
-    equations = data.labels["equations"]
-    sums: Any = sum(
-        share
-        * over_profiles(
-            Outcomes(Lives(model, equations), cohort.tests.shape[1], names, RESULT in asked),
-            model,
-            params,
-            data,
-            profiles,
-            (cohort, tested_at),
+    lives, by_result = Lives(model, data.labels["equations"]), RESULT in asked
+
+    def of_cohort(cohort: Cohort) -> Array:
+        shape = lives, cohort.tests.shape[1], by_result
+        solve = partial(over_profiles, model=model, params=params, data=data, profiles=profiles)
+        if names != TOTALS:
+            return solve(AgeProfiles(*shape, names), tables=(cohort, tested_at))
+        cases = tuple(jnp.indices((len(TOTALS), 1 + by_result), "int32").reshape(2, -1))
+        found = lax.map(
+            lambda case: solve(LifetimeTotal(*shape), tables=(cohort, tested_at, *case)), cases
         )
-        for share, cohort in cohorts
-    )
-    if names == TOTALS and RESULT not in asked:
-        sums = jnp.concatenate([sums, jnp.ones_like(sums[:1])])
+        return jnp.concatenate(
+            [found[:, 0], found[:2, 1] if by_result else jnp.ones_like(found[0])]
+        )
+
+    sums: Any = sum(share * of_cohort(cohort) for share, cohort in cohorts)
     # A change to covariates leaves a woman's type as it was: the prior is not a causal equation.
     prior = type_prior(model, params, observed) * weights[:, None]
     mass = jnp.zeros((int(np.prod(list(covariates.values()))), len(profiles.first), model.types))

@@ -89,4 +89,4 @@ def over_profiles(
     """The kernel's results, [outputs, profiles, types]."""
     local = life_parameters(model, params, data, jnp.maximum(profiles.first, 0))
     results = over_lanes(kernel, local, jnp.repeat(profiles.first, model.types), tables)
-    return results.reshape(len(results), -1, model.types)
+    return results.reshape(-1, len(profiles.first), model.types)

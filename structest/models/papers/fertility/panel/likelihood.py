@@ -39,7 +39,7 @@ from structest.models.papers.fertility.parameters import (
 from structest.models.papers.fertility.problem import CHILD_RATES, Lives, log_child_survival
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.models.papers.fertility.unions import log_odds_of_move
-from structest.runtime.lanes import Kernel, Local, over_lanes, over_shared_lanes
+from structest.runtime.lanes import Kernel, Local, over_lanes, over_shared_lanes, take_lanes
 
 ByType = Float[Array, "women types"]
 _STERILITY = ("sterility", "sterility_age")
@@ -251,9 +251,12 @@ def log_type_shares(model: FertilitySettings, params: Params, data: Dataset) -> 
     return jnp.zeros((len(women.last_row), 1))
 
 
-def in_lanes(local: Local, women: int, types: int, who: Any = slice(None)) -> Local:
+def in_lanes(local: Local, women: int, types: int, who: Any = None) -> Local:
     """[women, types] to one lane for each chosen woman and type."""
-    return {name: jnp.broadcast_to(v, (women, types))[who].ravel() for name, v in local.items()}
+    every = {name: jnp.broadcast_to(v, (women, types)).ravel() for name, v in local.items()}
+    if who is None:
+        return every
+    return take_lanes(every, (who[:, None] * types + jnp.arange(types)).ravel())
 
 
 def in_lanes_of_women(local: Local, women: int) -> Local:
