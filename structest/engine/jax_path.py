@@ -1,6 +1,6 @@
 """A program in pure JAX: the reference for the kernel, and what runs on a GPU."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from structest.blocks.shocks import Shocks, log_choice_probability, option_value
-from structest.engine.program import Kind, Program
+from structest.engine.program import ONE, Kind, Program
 
 
 def _emax(shocks: Shocks, a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
@@ -21,17 +21,18 @@ def _emax(shocks: Shocks, a: Array, b: Array, c: Array, d: Array, e: Array) -> A
     return jnp.where(z > 0, b, a) + option_value(jnp.where(z > 0, -z, z), shocks) + 0 * z
 
 
-_FORMULAS: list[Callable[..., Array]] = [
-    lambda a, b, *_: a + b,
-    lambda a, b, c, *_: a * b + c,
-    lambda a, b, c, *_: a + c * (b - a),
-    partial(_emax, "normal"),
-    partial(_emax, "logit"),
-    lambda a, b, *_: ndtr(b - a),
-    lambda a, b, *_: jax.nn.sigmoid(b - a),
-    lambda a, b, *_: _log_normal_share(b - a),
-    lambda a, b, *_: log_choice_probability(b - a, "logit"),
-    lambda a, b, *_: jnp.log(a + b),
+# For each computed kind: how many operands it reads, and its formula.
+_FORMULAS: list[tuple[int, Callable[..., Array]]] = [
+    (2, lambda a, b: a + b),
+    (3, lambda a, b, c: a * b + c),
+    (3, lambda a, b, c: a + c * (b - a)),
+    (5, partial(_emax, "normal")),
+    (5, partial(_emax, "logit")),
+    (2, lambda a, b: ndtr(b - a)),
+    (2, lambda a, b: jax.nn.sigmoid(b - a)),
+    (2, lambda a, b: _log_normal_share(b - a)),
+    (2, lambda a, b: log_choice_probability(b - a, "logit")),
+    (2, lambda a, b: jnp.log(a + b)),
 ]
 
 
@@ -39,11 +40,23 @@ def _log_normal_share(z: Array) -> Array:
     return log_choice_probability(jnp.minimum(z, 40.0))  # far beyond, its derivatives overflow
 
 
-def _step(program: Program, rows: Array, line: Array) -> tuple[Any, list[Array], list[Array]]:
-    """One line's formula, and the numbers and values of its operands."""
-    # Padding repeats the line's first operation, and its results are dropped.
-    kind, *sources = program.ops[jnp.where(line < len(rows), line, line[0])].T
-    return partial(lax.switch, kind[0] - Kind.ADD, _FORMULAS), sources, [rows[s] for s in sources]
+def _each_kind(program: Program, step: Any) -> Iterator[tuple[Array, Callable[..., Array], Array]]:
+    """One step's rows of each kind, their formula, and their operands' rows [operands, rows].
+
+    A step takes every kind, since a branch would make a GPU wait for the host.
+    """
+    for line, (count, formula) in zip(step, _FORMULAS, strict=True):
+        if len(line):
+            ops = jnp.asarray(program.ops).at[line].get(mode="fill", fill_value=ONE)
+            yield line, formula, ops[:, 1 : 1 + count].T
+
+
+def _scan(
+    take_step: Callable[[Array, Any], Array], rows: Array, steps: Any, reverse: bool
+) -> Array:
+    if not any(table.size for table in steps):
+        return rows
+    return lax.scan(lambda *both: (take_step(*both), None), rows, steps, reverse=reverse)[0]
 
 
 def _forward(program: Program, picks: Array, inputs: Array) -> Array:
@@ -51,28 +64,31 @@ def _forward(program: Program, picks: Array, inputs: Array) -> Array:
     leaves = jnp.where(kind == Kind.CONSTANT, program.constants[source][:, None], 0.0)
     rows = jnp.where(kind == Kind.INPUT, inputs[source], leaves)
 
-    def advance(rows: Array, line: Array) -> tuple[Array, None]:
-        formula, _, operands = _step(program, rows, line)
-        return rows.at[line].set(formula(*operands), mode="drop"), None
+    def advance(rows: Array, step: Any) -> Array:
+        found = [(line, f(*rows[sources])) for line, f, sources in _each_kind(program, step)]
+        places, values = map(jnp.concatenate, zip(*found, strict=True))
+        return rows.at[places].set(values, mode="drop")
 
-    rows = lax.scan(advance, rows, program.early)[0]
+    rows = _scan(advance, rows, program.early, False)
     rows = rows.at[program.pick_rows].set(jnp.take_along_axis(rows, picks, axis=0))
-    return lax.scan(advance, rows, program.late)[0]
+    return _scan(advance, rows, program.late, False)
 
 
 def _adjoint(program: Program, picks: Array, inputs: Array, rows: Array, seeds: Array) -> Array:
-    """By hand, since JAX's own reverse pass would make a copy of all the rows for each line."""
+    """By hand, since JAX's own reverse pass would make a copy of all the rows for each step."""
 
-    def retreat(adjoints: Array, line: Array) -> tuple[Array, None]:
-        formula, sources, operands = _step(program, rows, line)
-        weights = adjoints.at[line].get(mode="fill", fill_value=0.0)
-        shares = jax.vjp(formula, *operands)[1](weights)
-        return adjoints.at[jnp.concatenate(sources)].add(jnp.concatenate(shares)), None
+    def retreat(adjoints: Array, step: Any) -> Array:
+        found: list[tuple[Array, Array]] = []
+        for line, formula, sources in _each_kind(program, step):
+            weights = adjoints.at[line].get(mode="fill", fill_value=0.0)
+            found += zip(sources, jax.vjp(formula, *rows[sources])[1](weights), strict=True)
+        places, shares = map(jnp.concatenate, zip(*found, strict=True))
+        return adjoints.at[places].add(shares)
 
     adjoints = jnp.zeros_like(rows).at[program.outputs].add(seeds)
-    adjoints = lax.scan(retreat, adjoints, program.late, reverse=True)[0]
+    adjoints = _scan(retreat, adjoints, program.late, True)
     adjoints = adjoints.at[picks, jnp.arange(rows.shape[1])].add(adjoints[program.pick_rows])
-    adjoints = lax.scan(retreat, adjoints, program.early, reverse=True)[0]
+    adjoints = _scan(retreat, adjoints, program.early, True)
     source = jnp.where(program.ops[:, 0] == Kind.INPUT, program.ops[:, 1], len(inputs))
     return jnp.zeros_like(inputs).at[source].add(adjoints, mode="drop")
 

@@ -38,11 +38,15 @@ class Kind(IntEnum):
     LOG = 12  # log(a + b)
 
 
+COMPUTED = tuple(Kind)[Kind.ADD :]
+
+
 class Program(NamedTuple):
     """`ops` [n, 6] holds each kind, and a to e.
 
     The JAX path runs the operations in `early` and then in `late`, with the picks between them.
-    Each of their lines is independent operations of one kind, padded with n.
+    Both hold a table [steps, any] for each of the `COMPUTED` kinds, padded with n. The operations
+    of one step do not depend on each other.
     """
 
     ops: Any
@@ -154,22 +158,23 @@ class Builder:
         split = self._pick_rows[0] if len(self._pick_rows) else len(ops)
         computed = np.flatnonzero(ops[:, 0] > Kind.PICK).astype(np.int32)
         early, late = (
-            _schedule(rows, self._depth[rows] * len(Kind) + ops[rows, 0], len(ops))
+            _schedule(rows, self._depth[rows], ops[rows, 0], len(ops))
             for rows in np.split(computed, [np.searchsorted(computed, split)])
         )
         constants, outputs = np.array(self._constants), np.ravel(outputs).astype(np.int32)
         return Program(ops, constants, outputs, early, self._pick_rows, late)
 
 
-def _schedule(rows: Rows, group: np.ndarray, padding: int) -> np.ndarray:
-    """The rows in lines of equal length, each from one group, with the groups in order."""
-    if not len(rows):
-        return np.zeros((0, 1), np.int32)
-    sizes = np.bincount(group)
-    sizes = sizes[sizes > 0]
-    width = int(np.ceil(sizes.mean()))
-    lines = -(-sizes // width)
-    gaps = (np.cumsum(lines) - lines) * width - (np.cumsum(sizes) - sizes)
-    table = np.full(lines.sum() * width, padding, np.int32)
-    table[np.arange(len(rows)) + np.repeat(gaps, sizes)] = rows[np.argsort(group, kind="stable")]
-    return table.reshape(-1, width)
+def _schedule(rows: Rows, depth: np.ndarray, kinds: np.ndarray, padding: int) -> tuple[Rows, ...]:
+    """The rows of each kind by step. A depth with over twice the usual number takes several."""
+    level = np.unique(depth, return_inverse=True)[1]
+    counts = [np.bincount(level[kinds == k], minlength=level.max(initial=0) + 1) for k in COMPUTED]
+    widths = [min(n.max(), -(-2 * n.sum() // max(np.count_nonzero(n), 1))) for n in counts]
+    steps = np.max([-(-n // max(width, 1)) for n, width in zip(counts, widths, strict=True)], 0)
+    tables = []
+    for kind, n, width in zip(COMPUTED, counts, widths, strict=True):
+        gaps = (np.cumsum(steps) - steps) * width - (np.cumsum(n) - n)
+        own = rows[kinds == kind][np.argsort(level[kinds == kind], kind="stable")]
+        tables.append(np.full((steps.sum(), width), padding, np.int32))
+        tables[-1].flat[np.arange(len(own)) + np.repeat(gaps, n)] = own
+    return tuple(tables)

@@ -9,14 +9,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from structest.engine import jax_path, kernel
-from structest.engine.program import Program
+from structest.engine.program import ZERO, Builder, Program
 
-_FIELDS = len(Program._fields)
+_SHAPE: Any = jax.tree.structure(Builder().finish(np.array(ZERO)))
+_FIELDS = _SHAPE.num_leaves
 _sweep = Primitive("structest_sweep")
 _sweep.multiple_results = True
 
@@ -25,7 +27,7 @@ def run(program: Program, inputs: Array, picks: Array | None = None) -> Array:
     """The outputs [outputs, lanes], for `inputs` [inputs, lanes] and `picks` [picks, lanes]."""
     if picks is None:
         picks = jnp.zeros((len(program.pick_rows), inputs.shape[1]), "int32")
-    fixed = *map(jnp.asarray, program), picks.astype("int32")
+    fixed = *map(jnp.asarray, jax.tree.leaves(program)), picks.astype("int32")
     if len(program.outputs) == 1:
         return _one_output(fixed, inputs)
     return _bind(fixed, inputs, [], None)[0]
@@ -59,12 +61,12 @@ def _evaluate(*operands: Array, adjoint: bool, native: bool) -> list[Array]:
     fixed, inputs, directions, seeds = _unpack(operands, adjoint)
     in_kernel = native and len(directions) + adjoint <= kernel.MOST_ORDER
     path = kernel if in_kernel else jax_path
-    return path.sweep(Program(*fixed[:-1]), fixed[-1], inputs, directions, seeds)
+    return path.sweep(_SHAPE.unflatten(fixed[:-1]), fixed[-1], inputs, directions, seeds)
 
 
 def _shapes(*operands: Any, adjoint: bool, native: bool) -> list[Any]:
     fixed, inputs, _, _ = _unpack(operands, adjoint)
-    outputs = Program(*fixed[:-1]).outputs.shape[0], inputs.shape[1]
+    outputs = _SHAPE.unflatten(fixed[:-1]).outputs.shape[0], inputs.shape[1]
     shapes = [outputs, inputs.shape][: 1 + adjoint]
     return [jax.core.ShapedArray(shape, inputs.dtype) for shape in shapes]
 

@@ -29,13 +29,13 @@ def padded(program, size=600):
     """With one shape for all, so that the JAX path compiles once."""
     count = len(program.ops)
 
-    def lines(table):
-        table = np.where(table == count, size, table)
-        table = np.pad(table, [(0, 0), (0, 8 - table.shape[1])], constant_values=size)
-        return np.pad(table, [(0, 90 - len(table)), (0, 0)], constant_values=size)
+    def steps(table):
+        spare = [(0, 60 - len(table)), (0, 12 - table.shape[1])]
+        return np.pad(np.where(table == count, size, table), spare, constant_values=size)
 
     ops = np.pad(program.ops, [(0, size - count), (0, 0)])
-    return program._replace(ops=ops, early=lines(program.early), late=lines(program.late))
+    early, late = jax.tree.map(steps, (program.early, program.late))
+    return program._replace(ops=ops, early=early, late=late)
 
 
 def test_the_kernel_matches_the_jax_path_on_random_programs(library):

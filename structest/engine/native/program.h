@@ -24,8 +24,8 @@ struct Op {
   int32_t kind, a, b, c, d, e;
 };
 
-constexpr int kBlock = 8;   // lanes that run together
-constexpr int kGroup = 32;  // the most lanes that share one list of the operations they need
+constexpr int kBlock = 8;           // lanes that run together
+constexpr int kGroup = 8 * kBlock;  // the most lanes that share one list of needed operations
 constexpr int kMostOrder = 2;
 
 // One call. Arrays are [rows, lanes], and every index in them has been checked.
@@ -45,7 +45,7 @@ struct Workspace {
   void *values, *slopes, *adjoints;
   Op* needed;
   int32_t* places;  // where in `needed` each operation is
-  uint8_t* marks;
+  uint8_t* marks;   // for each operation, a bit for each block of a group that needs it
 };
 
 using Sweep = void(const Call&, const Workspace&, int64_t first_lane, int64_t end_lane);

@@ -17,6 +17,9 @@ Vector& part(T& number, int k) {
   return reinterpret_cast<Vector*>(&number)[k];
 }
 
+// A listed operation has its kind in the low byte, and above that its marks.
+constexpr int32_t kKindBits = 0xff, kFirstMark = 0x100;
+
 // Copy out the operations that these lanes' outputs depend on, and number their rows afresh. Lanes
 // that start late in life, or in few states, so skip most of the program and touch little memory.
 int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int64_t end) {
@@ -26,17 +29,21 @@ int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int
   auto* const list = static_cast<int32_t*>(space.values);  // free until the sweep begins
   int32_t* found = list;
   memset(marks, 0, call.op_count);
-  for (int64_t k = 0; k < call.output_count; k++) marks[call.outputs[k]] = 1;
+  for (int64_t k = 0; k < call.output_count; k++) marks[call.outputs[k]] = 0xff;
   for (int64_t i = call.op_count - 1; i >= 0; i--) {
-    if (!marks[i]) {
+    const uint8_t blocks = marks[i];
+    if (!blocks) {
       for (uint64_t eight; i >= 8 && (memcpy(&eight, marks + i - 8, 8), !eight);) i -= 8;
       continue;
     }
     const Op op = ops[*found++ = int32_t(i)];
     if (op.kind > kPick) {
-      marks[op.a] = marks[op.b] = marks[op.c] = marks[op.d] = marks[op.e] = 1;
+      marks[op.a] |= blocks, marks[op.b] |= blocks, marks[op.c] |= blocks;
+      marks[op.d] |= blocks, marks[op.e] |= blocks;
     } else if (op.kind == kPick) {
-      for (int64_t k = first; k < end; k++) marks[call.picks[op.a * call.lanes + k]] = 1;
+      for (int64_t k = first; k < end; k++) {
+        marks[call.picks[op.a * call.lanes + k]] |= blocks & (1 << (k - first) / kBlock);
+      }
     }
   }
   int32_t count = 0;
@@ -45,6 +52,7 @@ int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int
     if (op.kind > kPick) {
       op = {op.kind, places[op.a], places[op.b], places[op.c], places[op.d], places[op.e]};
     }
+    op.kind |= marks[*found] * kFirstMark;
     space.needed[places[*found] = count++] = op;
   }
   return count;
@@ -55,8 +63,12 @@ struct Block {
   const Call call;
   const int32_t* places;
   const int64_t lane;
+  const int32_t mark;
   T *rows, *slopes, *adjoints;  // `slopes` is a stack, with a row for each nonlinear operation
 
+  bool needs(const Op& op, int32_t kind) const {
+    return (op.kind & (kKindBits | mark)) == (kind | mark);
+  }
   Vector load(const double* array, int64_t row) const {
     Vector x;
     EACH_REGISTER memcpy(x.parts + r, array + row * call.lanes + lane + r * kWidth,
@@ -94,7 +106,12 @@ struct Block {
   }
 
   void forward(const Op& op, T& out) {
-    switch (op.kind) {
+    if (needs(op, kAverage)) {  // the commonest by far
+      out = rows[op.a] + rows[op.c] * (rows[op.b] - rows[op.a]);
+      return;
+    }
+    if (!(op.kind & mark)) return;
+    switch (op.kind & kKindBits) {
       case kConstant:
         out = constant(all(call.constants[op.a]));
         return;
@@ -113,9 +130,6 @@ struct Block {
         return;
       case kMultiplyAdd:
         out = rows[op.a] * rows[op.b] + rows[op.c];
-        return;
-      case kAverage:
-        out = rows[op.a] + rows[op.c] * (rows[op.b] - rows[op.a]);
         return;
       case kEmaxNormal:
         out = choose<Normal, kEmaxNormal>(op);
@@ -157,10 +171,10 @@ struct Block {
   // over such a run, since adding to memory each time would make every operation wait for the last.
   template <class Step>
   void back_over_run(const Op* ops, int32_t& row, Step step) {
-    const int32_t kind = ops[row].kind, c = ops[row].c;
+    const int32_t kind = ops[row].kind & kKindBits, c = ops[row].c;
     const T shared = rows[c];
     T total{};
-    for (; ops[row].kind == kind && ops[row].c == c; row--) {
+    for (; needs(ops[row], kind) && ops[row].c == c; row--) {
       total = total + step(ops[row], take_adjoint(row), shared);
     }
     add(c, total);
@@ -168,14 +182,16 @@ struct Block {
 
   // Take the adjoint back over one operation or more, and leave `row` at the next.
   void backward(const Op* ops, int32_t& row) {
-    if (ops[row].kind == kAverage) {
+    if (!(ops[row].kind & mark)) return void(row--);
+    const int32_t kind = ops[row].kind & kKindBits;
+    if (kind == kAverage) {
       return back_over_run(ops, row, [&](const Op op, T w, T chance) {
         const T second = w * chance, gap = rows[op.b] - rows[op.a];
         add(op.a, w - second), add(op.b, second);
         return w * gap;
       });
     }
-    if (ops[row].kind == kEmaxNormal || ops[row].kind == kEmaxLogit) {
+    if (kind == kEmaxNormal || kind == kEmaxLogit) {
       return back_over_run(ops, row, [&](const Op op, T w, T discount) {
         const T second = w * *--slopes, first = w - second;
         add(op.a, first), add(op.d, first * discount);
@@ -185,7 +201,7 @@ struct Block {
     }
     const Op op = ops[row];
     T w = take_adjoint(row--);
-    switch (op.kind) {
+    switch (kind) {
       case kConstant:
         return;
       case kInput:
@@ -202,7 +218,7 @@ struct Block {
         return add(op.a, w * rows[op.b]), add(op.b, w * rows[op.a]), add(op.c, w);
       default:
         const T second = w * *--slopes;
-        add(op.a, op.kind == kLog ? second : T{} - second), add(op.b, second);
+        add(op.a, kind == kLog ? second : T{} - second), add(op.b, second);
     }
   }
 };
@@ -218,6 +234,7 @@ void sweep(const Call& call, const Workspace& space, int64_t first, int64_t end)
     Block<T, kAdjoint> block{call,
                              space.places,
                              lane,
+                             kFirstMark << (lane - first) / kBlock,
                              static_cast<T*>(space.values),
                              static_cast<T*>(space.slopes),
                              static_cast<T*>(space.adjoints)};
