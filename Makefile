@@ -25,6 +25,7 @@ lint: $(VENV)/.test
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.engine
 	$(BIN)/python -m benchmarks.solver
+	$(BIN)/python -m benchmarks.accelerator
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

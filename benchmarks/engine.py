@@ -4,18 +4,14 @@ Usage: python -m benchmarks.engine [FOLDER], in a git clone. It writes engine.md
 the value and all the scores.
 """
 
-import subprocess
 import sys
-import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.solver import PANEL
+from benchmarks.release import PANEL, RELEASE, package_in, released_source
 from benchmarks.turns import in_rotation, process, serve, turn
-
-RELEASE = "5d0876259206474e44c5bc889d3d2315a137f34e"
 
 
 def scoring(model: Any, params: dict, data: Any) -> Callable[[], float]:
@@ -26,13 +22,10 @@ def scoring(model: Any, params: dict, data: Any) -> Callable[[], float]:
 
 def published(source: str = "", extension: str = "") -> dict[str, Any]:
     """The published model, from the package in the folder `source` if one is given."""
-    sys.path[:0] = [source] * bool(source)
+    st = package_in(source)
     import numpy as np
     import pandas as pd
 
-    import structest as st
-
-    assert st.__file__.startswith(source)
     model, rows = st.Fertility(), pd.read_csv(PANEL)
     params = model.published()
     if extension:
@@ -75,20 +68,16 @@ job = partial(process, "benchmarks.engine", "--job")
 
 
 def against_release() -> list[tuple[str, float, str]]:
-    with tempfile.TemporaryDirectory() as source:
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "structest"], cwd=Path(__file__).parent.parent
-        )
-        subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
-        with (
-            job("published", source) as old,
-            job("published") as new,
-            job("published", "", "sons") as sons,
-            job("published", "", "contraception") as methods,
-        ):
-            jobs = {"old": old, "new": new, "sons": sons, "methods": methods}
-            m = in_rotation({name: (ask, "scores") for name, ask in jobs.items()})
-            old_gb, new_gb = old("gb"), new("gb")
+    with (
+        released_source() as source,
+        job("published", source) as old,
+        job("published") as new,
+        job("published", "", "sons") as sons,
+        job("published", "", "contraception") as methods,
+    ):
+        jobs = {"old": old, "new": new, "sons": sons, "methods": methods}
+        m = in_rotation({name: (ask, "scores") for name, ask in jobs.items()})
+        old_gb, new_gb = old("gb"), new("gb")
     return [
         (f"`st.Fertility()` at commit {RELEASE[:7]}", m["old"], f"{old_gb:.2f} GB"),
         ("`st.Fertility()`", m["new"], f"{m['old'] / m['new']:.2f} times as fast; {new_gb:.2f} GB"),

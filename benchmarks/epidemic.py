@@ -1,6 +1,6 @@
 """Time and memory to follow a population for 40 years, at one size and at ten times it.
 
-python benchmarks/epidemic.py [AGENTS [schedule|search]]
+python -m benchmarks.epidemic [AGENTS [schedule|search]]
 
 Each size runs in a process of its own, with no compilation cache. Ratios leave out compilation
 and the memory of the libraries, which would flatter them.
@@ -9,11 +9,11 @@ and the memory of the libraries, which would flatter them.
 import multiprocessing
 import resource
 import sys
-import time
 
 import jax
 
 import structest as st
+from benchmarks.turns import timed
 from structest.models.papers.epidemic.simulation import simulate_epidemic
 from structest.models.papers.epidemic.world import World
 
@@ -23,18 +23,14 @@ COLUMNS = ("last year", "compile s", "run s", "arrays MB", "process MB")
 def measure(size: int, marriage: str) -> tuple[float, ...]:
     model = st.Epidemic(size=size, marriage=marriage)
     levers = {name: float(value) for name, value in model.Policy().model_dump().items()}
-    started = time.perf_counter()
-    program = simulate_epidemic.lower(
-        World.of(model), model.published() | levers, jax.random.key(0)
-    ).compile()
-    compiled = time.perf_counter()
-    population = model.run().outcomes["population"][-1]
-    finished = time.perf_counter()
+    arguments = World.of(model), model.published() | levers, jax.random.key(0)
+    compiling, program = timed(lambda: simulate_epidemic.lower(*arguments).compile())
+    running, population = timed(lambda: model.run().outcomes["population"][-1])
     memory = program.memory_analysis()
     arrays = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / 2**20
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     resident /= 2**20 if sys.platform == "darwin" else 2**10
-    return population, compiled - started, finished - compiled, arrays, resident
+    return population, compiling, running, arrays, resident
 
 
 def main(size: int, marriage: str) -> None:

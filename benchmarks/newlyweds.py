@@ -1,14 +1,14 @@
 """Time and memory to simulate couples to their wedding, at one size and at a tenth of it.
 
-python benchmarks/newlyweds.py [COUPLES]
+python -m benchmarks.newlyweds [COUPLES]
 """
 
 import resource
 import sys
-import time
 import tracemalloc
 
 import structest as st
+from benchmarks.turns import once
 
 
 def measure(couples: int) -> tuple[float, float, float]:
@@ -16,9 +16,7 @@ def measure(couples: int) -> tuple[float, float, float]:
     model = st.Newlyweds(couples=couples)
     params = model.published()
     tracemalloc.start()
-    started = time.perf_counter()
-    model.tabulate(params)
-    seconds = time.perf_counter() - started
+    seconds = once(lambda: model.tabulate(params))
     arrays = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
     resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
@@ -26,10 +24,8 @@ def measure(couples: int) -> tuple[float, float, float]:
 
 
 def main(couples: int) -> None:
-    started = time.perf_counter()
     one = st.Newlyweds(couples=1)
-    one.tabulate(one.published())
-    print(f"Import and compilation, once for all sizes: {time.perf_counter() - started:.1f} s")
+    print(f"Compilation, once for all sizes: {once(lambda: one.tabulate(one.published())):.1f} s")
     results = {f"{size:,}": measure(size) for size in (couples // 10, couples)}
     small, large = results.values()
     results["ratio"] = (large[0] / small[0], large[1] / small[1], large[2] / small[2])

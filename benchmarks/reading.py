@@ -1,6 +1,6 @@
 """Time and memory to read and check a panel, against one a tenth of its size.
 
-    python benchmarks/reading.py [--rows 1000000]
+    python -m benchmarks.reading [--rows 1000000]
 
 Each size is read by `st.Fertility().read` in a fresh process. Imports and a first small read are
 left out of both figures, so that fixed costs do not flatter the ratios.
@@ -12,13 +12,13 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from pathlib import Path
 
 import pandas as pd
 import psutil
 
 import structest as st
+from benchmarks.turns import once
 
 SURVEY = Path(__file__).parent.parent / "tests" / "reference" / "survey_panel.csv"
 TARGET = 12
@@ -44,9 +44,7 @@ def measure(path: Path) -> dict[str, float]:
             memory.append(process.memory_info().rss)
 
     threading.Thread(target=watch).start()
-    start = time.perf_counter()
-    model.read(path)
-    seconds = time.perf_counter() - start
+    seconds = once(lambda: model.read(path))
     memory.append(process.memory_info().rss)
     done.set()
     return {"seconds": seconds, "MB": (max(memory) - memory[0]) / 2**20}
@@ -58,7 +56,8 @@ def compare(rows: int) -> None:
         for size in (rows // 10, rows):
             path = Path(folder) / f"{size}.csv"
             write_copies(size, path)
-            printed = subprocess.check_output([sys.executable, __file__, "--measure", path])
+            command = [sys.executable, "-m", "benchmarks.reading"]
+            printed = subprocess.check_output([*command, "--measure", str(path)])
             figures[f"{size:,} woman-years"] = json.loads(printed)
     table = pd.DataFrame(figures).T
     table.loc[f"ratio (target: {TARGET} or less)"] = table.iloc[1] / table.iloc[0]

@@ -5,16 +5,15 @@ and its compilation are its own. It writes solver.md and solver.png.
 """
 
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.turns import in_rotation, once, process, serve, stolen_seconds, turn
-
-PANEL = Path(__file__).parent.parent / "tests" / "reference" / "survey_panel.csv"
+from benchmarks.release import PANEL, RELEASE
+from benchmarks.turns import in_rotation, once, process, serve, stolen_seconds, timed, turn
+from benchmarks.wait import FEWER_WOMEN, Wait, waits
 
 
 def survey(copies: int = 1) -> tuple[Any, dict, Any]:
@@ -79,34 +78,20 @@ def logit() -> dict[str, Any]:
     return {"ours": turn(tuned), "econirl": turn(econirl), "gap": gaps[0]}
 
 
-def whole(*steps: str) -> dict[str, float]:
-    began = time.perf_counter()
+def many(copies: str) -> dict[str, float]:
     import structest as st
-    from structest.runtime.cache import enable_compilation_cache
 
-    enable_compilation_cache()
-    _ = st.Fertility, st.mle
-    times = {"import": time.perf_counter() - began}
     model, params, panel = survey()
-    fits = []
-    jobs = {
-        "start": lambda: st.scores(model, params, panel),
-        "fit": lambda: fits.append(st.mle(model, panel, progress=False)),
-        "errors": lambda: st.mle(model, panel, start=fits[0], progress=False).standard_errors(),
-        "policy": lambda: fits[0].counterfactual("no_hiv"),
-    }
-    times |= {step: once(jobs[step]) for step in steps}
-    for fit in fits:
-        fit.require_result()
-        times["loglik"] = fit.loglik
-    return times
+    st.scores(model, params, panel)  # samples of every size share this code
+    reading, (_, _, panel) = timed(lambda: survey(int(copies)))
+    return {"reading": reading, "scores": once(lambda: st.scores(model, params, panel))}
 
 
 JOBS: dict[str, Callable[..., dict[str, Any]]] = {
     "ours": ours,
     "baselines": baselines,
     "logit": logit,
-    "whole": whole,
+    "many": many,
 }
 
 
@@ -133,21 +118,33 @@ def evaluations() -> dict[str, float]:
     with job("logit") as contest:
         found |= in_rotation({"logit": (contest, "ours"), "econirl": (contest, "econirl")})
         found["gap"] = contest("gap")
-    with job("ours", "100") as hundred:
-        return found | {"hundred": hundred("scores"), "hundred_gb": hundred("gb")}
+    with job("many", "1000") as million:
+        return found | {f"million_{name}": million(name) for name in ("reading", "scores", "gb")}
 
 
-def whole_job(cache: str, *steps: str) -> dict[str, float]:
-    with job("whole", *steps, JAX_COMPILATION_CACHE_DIR=cache) as ask:
-        return {name: ask(name) for name in ("import", *steps, *["loglik"] * ("fit" in steps))}
+def wait_rows(w: dict[str, Wait], plain: float) -> list[tuple[str, float, str]]:
+    def row(label: str, name: str, note: str = "") -> tuple[str, float, str]:
+        facts = f"policy {w[name].policy_seconds:.0f} s; log-likelihood {w[name].loglik:.1f}"
+        return label, w[name].seconds, f"{note}; {facts}" if note else facts
+
+    cold, warm = (w[f"old {name}"].seconds / w[name].seconds for name in ("cold", "warm"))
+    release = f"The same at commit {RELEASE[:7]}"
+    return [
+        row("Whole job, nothing compiled", "cold", f"{cold:.2f} times as fast"),
+        row(release, "old cold"),
+        row(f"Whole job, {FEWER_WOMEN} women, warm cache", "warm", f"{warm:.2f} times as fast"),
+        row(release, "old warm"),
+        row(
+            'Whole job, `penalty="weak"`, warm cache',
+            "weak",
+            f"{w['weak'].seconds / plain:.1f} plain evaluations",
+        ),
+    ]
 
 
 def main(out: Path) -> None:
     began, stolen = time.perf_counter(), stolen_seconds()
-    m = evaluations()
-    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        cold, cached = whole_job(first, "start"), whole_job(first, "start")
-        fit, again = whole_job(second, "fit", "errors", "policy"), whole_job(second, "fit")
+    m, whole = evaluations(), waits()
     withheld = (stolen_seconds() - stolen) / (time.perf_counter() - began)
     scores, plain, one_core = m["scores"], m["plain"], m["one_core"]
     rows = [
@@ -181,25 +178,11 @@ def main(out: Path) -> None:
         ),
         ("10,060 women", m["ten"], f"{m['ten'] / scores:.1f} times the time of 1,006"),
         (
-            "100,600 women",
-            m["hundred"],
-            f"{m['hundred'] / m['ten']:.1f} times that of 10,060; {m['hundred_gb']:.1f} GB",
+            "1,006,000 women",
+            m["million_scores"],
+            f"{m['million_gb']:.1f} GB; reading them takes {m['million_reading']:.0f} s",
         ),
-        ("Import", cold["import"], ""),
-        ("First scores, with compilation", cold["start"], ""),
-        ("First scores, from the disk cache", cached["start"], ""),
-        (
-            "Four-type fit with errors, with compilation",
-            fit["fit"],
-            f"{fit['fit'] / plain:.1f} plain evaluations; log-likelihood {fit['loglik']:.2f}",
-        ),
-        (
-            "The same, from the disk cache",
-            again["fit"],
-            f"{again['fit'] / plain:.1f} plain evaluations",
-        ),
-        ("Standard errors alone, at the optimum", fit["errors"], ""),
-        ("A counterfactual with intervals, with compilation", fit["policy"], ""),
+        *wait_rows(whole, plain),
     ]
     lines = [
         "| Job | Seconds | |",

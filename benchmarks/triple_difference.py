@@ -6,7 +6,6 @@ It times everything from the DataFrame to the standard errors, beside linearmode
 """
 
 import argparse
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,7 @@ import pandas as pd
 from linearmodels.iv import AbsorbingLS
 
 import structest as st
+from benchmarks.turns import timed
 
 EFFECT = -0.05
 
@@ -58,10 +58,8 @@ def with_linearmodels(data: pd.DataFrame) -> tuple[float, float]:
     return fit.params["policy"], fit.std_errors["policy"]
 
 
-def timed(label: str, run: Callable[[pd.DataFrame], Any], data: pd.DataFrame) -> float:
-    start = time.perf_counter()
-    estimate, error = run(data)
-    seconds = time.perf_counter() - start
+def shown(label: str, run: Callable[[pd.DataFrame], Any], data: pd.DataFrame) -> float:
+    seconds, (estimate, error) = timed(lambda: run(data))
     print(f"{label:<42}{seconds:6.2f} s   effect {estimate:.6f} ({error:.6f})")
     return seconds
 
@@ -71,9 +69,9 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=350_000)
     data = simulate(parser.parse_args().rows)
     print(f"{len(data):,} simulated rows; the true effect is {EFFECT}")
-    timed("structest, with imports and compilation", with_structest, data)
-    ours = timed("structest, again", with_structest, data)
-    theirs = timed("linearmodels, no small-sample factor", with_linearmodels, data)
+    shown("structest, with imports and compilation", with_structest, data)
+    ours = shown("structest, again", with_structest, data)
+    theirs = shown("linearmodels, no small-sample factor", with_linearmodels, data)
     print(f"structest takes {ours / theirs:.2f} times as long as linearmodels")
 
 

@@ -18,12 +18,16 @@ TURN_SECONDS = 3.0
 Ask = Callable[[str], float]
 
 
-def once(function: Callable[[], Any]) -> float:
-    import jax
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that one call takes, and its result. Every benchmark uses this timer."""
+    began, result = time.perf_counter(), function()
+    if jax := sys.modules.get("jax"):  # a peer's environment may have none
+        jax.block_until_ready(result)
+    return time.perf_counter() - began, result
 
-    began = time.perf_counter()
-    jax.block_until_ready(function())
-    return time.perf_counter() - began
+
+def once(function: Callable[[], Any]) -> float:
+    return timed(function)[0]
 
 
 def turn(function: Callable[[], Any]) -> Callable[[], float]:
@@ -54,12 +58,14 @@ def serve(measures: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def process(*arguments: str, cores: int | None = None, **environment: str) -> Iterator[Ask]:
+def process(
+    *arguments: str, cores: int | None = None, python: str = sys.executable, **environment: str
+) -> Iterator[Ask]:
     """Run `python -m arguments`, which calls `serve`. It idles between questions."""
     print(f"{' '.join(arguments)} ...", file=sys.stderr, flush=True)
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     with subprocess.Popen(
-        [sys.executable, "-W", "ignore", "-m", *arguments],
+        [python, "-W", "ignore", "-m", *arguments],
         env=os.environ | environment,
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
         stdin=subprocess.PIPE,

@@ -106,6 +106,16 @@ def replicate(
     run_replicate(name, out, overwrite)
 
 
+@app.command()
+def bench(
+    women: Annotated[int, typer.Option(min=1, help="The size of the simulated survey.")] = 1006,
+) -> None:
+    """Time the published fertility model on this machine."""
+    from structest.cli.jobs.bench import run_bench
+
+    run_bench(women)
+
+
 def main() -> None:
     warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     if isinstance(sys.stdout, io.TextIOWrapper):  # labels need not fit the terminal's encoding

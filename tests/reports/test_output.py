@@ -152,6 +152,14 @@ def test_the_commands_fit_then_run_scenarios_and_report(
     assert "bonus" in Page((run / "report.html").read_text()).text
 
 
+@pytest.mark.slow
+def test_bench_times_each_job(command):
+    status, printed = command("bench", "--women", 20)
+    rows = [line.split()[-2:] for line in printed.splitlines()[3:6]]
+    assert status == 0 and "native kernel" in printed
+    assert np.array(rows, float).shape == (3, 2) and np.array(rows, float).min() > 0
+
+
 def test_a_failing_report_never_loses_the_fit(specification, command, tmp_path, monkeypatch):
     monkeypatch.setattr(html.Report, "html", lambda self: 1 / 0)
     spec = specification("model", instrumented_sample(), estimator='weighting = "iterated"')
