@@ -136,3 +136,16 @@ def test_scores_agree_with_finite_differences():
     for name, found in zip(TRUTH, np.asarray(st.scores(MODEL, TRUTH, data)).T, strict=True):
         up, down = (MODEL.loglik(TRUTH | {name: TRUTH[name] + h}, data) for h in (1e-7, -1e-7))
         np.testing.assert_allclose(found, (up - down) / 2e-7, rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_moments_recover_a_value_and_the_report_has_a_scenario(tmp_path):
+    model = MODEL.replace(points=64, draws=16)
+    held = {name: x for name, x in TRUTH.items() if name != "home"}
+    fit = st.msm(model, model.simulate(TRUTH, 600), start={"home": 1.0}, fixed=held)
+    assert fit.params["home"] == pytest.approx(1.5, abs=3 * fit.standard_errors()["home"])
+    assert fit.standard_errors()["home"] < 0.1
+    page = st.report(
+        fit, tmp_path / "page.html", scenarios=[st.Scenario("paid", parameters={"wage": 1})]
+    )
+    assert "paid" in page.read_text() and "is incomplete" not in page.read_text()
