@@ -80,8 +80,9 @@ def probability_infected(
     Returns:
         The probability at each age.
     """
-    early = alive_and_infected(belief, jnp.tril(survival, -years_ago))
-    return early / as_divisor(probability_alive(belief, survival))
+    infected = alive_and_infected(belief, survival)
+    early = alive_and_infected(belief, jnp.tril(survival, -years_ago)) if years_ago else infected
+    return early / as_divisor(belief.uninfected + infected)
 
 
 def update_on_test(

@@ -229,7 +229,11 @@ def _most_terms(node: Any) -> int:
     return min(count, MOST_TERMS + 1)
 
 
-def column_scales(matrix: np.ndarray) -> np.ndarray:
-    """A `Parameter.scale` for each column's coefficient: one over its typical nonzero size."""
-    size = np.sqrt((matrix**2).sum(axis=0) / np.maximum((matrix != 0).sum(axis=0), 1))
+def column_scales(matrix: np.ndarray, counts: Any = 1) -> np.ndarray:
+    """A `Parameter.scale` for each column's coefficient: one over its typical nonzero size.
+
+    Each row stands for `counts` [rows, 1] of its kind.
+    """
+    nonzero = (counts * (matrix != 0)).sum(axis=0)
+    size = np.sqrt((counts * matrix**2).sum(axis=0) / np.maximum(nonzero, 1))
     return 1 / np.where(size > 0, size, 1.0)

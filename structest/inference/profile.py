@@ -132,7 +132,10 @@ class _Profiler:
         moves = np.delete(np.eye(len(origin)), self.position, axis=1)
         if moves.size:
             others = self.objective.along(origin, moves)
-            search = newton(others, np.zeros(len(origin) - 1), _MOST_ITERATIONS, 1e-6)
+            known = self.fit.require_result()._curvature
+            known = None if known is None else moves.T @ known @ moves
+            start = np.zeros(len(origin) - 1)
+            search = newton(others, start, _MOST_ITERATIONS, 1e-6, curvature=known)
             point, found = search.point, search.converged
             origin = np.clip(origin + moves @ point.x, self.objective.lower, self.objective.upper)
         else:

@@ -59,7 +59,8 @@ def refit(fit: Fit, weights: np.ndarray, random: np.random.Generator | None) -> 
 def _maximise_likelihood(fit: Fit, data: Dataset) -> tuple[Search, Identification | None]:
     objective = Likelihood(fit.model, fit.parameters, data, unit_weights(data.units)).objective()
     # From so near an optimum, the costly exact Hessian is needed only if the search sticks.
-    search = newton(objective, fit.free_vector, _MOST_ITERATIONS, exact=False)
+    known = fit.require_result()._curvature
+    search = newton(objective, fit.free_vector, _MOST_ITERATIONS, exact=False, curvature=known)
     if not search.converged:
         search = newton(objective, search.point.x, _MOST_ITERATIONS)
     return search, identify_at(search, objective, fit.parameters) if search.converged else None

@@ -42,26 +42,26 @@ def newton(
     tolerance: float = TOLERANCE,
     callback: Callback = lambda point: None,
     exact: bool = True,
+    curvature: np.ndarray | None = None,
 ) -> Search:
-    """Minimise from `start`. Without `exact`, stop when the cheap curvature promises no more."""
+    """Minimise from `start`. Without `exact`, stop when the cheap curvature promises no more.
+
+    `curvature` is a Hessian to begin with, such as that of a nearby fit.
+    """
     # NumPy's threads spin after each small eigenproblem, on the cores that JAX needs next.
     alone = current_thread() is main_thread()  # the limit is the whole process's
     with _thread_pools().limit(limits=1 if alone else None, user_api="blas"):
-        return _newton(objective, start, max_iterations, tolerance, callback, exact)
+        region = _TrustRegion(objective, objective.evaluate(start), max_iterations, callback)
+        if curvature is not None:
+            region.correction, region.use_correction = curvature - region.point.curvature, True
+        return _newton(region, tolerance, exact)
 
 
 _thread_pools = cache(ThreadpoolController)
 
 
-def _newton(
-    objective: Objective,
-    start: np.ndarray,
-    max_iterations: int,
-    tolerance: float,
-    callback: Callback,
-    exact: bool,
-) -> Search:
-    region = _TrustRegion(objective, objective.evaluate(start), max_iterations, callback)
+def _newton(region: "_TrustRegion", tolerance: float, exact: bool) -> Search:
+    objective, max_iterations = region.objective, region.budget
     if not region.point.finite:
         return region.end(False, "the objective or its gradient is not finite at the start")
     if not exact or objective.hessian is None:

@@ -35,6 +35,14 @@ class Identification:
         """The released name of `identified`."""
         return self.identified
 
+    @property
+    def _curvature(self) -> np.ndarray | None:
+        """The Hessian, if every direction is identified."""
+        if self.identified.shape[1] < len(self.names):
+            return None
+        root = np.linalg.inv(self.identified)
+        return root.T @ root
+
     def undetermined(self, jacobian: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
         """Whether each row's function of the free parameters rests on a flat direction.
 

@@ -9,9 +9,9 @@ from structest.optimize.prior import Penalty
 
 FROM_PRIOR = "rests on the prior"
 
-MOST_SHARE, MOST_SHIFT = 0.25, 0.5
+MOST_SHARE, MOST_SHIFT = 0.15, 0.35
 """The mark goes to what has a larger share of its variance from the prior, or is moved by more
-standard errors."""
+standard errors. With looser limits, a coefficient that is infinite without the prior has none."""
 
 
 def prior_tables(definitions: pd.DataFrame, penalty: Penalty) -> dict[str, pd.DataFrame]:

@@ -26,8 +26,9 @@ def describe_devices() -> str:
 
 
 def memory_budget() -> int:
-    """Bytes of working memory for one device, from STRUCTEST_MEMORY_MB."""
-    text = os.getenv("STRUCTEST_MEMORY_MB", str(_DEFAULT_MEMORY_MB))
+    """Bytes of working memory for one device: STRUCTEST_MEMORY_MB, or half of a GPU's."""
+    on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) >> 21
+    text = os.getenv("STRUCTEST_MEMORY_MB", str(on_device or _DEFAULT_MEMORY_MB))
     if not text.isdecimal() or not int(text):
         raise SpecificationError(f'STRUCTEST_MEMORY_MB is "{text}"; give a whole number of MB.')
     return int(text) * 2**20

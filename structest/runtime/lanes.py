@@ -184,6 +184,8 @@ def _in_chunks(kernel: Kernel, work: Any, local: Local, rows: Array, tables: Any
         result = work(dict(zip(local, inputs[chunk], strict=True)), filled, tables)
         return jnp.where(own >= 0, result, 0)
 
+    if len(rows) == 1 and jax.default_backend() != "cpu":  # a loop would consult the host
+        return solve(jnp.zeros((), int))
     needed = jnp.max((rows.max(axis=1) >= 0) * (np.arange(len(rows)) + 1))
     blank = jnp.zeros((len(rows), *jax.eval_shape(solve, needed).shape))
     results = lax.fori_loop(0, needed, lambda chunk, done: done.at[chunk].set(solve(chunk)), blank)

@@ -13,8 +13,9 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import structest as st
-from structest.estimators.mle.likelihood import _fast_scores
+from structest.estimators.mle.likelihood import Likelihood, _fast_scores
 from structest.inference.bootstrap import resampled_weights
+from structest.results.identification import Identification
 from tests.toys import TRUTH, Instrumented, Normal, Powers, TwoStage, instrumented_sample
 
 
@@ -192,3 +193,17 @@ def test_a_profile_gives_an_upper_limit_when_there_are_no_events():
 def test_a_study_that_can_only_fail_stops_early():
     with pytest.raises(st.EstimationError, match=r'first 10 replicates.*Did you mean "sigma"'):
         st.monte_carlo(Normal(), TRUTH, 400, fixed="sigam")
+
+
+def test_a_replicate_starts_from_the_fits_curvature(monkeypatch):
+    """The variance is misspecified, so the scores alone mislead the search."""
+    rows = pd.DataFrame(np.random.default_rng(0).normal(0, [0.2, 1, 5], (200, 3)), columns=[*"abc"])
+    model = st.Likelihood(
+        lambda p, row: -sum((row[n] - p[n] - p["a"]) ** 2 for n in "abc"), dict.fromkeys("abc", 0)
+    )
+    fit, points, evaluate = st.mle(model, rows), [], Likelihood.point
+    monkeypatch.setattr(Likelihood, "point", lambda *both: points.append(1) or evaluate(*both))
+    informed, used = st.bootstrap(fit, 10).to_frame(), len(points)
+    monkeypatch.setattr(Identification, "_curvature", None)
+    assert_allclose(st.bootstrap(fit, 10).to_frame().se, informed.se, rtol=1e-3)
+    assert 2 * used < len(points) - used

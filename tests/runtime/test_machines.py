@@ -170,6 +170,13 @@ lowered = jax.jit(long).lower(jnp.ones(9))
 print("compiling", flush=True)
 lowered.compile()
 """
+BACKGROUND = """
+import threading, time, structest
+threading.Thread(target=time.sleep, args=[600], name=structest._startup.COMPILING_THREAD).start()
+import jax
+print("searching", flush=True)
+time.sleep(600)
+"""
 RUNNING = """
 import jax, sys
 from structest.cli import app
@@ -184,7 +191,11 @@ app.main()
 """
 
 
-@pytest.mark.parametrize("code", [COMPILING, RUNNING], ids=["script compiling", "command running"])
+@pytest.mark.parametrize(
+    "code",
+    [COMPILING, BACKGROUND, RUNNING],
+    ids=["script compiling", "compiling ahead", "command running"],
+)
 def test_ctrl_c_ends_with_status_130(code):
     with subprocess.Popen(
         [sys.executable, "-c", code],

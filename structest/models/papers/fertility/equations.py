@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params
 from structest.data.formula import CONSTANT, Column, Formula
+from structest.engine.tables import classes_of
 from structest.models.common.types import prior_names, type_names
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.runtime.lanes import Local
@@ -40,8 +41,11 @@ class Equation(NamedTuple):
 
 
 class Regressors(NamedTuple):
+    """`varying` holds each distinct course over a life once, and `course` says which is hers."""
+
     steady: Float[Array, "women columns"]
-    varying: Float[Array, "women columns ages"]
+    varying: Float[Array, "courses columns ages"]
+    course: Int[Array, "women"]
 
 
 def names_by_type(stem: str, types: int) -> list[str]:
@@ -63,8 +67,8 @@ def build_equation(
     ages = model.ages
     if name == "prior" or not model.supplied(name):
         design = formula.design(with_time(model, women))
-        none = np.zeros((len(women), 0, len(ages)))
-        return Equation(name, design.columns, (), ()), Regressors(design.matrix, none)  # type: ignore[arg-type]
+        arrays: Any = design.matrix, np.zeros((1, 0, len(ages))), np.zeros(len(women), np.int32)
+        return Equation(name, design.columns, (), ()), Regressors(*arrays)
     # Women with equal covariates share their rows, which keeps this small for a large survey.
     used = list({"marriage_age", *formula.variables} - model.supplied(name))
     profile = women.groupby(used, observed=True, sort=False, dropna=False).ngroup().to_numpy()
@@ -86,10 +90,10 @@ def build_equation(
         tuple(design.columns[k] for k in varying),
         children,
     )
-    return equation, Regressors(
-        matrix[:, 0, steady][profile],
-        matrix[:, :, varying].transpose(0, 2, 1)[profile],
-    )
+    by_age = matrix[:, :, varying].transpose(0, 2, 1)
+    courses = classes_of(by_age if varying else np.zeros(len(first)))
+    arrays = matrix[:, 0, steady][profile], by_age[courses.first], courses.of_state[profile]
+    return equation, Regressors(*arrays)
 
 
 def by_type(params: Params, names: list[str]) -> Float[Array, "#women #types"]:
@@ -119,9 +123,9 @@ def index_by_age(
     equation: Equation, regressors: Mapping[str, Regressors], local: Local, women: Array
 ) -> Float[Array, "ages lanes"]:
     """The index at every age, leaving out children."""
-    table = regressors[equation.name].varying
+    _, table, course = regressors[equation.name]
     # Flat on the way, or XLA would only relabel the axes and leave lanes apart in memory.
-    flat = unfused(women[0], lambda: jnp.moveaxis(table[women], 0, -1).ravel())
+    flat = unfused(women[0], lambda: jnp.moveaxis(table[course[women]], 0, -1).ravel())
     varying = flat.reshape(*table.shape[1:], len(women))
     index = jnp.broadcast_to(local[equation.name], varying.shape[1:])
     for k, column in enumerate(equation.varying):

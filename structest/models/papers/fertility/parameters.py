@@ -154,9 +154,12 @@ def _coefficients(
     start, gap, size = _INDEX[equation.name]
     scales = np.ones(len(equation.columns))
     if data is not None and not isinstance(data.arrays.women.last_row, jax.core.Tracer):
-        steady, varying = (np.asarray(x) for x in data.arrays.women.regressors[equation.name])
+        steady, varying, course = (
+            np.asarray(x) for x in data.arrays.women.regressors[equation.name]
+        )
         fertile = varying[:, :, : model.choice_years].transpose(0, 2, 1)
-        by_age = column_scales(fertile.reshape(len(steady) * model.choice_years, -1))
+        counts = np.repeat(np.bincount(course, minlength=len(varying)), model.choice_years)
+        by_age = column_scales(fertile.reshape(len(counts), -1), counts[:, None])
         scales = np.concatenate([column_scales(steady), [0.3] * len(equation.children), by_age])
     for column, scale in zip(equation.columns, scales, strict=True):
         names = list(dict.fromkeys(equation.names(column, model.types)))

@@ -204,3 +204,18 @@ def test_scores_are_finite_when_a_seroconverter_trusts_both_her_tests(model, ref
     assert rows["hiv_test"].dropna().tolist() == ["negative", "positive", "positive"]
     params = model.published() | {"p_test_type3": 1.0}
     assert np.isfinite(st.scores(model, params, model.read(rows))).all()
+
+
+@pytest.mark.slow
+def test_batches_keep_each_womans_own_course_of_a_covariate():
+    model = st.Fertility(
+        types=1, beliefs=False, consumption=False, lambda2="1", lambda3="1", actual="land:t"
+    )
+    params = {name: p.start for name, p in model.parameters().items()}
+    women = pd.DataFrame({"age": 30, "marriage_age": 18, "land": np.linspace(0, 1, 70)})
+    params[name := next(n for n in params if "land" in n)] = 0.1
+    data = model.read(model.simulate(params, 70, women=women))
+    up, down = (model.loglik(params | {name: 0.1 + h}, data) for h in (1e-6, -1e-6))
+    column = model.parameters(data).layout.free.index(name)
+    found = st.scores(model, params, data)[:, column]
+    np.testing.assert_allclose(found, (up - down) / 2e-6, rtol=1e-5, atol=1e-7)

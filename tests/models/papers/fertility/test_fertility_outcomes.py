@@ -4,6 +4,8 @@ import pandas as pd
 import pytest
 
 import structest as st
+from structest.models.papers.fertility.lives.outcomes import _totals, population_totals
+from structest.models.papers.fertility.lives.scenarios import FertilityPolicy
 
 
 @pytest.fixture(scope="module")
@@ -140,3 +142,21 @@ def test_groups_of_a_covariate_average_to_the_whole(reference):
 def test_mistaken_scenarios_are_named(run, scenario, by, message):
     with pytest.raises(st.SpecificationError, match=message):
         run(scenario, by)
+
+
+def test_totals_run_backward_equal_the_births_of_a_cohort_run_forward(model, small):
+    params = model.published()
+    for scenario in ("baseline", "no_hiv"):
+        totals, women = population_totals(
+            model, params, small, FertilityPolicy(hiv=scenario == "baseline"), "age", small
+        )
+        births = model.outcomes(params, small, scenario)["births"]
+        assert births == pytest.approx(float(totals["pregnancies"].sum() / women[0]), rel=1e-12)
+
+
+def test_samples_of_like_size_share_the_outcomes_code(model, small):
+    params, ids = model.published(), small.frame["woman"].unique()
+    whole, compiled = model.outcomes(params, small)["births"], _totals._cache_size()
+    fewer = model.read(small.frame[small.frame["woman"].isin(ids[:-2])])
+    assert model.outcomes(params, fewer)["births"] != whole
+    assert _totals._cache_size() == compiled

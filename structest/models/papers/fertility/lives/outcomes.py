@@ -198,11 +198,7 @@ def population_totals(
     tested_at = age_position(model, groups.test_age or "marriage", np.asarray(cohort.entry))
     profiles, weights = find_profiles(model, data.units), woman_weights(observed)
     # Samples of like size share compiled code. The women who fill them up have no weight.
-    size, room = _room_for(len(weights)), _room_for(len(profiles.first))
-
-    def filled(tree: Any) -> Any:
-        return jax.tree.map(lambda x: _lengthened(x, size, mode="edge") if np.ndim(x) else x, tree)
-
+    filled = partial(jax.tree.map, partial(_rounded_up, mode="edge"))
     return _totals(
         model,
         names or (BY_AGE if "age" in groups.axes else TOTALS),
@@ -211,19 +207,19 @@ def population_totals(
         ),
         as_arrays(params),
         *filled((_without_choices(data), _without_choices(observed), cohorts, tested_at)),
-        Profiles(_lengthened(profiles.first, room, constant_values=-1), filled(profiles.of_woman)),
+        Profiles(_rounded_up(profiles.first, constant_values=-1), filled(profiles.of_woman)),
         filled(groups.cell),
-        _lengthened(weights, size),
+        _rounded_up(weights),
     )
 
 
-def _room_for(count: int) -> int:
-    return 1 << (count - 1).bit_length()
-
-
-def _lengthened(values: Any, size: int, **how: Any) -> Any:
+def _rounded_up(values: Any, **how: Any) -> Any:
+    """An array padded to a length that is a power of two."""
+    if not np.ndim(values):
+        return values
+    spare = (1 << (len(values) - 1).bit_length()) - len(values)
     library: Any = jnp if isinstance(values, jax.core.Tracer) else np
-    return library.pad(values, [(0, size - len(values))] + [(0, 0)] * (values.ndim - 1), **how)
+    return library.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), **how)
 
 
 def _without_choices(data: Dataset) -> Dataset:

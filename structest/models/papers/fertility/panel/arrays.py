@@ -153,7 +153,7 @@ def _sharing(women: Any, spells: Any) -> Sharing | None:
     if len(real) < _SPELLS_PER_PROFILE:
         return None
     who = spells.woman[real]
-    solved = {name: each for name, each in women.regressors.items() if name != "prior"}
+    solved = {n: (each.steady, each.course) for n, each in women.regressors.items() if n != "prior"}
     inputs = [x.reshape(len(x), x[0].size) for x in jax.tree.leaves((solved, women.covariates))]
     seen = np.arange(women.seen_ages.shape[1]) < spells.tests[real, None]
     tests = np.where(seen, 2 * women.seen_ages[who] + women.seen_results[who], -1)
@@ -216,8 +216,8 @@ def _spells(
     slot = choices["older"] - choices["fewest"]
     choices["reach"] = rows["children"].to_numpy() - (choices["year"] - choices["start"])
     each = choices.groupby(["woman", "tests"])[["start", "fewest", "reach"]].max().reset_index()
-    states = np.full((len(each), years), -1)
-    pregnant, extra, chosen = np.zeros((3, *states.shape), int)
+    states = np.full((len(each), years), -1, np.int32)
+    pregnant, extra, chosen = np.zeros((3, *states.shape), np.int32)
     cell = groups.ngroup().to_numpy(), choices["year"].to_numpy()
     states[cell] = 16 * slot + young_pattern(rows)
     pregnant[cell] = rows["pregnant"].fillna(-1)
@@ -271,12 +271,28 @@ def batches_of_women(data: Dataset) -> list[Batch]:
     def chosen(arrays: Any, rows: np.ndarray, length: int) -> Any:
         return jax.tree.map(lambda values: _pad(values[rows], length - len(rows), -1), arrays)
 
+    # The batches share one table of courses, unless that would be longer than their own.
+    tables: Any = {
+        name: _pad(each.varying, size - len(each.varying), 0)
+        for name, each in women.regressors.items()
+        if len(each.varying) <= size
+    }
+
+    def regressors_of(name: str, who: np.ndarray) -> Regressors:
+        steady, varying, course = women.regressors[name]
+        if name in tables:
+            return Regressors(chosen(steady, who, size), tables[name], chosen(course, who, size))
+        own: Any = np.arange(size, dtype=np.int32)
+        return Regressors(chosen(steady, who, size), chosen(varying, course[who], size), own)
+
     spells = spells._replace(woman=(rank[spells.woman] % size).astype(np.int32))
     labels = {name: value for name, value in data.labels.items() if name != "choices"}
     batches = []
     for number, first in enumerate(range(0, count, size)):
         who, own = order[first : first + size], real[members.get(number, [])]
-        panel = Panel(chosen(women, who, size), chosen(spells, own, room))
+        some = chosen(women._replace(regressors={}), who, size)
+        some = some._replace(regressors={n: regressors_of(n, who) for n in women.regressors})
+        panel = Panel(some, chosen(spells, own, room))
         batches.append(Batch(who, size, Dataset(panel, labels)))
     return batches
 

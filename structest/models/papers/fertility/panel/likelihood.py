@@ -59,7 +59,7 @@ class Pregnancies(Kernel):
         return self.lives.declaration.likelihood(self.spread, self.span)
 
     def bytes_per_lane(self) -> int:
-        return 8 * self.program.solver.bytes_per_lane
+        return 6 * self.program.solver.bytes_per_lane
 
     def inputs(self, local: Local, rows: Array, panel: Panel) -> dict[str, Any]:
         lives, women, who = self.lives, panel.women, panel.spells.woman[rows]

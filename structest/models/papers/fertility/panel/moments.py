@@ -58,9 +58,9 @@ def _name(answer: str, factor: str) -> str:
 
 def _time_factors(data: Dataset, name: str, ages: Array) -> dict[str, Array]:
     equation = next(e for e in data.labels["equations"] if e.name == name)
-    varying = data.arrays.women.regressors[name].varying
+    _, varying, course = data.arrays.women.regressors[name]
     return {
-        column.name: jnp.take_along_axis(varying[:, k], jnp.maximum(ages, 0), axis=1)
+        column.name: jnp.take_along_axis(varying[course, k], jnp.maximum(ages, 0), axis=1)
         for k, column in enumerate(equation.varying)
     }
 
