@@ -12,6 +12,7 @@ at the end come from the whole model, solved to 65.
 
 import sys
 import time
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ CHOICES = (*JOBS, "school", "home")
 CODES = {1: "school", 2: "home", 3: "white", 4: "blue", 5: "military"}
 BY_TYPE = ("white_constant", "blue_constant", "school_constant", "home_constant")
 PAIRS = (("military", "blue"), ("white", "blue"), ("white", "military"))
-TYPES, LAST_OBSERVED, SEARCH_HORIZON, RETIREMENT = 4, 26, 36, 66
+TYPES, LAST_OBSERVED, POLICY_HORIZON, SEARCH_HORIZON, RETIREMENT = 4, 26, 30, 36, 66
 
 
 def read_men(path: Path) -> pd.DataFrame:
@@ -85,9 +86,9 @@ def utility(p: dict, x: dict, choice: str) -> Any:
     return p["school_constant"] + fees
 
 
-def rest_of_life(p: dict, x: dict) -> Any:
+def rest_of_life(horizon: int, p: dict, x: dict) -> Any:
     """About the best of staying in one job, or at home, until retirement."""
-    ahead = np.arange(RETIREMENT - SEARCH_HORIZON)
+    ahead = np.arange(RETIREMENT - horizon)
     weights = p["discount"] ** ahead
     plans = [weights.sum() * (p["home_constant"] + jnp.hypot(p["home_constant"], p["sd_home"])) / 2]
     for job in JOBS:
@@ -111,7 +112,7 @@ def careers(start: dict, horizon: int, **settings: Any) -> st.Mixture:
         correlation={pair: "corr_{}_{}".format(*pair) for pair in PAIRS},
         wage_error={job: f"error_{job}" for job in JOBS},
         periods=range(16, horizon),
-        terminal=rest_of_life if horizon < RETIREMENT else None,
+        terminal=partial(rest_of_life, horizon) if horizon < RETIREMENT else None,
         discount="discount",
         outcome=lambda p, x, c: {f"years_{c}": jnp.where(x["age"] <= LAST_OBSERVED, 1.0, 0.0)},
         start=[
@@ -181,12 +182,21 @@ def compare(fit: st.Fit, men: pd.DataFrame, given: dict[str, dict]) -> pd.DataFr
     return pd.DataFrame(columns)
 
 
-def subsidy_effects(fit: st.Fit) -> pd.DataFrame:
-    """Years in each choice from 16 to 26, with $2,000 a year for every year past the twelfth."""
+def subsidy_effects(fit: st.Fit, men: pd.DataFrame) -> pd.DataFrame:
+    """Years in each choice from 16 to 26, with $2,000 a year for every year past the twelfth.
+
+    An interval needs derivatives of the probabilities in every state, so it comes from a shorter
+    horizon. The last column is the effect at the search's horizon, which shows what that changes.
+    """
     subsidy = st.Scenario("subsidy", parameters={"school_hs_graduate": lambda fee: fee + 2000})
-    columns = ["baseline", "difference", "difference_lower", "difference_upper", "status"]
     years = [f"years_{choice}" for choice in CHOICES]
-    return fit.counterfactual(subsidy, outcomes=years).set_index("outcome")[columns]
+    model = careers(fit.params, POLICY_HORIZON, points=128, draws=16)
+    shorter = replace(fit, model=model, data=model.read(men))
+    table = shorter.counterfactual(subsidy, outcomes=years).set_index("outcome")
+    table = table[["baseline", "difference", "difference_lower", "difference_upper", "status"]]
+    base, paid = (fit.model.outcomes(fit.params, fit.data, s) for s in ("baseline", subsidy))
+    table[f"solved to {SEARCH_HORIZON - 1}"] = [float(paid[name] - base[name]) for name in years]
+    return table
 
 
 if __name__ == "__main__":
@@ -200,4 +210,4 @@ if __name__ == "__main__":
     observed, simulated = by_age(men.assign(weight=1.0)), by_age(simulated_men(fit))
     fit_figure(observed, simulated).savefig(out / "fit_by_age.png")
     print(f"Log-likelihoods\n{compare(fit, men, given).round(1)}\n")
-    print(f"A tuition subsidy\n{subsidy_effects(fit).round(3)}")
+    print(f"A tuition subsidy\n{subsidy_effects(fit, men).round(3).to_string()}")
