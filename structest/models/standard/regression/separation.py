@@ -44,7 +44,8 @@ def check_separation(
     if separated.sum() == len(rows):
         raise EstimationError(f"{found} in all {noun}, so no estimate exists. Drop such a term.")
     lost = ", ".join(names[k] for k in used[:MOST_NAMED]) + ", ..." * (len(used) > MOST_NAMED)
-    cure = 'Drop or merge these terms, leave out those rows, or fit with penalty="weak".'
+    cure = "Drop or merge these terms, or leave out those rows."
+    cure += ' With penalty="weak" the estimate is finite, but rests on the prior.'
     if len(used) > 2 and np.allclose(np.abs(slopes), 1):
         cure += " If they are the levels of a category, the fault is in its base level."
     warnings.warn(
