@@ -20,6 +20,7 @@ PAGES = {
     "page", [page for page, text in PAGES.items() if BLOCK.search(text)], ids=lambda page: page.name
 )
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::structest.ConvergenceWarning")
 def test_the_code_on_a_page_runs(page, tmp_path, outside):
     for path in outside_files(PAGES[page]):
         outside(path.name)

@@ -196,7 +196,10 @@ def _row_terms(
         largest = lax.stop_gradient(
             jnp.where(allowed & (weights[:, None] > 0), joint, -1e300).max()
         )
-        shares = weights[:, None] * allowed * jnp.exp(jnp.minimum(joint - largest, 0.0))
+        # Not jnp.minimum, which would halve the slope of the largest term.
+        shares = (
+            weights[:, None] * allowed * jnp.exp(jnp.where(joint > largest, 0, joint - largest))
+        )
         total = jnp.where(shares.sum() == 0, 1.0, shares.sum())
         term, shares = jnp.log(total) + largest, shares / total
     reachable = jnp.array(True)

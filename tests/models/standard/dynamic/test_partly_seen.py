@@ -81,6 +81,17 @@ def likelihood(rows, sterile=0, onset=0.0, knows=True):
     return total
 
 
+def assert_right_scores(model, params, rows):
+    data = model.read(rows)
+
+    def slope(name):
+        up, down = (model.loglik(params | {name: params[name] + h}, data) for h in (1e-5, -1e-5))
+        return (up - down) / 2e-5
+
+    expected = np.column_stack([slope(name) for name in params])
+    np.testing.assert_allclose(st.scores(model, params, data), expected, atol=1e-7)
+
+
 @pytest.fixture(scope="module")
 def rows():
     whole = declare().simulate(TRUE, 30)
@@ -91,6 +102,7 @@ def test_unobserved_choices_are_summed_over(rows):
     model = declare(unobserved_choices="sum")
     expected = by_unit(rows, likelihood)
     np.testing.assert_allclose(model.loglik(TRUE, model.read(rows)), expected, atol=1e-11)
+    assert_right_scores(model, TRUE, rows)
 
 
 def test_a_likelihood_that_scores_nothing_is_refused(rows):
@@ -114,6 +126,7 @@ def test_a_state_that_the_data_lack_is_summed_over(rows, knows):
     )
     assert np.abs(expected - by_unit(rows, likelihood)).max() > 0.1
     np.testing.assert_allclose(model.loglik(TRUE, model.read(rows)), expected, atol=1e-11)
+    assert_right_scores(model, TRUE, rows)
 
     simulated = model.simulate(TRUE, 4000)
     assert simulated.query("age == 20")["true_sterile"].mean() == pytest.approx(0.1, abs=0.015)
@@ -138,6 +151,7 @@ def test_a_covariate_may_change_over_time(rule):
     model = declare(expectations={"price": rule})
     found = model.loglik(TRUE, model.read(rows))
     np.testing.assert_allclose(found, by_unit(rows, chance), atol=1e-11)
+    assert_right_scores(model, TRUE, rows)
     with pytest.raises(st.DataError, match="price"):
         declare().read(rows)
 
@@ -163,7 +177,7 @@ def test_an_observed_outcome_adds_its_density():
     expected = pd.Series(stats.norm.logpdf(residuals, 0, 0.5)).groupby(rows["unit"]).sum()
     added = model.loglik(params, model.read(rows)) - plain.loglik(TRUE, plain.read(rows))
     np.testing.assert_allclose(added, expected, atol=1e-11)
-    assert np.isfinite(st.scores(model, params, model.read(rows))).all()
+    assert_right_scores(model, params, rows)
 
 
 def test_a_covariate_may_decide_where_a_move_leads():
