@@ -43,6 +43,7 @@ def respy_job(panel: str) -> dict[str, Any]:
     def results(seed: int) -> tuple[float, float]:
         function = likelihood(seed)
         total = function(params) * len(rows.index.unique("Identifier"))  # it gives the mean
+        total += np.log(rows["Wage"]).sum()  # its density is of the wage, and ours of the log wage
         space = function.keywords["solve"].keywords["state_space"]
         (first,) = space.get_attribute_from_period("expected_value_functions", 0).values()
         return total, first[0]

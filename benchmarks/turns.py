@@ -4,6 +4,8 @@ A shared machine changes speed from second to second. The least of many short ti
 a short job against a long one, so every job gets turns of the same length, in rotation.
 """
 
+from __future__ import annotations  # respy runs on Python 3.9
+
 import os
 import resource
 import subprocess
