@@ -22,7 +22,6 @@ from scipy.special import softmax
 
 import structest as st
 from structest.estimators.mle import penalty
-from structest.results.prior import influence
 
 MODEL = st.Fertility()
 TRUTH = MODEL.published()
@@ -64,13 +63,8 @@ def aligned(fit: st.Fit) -> pd.DataFrame:
         changed = renumbered({name: float(value) for name, value in params.items()}, order)
         return {name: changed[name] for name in free}
 
-    table = st.delta_method(fit, values).assign(truth=pd.Series(TRUTH))
-    if fit.penalty is not None:
-        units = (values(dict(zip(free, unit, strict=True))) for unit in np.eye(len(free)))
-        slopes = pd.DataFrame(units).to_numpy().T
-        identified = fit.require_result().identified
-        table["prior_share"], table["prior_shift"] = influence(fit.tables, identified, slopes)
-    return table
+    table = st.delta_method(fit, values)
+    return table.assign(truth=pd.Series(TRUTH))
 
 
 def effects(fit: st.Fit) -> pd.DataFrame:
