@@ -1,5 +1,6 @@
 """Beliefs as surveys record them: 0 to 10 beans, reported with normal noise."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,12 +14,18 @@ BEAN_CATEGORY = np.array([0, 0, 1, 2, 3, 3, 3, 4, 5, 6, 7])
 _FAR = 40.0  # standard deviations; the normal tail has underflowed by then
 
 
+@jax.jit
+def _structest_log_ndtr(z: Array) -> Array:
+    """Under a name of its own, by which `engine.fusion` knows it."""
+    return log_ndtr(z)
+
+
 def log_normal_interval(lower: ArrayLike, upper: ArrayLike) -> Array:
     """log(Φ(upper) - Φ(lower)), accurate in both tails. One end may be infinite."""
     lower, upper = jnp.asarray(lower), jnp.asarray(upper)
     flip = lower + upper > 0
     low, high = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
-    log_low, log_high = log_ndtr(jnp.stack([jnp.maximum(low, high - _FAR), high]))
+    log_low, log_high = _structest_log_ndtr(jnp.stack([jnp.maximum(low, high - _FAR), high]))
     return log_high + jnp.log(-jnp.expm1(log_low - log_high))
 
 

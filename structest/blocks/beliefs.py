@@ -85,6 +85,19 @@ def probability_infected(
     return early / as_divisor(belief.uninfected + infected)
 
 
+def probability_infected_at(belief: Belief, survival: Survival, age: Array) -> Array:
+    """`probability_infected` at one position among the ages, which is far less work than at all."""
+    infected, uninfected = _masses_at(belief, survival, age)
+    return infected / as_divisor(infected + uninfected)
+
+
+def _masses_at(belief: Belief, survival: Survival, age: ArrayLike) -> tuple[Array, Array]:
+    """The mass alive and infected at one age, and the mass uninfected."""
+    infected = _alive_at(survival, age, belief.uninfected) * belief.infected_at
+    uninfected = (_positions(belief.uninfected) == age) * belief.uninfected
+    return infected.sum(axis=0), uninfected.sum(axis=0)
+
+
 def update_on_test(
     belief: Belief,
     hazard: Float[Array, "ages ..."],
@@ -129,8 +142,7 @@ def _updated(
 ) -> Belief:
     position = _positions(hazard)
     now, past = position == age, position <= age
-    infected = jnp.sum(_alive_at(survival, age, hazard) * belief.infected_at, axis=0)
-    uninfected = jnp.sum(now * belief.uninfected, axis=0)
+    infected, uninfected = _masses_at(belief, survival, age)
     possible = infected > _NEGLIGIBLE
     infected = jnp.where(possible, infected, 1.0)
     result = jnp.asarray(positive, float)
@@ -178,9 +190,7 @@ def log_history_probability(
     consistent = Belief(belief.infected_at * window, belief.uninfected * never_positive)
 
     def log_alive(belief: Belief) -> Array:
-        infected = _alive_at(survival, last_alive, hazard) * belief.infected_at
-        alive = jnp.sum(infected + (position == last_alive) * belief.uninfected, axis=0)
-        return jnp.log(alive + _NEGLIGIBLE)
+        return jnp.log(jnp.add(*_masses_at(belief, survival, last_alive)) + _NEGLIGIBLE)
 
     return log_alive(consistent) - (log_alive(belief) if given_alive else 0.0)
 

@@ -4,9 +4,11 @@ import ctypes
 import os
 import warnings
 from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from structest.core.errors import check_choice
@@ -21,14 +23,18 @@ BLOCK = 8
 MOST_ORDER = 2
 """The highest derivative that the kernel has. The JAX path takes any beyond it."""
 
-_TARGET = "structest_sweep"
+MOST_DIRECTIONS = 32
+"""The most inputs in which the kernel gives a whole Hessian."""
+
+_SWEEP, _DERIVATIVES = "structest_sweep", "structest_derivatives"
 
 
 @cache
 def load_library() -> ctypes.CDLL | None:
     try:
         library = ctypes.CDLL(str(library_path()))
-        jax.ffi.register_ffi_target(_TARGET, jax.ffi.pycapsule(library.structest_sweep))
+        for entry in (_SWEEP, _DERIVATIVES):
+            jax.ffi.register_ffi_target(entry, jax.ffi.pycapsule(library[entry]))
         configure(library)
     except (OSError, AttributeError, RuntimeError) as error:
         warnings.warn(
@@ -61,20 +67,40 @@ def sweep(
     program: Program, picks: Array, inputs: Array, directions: list[Array], seeds: Array | None
 ) -> list[Array]:
     """See `engine.sweep`."""
-    lanes = inputs.shape[1]
-    spare = -lanes % BLOCK
-
-    def padded(array: Array) -> Array:
-        return jnp.concatenate([array, jnp.tile(array[:, -1:], spare)], axis=1) if spare else array
-
     arrays = [inputs, *directions, *([] if seeds is None else [seeds])]
     heights = [len(program.outputs), *([] if seeds is None else [len(inputs)])]
-    shapes = [jax.ShapeDtypeStruct((height, lanes + spare), float) for height in heights]
-    results = jax.ffi.ffi_call(_TARGET, shapes)(
-        program.ops,
-        program.constants[:, None],
-        padded(picks),
-        program.outputs[:, None],
-        *map(padded, arrays),
+    return _call(_SWEEP, program, picks, heights, *map(_padded, arrays))
+
+
+def derivatives(
+    program: Program,
+    picks: Array,
+    inputs: Array,
+    data: tuple[Array, Array],
+    directions: np.ndarray,
+    order: int,
+) -> list[Array]:
+    """The value of a program with one output, and up to `order` its gradient and its Hessian.
+
+    `data` is a table [units, columns] and each lane's unit. A lane whose unit is negative has
+    arbitrary results. `directions` gives each input's place in the flattened Hessian, or -1.
+    """
+    heights = [1, len(inputs), int(np.sum(directions >= 0)) ** 2][: order + 1]
+    inputs, units = _padded(inputs), _padded(data[1][None].astype("int32"))
+    others = jnp.ones(units.shape), data[0], units, directions.astype(np.int32)[:, None]
+    return _call(_DERIVATIVES, program, picks, heights, inputs, *others)
+
+
+def _padded(array: Array) -> Array:
+    spare = -array.shape[1] % BLOCK
+    return jnp.concatenate([array, jnp.tile(array[:, -1:], spare)], axis=1) if spare else array
+
+
+def _call(
+    entry: str, program: Program, picks: Array, heights: list[int], *arrays: Any
+) -> list[Array]:
+    shapes = [jax.ShapeDtypeStruct((height, arrays[0].shape[1]), float) for height in heights]
+    results = jax.ffi.ffi_call(entry, shapes, vmap_method="sequential")(
+        program.ops, program.constants[:, None], _padded(picks), program.outputs[:, None], *arrays
     )
-    return [result[:, :lanes] for result in results]
+    return [result[:, : picks.shape[1]] for result in results]

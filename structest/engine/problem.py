@@ -119,7 +119,8 @@ class Problem:
     """`inputs` is an example of one lane's parameters and covariates.
 
     The transition is `steps`, taken in order, each from the state that the one before left.
-    `discount(inputs, state)` and `terminal(inputs, state)` take no choice.
+    `discount(inputs, state)` and `terminal(inputs, state)` take no choice. The steps whose numbers
+    are in `valid_steps` give proper probabilities whatever the inputs, and so are not checked.
     """
 
     grid: Grid
@@ -132,6 +133,7 @@ class Problem:
     available: Function | None = None
     terminal: Callable[[Any, State], Any] | None = None
     candidates: Mapping[str, Candidates] = field(default_factory=dict)
+    valid_steps: range = range(0)
 
     def trace(self, function: Callable[[Any, State], Any]) -> Traced:
         return Traced(lambda inputs, key: function(inputs, self.grid.state(key)), self.inputs)
@@ -209,7 +211,8 @@ class Problem:
             if number == 0:  # later steps no longer see the state in which she chose
                 allowed, inputs = self.guarded(inputs, self.grid.state(key), choice)
             branches = self.branches(self.steps[number], inputs, key, choice)
-            fault, total = _fault_of(branches), branches.chance.sum()
+            fault = jnp.array(0) if number in self.valid_steps else _fault_of(branches)
+            total = branches.chance.sum()
             if allowed is not None:
                 fault = jnp.where(allowed, fault, 0)
                 branches = branches._replace(chance=jnp.where(allowed, branches.chance, 0.0))

@@ -25,20 +25,26 @@ class Kind(IntEnum):
 
     CONSTANT = 0  # constants[a]
     INPUT = 1  # inputs[a]
-    PICK = 2  # in each lane, the row that picks[a] names
-    ADD = 3  # a + b
-    MULTIPLY_ADD = 4  # a * b + c
-    AVERAGE = 5  # b with probability c, or else a
-    EMAX_NORMAL = 6  # E max of a + c * d and b + c * e
-    EMAX_LOGIT = 7
-    SHARE_NORMAL = 8  # the probability that b is chosen over a
-    SHARE_LOGIT = 9
-    LOG_SHARE_NORMAL = 10
-    LOG_SHARE_LOGIT = 11
-    LOG = 12  # log(a + b)
+    DATA = 2  # column a of the lane's data
+    PICK = 3  # in each lane, the row that picks[a] names
+    ADD = 4  # a + b
+    MULTIPLY_ADD = 5  # a * b + c
+    AVERAGE = 6  # b with probability c, or else a
+    EMAX_NORMAL = 7  # E max of a + c * d and b + c * e
+    EMAX_LOGIT = 8
+    SHARE_NORMAL = 9  # the probability that b is chosen over a
+    SHARE_LOGIT = 10
+    LOG_SHARE_NORMAL = 11
+    LOG_SHARE_LOGIT = 12
+    LOG = 13  # log(a + b)
+    EXP = 14  # exp(a + b)
+    EXPM1 = 15  # exp(a + b) - 1
+    RECIPROCAL = 16  # 1 / (a + b)
+    SELECT = 17  # b where c >= d, and otherwise a
 
 
-COMPUTED = tuple(Kind)[Kind.ADD :]
+COMPUTED = tuple(Kind)[Kind.ADD : Kind.EXP]
+"""The kinds that a solver computes. DATA and the later ones are for `engine.fusion` alone."""
 
 
 class Program(NamedTuple):

@@ -4,6 +4,7 @@ For a program f, a sweep gives D^k f(inputs)[directions], with k directions. Wit
 gives the gradient of seeds · that in the inputs. A sweep's derivatives and transposes are sweeps.
 """
 
+from collections.abc import Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -31,6 +32,15 @@ def run(program: Program, inputs: Array, picks: Array | None = None) -> Array:
     if len(program.outputs) == 1:
         return _one_output(fixed, inputs)
     return _bind(fixed, inputs, [], None)[0]
+
+
+def is_sweep(primitive: Any) -> bool:
+    return primitive is _sweep
+
+
+def operands_of(operands: Sequence[Any]) -> tuple[Program, Any, Sequence[Any]]:
+    """A sweep's program, its picks, and the rest: the inputs, any directions and any seeds."""
+    return _SHAPE.unflatten(operands[:_FIELDS]), operands[_FIELDS], operands[_FIELDS + 1 :]
 
 
 def _bind(fixed: Any, inputs: Array, directions: list[Array], seeds: Array | None) -> list[Array]:

@@ -4,7 +4,7 @@ Structure comes from here alone. A value that depends on the state and on no inp
 state, is known once and for all. Nothing is learnt from the numbers that the inputs happen to hold.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ STATE, LANE = 1, 2
 """Flags for what a value depends on: the state, and a lane's inputs."""
 
 _STATES_AT_ONCE = 2048
+_KEY = np.int64(0)
 
 
 class Equation(NamedTuple):
@@ -37,20 +38,21 @@ class Equation(NamedTuple):
 class Traced:
     """`function(inputs, key)` for one lane and one state's key, with repeated work merged.
 
-    `outputs` is the function's result with each array replaced by the number of its value.
+    `outputs` is the function's result with each array replaced by the number of its value. In place
+    of a key there may be any arrays that are known, such as data.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], inputs: Any) -> None:
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs, np.int64(0))
+    def __init__(self, function: Callable[[Any, Any], Any], inputs: Any, key: Any = _KEY) -> None:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(inputs, key)
         self.depends: list[int] = []
         self.types: list[Any] = []
         self.constants: dict[int, Any] = {}
         self.equations: list[Equation] = []
         self._seen: dict[Any, Any] = {}
-        *leaves, key = closed.in_avals
-        self.inputs = [self._new(LANE, leaf) for leaf in leaves]
-        self.key = self._new(STATE, key)
-        self._results = self._inline(closed, [*self.inputs, self.key])
+        count = len(jax.tree.leaves(inputs))
+        self.inputs = [self._new(LANE, leaf) for leaf in closed.in_avals[:count]]
+        self.keys = [self._new(STATE, leaf) for leaf in closed.in_avals[count:]]
+        self._results = self._inline(closed, [*self.inputs, *self.keys])
         self.outputs = jax.tree.unflatten(jax.tree.structure(shapes), self._results)
 
     def _new(self, depends: int, kind: Any) -> int:
@@ -78,13 +80,14 @@ class Traced:
             )
 
         for each in jaxpr.eqns:
-            operands = list(map(number, each.invars))
-            if each.primitive.name in ("jit", "pjit"):
-                results = self._inline(each.params["jaxpr"], operands)
-            else:
-                results = self._record(each, operands)
+            results = self._follow(each, list(map(number, each.invars)))
             numbers.update(zip(each.outvars, results, strict=True))
         return list(map(number, jaxpr.outvars))
+
+    def _follow(self, each: Any, operands: list[int]) -> list[int]:
+        if each.primitive.name in ("jit", "pjit"):
+            return self._inline(each.params["jaxpr"], operands)
+        return self._record(each, operands)
 
     def _record(self, each: Any, operands: list[int]) -> list[int]:
         converts = each.primitive.name == "convert_element_type"
@@ -114,6 +117,14 @@ class Traced:
                 chosen.append(equation)
         return chosen[::-1]
 
+    def evaluate(self, wanted: Iterable[int], given: Mapping[int, Any]) -> dict[int, Any]:
+        """These values, and all that lead to them from the `given` ones."""
+        values = self.constants | dict(given)
+        for equation in self.leading_to(wanted):
+            results = equation(*(values[k] for k in equation.operands))
+            values.update(zip(equation.results, results, strict=True))
+        return values
+
     @cached_property
     def _from_state(self) -> tuple[list[int], Callable[[np.ndarray], list[Any]]]:
         mixed = [e for e in self.leading_to(self._results) if not self.is_known(e.results[0])]
@@ -121,10 +132,7 @@ class Traced:
         wanted = list(dict.fromkeys([*read, *filter(self.is_known, self._results)]))
 
         def compute(key: Any) -> list[Any]:
-            values = self.constants | {self.key: key}
-            for equation in self.leading_to(wanted):
-                results = equation(*(values[k] for k in equation.operands))
-                values.update(zip(equation.results, results, strict=True))
+            values = self.evaluate(wanted, {self.keys[0]: key})
             return [values[k] for k in wanted]
 
         return wanted, jax.jit(jax.vmap(compute))

@@ -7,9 +7,9 @@ is stored for a reverse pass, all scores cost one gradient, and a Hessian costs 
 local parameter, however many types and covariates there are.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,11 +20,16 @@ from jax.custom_derivatives import SymbolicZero
 from structest.runtime.devices import memory_budget
 
 Local = dict[str, Array]
+_Orders = tuple[tuple[str, ...], ...]
 _FEWEST_LANES = 8
+_NATIVE_ROWS = 1024  # in a chunk, which bounds the memory that their data take
 
 
 class Kernel:
     """The work on one chunk, with lanes on the last axis. Subclasses are frozen dataclasses."""
+
+    lanes_per_row = 1
+    """How many neighbouring lanes are sure to read one row of the tables."""
 
     cpu_width = 64
     """Lanes in a chunk on a CPU: enough to fill the vector units, few enough to stay in cache."""
@@ -36,15 +41,30 @@ class Kernel:
         """The result, [lanes] or [outputs, lanes]. `rows` says what each lane reads of `tables`."""
         raise NotImplementedError
 
+    def native(self, local: Local, tables: Any, directions: int) -> Callable[..., Array] | None:
+        """A faster way to the result and its derivatives in so many parameters, if there is one.
 
-def over_lanes(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
+        It is called as `f(wrt, local, rows, tables)` on any number of lanes, where `wrt` holds the
+        names for each order of derivative. Each adds a first axis, as in `_with_slopes`.
+        """
+        return None
+
+
+class Parts(NamedTuple):
+    """Lanes that take the parameters of their owners, and whose results are summed for each."""
+
+    rows: Array
+    owners: Array
+
+
+def over_lanes(kernel: Kernel, local: Local, rows: Array | Parts, tables: Any) -> Array:
     """The kernel's result for every lane. A lane whose row is negative is skipped and gives 0."""
     return _value(kernel, local, rows, lax.stop_gradient(tables))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _value(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
-    return _in_chunks(kernel, kernel.value, local, rows, tables)
+def _value(kernel: Kernel, local: Local, rows: Any, tables: Any) -> Array:
+    return _derivatives(kernel, (), local, rows, tables)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -52,7 +72,50 @@ def _with_slopes(
     kernel: Kernel, names: tuple[str, ...], local: Local, rows: Array, tables: Any
 ) -> Array:
     """The result, and after it on the first axis its slope in each of `names`."""
-    return _in_chunks(kernel, partial(_chunk_slopes, kernel, names), local, rows, tables)
+    return _derivatives(kernel, (names,), local, rows, tables)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _with_curvature(kernel: Kernel, wrt: _Orders, local: Local, rows: Array, tables: Any) -> Array:
+    return _derivatives(kernel, wrt, local, rows, tables)
+
+
+def _derivatives(
+    kernel: Kernel, wrt: _Orders, local: Local, rows: Any, tables: Any, traced: bool = False
+) -> Array:
+    if isinstance(rows, Parts):  # summed here, before the chain rule multiplies their number
+        own = dict(zip(local, _stacked(local, local)[:, rows.owners], strict=True))
+        parts = jnp.moveaxis(_derivatives(kernel, wrt, own, rows.rows, tables, traced), -1, 0)
+        owners = len(next(iter(local.values())))
+        return jnp.moveaxis(jax.ops.segment_sum(parts, rows.owners, owners), 0, -1)
+    directions = len({*wrt[0], *wrt[1]}) if len(wrt) > 1 else 0
+    if traced or (native := kernel.native(local, tables, directions)) is None:
+        return _traced_derivatives(kernel, wrt, local, rows, tables)
+    work, width = partial(native, wrt), _NATIVE_ROWS * kernel.lanes_per_row
+    if len(rows) > width:
+        return _in_chunks(work, width, local, rows, tables)
+    return jnp.where(rows >= 0, work(local, rows, tables), 0)
+
+
+def _traced_derivatives(
+    kernel: Kernel, wrt: _Orders, local: Local, rows: Array, tables: Any
+) -> Array:
+    def work(local: Local, own: Array, tables: Any) -> Array:
+        # Skipped lanes repeat a real one, so that they stay finite and add no work.
+        chunk = local, jnp.where(own >= 0, own, jnp.maximum(own.max(), 0)), tables
+        if not wrt:
+            return kernel.value(*chunk)
+        slopes = partial(_chunk_slopes, kernel, wrt[0])
+        return (
+            _with_columns(*_as_function_of(slopes, wrt[1], *chunk)) if wrt[1:] else slopes(*chunk)
+        )
+
+    lanes = len(rows)
+    usual = kernel.cpu_width if jax.default_backend() == "cpu" else lanes
+    width = max(min(usual, lanes, memory_budget() // kernel.bytes_per_lane()), 1)
+    if width < min(usual, lanes):  # a power of two, so that a batch needs no padding
+        width = 1 << (width.bit_length() - 1)
+    return _in_chunks(work, width, local, rows, tables)
 
 
 def _chunk_slopes(
@@ -116,12 +179,15 @@ def _first_derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Arra
 
 
 def _second_derivative(kernel: Kernel, names: tuple[str, ...], primals: Any, tangents: Any) -> Any:
-    def work(*chunk: Any) -> Array:
-        slopes = partial(_chunk_slopes, kernel, names)
-        return _with_columns(*_as_function_of(slopes, _moving(tangents[0]), *chunk))
-
-    both = _in_chunks(kernel, work, *primals)
+    both = _with_curvature(kernel, (names, _moving(tangents[0])), *primals)
     return both[0], _chain(both[1:], tangents[0])
+
+
+@_with_curvature.defjvp
+def _third_derivative(kernel: Kernel, wrt: _Orders, primals: Any, tangents: Any) -> Any:
+    local, rows, tables = primals
+    work = partial(_derivatives, kernel, wrt, rows=rows, tables=tables, traced=True)
+    return jax.jvp(work, (local,), tangents[:1])
 
 
 _value.defjvp(_first_derivative, symbolic_zeros=True)
@@ -163,12 +229,8 @@ def _taken_derivative(primals: Any, tangents: Any) -> tuple[Local, Local]:
 take_lanes.defjvp(_taken_derivative, symbolic_zeros=True)
 
 
-def _in_chunks(kernel: Kernel, work: Any, local: Local, rows: Array, tables: Any) -> Array:
+def _in_chunks(work: Any, width: int, local: Local, rows: Array, tables: Any) -> Array:
     lanes = len(rows)
-    usual = kernel.cpu_width if jax.default_backend() == "cpu" else lanes
-    width = max(min(usual, lanes, memory_budget() // kernel.bytes_per_lane()), 1)
-    if width < min(usual, lanes):  # a power of two, so that a batch needs no padding
-        width = 1 << (width.bit_length() - 1)
 
     def chunked(values: Array, **padding: Any) -> Array:
         padded = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -lanes % width)], **padding)
@@ -178,11 +240,8 @@ def _in_chunks(kernel: Kernel, work: Any, local: Local, rows: Array, tables: Any
 
     @jax.jit
     def solve(chunk: Array) -> Array:
-        own = rows[chunk]
-        # Skipped lanes repeat a real one, so that they stay finite and add no work.
-        filled = jnp.where(own >= 0, own, jnp.maximum(own.max(), 0))
-        result = work(dict(zip(local, inputs[chunk], strict=True)), filled, tables)
-        return jnp.where(own >= 0, result, 0)
+        result = work(dict(zip(local, inputs[chunk], strict=True)), rows[chunk], tables)
+        return jnp.where(rows[chunk] >= 0, result, 0)
 
     if len(rows) == 1 and jax.default_backend() != "cpu":  # a loop would consult the host
         return solve(jnp.zeros((), int))

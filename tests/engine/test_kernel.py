@@ -12,9 +12,8 @@ from scipy import special, stats
 import structest as st
 from build_tools.kernel_backend import compile_kernel, system_compiler
 from structest.engine import jax_path, kernel
-from structest.engine.program import Builder
+from structest.engine.program import Builder, Kind
 from structest.engine.sweep import run
-from tests.engine import random_programs
 from tests.engine.random_programs import every_sweep, random_case
 
 
@@ -89,7 +88,7 @@ def test_derivatives_in_either_mode_match_finite_differences(outputs):
 def test_a_bad_index_is_refused_before_anything_runs(where):
     program, picks, (inputs, *_) = random_case(0, "logit")
     array, cell, value = {
-        "kind": (program.ops, (-1, 0), 13),
+        "kind": (program.ops, (-1, 0), len(Kind)),
         "later row": (program.ops, (-1, 2), len(program.ops) - 1),
         "negative": (program.ops, (-1, 5), -1),
         "input": (program.ops, (3, 1), len(inputs)),
@@ -120,10 +119,11 @@ def test_the_kernel_is_clean_under_the_address_sanitizer(tmp_path):
         for name in ("libasan.so", "libstdc++.so")
     ]
     settings = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
-    done = subprocess.run(
-        [sys.executable, random_programs.__file__, built],
-        env=os.environ | settings | {"JAX_NUM_CPU_DEVICES": "4"},
-        capture_output=True,
-        text=True,
-    )
-    assert done.stdout.strip() == "done" and not done.returncode, done.stderr[-3000:]
+    for script in ("random_programs", "lane_functions"):
+        done = subprocess.run(
+            [sys.executable, "-m", f"tests.engine.{script}", built],
+            env=os.environ | settings | {"JAX_NUM_CPU_DEVICES": "4"},
+            capture_output=True,
+            text=True,
+        )
+        assert done.stdout.strip() == "done" and not done.returncode, done.stderr[-3000:]

@@ -12,8 +12,8 @@
 
 namespace {
 
-// The operands, in order. The directions follow the point, and any seeds come last.
-enum Operand { kOps, kConstants, kPicks, kOutputs, kPoint };
+// The operands, in order. In a sweep the directions follow the point, and any seeds come last.
+enum Operand { kOps, kConstants, kPicks, kOutputs, kPoint, kSeeds, kColumns, kUnits, kDirections };
 
 constexpr size_t kMostHeld = size_t{1} << 27;  // bytes of rows that are held between calls
 Sweep* chosen_sweep = sweep_baseline;
@@ -105,7 +105,8 @@ void leave(Job* job) {
 bool run(const XLA_FFI_CallFrame* frame, const Call& call) {
   auto* job = static_cast<Job*>(malloc(sizeof(Job)));
   if (!job) return false;
-  const size_t row_bytes = (call.op_count * kBlock * sizeof(double)) << call.order;
+  const size_t parts = call.hessian ? 3 + (call.direction_count - 1) / kBlock : 1 << call.order;
+  const size_t row_bytes = call.op_count * kBlock * sizeof(double) * parts;
   const int64_t affordable = threads * megabytes / ((row_bytes >> (call.seeds ? 19 : 20)) + 1);
   const int64_t busy = callers ? __atomic_load_n(callers, __ATOMIC_RELAXED) : 0;
   const int64_t own = threads / (busy > 1 ? busy : 1);
@@ -144,7 +145,7 @@ bool indices_are_valid(const Call& call, int64_t constant_count, int64_t pick_co
                within(op.d, i) & within(op.e, i);
       continue;
     }
-    const int64_t sources[] = {constant_count, call.input_count, pick_count};
+    const int64_t sources[] = {constant_count, call.input_count, call.columns, pick_count};
     if (op.kind < 0 || !within(op.a, sources[op.kind])) return false;
     for (int64_t lane = 0; op.kind == kPick && lane < call.lanes; lane++) {
       valid &= within(call.picks[op.a * call.lanes + lane], i);
@@ -157,6 +158,27 @@ bool indices_are_valid(const Call& call, int64_t constant_count, int64_t pick_co
 // Reads matrices from a call frame, and notes whether each was as expected.
 struct Reader {
   bool valid = true;
+  int64_t constant_count = -1, pick_count = -1, one = 1, six = 6;
+
+  // What both entries begin with: the program, the point and the results.
+  Call call(const XLA_FFI_CallFrame* frame) {
+    void** given = frame->args.args;
+    Call call{};
+    call.op_count = call.input_count = call.output_count = call.lanes = -1;
+    call.ops = reinterpret_cast<Op*>(matrix<int32_t>(given[kOps], call.op_count, six));
+    call.constants = matrix<double>(given[kConstants], constant_count, one);
+    call.picks = matrix<int32_t>(given[kPicks], pick_count, call.lanes);
+    call.outputs = matrix<int32_t>(given[kOutputs], call.output_count, one);
+    call.inputs[0] = matrix<double>(given[kPoint], call.input_count, call.lanes);
+    call.results = matrix<double>(frame->rets.rets[0], call.output_count, call.lanes);
+    return call;
+  }
+
+  void adjoint(Call& call, void* seeds, void* gradient) {
+    call.seeds = matrix<double>(seeds, call.output_count, call.lanes);
+    call.gradient = matrix<double>(gradient, call.input_count, call.lanes);
+  }
+
   template <class T>
   T* matrix(void* given, int64_t& rows, int64_t& columns) {
     const auto* buffer = static_cast<XLA_FFI_Buffer*>(given);
@@ -176,6 +198,31 @@ XLA_FFI_Error* fail(const XLA_FFI_CallFrame* frame, const char* message,
   return frame->api->XLA_FFI_Error_Create(&error);
 }
 
+// XLA first calls each entry to ask for its version.
+bool tells_version(const XLA_FFI_CallFrame* frame) {
+  XLA_FFI_Extension_Base* asked = frame->extension_start;
+  if (!asked || asked->type != XLA_FFI_Extension_Metadata) return false;
+  auto* about = reinterpret_cast<XLA_FFI_Metadata_Extension*>(asked)->metadata;
+  about->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
+                        XLA_FFI_API_MINOR};
+  about->traits = 0;
+  return true;
+}
+
+constexpr char kMiscounted[] = "The kernel was given the wrong number of arrays.";
+
+XLA_FFI_Error* check_and_run(const XLA_FFI_CallFrame* frame, const Call& call, const Reader& read,
+                             bool in_range = true) {
+  if (!read.valid || call.lanes % kBlock || call.op_count > INT32_MAX) {
+    return fail(frame, "The kernel was given an array of the wrong shape or type.");
+  }
+  if (!in_range || !indices_are_valid(call, read.constant_count, read.pick_count)) {
+    return fail(frame, "The kernel was given an index that is out of range.");
+  }
+  if (run(frame, call)) return nullptr;
+  return fail(frame, "Out of memory in the kernel.", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED);
+}
+
 }  // namespace
 
 // Set the limits. Use the widest vectors that this processor has up to `most_bits`, and say which.
@@ -193,41 +240,47 @@ EXPORTED int structest_configure(int most_bits, int thread_count, int thread_meg
 }
 
 EXPORTED XLA_FFI_Error* structest_sweep(XLA_FFI_CallFrame* frame) {
-  if (frame->extension_start && frame->extension_start->type == XLA_FFI_Extension_Metadata) {
-    auto* about = reinterpret_cast<XLA_FFI_Metadata_Extension*>(frame->extension_start)->metadata;
-    about->api_version = {XLA_FFI_Api_Version_STRUCT_SIZE, nullptr, XLA_FFI_API_MAJOR,
-                          XLA_FFI_API_MINOR};
-    about->traits = 0;
-    return nullptr;
-  }
-  void **given = frame->args.args, **results = frame->rets.rets;
+  if (tells_version(frame)) return nullptr;
+  void** given = frame->args.args;
   const bool adjoint = frame->rets.size == 2;
   const int order = int(frame->args.size) - kPoint - 1 - adjoint;
   if (!within(frame->rets.size - 1, 2) || !within(order, kMostOrder + 1 - adjoint)) {
-    return fail(frame, "The kernel was given the wrong number of arrays.");
+    return fail(frame, kMiscounted);
   }
-  Call call{nullptr, nullptr, nullptr, nullptr, -1,      -1,     -1,
-            -1,      order,   {},      nullptr, nullptr, nullptr};
-  int64_t constant_count = -1, pick_count = -1, one = 1, six = 6;
   Reader read;
-  call.ops = reinterpret_cast<Op*>(read.matrix<int32_t>(given[kOps], call.op_count, six));
-  call.constants = read.matrix<double>(given[kConstants], constant_count, one);
-  call.picks = read.matrix<int32_t>(given[kPicks], pick_count, call.lanes);
-  call.outputs = read.matrix<int32_t>(given[kOutputs], call.output_count, one);
-  for (int k = 0; k <= order; k++) {
+  Call call = read.call(frame);
+  call.order = order;
+  for (int k = 1; k <= order; k++) {
     call.inputs[k] = read.matrix<double>(given[kPoint + k], call.input_count, call.lanes);
   }
-  call.results = read.matrix<double>(results[0], call.output_count, call.lanes);
-  if (adjoint) {
-    call.seeds = read.matrix<double>(given[kPoint + order + 1], call.output_count, call.lanes);
-    call.gradient = read.matrix<double>(results[1], call.input_count, call.lanes);
+  if (adjoint) read.adjoint(call, given[kPoint + order + 1], frame->rets.rets[1]);
+  return check_and_run(frame, call, read);
+}
+
+// The results of a program that reads data; then, if asked for, the gradient and the Hessian.
+EXPORTED XLA_FFI_Error* structest_derivatives(XLA_FFI_CallFrame* frame) {
+  if (tells_version(frame)) return nullptr;
+  void **given = frame->args.args, **results = frame->rets.rets;
+  if (!within(frame->rets.size - 1, 3) || frame->args.size != kDirections + 1) {
+    return fail(frame, kMiscounted);
   }
-  if (!read.valid || call.lanes % kBlock || call.op_count > INT32_MAX) {
-    return fail(frame, "The kernel was given an array of the wrong shape or type.");
+  Reader read;
+  Call call = read.call(frame);
+  int64_t unit_count = call.columns = -1;
+  call.data = read.matrix<double>(given[kColumns], unit_count, call.columns);
+  call.units = read.matrix<int32_t>(given[kUnits], read.one, call.lanes);
+  call.directions = read.matrix<int32_t>(given[kDirections], call.input_count, read.one);
+  if (frame->rets.size > 1) read.adjoint(call, given[kSeeds], results[1]);
+  bool in_range = unit_count > 0;
+  for (int64_t k = 0; read.valid && k < call.lanes; k++) in_range &= call.units[k] < unit_count;
+  if (read.valid && frame->rets.size > 2) {
+    for (int64_t k = 0; k < call.input_count; k++) call.direction_count += call.directions[k] >= 0;
+    for (int64_t k = 0; k < call.input_count; k++) {
+      in_range &= call.directions[k] < call.direction_count;
+    }
+    in_range &= within(call.direction_count - 1, kMostDirections);
+    int64_t entries = call.direction_count * call.direction_count;
+    call.hessian = read.matrix<double>(results[2], entries, call.lanes);
   }
-  if (!indices_are_valid(call, constant_count, pick_count)) {
-    return fail(frame, "The kernel was given an index that is out of range.");
-  }
-  if (run(frame, call)) return nullptr;
-  return fail(frame, "Out of memory in the kernel.", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED);
+  return check_and_run(frame, call, read, in_range);
 }

@@ -19,6 +19,7 @@ using Bits = int64_t __attribute__((vector_size(8 * kWidth)));
 constexpr int kRegisters = kBlock / kWidth;
 
 #define EACH_REGISTER _Pragma("GCC unroll 8") for (int r = 0; r < kRegisters; r++)
+#define EACH_ROW _Pragma("GCC unroll 8") for (int k = 0; k < kWidth; k++)
 
 // A block of lanes. Each step is taken in all its registers before the next, so that they overlap.
 struct Vector {
@@ -47,12 +48,27 @@ inline Vector all(double x) { FOR_EACH_REGISTER(x - Register{}); }
 inline Vector if_positive(Vector x, Vector yes, Vector no) {
   FOR_EACH_REGISTER(x.parts[r] > 0. ? yes.parts[r] : no.parts[r]);
 }
+inline Vector if_at_least(Vector x, Vector y, Vector yes, Vector no) {
+  FOR_EACH_REGISTER(x.parts[r] >= y.parts[r] ? yes.parts[r] : no.parts[r]);
+}
 inline Vector absolute(Vector x) { FOR_EACH_REGISTER(Register(Bits(x.parts[r]) & INT64_MAX)); }
 
 // 2^k, for a whole number k in the low bits.
 inline Vector power_of_two(Vector k) {
   FOR_EACH_REGISTER(Register((Bits(k.parts[r]) + 1023) << 52));
 }
+
+constexpr double kRound = 0x1.8p52;  // adding this leaves the nearest integer in the low bits
+
+// x less the nearest multiple k of log 2, and 2^k.
+struct Reduced {
+  Vector rest, scale;
+  explicit Reduced(Vector x) {
+    const Vector shifted = x * M_LOG2E + kRound, k = shifted - kRound;
+    rest = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33;  // log 2, in two parts
+    scale = power_of_two(shifted);
+  }
+};
 
 // A number and its derivative in one direction. Nested, they give second derivatives.
 template <class T>
@@ -87,6 +103,32 @@ Vector polynomial(const double (&c)[N], Vector x) {
   return even + x * odd;
 }
 
+// exp(x) - one, by Taylor's series, where `one` is 0 or 1.
+inline Vector exponential(Vector x, double one) {
+  static constexpr double kSeries[] = {1.,          1. / 2,       1. / 6,        1. / 24,
+                                       1. / 120,    1. / 720,     1. / 5040,     1. / 40320,
+                                       1. / 362880, 1. / 3628800, 1. / 39916800, 1. / 479001600};
+  const Reduced r(x);
+  const Vector result = r.scale * (r.rest * polynomial(kSeries, r.rest)) + (r.scale - one);
+  return if_positive(x - 709., all(INFINITY), if_positive(-708. - x, all(-one), result));
+}
+
+// The whole number k for which x / 2^k lies between the square roots of 1/2 and 2, plus kRound.
+inline Vector exponent(Vector x) {
+  constexpr int64_t kRootOfHalf = 0x3fe6a09e667f3bcd, kRoundBits = 0x4338000000000000;
+  FOR_EACH_REGISTER(Register((((Bits(x.parts[r]) & INT64_MAX) - kRootOfHalf) >> 52) + kRoundBits));
+}
+
+// By the series of 2 artanh((m - 1) / (m + 1)), where m = x / 2^k.
+inline Vector logarithm(Vector x) {
+  static constexpr double kSeries[] = {2.,      2. / 3,  2. / 5,  2. / 7,  2. / 9,
+                                       2. / 11, 2. / 13, 2. / 15, 2. / 17, 2. / 19};
+  const Vector shifted = exponent(x), m = x / power_of_two(shifted), s = (m - 1.) / (m + 1.);
+  const Vector result = (shifted - kRound) * M_LN2 + s * polynomial(kSeries, s * s);
+  const Vector at_zero = if_at_least(x, all(0), all(-INFINITY), all(NAN));
+  return if_at_least(x, all(0x1p-1022), if_positive(x - 0x1p1023, x, result), at_zero);
+}
+
 // The fits below interpolate at Chebyshev points, and are within 1e-13 relatively.
 
 // exp(x) for x <= 0, as 2^k times a polynomial.
@@ -95,10 +137,8 @@ inline Vector exp_negative(Vector x) {
       1.0000000000000135,     1.0000000000000013,    0.4999999999943859,    0.16666666666615648,
       0.04166666704055191,    0.008333333367311603,  0.0013888801749656543, 0.0001984119064754424,
       2.4884459751751116e-05, 2.7632640675430236e-06};
-  constexpr double kRound = 0x1.8p52;  // adding this leaves the nearest integer in the low bits
-  Vector shifted = x * M_LOG2E + kRound, k = shifted - kRound;
-  Vector rest = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33;  // log 2, in two parts
-  return if_positive(-700. - x, all(0), polynomial(kFit, rest) * power_of_two(shifted));
+  const Reduced r(x);
+  return if_positive(-700. - x, all(0), polynomial(kFit, r.rest) * r.scale);
 }
 
 // log(1 + x) for 0 <= x <= 1, as 2 artanh(x / (2 + x)).
@@ -115,11 +155,6 @@ inline Vector log_one_plus(Vector x) {
                                     0.17780763826113302};
   Vector s = x / (2. + x);
   return s * polynomial(kFit, s * s);
-}
-
-inline Vector logarithm(Vector x) {
-  for (int k = 0; k < kBlock; k++) x[k] = log(x[k]);
-  return x;
 }
 
 // Mills' ratio Φ(-t) / ϕ(t) for t >= 0. The points are those of (t - 3) / (t + 3).

@@ -6,6 +6,7 @@
 enum Kind : int32_t {
   kConstant,
   kInput,
+  kData,
   kPick,
   kAdd,
   kMultiplyAdd,
@@ -17,6 +18,10 @@ enum Kind : int32_t {
   kLogShareNormal,
   kLogShareLogit,
   kLog,
+  kExp,
+  kExpm1,
+  kReciprocal,
+  kSelect,
   kKinds
 };
 
@@ -27,6 +32,10 @@ struct Op {
 constexpr int kBlock = 8;           // lanes that run together
 constexpr int kGroup = 8 * kBlock;  // the most lanes that share one list of needed operations
 constexpr int kMostOrder = 2;
+constexpr int kMostDirections = 4 * kBlock;  // of a whole Hessian
+
+// A listed operation has its kind in the low byte, and above that a mark for each block.
+constexpr int32_t kKindBits = 0xff, kFirstMark = 0x100;
 
 // One call. Arrays are [rows, lanes], and every index in them has been checked.
 struct Call {
@@ -38,6 +47,11 @@ struct Call {
   const double* inputs[1 + kMostOrder];  // the point, and then the directions
   const double* seeds;                   // the outputs' cotangents, or null for no adjoint
   double *results, *gradient;
+  const double* data;    // [units, columns]
+  const int32_t* units;  // each lane's, negative if it may be skipped; or null for no data
+  int64_t columns, direction_count;
+  const int32_t* directions;  // each input's place in the Hessian, or negative
+  double* hessian;            // or null
 };
 
 // One thread's memory. `adjoints` is all zero between blocks.

@@ -2,6 +2,7 @@
 // This file is compiled once for each set of vector instructions, with SWEEP as its entry point.
 #include <string.h>
 
+#include "curvature.h"
 #include "numbers.h"
 #include "program.h"
 
@@ -17,9 +18,6 @@ Vector& part(T& number, int k) {
   return reinterpret_cast<Vector*>(&number)[k];
 }
 
-// A listed operation has its kind in the low byte, and above that its marks.
-constexpr int32_t kKindBits = 0xff, kFirstMark = 0x100;
-
 // Copy out the operations that these lanes' outputs depend on, and number their rows afresh. Lanes
 // that start late in life, or in few states, so skip most of the program and touch little memory.
 int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int64_t end) {
@@ -29,7 +27,12 @@ int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int
   auto* const list = static_cast<int32_t*>(space.values);  // free until the sweep begins
   int32_t* found = list;
   memset(marks, 0, call.op_count);
-  for (int64_t k = 0; k < call.output_count; k++) marks[call.outputs[k]] = 0xff;
+  uint8_t wanted = 0;
+  for (int64_t k = first; k < end; k++) {
+    wanted |= (!call.units || call.units[k] >= 0) << (k - first) / kBlock;
+  }
+  if (!wanted) return 0;
+  for (int64_t k = 0; k < call.output_count; k++) marks[call.outputs[k]] = wanted;
   for (int64_t i = call.op_count - 1; i >= 0; i--) {
     const uint8_t blocks = marks[i];
     if (!blocks) {
@@ -58,13 +61,15 @@ int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int
   return count;
 }
 
-template <class T, bool kAdjoint>
+// With `kCurved` it leaves its adjoints, and second derivatives in `bends`, for a Hessian.
+template <class T, bool kAdjoint, bool kCurved>
 struct Block {
   const Call call;
   const int32_t* places;
   const int64_t lane;
   const int32_t mark;
   T *rows, *slopes, *adjoints;  // `slopes` is a stack, with a row for each nonlinear operation
+  Vector* bends;
 
   bool needs(const Op& op, int32_t kind) const {
     return (op.kind & (kKindBits | mark)) == (kind | mark);
@@ -89,6 +94,39 @@ struct Block {
     return places[call.picks[op.a * call.lanes + lane + k]];
   }
 
+  void keep_derivatives(const Vector* f, T z) {
+    if (kAdjoint) *slopes++ = compose(f, z);
+    if (kCurved) *bends++ = f[1];
+  }
+
+  T function_of_sum(const Op& op) {
+    const int32_t kind = op.kind & kKindBits;
+    T sum = rows[op.a] + rows[op.b];
+    const Vector x = part(sum, 0);
+    Vector f[3];
+    if (kind == kLog) {
+      // What the sum has rounded away keeps the digits of log(1 + b).
+      const Vector inverse = 1. / x, lost = (part(rows[op.b], 0) - (x - part(rows[op.a], 0)));
+      f[0] = logarithm(x) + if_positive(absolute(lost), lost * inverse, all(0));
+      f[1] = inverse, f[2] = -inverse * inverse;
+    } else if (kind == kReciprocal) {
+      f[0] = 1. / x, f[1] = -f[0] * f[0], f[2] = -2. * f[0] * f[1];
+    } else {
+      f[1] = exponential(x, 0), f[2] = f[1];
+      f[0] = kind == kExp ? f[1] : exponential(x, 1);
+    }
+    keep_derivatives(f + 1, sum);
+    return compose(f, sum);
+  }
+
+  T selected(const Op& op, T yes, T no) {
+    for (int p = 0; p < kParts<T>; p++) {
+      part(no, p) =
+          if_at_least(part(rows[op.c], 0), part(rows[op.d], 0), part(yes, p), part(no, p));
+    }
+    return no;
+  }
+
   // E max, the second choice's probability, or its logarithm: each a function of z = b - a.
   template <class Shock, Kind kWhich>
   T choose(const Op& op) {
@@ -98,7 +136,7 @@ struct Block {
     const Shock s(part(z, 0));
     Vector f[4] = {if_positive(s.z, 1. - s.tail, s.tail), s.density, s.density_slope(), {}};
     if (kWhich == kLogShareNormal) f[0] = s.log_share(), f[1] = s.hazard(), f[2] = s.hazard_slope();
-    if (kAdjoint) *slopes++ = compose(f + (kWhich != kEmaxNormal), z);
+    keep_derivatives(f + (kWhich != kEmaxNormal), z);
     if (kWhich != kEmaxNormal) return compose(f, z);
     // Starting from the better choice keeps its digits when the other is prohibitive.
     Vector gain[3] = {s.option_value(), if_positive(s.z, -s.tail, s.tail), s.density};
@@ -119,6 +157,16 @@ struct Block {
         for (int p = 0; p < kParts<T>; p++) {
           part(out, p) = p <= kMostOrder ? load(call.inputs[p], op.a) : Vector{};
         }
+        return;
+      case kData:
+        out = T{};
+        for (int k = 0; k < kBlock; k++) {
+          const int32_t unit = call.units[lane + k];
+          part(out, 0)[k] = call.data[(unit > 0 ? unit : 0) * call.columns + op.a];
+        }
+        return;
+      case kSelect:
+        out = selected(op, rows[op.b], rows[op.a]);
         return;
       case kPick:
         for (int k = 0; k < kBlock; k++) {
@@ -149,12 +197,8 @@ struct Block {
       case kLogShareLogit:
         out = choose<Logistic, kLogShareNormal>(op);
         return;
-      default:  // kLog, of a + b
-        T x = rows[op.a] + rows[op.b];
-        Vector inverse = 1. / part(x, 0),
-               f[] = {logarithm(part(x, 0)), inverse, -inverse * inverse};
-        if (kAdjoint) *slopes++ = compose(f + 1, x);
-        out = compose(f, x);
+      default:
+        out = function_of_sum(op);
     }
   }
 
@@ -163,7 +207,7 @@ struct Block {
   T take_adjoint(int32_t row) {
     __builtin_prefetch(rows + row - kAhead), __builtin_prefetch(adjoints + row - kAhead, 1);
     const T adjoint = adjoints[row];
-    adjoints[row] = T{};
+    if (!kCurved) adjoints[row] = T{};
     return adjoint;
   }
 
@@ -203,7 +247,10 @@ struct Block {
     T w = take_adjoint(row--);
     switch (kind) {
       case kConstant:
+      case kData:
         return;
+      case kSelect:
+        return add(op.a, selected(op, T{}, w)), add(op.b, selected(op, w, T{}));
       case kInput:
         part(w, kParts<T> - 1) = part(w, kParts<T> - 1) + load(call.gradient, op.a);
         return store(call.gradient, op.a, w);
@@ -218,26 +265,53 @@ struct Block {
         return add(op.a, w * rows[op.b]), add(op.b, w * rows[op.a]), add(op.c, w);
       default:
         const T second = w * *--slopes;
-        add(op.a, kind == kLog ? second : T{} - second), add(op.b, second);
+        add(op.a, kind >= kLog ? second : T{} - second), add(op.b, second);
     }
   }
 };
 
-template <class T, bool kAdjoint>
-#ifndef __SANITIZE_ADDRESS__  // which would take minutes to compile it
-__attribute__((flatten))
+#ifdef __SANITIZE_ADDRESS__  // which would take minutes to compile it
+#define FLATTENED
+#else
+#define FLATTENED __attribute__((flatten))
 #endif
-void sweep(const Call& call, const Workspace& space, int64_t first, int64_t end) {
+
+// The Hessians of a block that has been swept. The workspace has room after the rows for these.
+template <int N>
+__attribute__((noinline)) FLATTENED void store_hessians(const Call& call, const Workspace& space,
+                                                        int32_t count, int64_t lane, int32_t mark) {
+  auto *rows = static_cast<Vector*>(space.values), *slopes = static_cast<Vector*>(space.slopes);
+  auto* tangents = reinterpret_cast<Tangent<N>*>(rows + count);
+  auto* moving = reinterpret_cast<Moving*>(slopes + 2 * count);
+  Swept swept{space.needed,
+              space.places,
+              rows,
+              static_cast<Vector*>(space.adjoints),
+              slopes,
+              slopes + count,
+              moving,
+              reinterpret_cast<uint8_t*>(moving + count),
+              0};
+  list_moving(call, swept, count, mark, tangents);
+  for (int k = 0; k < kBlock; k++) store_hessian(call, swept, tangents, lane, k);
+  memset(space.adjoints, 0, count * sizeof(Vector));
+}
+
+template <class T, bool kAdjoint, bool kCurved = false>
+FLATTENED void sweep(const Call& call, const Workspace& space, int64_t first, int64_t end) {
   const int32_t count = list_needed(call, space, first, end);
   const Op* ops = space.needed;
-  for (int64_t lane = first; lane < end; lane += kBlock) {
-    Block<T, kAdjoint> block{call,
-                             space.places,
-                             lane,
-                             kFirstMark << (lane - first) / kBlock,
-                             static_cast<T*>(space.values),
-                             static_cast<T*>(space.slopes),
-                             static_cast<T*>(space.adjoints)};
+  for (int64_t lane = first; count && lane < end; lane += kBlock) {
+    const int32_t mark = kFirstMark << (lane - first) / kBlock;
+    if (!(ops[count - 1].kind & mark)) continue;
+    Block<T, kAdjoint, kCurved> block{call,
+                                      space.places,
+                                      lane,
+                                      mark,
+                                      static_cast<T*>(space.values),
+                                      static_cast<T*>(space.slopes),
+                                      static_cast<T*>(space.adjoints),
+                                      static_cast<Vector*>(space.slopes) + count};
     for (int32_t k = 0; k < count; k++) block.forward(ops[k], block.rows[k]);
     for (int64_t k = 0; k < call.output_count; k++) {
       const int32_t row = space.places[call.outputs[k]];
@@ -247,6 +321,10 @@ void sweep(const Call& call, const Workspace& space, int64_t first, int64_t end)
     if (!kAdjoint) continue;
     for (int64_t k = 0; k < call.input_count; k++) block.store(call.gradient, k, T{});
     for (int32_t row = count - 1; row >= 0;) block.backward(ops, row);
+    if (!kCurved) continue;
+    static constexpr decltype(&store_hessians<1>) kBySize[] = {
+        store_hessians<1>, store_hessians<2>, store_hessians<3>, store_hessians<4>};
+    kBySize[(call.direction_count - 1) / kBlock](call, space, count, lane, mark);
   }
 }
 
@@ -256,5 +334,6 @@ void SWEEP(const Call& call, const Workspace& space, int64_t first, int64_t end)
   static Sweep* const forward[] = {sweep<Vector, false>, sweep<Dual<Vector>, false>,
                                    sweep<Dual<Dual<Vector>>, false>};
   static Sweep* const adjoint[] = {sweep<Vector, true>, sweep<Dual<Vector>, true>};
+  if (call.hessian) return sweep<Vector, true, true>(call, space, first, end);
   (call.seeds ? adjoint : forward)[call.order](call, space, first, end);
 }

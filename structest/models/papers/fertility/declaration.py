@@ -81,6 +81,7 @@ class Declaration:
         inputs["covariates"] = dict.fromkeys(extension.covariates, np.zeros(()))
         steps: list[Function] = [self._conceive, self._oldest_joins_the_rest, self._grow_older]
         steps += [partial(self._survive, age) for age in range(YOUNG_AGES - 1) if self.child_deaths]
+        own = len(steps)
         steps += [partial(self._extra_step, step) for step in as_steps(extension.transition)]
         return Problem(
             self.grid,
@@ -91,6 +92,7 @@ class Declaration:
             lambda inputs, woman: inputs["discount"][self._year(woman)],
             self.shocks,
             lambda _, woman, choice: choice == self.choices[0] or self._is_fertile(woman),
+            valid_steps=range(extension.conception is not None, own),
         )
 
     def _year(self, woman: State) -> Array:

@@ -1,6 +1,6 @@
 """The parts of the likelihood, for each woman and type."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,12 +14,13 @@ from structest.blocks.beliefs import (
     Belief,
     log_history_probability,
     prior_belief,
-    probability_infected,
+    probability_infected_at,
     updater,
 )
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params, require_values
+from structest.engine.fusion.lane_program import FusedKernel
 from structest.engine.program import CLOSED, ZERO
 from structest.models.common.types import log_prior
 from structest.models.papers.fertility.declaration import PATTERNS, Numbered, over_lanes_of
@@ -39,14 +40,14 @@ from structest.models.papers.fertility.parameters import (
 from structest.models.papers.fertility.problem import CHILD_RATES, Lives, log_child_survival
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.models.papers.fertility.unions import log_odds_of_move
-from structest.runtime.lanes import Kernel, Local, over_lanes, over_shared_lanes, take_lanes
+from structest.runtime.lanes import Local, Parts, over_lanes, over_shared_lanes, take_lanes
 
 ByType = Float[Array, "women types"]
 _STERILITY = ("sterility", "sterility_age")
 
 
 @dataclass(frozen=True)
-class Pregnancies(Kernel):
+class Pregnancies(FusedKernel):
     """The log-probability of a spell's choices, which lie in the `span` years from its start."""
 
     lives: Lives
@@ -149,10 +150,7 @@ class SharedChoices(Pregnancies):
 def shared_log_choices(lives: Lives, local: Local, data: Dataset) -> Float[Array, "years lanes"]:
     """The log-probability of each choice if she is fecund, with a lane for each spell and type."""
     (women, spells, sharing), types = data.arrays, lives.model.types
-
-    def lanes(index: Array) -> Array:
-        return (index[:, None] * types + jnp.arange(types)).ravel()
-
+    lanes = partial(_lanes_of, types=types)
     local = {name: values for name, values in local.items() if name not in _STERILITY}
     needed = (sharing.first >= 0) & (spells.woman[sharing.first] >= 0)
     wanted = jnp.repeat(sharing.cell.T, types, axis=1)
@@ -168,7 +166,7 @@ def shared_log_choices(lives: Lives, local: Local, data: Dataset) -> Float[Array
 
 
 @dataclass(frozen=True)
-class Beans(Kernel):
+class Beans(FusedKernel):
     """The log-probability of a woman's bean reports."""
 
     lives: Lives
@@ -186,7 +184,8 @@ def reported_beliefs(lives: Lives, local: Local, women: Women, who: Array, ages:
     after_test = updater(hazard, survival, local["p_test"])
 
     def read_off(belief: Belief) -> Array:
-        return jnp.take_along_axis(probability_infected(belief, survival), jnp.maximum(ages, 0), 0)
+        each = Belief(*(mass[:, None] for mass in belief))
+        return probability_infected_at(each, survival, jnp.maximum(ages, 0))
 
     def update(carry: tuple[Belief, Array], test: tuple[Array, Array]) -> tuple[Any, None]:
         belief = after_test(carry[0], *test)
@@ -200,7 +199,7 @@ def reported_beliefs(lives: Lives, local: Local, women: Women, who: Array, ages:
 
 
 @dataclass(frozen=True)
-class History(Kernel):
+class History(FusedKernel):
     """The log-probability of a woman's test results, seen or not."""
 
     lives: Lives
@@ -256,7 +255,11 @@ def in_lanes(local: Local, women: int, types: int, who: Any = None) -> Local:
     every = {name: jnp.broadcast_to(v, (women, types)).ravel() for name, v in local.items()}
     if who is None:
         return every
-    return take_lanes(every, (who[:, None] * types + jnp.arange(types)).ravel())
+    return take_lanes(every, _lanes_of(who, types))
+
+
+def _lanes_of(rows: Array, types: int) -> Array:
+    return (rows[:, None] * types + jnp.arange(types)).ravel()
 
 
 def in_lanes_of_women(local: Local, women: int) -> Local:
@@ -271,7 +274,7 @@ def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) ->
     lives, women = Lives(model, labels["equations"]), data.arrays.women
     count = len(women.last_row)
 
-    def evaluate(kernel: Kernel, local: Local, observed: Array) -> ByType:
+    def evaluate(kernel: FusedKernel, local: Local, observed: Array) -> ByType:
         return _over_types(kernel, in_lanes(local, count, types), observed, women, types)
 
     nothing = jnp.zeros((count, types))
@@ -293,29 +296,34 @@ def likelihood_parts(model: FertilitySettings, params: Params, data: Dataset) ->
     return parts
 
 
-def _over_types(kernel: Kernel, local: Local, observed: Array, tables: Any, types: int) -> Array:
-    """The kernel's results [..., rows, types] for the rows that are `observed`."""
-    rows = jnp.repeat(jnp.where(observed, jnp.arange(len(observed)), -1), types)
-    result = over_lanes(kernel, local, rows, tables)
+def _over_types(
+    kernel: FusedKernel, local: Local, observed: Array, tables: Any, types: int, owners: Any = None
+) -> Array:
+    """The kernel's results [..., rows, types] for the rows that are `observed`.
+
+    With `owners`, the parameters are theirs, and each one's rows are summed.
+    """
+    rows: Any = jnp.repeat(jnp.where(observed, jnp.arange(len(observed)), -1), types)
+    rows = rows if owners is None else Parts(rows, _lanes_of(owners, types))
+    result = over_lanes(replace(kernel, lanes_per_row=types), local, rows, tables)
     return result.reshape(*result.shape[:-1], -1, types)
 
 
 def _log_pregnancies(lives: Lives, local: Local, data: Dataset) -> ByType:
     (women, spells, sharing), labels, types = data.arrays, data.labels, lives.model.types
     count, owner, real = len(women.last_row), jnp.maximum(spells.woman, 0), spells.woman >= 0
-    shape, own = (lives, labels["spread"], labels["span"]), in_lanes(local, count, types, owner)
+    shape = lives, labels["spread"], labels["span"]
     by_year = None if sharing is None else shared_log_choices(lives, local, data)
     if not lives.model.sterility:
         if by_year is None:
-            whole = _over_types(Pregnancies(*shape), own, real, data.arrays, types)
-        else:
-            whole = by_year.sum(axis=0).reshape(-1, types)
-        return jnp.zeros((count, types)).at[owner].add(whole)
+            each = in_lanes(local, count, types)
+            return _over_types(Pregnancies(*shape), each, real, data.arrays, types, owner)
+        return jnp.zeros((count, types)).at[owner].add(by_year.sum(axis=0).reshape(-1, types))
     several, most = labels["several_spells"], women.seen_ages.shape[1] + 1
     known = known_fecundity(spells, count, most)
     log_fecund = lives.log_fecund(in_lanes_of_women(local, count))
     if by_year is None:
-        kernel = PregnanciesUntilSterile(*shape, several)
+        kernel, own = PregnanciesUntilSterile(*shape, several), in_lanes(local, count, types, owner)
         found = _over_types(kernel, own, real, (data.arrays, known), types)
         whole, within = found if several else (jnp.zeros_like(found), found)
     else:

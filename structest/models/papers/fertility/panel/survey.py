@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
-from scipy.stats import truncnorm
 
 from structest.blocks.beans import report_beans
 from structest.core.dataset import Dataset
@@ -74,6 +73,8 @@ def malawi_women(model: FertilitySettings, size: int, random: np.random.Generato
     )
 
     def whole_normal(moments: np.ndarray, low: Any, high: int) -> np.ndarray:
+        from scipy.stats import truncnorm  # which takes half a second to import
+
         mean, sd = moments.T
         limits = (low - 0.5 - mean) / sd, (high + 0.5 - mean) / sd
         return np.clip(

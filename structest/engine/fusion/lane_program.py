@@ -1,0 +1,228 @@
+"""A lane's whole function as one program, so that the kernel runs it and XLA compiles none of it.
+
+The function is traced for one lane. Each number that depends on the parameters becomes a row, and
+the program of any solver that it calls is spliced in. What depends on the data alone stays in JAX.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from structest.engine import kernel
+from structest.engine.fusion.primitives import MOVES, NoTranslation, ScalarBuilder, translate
+from structest.engine.program import Program, Rows
+from structest.engine.sweep import is_sweep, operands_of
+from structest.engine.tracing import LANE, STATE, Equation, Traced
+from structest.runtime.lanes import Kernel, Local
+
+# These only move numbers about. JAX is asked where to, since their settings are many.
+_INDEXED = ("gather", "dynamic_slice")
+_REARRANGING = (*_INDEXED, "pad", "rev", "split", "stack", "tile", "unstack")
+_WHOLE_FUNCTIONS = ("_structest_log_ndtr",)
+_PLACE_MARK = 0.375  # added to each position, to tell it from what a look-up fills in
+
+
+@dataclass(frozen=True)
+class FusedKernel(Kernel):
+    """A kernel with one output, which the native kernel runs whole if it has every operation."""
+
+    lanes_per_row: int = field(default=1, kw_only=True)
+
+    def native(self, local: Local, tables: Any, directions: int) -> Callable[..., Any] | None:
+        if not kernel.uses_kernel() or directions > kernel.MOST_DIRECTIONS:
+            return None
+        leaves, structure = jax.tree.flatten(tables)
+        shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
+        return _fused(self, tuple(sorted(local)), structure, shapes)
+
+
+@lru_cache(maxsize=32)
+def _fused(work: FusedKernel, names: tuple[str, ...], structure: Any, shapes: Any) -> Any:
+    local = dict.fromkeys(names, np.zeros(1))
+    data = np.zeros(1, np.int32), structure.unflatten(shapes)
+    try:
+        traced = _Unrolled(lambda local, data: work.value(local, *data), local, data)
+        return Fused(traced, names, work.lanes_per_row)
+    except NoTranslation:
+        return None
+
+
+class _Unrolled(Traced):
+    """With loops written out, and with the functions that the kernel has whole left so."""
+
+    def _follow(self, each: Any, operands: list[int]) -> list[int]:
+        name, settings = each.primitive.name, each.params
+        if not any(self.depends[k] & LANE for k in operands):
+            return self._record(each, operands)
+        if settings.get("name") in _WHOLE_FUNCTIONS:
+            return self._record(each, operands)
+        if name == "custom_jvp_call":  # any other has a derivative of its own
+            inner = settings["call_jaxpr"].jaxpr.eqns
+            if len(inner) == 1 and is_sweep(inner[0].primitive):
+                return self._inline(settings["call_jaxpr"], operands)
+        if name == "scan" and not settings["reverse"]:
+            return self._fold(each, operands)
+        return super()._follow(each, operands)
+
+    def _fold(self, each: Any, operands: list[int]) -> list[int]:
+        body = each.params["jaxpr"]
+        if [result.aval.shape for result in each.outvars] != [a.shape for a in body.out_avals]:
+            raise NoTranslation("a scan that stacks its results")
+        kinds = zip(operands, body.in_avals, strict=True)
+        whole = sum(self.types[k].ndim == inside.ndim for k, inside in kinds)
+        first = whole - len(each.outvars)
+        shared, carried, sliced = operands[:first], operands[first:whole], operands[whole:]
+        for step in range(each.params["length"]):
+            take = jax.make_jaxpr(lambda *xs, step=step: [x[step] for x in xs])
+            slices = self._inline(take(*(self.types[k] for k in sliced)), sliced)
+            carried = self._inline(body, [*shared, *carried, *slices])
+        return carried
+
+
+class Fused:
+    """The program, and the values of the data that it reads."""
+
+    def __init__(self, traced: Traced, names: tuple[str, ...], lanes_per_row: int) -> None:
+        self.traced, self.names, self.lanes_per_row = traced, names, lanes_per_row
+        self._source = {k: equation for equation in traced.equations for k in equation.results}
+        self._builder, self._columns = ScalarBuilder(), list[int]()
+        self._picks: tuple[int, int] | None = None  # their value, and the solver's first row
+        self._rows = {k: self._builder.inputs(1) for k in traced.inputs}
+        equations = traced.leading_to([traced.outputs], self._is_leaf)
+        self._check(equations)
+        self._known = self._evaluated(equations)
+        for equation in equations:
+            self._rows.update(zip(equation.results, self._translated(equation), strict=True))
+        self.program: Program = self._builder.finish(self._rows_of(traced.outputs))
+
+    def _is_leaf(self, value: int) -> bool:
+        """Numbers that are only repeated or moved need no further rows, whatever they depend on."""
+        source = self._source.get(value)
+        moved = source is not None and source.primitive.name in ("broadcast_in_dim", "reshape")
+        return self.traced.is_known(value) and not moved
+
+    def _check(self, equations: Sequence[Equation]) -> None:
+        """Refuse a value without a derivative in the result, and a look-up that differs by lane."""
+        traced, stopped = self.traced, set[int]()
+        for equation in equations:
+            name = equation.primitive.name
+            if name == "stop_gradient" or stopped.intersection(equation.operands):
+                stopped.update(k for k in equation.results if traced.types[k].dtype == float)
+            if name in _INDEXED and any(traced.depends[k] for k in equation.operands[1:]):
+                raise NoTranslation("a look-up that differs between lanes")
+        if traced.outputs in stopped or traced.types[traced.outputs].shape != (1,):
+            raise NoTranslation("the result")
+
+    def _evaluated(self, equations: Sequence[Equation]) -> dict[int, np.ndarray]:
+        """The constants, and where each rearranged number comes from, in one compilation."""
+        traced = self.traced
+        read = dict.fromkeys(k for e in equations for k in e.operands if not traced.depends[k])
+        moving = [e for e in equations if e.primitive.name in _REARRANGING]
+        indices = [k for e in moving for k in e.operands[len(_moved_operands(e)) :]]
+        wanted = [k for k in read if self._is_leaf(k) and k not in traced.constants]
+
+        def compute() -> dict[int, Any]:
+            values = traced.evaluate([*wanted, *indices], {})
+            found = {k: values[k] for k in wanted}
+            for equation in moving:
+                shapes = [traced.types[k].shape for k in _moved_operands(equation)]
+                ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+                places = map(
+                    np.reshape, np.split(np.arange(ends[-1]) + _PLACE_MARK, ends[:-1]), shapes
+                )
+                others = (values[k] for k in equation.operands[len(shapes) :])
+                found.update(zip(equation.results, equation(*places, *others), strict=True))
+            return found
+
+        with jax.core.eval_context():  # this runs while JAX traces something else
+            return traced.constants | jax.device_get(jax.jit(compute)())
+
+    def _rows_of(self, value: int) -> Rows:
+        if value not in self._rows and self.traced.depends[value] == STATE:
+            self._rows[value] = self._builder.data(self.traced.types[value].shape)
+            self._columns.append(value)
+        elif value not in self._rows:
+            self._rows[value] = self._builder.constants(self._known[value])
+        return self._rows[value]
+
+    def _translated(self, equation: Equation) -> list[Rows]:
+        name, types = equation.primitive.name, self.traced.types
+        if is_sweep(equation.primitive):
+            return [self._spliced(equation)]
+        if name in _REARRANGING:
+            rows = np.concatenate([self._rows_of(k).ravel() for k in _moved_operands(equation)])
+            places = [self._known[k] for k in equation.results]
+            if any(np.any(each % 1 != _PLACE_MARK) for each in places):
+                raise NoTranslation("a look-up beyond the array")
+            return [rows[each.astype(int)] for each in places]
+        operands, result = list(map(self._rows_of, equation.operands)), types[equation.results[0]]
+        if name in MOVES:
+            return [MOVES[name](operands, result.shape, equation.settings)]
+        kinds = [types[k].dtype for k in (*equation.operands, *equation.results)]
+        rows = translate(self._builder, name, equation.settings, operands, kinds)
+        return [np.broadcast_to(rows, result.shape)]
+
+    def _spliced(self, equation: Equation) -> Rows:
+        solver, picks, inputs = operands_of(equation.operands)
+        fields = solver.ops, solver.constants, solver.outputs
+        is_simple = len(equation.results) == 1 and len(inputs) == 1 and self._picks is None
+        if not is_simple or self.traced.depends[picks] & LANE or not set(fields) <= {*self._known}:
+            raise NoTranslation("this call of a solver")
+        ops, constants, outputs = (self._known[k] for k in fields)
+        first = self._builder.splice(ops, constants, self._rows_of(inputs[0])[:, 0])
+        self._picks = picks, first
+        return (first + outputs)[:, None]
+
+    @cached_property
+    def _read(self) -> Callable[[Array, Any], tuple[Array, Array]]:
+        """For each row of the tables: the numbers that the program reads, and its picks."""
+        traced, (picks, first) = self.traced, self._picks or (None, 0)
+
+        def read(row: Array, tables: Any) -> tuple[Array, Array]:
+            given = dict(zip(traced.keys, jax.tree.leaves((row[None], tables)), strict=True))
+            values = traced.evaluate([*self._columns, *filter(None, [picks])], given)
+            columns = [jnp.ravel(values[k]).astype(float) for k in self._columns] or [jnp.zeros(1)]
+            chosen = jnp.zeros(0, "int32") if picks is None else jnp.ravel(values[picks]) + first
+            return jnp.concatenate(columns), chosen
+
+        return jax.jit(jax.vmap(read, (0, None)))
+
+    def __call__(
+        self, wrt: Sequence[tuple[str, ...]], local: Local, rows: Array, tables: Any
+    ) -> Array:
+        """What `runtime.lanes.Kernel.native` describes."""
+        each, own = self.lanes_per_row, rows[:: self.lanes_per_row].astype("int32")
+        # Skipped lanes repeat a real one, so that they add no work to their block.
+        data, picks = self._read(jnp.where(own >= 0, own, jnp.maximum(own.max(), 0)), tables)
+        units = jnp.where(rows >= 0, np.arange(len(rows)) // each, -1)
+        moving = list(dict.fromkeys(name for names in wrt for name in names))
+        order = np.array([moving.index(n) if n in moving else -1 for n in self.names])
+        value, *found = kernel.derivatives(
+            self.program,
+            jnp.repeat(picks.T, each, axis=1),
+            jnp.stack([local[name] for name in self.names]),
+            (data, units),
+            order,
+            len(wrt),
+        )
+        if not wrt:
+            return value[0]
+        slopes = [found[0][np.array([self.names.index(name) for name in names])] for names in wrt]
+        first = jnp.concatenate([value, slopes[0]])
+        if len(wrt) == 1:
+            return first
+        inner, outer = ([moving.index(name) for name in names] for names in wrt)
+        hessian = found[1].reshape(len(moving), len(moving), -1)
+        if inner != outer:
+            hessian = hessian[np.ix_(outer, inner)]
+        return jnp.concatenate([first[None], jnp.concatenate([slopes[1][:, None], hessian], 1)])
+
+
+def _moved_operands(equation: Equation) -> tuple[int, ...]:
+    return equation.operands[:1] if equation.primitive.name in _INDEXED else equation.operands
