@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from structest.core.model import TypeLabels
 from structest.optimize.prior import Penalty
 
 FROM_PRIOR = "rests on the prior"
@@ -13,10 +14,18 @@ MOST_SHARE, MOST_SHIFT = 0.15, 0.35
 """The mark goes to what has a larger share of its variance from the prior, or is moved by more
 standard errors. With looser limits, a coefficient that is infinite without the prior has none."""
 
+_SHARES = "shares"
 
-def prior_tables(definitions: pd.DataFrame, penalty: Penalty) -> dict[str, pd.DataFrame]:
+
+def prior_tables(
+    definitions: pd.DataFrame, penalty: Penalty, labels: TypeLabels | None
+) -> dict[str, pd.DataFrame]:
     """What a fit keeps of its prior: each parameter's, and its slope and curvature there."""
     names = definitions.index
+    if labels is not None and labels.own:
+        sets = {name: each[0].removesuffix("0") for each in labels.own for name in each}
+        sets |= {name: _SHARES for each in labels.odds for name in each}
+        definitions = definitions.assign(by_type=[sets.get(name, "no") for name in names])
     return {
         "prior": definitions.assign(slope=penalty.gradient),
         "prior_information": pd.DataFrame(penalty.information, names, list(names)),
@@ -37,10 +46,39 @@ def influence(
     return share, -response @ tables["prior"]["slope"].to_numpy()
 
 
+def _is_influenced(
+    tables: Mapping[str, pd.DataFrame], identified: np.ndarray, slopes: np.ndarray
+) -> np.ndarray:
+    share, shift = influence(tables, identified, slopes)
+    return (share > MOST_SHARE) | (np.abs(shift) > MOST_SHIFT)
+
+
+def types_rest_on_prior(tables: Mapping[str, pd.DataFrame], identified: np.ndarray) -> bool:
+    """Whether most parameters that differ by type do. Quite other types may then fit as well."""
+    if "prior" not in tables or "by_type" not in tables["prior"]:
+        return False
+    own = np.eye(len(identified))[tables["prior"]["by_type"] != "no"]
+    return 2 * _is_influenced(tables, identified, own).sum() > len(own)
+
+
+def _depends_on_types(sets: pd.Series, identified: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The functions that single out some types, or owe much of their variance to the shares."""
+    slopes = np.nan_to_num(slopes)
+    loadings, shares = slopes @ identified, identified[sets == _SHARES]
+    explained = loadings @ np.linalg.pinv(shares) @ shares
+    found = np.sum(explained**2, axis=1) > MOST_SHARE * np.sum(loadings**2, axis=1)
+    for name in set(sets) - {"no", _SHARES}:
+        used = slopes[:, sets == name] != 0
+        found |= used.any(axis=1) & ~used.all(axis=1)
+    return found
+
+
 def rests_on_prior(
     tables: Mapping[str, pd.DataFrame], identified: np.ndarray, slopes: np.ndarray
 ) -> np.ndarray:
     if "prior" not in tables:
         return np.zeros(len(slopes), bool)
-    share, shift = influence(tables, identified, slopes)
-    return (share > MOST_SHARE) | (np.abs(shift) > MOST_SHIFT)
+    found = _is_influenced(tables, identified, slopes)
+    if types_rest_on_prior(tables, identified):
+        found |= _depends_on_types(tables["prior"]["by_type"], identified, slopes)
+    return found

@@ -9,7 +9,7 @@ import pandas as pd
 
 from structest.core.dataset import describe_flow
 from structest.results.estimates import Estimates
-from structest.results.prior import FROM_PRIOR, MOST_SHARE, MOST_SHIFT
+from structest.results.prior import FROM_PRIOR, MOST_SHARE, MOST_SHIFT, types_rest_on_prior
 
 METHODS = {"mle": "Maximum likelihood", "gmm": "GMM", "msm": "Simulated moments"}
 _MOST_FIXED = 20
@@ -179,6 +179,11 @@ def _on_the_penalty(fit: Estimates) -> list[str]:
         f"their variance, or moves them by over {MOST_SHIFT:g} standard errors.",
         "AIC and BIC use the log-likelihood alone, and count every free parameter.",
     ]
+    if fit.identification and types_rest_on_prior(fit.tables, fit.identification.identified):
+        notes[1] = (
+            f"{marked} of {len(fit.free_vector)} rest on the prior. So do the types themselves, "
+            "and with them whatever describes one type or varies much with their shares."
+        )
     if "posterior_types" in fit.tables:
         notes.append("No interval allows for other optima, which divide the types differently.")
     order = fit.options.get("type_order")

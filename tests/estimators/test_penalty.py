@@ -5,7 +5,9 @@ from jax.scipy.stats import norm
 from scipy import optimize, stats
 
 import structest as st
-from structest.optimize.prior import Prior
+from structest.models.common.types import type_labels
+from structest.optimize.prior import Penalty, Prior
+from structest.results.prior import prior_tables, rests_on_prior
 
 MARK = "rests on the prior"
 Y = np.random.default_rng(0).normal(1.0, 1.0, 50)
@@ -128,3 +130,34 @@ def test_what_has_no_meaning_under_a_penalty_is_refused(conjugate):
 def test_a_bad_penalty_is_named(penalty, message):
     with pytest.raises(st.SpecificationError, match=message):
         st.mle(MEAN, ROWS, fixed=["idle"], penalty=penalty)
+
+
+def test_the_mark_spreads_from_types_that_rest_on_the_prior():
+    names = ["a_type0", "a_type1", "b_type0", "b_type1", "prior_type1", "near", "far"]
+    covariance = np.eye(7)
+    covariance[4, 5] = covariance[5, 4] = 0.4  # the shares explain 16% of its variance
+    covariance[4, 6] = covariance[6, 4] = 0.38  # and 14% of this one's
+    slopes = np.vstack([np.eye(7), [0, 0, 1, 1, 0, 0, 0]])
+    labels, root = type_labels(names, 2), np.linalg.cholesky(covariance)
+
+    def marked(pull):
+        penalty = Penalty(0.0, np.array(pull, float), np.zeros((7, 7)), np.zeros((7, 7)))
+        return rests_on_prior(
+            prior_tables(pd.DataFrame(index=names), penalty, labels), root, slopes
+        )
+
+    assert marked([1, 1, 0, 0, 0, 0, 0]).tolist() == [1, 1, 0, 0, 0, 0, 0, 0]
+    assert marked([1, 1, 0, 0, 0.4, 0, 0]).tolist() == [1, 1, 1, 1, 1, 1, 0, 0]
+
+
+def test_types_that_the_data_do_not_hold_are_said_to_rest_on_the_prior(tmp_path):
+    random, said = np.random.default_rng(0), "So do the types themselves"
+    rows = pd.DataFrame({"y": random.normal(random.choice([-4, 4], 300))})
+    clear, spare = (
+        st.mle(st.Mixture(MEAN, types=types, varying="mean"), rows, penalty="weak")
+        for types in (2, 5)
+    )
+    assert not clear.status["mean_type0"] and said not in " ".join(clear.summary().split())
+    assert said in " ".join(spare.summary().split())
+    spare.save(tmp_path / "run")
+    assert st.load(tmp_path / "run").status == spare.status

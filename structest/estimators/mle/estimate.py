@@ -13,7 +13,7 @@ from structest.core.dataset import WeightType
 from structest.core.errors import EstimationError, SpecificationError, check_choice, check_limit
 from structest.core.files import PathLike
 from structest.core.limits import MOST_STARTS
-from structest.core.model import HasTypes, Model
+from structest.core.model import HasTypeLabels, HasTypes, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.mle.likelihood import Likelihood, require_likelihood
@@ -168,7 +168,8 @@ def mle(
         likelihood, parameters.match(given), plan, types, executor, saved, reporter
     )
     if priors:
-        tables |= prior_tables(table, prior.at(search.point.x))
+        labels = model._type_labels(list(parameters)) if isinstance(model, HasTypeLabels) else None
+        tables |= prior_tables(table, prior.at(search.point.x), labels)
         options["penalty"] = penalty if isinstance(penalty, str) else priors
     if types and np.all(np.diff(search.point.x[types.own[0]]) >= 0):
         options["type_order"] = parameters.layout.free[types.own[0, 0]].removesuffix("_type0")
