@@ -248,6 +248,18 @@ class HasUnitwiseParameters(Protocol):
         """The length of `loglik`, padding included."""
 
 
+@runtime_checkable
+class HasProgramKey(Protocol):
+    def _program_key(self) -> str | None:
+        """Text that settles all that the model computes, or None if a user's code has a part."""
+
+
+@runtime_checkable
+class HasCheapHessian(Protocol):
+    def _hessian_is_cheap(self, data: Dataset) -> bool:
+        """Whether the exact Hessian costs only a few evaluations of the scores."""
+
+
 class Batch(NamedTuple):
     """Some of a data set's units, by position, as data with `size` rows. The rest are inert."""
 

@@ -43,7 +43,10 @@ def pinned(point: Point, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Objective:
-    """A minimisation within bounds. `scale` is the size of a large change, NaN if unknown."""
+    """A minimisation within bounds. `scale` is the size of a large change, NaN if unknown.
+
+    A search takes the exact Hessian after every `hessian_every` steps, unless that is 0.
+    """
 
     evaluate: Callable[[np.ndarray], Point]
     hessian: Callable[[np.ndarray], np.ndarray] | None
@@ -51,6 +54,7 @@ class Objective:
     upper: np.ndarray
     scale: np.ndarray
     units: float = 1.0
+    hessian_every: int = 0
 
     def step_scale(self, point: Point) -> np.ndarray:
         """The declared scale, or else the change that moves one unit's term by about one."""

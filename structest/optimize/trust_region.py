@@ -2,7 +2,8 @@
 
 BHHH alone converges slowly where the outer product of scores is not the Hessian, as in a mixture.
 So a correction is estimated from the change in gradients (Dennis, Gay and Welsch's secant update),
-and used whenever it predicted the last step better. Convergence is declared on the exact Hessian.
+and used whenever it predicted the last step better. Where the exact Hessian is cheap, it takes the
+correction's place every few steps. Convergence is declared on the exact Hessian.
 """
 
 from functools import cache
@@ -76,7 +77,7 @@ def _newton(region: "_TrustRegion", tolerance: float, exact: bool) -> Search:
         if outcome == "exhausted":
             return region.end(False, _CAUSES[outcome].format(max_iterations))
         anchor, steps = region.point, len(region.history)
-        hessian = objective.hessian(anchor.x)
+        hessian = region.hessian()
         if not np.isfinite(hessian).all():
             return region.end(False, "the Hessian is not finite")
         if _remaining_gain(objective, anchor, hessian) < max(tolerance, 10 * region.noise):
@@ -121,6 +122,14 @@ class _TrustRegion:
             self.discounts_updates
         ) = False
         self.steps_uncorrected = 0
+        self._exact: tuple[Point, np.ndarray] | None = None
+
+    def hessian(self) -> np.ndarray:
+        """The exact Hessian at the present point."""
+        if self._exact is None or self._exact[0] is not self.point:
+            assert self.objective.hessian
+            self._exact = self.point, self.objective.hessian(self.point.x)
+        return self._exact[1]
 
     @property
     def noise(self) -> float:
@@ -213,9 +222,10 @@ class _TrustRegion:
         self.callback(trial)
         # Under a misspecified likelihood the scores can dwarf the Hessian, beyond any learning.
         misleading = 0 < 30 * step @ change < step @ trial.curvature @ step
-        exact = self.objective.hessian if self.may_use_hessian else None
-        if exact and misleading and len(self.history) > _STALL_STEPS:
-            hessian = exact(trial.x)
+        every = self.objective.hessian_every
+        due = every and (len(self.history) - 1) % every == 0
+        if self.may_use_hessian and (due or (misleading and len(self.history) > _STALL_STEPS)):
+            hessian = self.hessian()
             if np.isfinite(hessian).all():
                 self.correction, self.use_correction = hessian - trial.curvature, True
 

@@ -5,12 +5,13 @@ from contextlib import suppress
 from typing import Any
 
 from structest._startup import COMPILING_THREAD
+from structest.runtime.programs import KeptProgram
 
 
-def compile_in_background(jitted: Any, *arguments: Any) -> None:
+def compile_in_background(program: KeptProgram, *arguments: Any) -> None:
     def compile_quietly() -> None:
         with suppress(Exception):  # the call itself will raise it, where the user can see
-            jitted.lower(*arguments).compile()
+            program.compiled(*arguments)
 
     finish_compiling()
     threading.Thread(target=compile_quietly, name=COMPILING_THREAD).start()

@@ -51,6 +51,20 @@ def _update(settings: dict[str, Any]) -> None:
         reset_cache()  # JAX reads its settings only once
 
 
+def folder_in_use() -> Path | None:
+    """The private folder, if compiled code goes there now. One that JAX was given is left alone."""
+    folder = jax.config.values[_FOLDER]
+    is_own = folder and Path(folder).parts[-2:] == ("structest", "compiled")
+    return Path(folder) if is_own and folder == _own_folder() else None
+
+
+def outside_jaxs_cache() -> Any:
+    """A context in which JAX writes nothing that this thread compiles."""
+    from jax._src.config import persistent_cache_min_compile_time_secs
+
+    return persistent_cache_min_compile_time_secs(float("inf"))
+
+
 def _own_folder() -> str | None:
     switch = os.getenv("STRUCTEST_CACHE") or "on"
     check_choice("STRUCTEST_CACHE", switch, ("on", "off"))
@@ -99,11 +113,22 @@ def prepare_folder(home: Path, most_bytes: int = MOST_BYTES) -> Path:
     return folder
 
 
-def _is_whole(entry: Path) -> bool:
-    """JAX writes entries in place and never replaces one, so a full disk leaves half of one."""
+def compressed(content: bytes) -> bytes:
+    """As JAX does it, so that one check serves every entry."""
+    from jax._src.compilation_cache import compress_executable
+
+    return compress_executable(content)
+
+
+def uncompressed(entry: bytes) -> bytes:
     from jax._src.compilation_cache import decompress_executable
 
+    return decompress_executable(entry)
+
+
+def _is_whole(entry: Path) -> bool:
+    """JAX writes entries in place and never replaces one, so a full disk leaves half of one."""
     try:
-        return bool(decompress_executable(entry.read_bytes()))
+        return bool(uncompressed(entry.read_bytes()))
     except Exception:  # zlib and zstd each have errors of their own
         return False

@@ -20,9 +20,9 @@ from tests.toys import TRUTH, Instrumented, Normal, Powers, TwoStage, instrument
 
 
 def test_the_bootstrap_agrees_with_analytic_errors_and_compiles_nothing(fit):
-    compiled = _fast_scores._cache_size()
+    compiled = _fast_scores.jitted._cache_size()
     result = st.bootstrap(fit, 300)
-    assert _fast_scores._cache_size() == compiled
+    assert _fast_scores.jitted._cache_size() == compiled
     table, analytic = result.to_frame(), fit.to_frame("sandwich").drop("twin")
     assert_allclose(table.se, analytic.se, rtol=0.12)
     assert (abs(table.lower - analytic.lower) < 0.5 * analytic.se).all()

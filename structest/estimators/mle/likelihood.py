@@ -15,14 +15,26 @@ from jaxtyping import Float
 from structest.blocks.mixtures import mixture_loglik, type_posterior
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
-from structest.core.model import Batch, HasBatches, HasLikelihood, HasTypes, HasUnitwiseParameters
+from structest.core.model import (
+    Batch,
+    HasBatches,
+    HasCheapHessian,
+    HasLikelihood,
+    HasTypes,
+    HasUnitwiseParameters,
+)
 from structest.core.parameters import Layout, Parameters, Params, require_values
 from structest.optimize.objective import Objective, Point
 from structest.optimize.prior import Prior
 from structest.runtime.background import compile_in_background, finish_compiling
 from structest.runtime.cores import map_on_devices, thread_count
 from structest.runtime.devices import memory_budget, sum_over_processes
+from structest.runtime.programs import KeptProgram
 from structest.runtime.xla import entry_point
+
+# Steps between exact Hessians, where those are cheap. Without a prior, frequent ones send
+# parameters toward infinity before the types have settled.
+_STEPS_WITH_PRIOR, _STEPS_WITHOUT_PRIOR = 4, 10
 
 
 def _terms(model: Any, params: Params, data: Dataset, posterior: Array | None) -> tuple[Array, Any]:
@@ -68,8 +80,8 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
 
 
 _BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
-_fast_scores = jax.jit(_values_and_scores, static_argnums=(0, 1))
-_fast_hessian = jax.jit(_hessian, static_argnums=(0, 1))
+_fast_scores = KeptProgram(_values_and_scores, statics=2)
+_fast_hessian = KeptProgram(_hessian, statics=2)
 
 
 def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
@@ -91,12 +103,18 @@ def _arguments(
 
 
 def _in_batches(
-    compiled: Any, shared: tuple[Any, ...], batches: Sequence[Batch], by_unit: np.ndarray | None
+    program: KeptProgram,
+    shared: tuple[Any, ...],
+    batches: Sequence[Batch],
+    by_unit: np.ndarray | None,
 ) -> list[Any]:
-    """`compiled(*shared, data, by_unit)` for each batch's data and its part of `by_unit`."""
-    if len(batches) > 1:  # on this thread, which Ctrl-C reaches, and only once
-        compiled.lower(*_arguments(shared, batches[0], by_unit)).compile()
-    return map_on_devices(lambda batch: compiled(*_arguments(shared, batch, by_unit)), batches)
+    """`program(*shared, data, by_unit)` for each batch's data and its part of `by_unit`."""
+    if len(batches) == 1:
+        return [jax.device_get(program(*_arguments(shared, batches[0], by_unit)))]
+    # Compiled on this thread, which Ctrl-C reaches, and only once.
+    run = program.compiled(*_arguments(shared, batches[0], by_unit))
+    moving = shared[program.statics :]
+    return map_on_devices(lambda batch: run(*_arguments(moving, batch, by_unit)), batches)
 
 
 def _in_unit_order(results: list[Any], batches: Sequence[Batch]) -> Any:
@@ -130,14 +148,16 @@ class Likelihood:
     def _shared(self, x: np.ndarray) -> tuple[Any, ...]:
         return self.model, self.parameters.layout, x, self.parameters.fixed_vector
 
-    def _in_batches(self, compiled: Any, x: np.ndarray, by_unit: np.ndarray | None) -> list[Any]:
-        return _in_batches(compiled, self._shared(x), self._batches, by_unit)
+    def _in_batches(
+        self, program: KeptProgram, x: np.ndarray, by_unit: np.ndarray | None
+    ) -> list[Any]:
+        return _in_batches(program, self._shared(x), self._batches, by_unit)
 
     def compile_hessian_early(self) -> None:
-        """Compile the Hessian of a costly model on another core, while its scores compile."""
+        """Compile the Hessian of a costly model on another core, while the search begins."""
         if len(self._batches) > 1 and thread_count() > 1:
             shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
-            _fast_scores.lower(*_arguments(shared, batch, None))  # sets up what both need
+            _fast_scores.compiled(*_arguments(shared, batch, None))  # sets up what both need
             compile_in_background(_fast_hessian, *_arguments(shared, batch, self.weights))
 
     def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
@@ -184,7 +204,9 @@ class Likelihood:
         lower, upper, scale = map(self.parameters.vector, ("lower", "upper", "scale"))
         (units,) = sum_over_processes(self.weights.sum())
         hessian = self.hessian if self.posterior is None else None
-        plain = Objective(self.point, hessian, lower, upper, scale, float(units))
+        cheap = isinstance(self.model, HasCheapHessian) and self.model._hessian_is_cheap(self.data)
+        every = cheap * (_STEPS_WITHOUT_PRIOR if self.prior is None else _STEPS_WITH_PRIOR)
+        plain = Objective(self.point, hessian, lower, upper, scale, float(units), every)
         return plain if self.prior is None else self.prior.added_to(plain)
 
 

@@ -79,6 +79,11 @@ class FertilityBase(FertilitySettings):
     def _solver(self) -> str:
         return solver_name()
 
+    def _program_key(self) -> str | None:
+        if self.extension is not None or not type(self).__module__.startswith("structest."):
+            return None
+        return repr((self.specification(), self._solver()))
+
     def _checked(self, data: Dataset) -> Dataset:
         """The data, once any extension is seen to be valid for them at its starting values."""
         if self.extension:

@@ -16,6 +16,7 @@ from structest.core.parameters import Params, as_arrays
 from structest.core.scenario import Scenario
 from structest.data.births.panel import PanelRules, check_panel
 from structest.data.table import Table
+from structest.engine.kernel import uses_kernel
 from structest.models.common.types import type_labels
 from structest.models.papers.fertility.base import FertilityBase
 from structest.models.papers.fertility.extension import NO_EXTENSION
@@ -116,6 +117,11 @@ class Fertility(FertilityBase):
 
     def _batches(self, data: Dataset) -> Sequence[Batch]:
         return batches_of_women(data)
+
+    def _hessian_is_cheap(self, data: Dataset) -> bool:
+        """It is where the kernel runs the whole likelihood. An extension may prevent that."""
+        plain = self.extension is None and not self.sterility and data.arrays.sharing is None
+        return plain and uses_kernel()
 
     def _is_the_papers(self, data: Dataset) -> bool:
         """The published settings, on data with beliefs, do no work that is not asked for."""

@@ -4,8 +4,9 @@ import pandas as pd
 import pytest
 
 import structest as st
-from structest.models.papers.fertility.lives.outcomes import _totals, population_totals
+from structest.models.papers.fertility.lives.outcomes import population_totals
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy
+from structest.runtime.programs import _loaded
 
 
 @pytest.fixture(scope="module")
@@ -156,7 +157,7 @@ def test_totals_run_backward_equal_the_births_of_a_cohort_run_forward(model, sma
 
 def test_samples_of_like_size_share_the_outcomes_code(model, small):
     params, ids = model.published(), small.frame["woman"].unique()
-    whole, compiled = model.outcomes(params, small)["births"], _totals._cache_size()
+    whole, compiled = model.outcomes(params, small)["births"], _loaded.cache_info().misses
     fewer = model.read(small.frame[small.frame["woman"].isin(ids[:-2])])
     assert model.outcomes(params, fewer)["births"] != whole
-    assert _totals._cache_size() == compiled
+    assert _loaded.cache_info().misses == compiled

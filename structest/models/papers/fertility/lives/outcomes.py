@@ -30,6 +30,7 @@ from structest.models.papers.fertility.lives.population import (
     woman_weights,
 )
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, age_position
+from structest.models.papers.fertility.lives.sums import summed_over_profiles
 from structest.models.papers.fertility.panel.arrays import Panel
 from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
@@ -199,7 +200,7 @@ def population_totals(
     profiles, weights = find_profiles(model, data.units), woman_weights(observed)
     # Samples of like size share compiled code. The women who fill them up have no weight.
     filled = partial(jax.tree.map, partial(_rounded_up, mode="edge"))
-    return _totals(
+    return _summed_totals(
         model,
         names or (BY_AGE if "age" in groups.axes else TOTALS),
         tuple(
@@ -207,8 +208,8 @@ def population_totals(
         ),
         as_arrays(params),
         *filled((_without_choices(data), _without_choices(observed), cohorts, tested_at)),
-        Profiles(_rounded_up(profiles.first, constant_values=-1), filled(profiles.of_woman)),
         filled(groups.cell),
+        Profiles(_rounded_up(profiles.first, constant_values=-1), filled(profiles.of_woman)),
         _rounded_up(weights),
     )
 
@@ -228,7 +229,6 @@ def _without_choices(data: Dataset) -> Dataset:
     return Dataset(Panel(data.arrays.women, no_spells), labels)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def _totals(
     model: FertilitySettings,
     names: tuple[str, ...],
@@ -238,8 +238,8 @@ def _totals(
     observed: Dataset,
     cohorts: list[tuple[float, Cohort]],
     tested_at: Array,
-    profiles: Profiles,
     cell: Array,
+    profiles: Profiles,
     weights: Array,
 ) -> tuple[dict[str, Array], Array]:
     asked = [name for name, _, _ in layout]
@@ -272,3 +272,6 @@ def _totals(
     sums = sums.reshape(len(names) + 1, *sizes.values()).transpose(0, *order)
     *totals, women = sums.sum(axis=tuple(range(1 + len(asked), sums.ndim)))
     return dict(zip(names, totals, strict=True)), women
+
+
+_summed_totals = summed_over_profiles(_totals)
