@@ -137,7 +137,7 @@ def wait_rows(w: dict[str, Wait], plain: float) -> list[tuple[str, float, str]]:
         row(
             'Whole job, `penalty="weak"`, warm cache',
             "weak",
-            f"{w['weak'].seconds / plain:.1f} plain evaluations",
+            f"{w['weak'].seconds / plain:.2f} plain evaluations",
         ),
     ]
 
