@@ -8,7 +8,6 @@ import hashlib
 import os
 import pickle
 import platform
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
@@ -20,6 +19,8 @@ import jaxlib
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
+from structest.core.errors import StorageError
+from structest.core.files import write_atomically
 from structest.core.model import HasProgramKey
 from structest.runtime.cache import compressed, folder_in_use, outside_jaxs_cache, uncompressed
 from structest.runtime.devices import is_distributed, memory_budget
@@ -99,15 +100,9 @@ def _loaded(
         return lowered.compile()
     with outside_jaxs_cache():  # a program that came from there is written without its code
         compiled = lowered.compile()
-    with suppress(OSError, ValueError, NotImplementedError):  # it then only takes longer
-        _write_whole(file, compressed(pickle.dumps(serialize(compiled))))
+    with suppress(StorageError, ValueError, NotImplementedError):  # it then only takes longer
+        write_atomically(file, compressed(pickle.dumps(serialize(compiled))))
     return compiled
-
-
-def _write_whole(file: Path, content: bytes) -> None:
-    with tempfile.TemporaryDirectory(dir=file.parent) as scratch:
-        (unfinished := Path(scratch) / "program").write_bytes(content)
-        unfinished.replace(file)
 
 
 def _plain(value: Any) -> Any:
