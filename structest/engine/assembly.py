@@ -12,8 +12,8 @@ from jax import Array
 from structest.engine.graph import Graph
 from structest.engine.kernel import uses_kernel
 from structest.engine.problem import ENDS, NOWHERE
-from structest.engine.program import CLOSED, ONE, ZERO, Builder, Program, Rows
-from structest.engine.sweep import run
+from structest.engine.program import CLOSED, ONE, ZERO, Builder, Program, Repeats, Rows
+from structest.engine.sweep import run, run_for_total
 from structest.engine.tables import Table, Tabulation, classes_of
 from structest.engine.tracing import Traced
 
@@ -38,6 +38,34 @@ class Solver:
 
         `inputs[shared]` are numbers that the caller knows to be the same in every lane.
         """
+        rows, invalid = self._rows(inputs, given, shared)
+        return run(self.program, rows, picks) + jnp.where(invalid, jnp.nan, 0.0)
+
+    def in_cases(
+        self,
+        common: Sequence[Array],
+        inputs: Any,
+        *given: Array,
+        picks: Array | None = None,
+        summed: bool = False,
+    ) -> Array:
+        """[outputs, cases, lanes], or their sum [lanes], for several cases of each lane.
+
+        The `common` arrays fill the program's first inputs. Like the picks, they hold for all of a
+        lane's cases. The other arrays have cases times lanes on their last axis.
+        """
+        (own, invalid), lanes = self._rows(inputs, given), common[0].shape[-1]
+        rows = jnp.concatenate([array.reshape(-1, lanes) for array in (*common, own)])
+        repeats = Repeats(len(invalid) // lanes, sum(array.size for array in common) // lanes)
+        faults = jnp.where(invalid, jnp.nan, 0.0).reshape(-1, lanes)
+        if summed:
+            return run_for_total(self.program, rows, picks, repeats)[0] + faults.sum(axis=0)
+        return run(self.program, rows, picks, repeats).reshape(-1, *faults.shape) + faults
+
+    def _rows(
+        self, inputs: Any, given: Sequence[Array], shared: str | None = None
+    ) -> tuple[Array, Array]:
+        """The inputs that the `sources` give, and whether each lane is invalid."""
         lanes = jax.tree.leaves((inputs, given))[0].shape[-1]
         parts, invalid, arrays = [jnp.zeros((0, lanes))], jnp.full(lanes, self.faulty), iter(given)
         for source, checks in zip(self.sources, self.checks, strict=True):
@@ -46,8 +74,7 @@ class Solver:
             parts += values[: len(values) - checks]
             for fault in values[len(values) - checks :]:
                 invalid |= fault.any(axis=0)
-        rows = jnp.concatenate(parts) if len(parts) > 1 else jnp.zeros((1, lanes))
-        return run(self.program, rows, picks) + jnp.where(invalid, jnp.nan, 0.0)
+        return jnp.concatenate(parts) if len(parts) > 1 else jnp.zeros((1, lanes)), invalid
 
     def giving(self, outputs: Any) -> "Solver":
         """The same program, with these rows as its outputs."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from structest.engine.assembly import Assembly, Solver
 from structest.engine.graph import Graph
-from structest.engine.program import ZERO, Builder, Rows
+from structest.engine.program import ONE, ZERO, Builder, Rows
 
 _LEAST_CHANCE = 1e-100
 
@@ -77,17 +77,27 @@ def expected_totals(graph: Graph) -> Solver:
     return assembly.solver(np.concatenate(totals[::-1]))
 
 
-def weighted_counts(
-    graph: Graph, periods: int, counted: Callable[[np.ndarray], np.ndarray]
-) -> tuple[Solver, Rows]:
-    """A weighted sum of `cohort_counts`, as `solver(inputs, policy, weights, picks=start)`.
+def _followed_policy(assembly: Assembly, periods: int, policies: int) -> list[Rows]:
+    """Each period's rows of the one policy, among those that are common, that a case follows."""
+    graph = assembly.graph
+    ends = np.cumsum([len(period.keys) for period in graph.periods[:periods]])
+    options = assembly.inputs(ends[-1], policies, graph.open.shape[1] - 1)
+    follows, policy = assembly.given(policies), np.array(ZERO)
+    for k in range(policies):
+        policy = assembly.multiply_add(follows[k] if policies > 1 else ONE, options[:, k], policy)
+    return np.split(policy, ends[:-1])
 
-    It runs backward, in half the operations. `weights` is [periods, lanes], and each lane picks
-    its first state among the rows that are returned.
+
+def weighted_counts(
+    graph: Graph, periods: int, policies: int, counted: Callable[[np.ndarray], np.ndarray]
+) -> tuple[Solver, Rows]:
+    """A weighted sum of `cohort_counts`. It runs backward, in half the operations.
+
+    Call it as `solver.in_cases([policies], inputs, follows, weights, picks=start)`. `weights` has a
+    row for each period, and each lane picks its first state among the rows that are returned.
     """
     assembly, keys = Assembly(graph), [*(period.keys for period in graph.periods), graph.last]
-    ends = np.cumsum([len(each) for each in keys[:periods]])
-    policy = np.split(assembly.given(ends[-1], graph.open.shape[1] - 1), ends[:-1])
+    policy = _followed_policy(assembly, periods, policies)
     weights, transitions = assembly.given(periods), assembly.transitions()
     following, totals = np.full(len(keys[periods]), ZERO), []
     minus_one = assembly.constants(np.array(-1.0))
@@ -103,18 +113,22 @@ def weighted_counts(
 
 
 def cohort_counts(
-    graph: Graph, periods: int, entries: np.ndarray, counted: Callable[[np.ndarray], np.ndarray]
+    graph: Graph,
+    periods: int,
+    policies: int,
+    entries: np.ndarray,
+    counted: Callable[[np.ndarray], np.ndarray],
 ) -> Solver:
-    """Follow a cohort forward, as `solver(inputs, policy, entering)`.
+    """Follow a cohort forward, as `solver.in_cases([entering, policies], inputs, follows)`.
 
-    `entering` is the mass that joins at each of the keys `entries`. `policy` [states, choices - 1,
-    lanes] leaves out the first choice. For each of the first `periods`, the result is the mass
-    that then moves to a state whose key is `counted`.
+    `entering` is the mass that joins at each of the keys `entries`. `policies` [states, policies,
+    choices - 1, lanes] leave out the first choice, and `follows` is 1 for the one that holds in a
+    case. For each of the first `periods`, the result is the mass that then moves to a state whose
+    key is `counted`.
     """
     assembly, keys = Assembly(graph), [*(period.keys for period in graph.periods), graph.last]
-    ends = np.cumsum([len(each) for each in keys[:periods]])
-    policy = np.split(assembly.given(ends[-1], graph.open.shape[1] - 1), ends[:-1])
-    entering, transitions = assembly.given(len(entries)), assembly.transitions()
+    entering = assembly.inputs(len(entries))
+    policy, transitions = _followed_policy(assembly, periods, policies), assembly.transitions()
     mass, counts, minus_one = np.full(len(keys[0]), ZERO), [], assembly.constants(np.array(-1.0))
     for period in range(periods):
         now = np.isin(entries, keys[period])

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtr
 
 from structest.blocks.shocks import Shocks, log_choice_probability, option_value
-from structest.engine.program import ONE, Kind, Program
+from structest.engine.program import ONCE, ONE, Kind, Program, Repeats
 
 
 def _emax(shocks: Shocks, a: Array, b: Array, c: Array, d: Array, e: Array) -> Array:
@@ -94,14 +94,29 @@ def _adjoint(program: Program, picks: Array, inputs: Array, rows: Array, seeds: 
 
 
 def sweep(
-    program: Program, picks: Array, inputs: Array, directions: list[Array], seeds: Array | None
+    program: Program,
+    picks: Array,
+    inputs: Array,
+    directions: list[Array],
+    seeds: Array | None,
+    repeats: Repeats = ONCE,
 ) -> list[Array]:
-    """See `engine.sweep`."""
+    """See `engine.sweep`. Repeats are more lanes here, so that they add no sequential steps."""
+    (times, common), lanes = repeats, inputs.shape[1]
+    picks = jnp.tile(picks, times)
+
+    def side_by_side(inputs: Array) -> Array:
+        own = inputs[common:].reshape(-1, times * lanes)
+        return jnp.concatenate([jnp.tile(inputs[:common], times), own])
 
     def at(inputs: Array) -> list[Array]:
+        inputs, pull_back = jax.vjp(side_by_side, inputs)
         rows = _forward(program, picks, inputs)
-        gradient = [] if seeds is None else [_adjoint(program, picks, inputs, rows, seeds)]
-        return [rows[program.outputs], *gradient]
+        results = rows[program.outputs].reshape(-1, lanes)
+        if seeds is None:
+            return [results]
+        gradient = _adjoint(program, picks, inputs, rows, seeds.reshape(-1, times * lanes))
+        return [results, *pull_back(gradient)]
 
     function: Any = at
     for direction in directions:

@@ -13,7 +13,7 @@ from jax import Array
 
 from structest.core.errors import check_choice
 from structest.engine.native.library import library_path
-from structest.engine.program import Program
+from structest.engine.program import ONCE, Program, Repeats
 from structest.runtime.cores import BUSY_THREADS, thread_count
 from structest.runtime.devices import memory_budget
 
@@ -64,12 +64,17 @@ def solver_name() -> str:
 
 
 def sweep(
-    program: Program, picks: Array, inputs: Array, directions: list[Array], seeds: Array | None
+    program: Program,
+    picks: Array,
+    inputs: Array,
+    directions: list[Array],
+    seeds: Array | None,
+    repeats: Repeats = ONCE,
 ) -> list[Array]:
     """See `engine.sweep`."""
     arrays = [inputs, *directions, *([] if seeds is None else [seeds])]
-    heights = [len(program.outputs), *([] if seeds is None else [len(inputs)])]
-    return _call(_SWEEP, program, picks, heights, *map(_padded, arrays))
+    heights = [len(program.outputs) * repeats.times, *([] if seeds is None else [len(inputs)])]
+    return _call(_SWEEP, program, picks, repeats, heights, *map(_padded, arrays))
 
 
 def derivatives(
@@ -88,7 +93,7 @@ def derivatives(
     heights = [1, len(inputs), int(np.sum(directions >= 0)) ** 2][: order + 1]
     inputs, units = _padded(inputs), _padded(data[1][None].astype("int32"))
     others = jnp.ones(units.shape), data[0], units, directions.astype(np.int32)[:, None]
-    return _call(_DERIVATIVES, program, picks, heights, inputs, *others)
+    return _call(_DERIVATIVES, program, picks, ONCE, heights, inputs, *others)
 
 
 def _padded(array: Array) -> Array:
@@ -97,10 +102,15 @@ def _padded(array: Array) -> Array:
 
 
 def _call(
-    entry: str, program: Program, picks: Array, heights: list[int], *arrays: Any
+    entry: str, program: Program, picks: Array, repeats: Repeats, heights: list[int], *arrays: Any
 ) -> list[Array]:
     shapes = [jax.ShapeDtypeStruct((height, arrays[0].shape[1]), float) for height in heights]
     results = jax.ffi.ffi_call(entry, shapes, vmap_method="sequential")(
-        program.ops, program.constants[:, None], _padded(picks), program.outputs[:, None], *arrays
+        program.ops,
+        program.constants[:, None],
+        _padded(picks),
+        program.outputs[:, None],
+        np.array([repeats], np.int32),
+        *arrays,
     )
     return [result[:, : picks.shape[1]] for result in results]

@@ -63,6 +63,19 @@ class Program(NamedTuple):
     late: Any
 
 
+class Repeats(NamedTuple):
+    """A program runs `times` over in each lane, with its first `common` inputs the same each time.
+
+    Each later input, and each output, then takes `times` consecutive rows of its array.
+    """
+
+    times: int = 1
+    common: int = 0
+
+
+ONCE = Repeats()
+
+
 class Builder:
     """Writes a program. Its methods take and give arrays of rows, which broadcast."""
 

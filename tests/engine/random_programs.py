@@ -7,21 +7,23 @@ import jax
 import numpy as np
 
 from structest.engine import kernel
-from structest.engine.program import Builder
+from structest.engine.program import ONCE, Builder, Repeats
 
 INPUTS, PICKS, OUTPUTS = 12, 3, 5
 SWEEPS = [(0, False), (1, False), (2, False), (0, True), (1, True)]
 
 
-def random_case(seed, shocks, lanes=11):
+def random_case(seed, shocks, lanes=11, common=INPUTS):
     """A program with every kind of operation, its picks, and inputs, two directions and seeds."""
     random, builder = np.random.default_rng(seed), Builder(shocks)
-    rows = np.append(builder.inputs(INPUTS), builder.constants(random.normal(size=3)))
+    rows = np.append(builder.inputs(common), builder.constants(random.normal(size=3)))
 
     def some():
         return random.choice(rows, 4)
 
     for layer in range(4):
+        if layer == 1 and common < INPUTS:
+            rows = np.append(rows, np.repeat(builder.inputs(INPUTS - common), 3))
         if layer == 2:
             picks = random.choice(rows, (PICKS, lanes)).astype(np.int32)
             rows = np.append(rows, np.repeat(builder.picks(PICKS), 9))
@@ -40,10 +42,18 @@ def random_case(seed, shocks, lanes=11):
     return builder.finish(np.array(outputs)), picks, arrays
 
 
-def every_sweep(path, program, picks, arrays):
+def repeated_case(seed, repeats, lanes=11):
+    """The same, with rows that depend on the common inputs alone, and arrays for the repeats."""
+    program, picks, _ = random_case(seed, "normal", lanes, repeats.common)
+    random, (times, common) = np.random.default_rng(seed), repeats
+    inputs = random.normal(size=(3, common + times * (INPUTS - common), lanes))
+    return program, picks, (*inputs, random.normal(size=(times * OUTPUTS, lanes)))
+
+
+def every_sweep(path, program, picks, arrays, repeats=ONCE):
     inputs, *directions, seeds = arrays
     return [
-        path.sweep(program, picks, inputs, directions[:order], seeds if adjoint else None)
+        path.sweep(program, picks, inputs, directions[:order], seeds if adjoint else None, repeats)
         for order, adjoint in SWEEPS
     ]
 
@@ -53,5 +63,8 @@ if __name__ == "__main__":
     for seed, bits in enumerate([128, 256, 512, 512]):
         kernel.configure(kernel.load_library(), bits)
         case = random_case(seed, ["normal", "logit"][seed % 2], lanes=1 + 40 * seed)
-        assert all(np.isfinite(x).all() for x in jax.tree.leaves(every_sweep(kernel, *case)))
+        repeats = Repeats(1 + seed, 4 * seed)
+        repeated = every_sweep(kernel, *repeated_case(seed, repeats, lanes=1 + 40 * seed), repeats)
+        found = every_sweep(kernel, *case), repeated
+        assert all(np.isfinite(x).all() for x in jax.tree.leaves(found))
     print("done")

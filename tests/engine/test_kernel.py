@@ -12,9 +12,9 @@ from scipy import special, stats
 import structest as st
 from build_tools.kernel_backend import compile_kernel, system_compiler
 from structest.engine import jax_path, kernel
-from structest.engine.program import Builder, Kind
-from structest.engine.sweep import run
-from tests.engine.random_programs import every_sweep, random_case
+from structest.engine.program import Builder, Kind, Repeats
+from structest.engine.sweep import run, run_for_total
+from tests.engine.random_programs import every_sweep, random_case, repeated_case
 
 
 @pytest.fixture(autouse=True)
@@ -82,6 +82,43 @@ def test_derivatives_in_either_mode_match_finite_differences(outputs):
         differences = [(slope(h) - slope(-h)) / 2e-5 for h in steps]
         for outer in (jax.jacfwd, jax.jacrev):
             np.testing.assert_allclose(jax.jit(outer(slope))(x), differences, rtol=1e-6)
+
+
+@pytest.mark.parametrize("common", [0, 5, 12])
+def test_repeats_match_one_run_for_each_with_two_derivatives(common):
+    repeats = Repeats(3, common)
+    program, picks, arrays = repeated_case(2, repeats)
+    inputs, direction, _, seeds = arrays
+
+    def one_by_one(x):
+        runs = [run(program, jnp.vstack([x[:common], x[common + k :: 3]]), picks) for k in range(3)]
+        return jnp.stack(runs, axis=1).reshape(seeds.shape)
+
+    def with_derivatives(function):
+        score = jax.value_and_grad(lambda x: jnp.sum(jnp.sin(function(x)) * seeds))
+        return jax.jit(lambda x: jax.jvp(score, (x,), (direction,)))(inputs)
+
+    pairs = [
+        (with_derivatives(ours), with_derivatives(plain))
+        for ours, plain in [
+            (lambda x: run(program, x, picks, repeats), one_by_one),
+            (lambda x: run_for_total(program, x, picks, repeats), lambda x: one_by_one(x).sum(0)),
+        ]
+    ]
+    if common == 5:
+        paths = (partial(every_sweep, path, repeats=repeats) for path in (kernel, jax_path))
+        pairs.append([jax.jit(sweeps)(program, picks, arrays) for sweeps in paths])
+    for found, expected in pairs:
+        for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
+            assert np.abs(theirs).max() > 0.01
+            np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("repeats", [Repeats(2, 5), Repeats(1, 13), Repeats(1, -1)])
+def test_repeats_that_would_read_beyond_the_inputs_are_refused(repeats):
+    program, picks, (inputs, *_) = random_case(0, "logit")
+    with pytest.raises(Exception, match="index that is out of range"):
+        run(program, inputs, picks, repeats).block_until_ready()
 
 
 @pytest.mark.parametrize("where", ["kind", "later row", "negative", "input", "pick", "output"])

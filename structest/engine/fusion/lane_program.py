@@ -16,7 +16,7 @@ from jax import Array
 
 from structest.engine import kernel
 from structest.engine.fusion.primitives import MOVES, NoTranslation, ScalarBuilder, translate
-from structest.engine.program import Program, Rows
+from structest.engine.program import ONCE, Program, Rows
 from structest.engine.sweep import is_sweep, operands_of
 from structest.engine.tracing import LANE, STATE, Equation, Traced
 from structest.runtime.lanes import Kernel, Local
@@ -172,6 +172,7 @@ class Fused:
         solver, picks, inputs = operands_of(equation.operands)
         fields = solver.ops, solver.constants, solver.outputs
         is_simple = len(equation.results) == 1 and len(inputs) == 1 and self._picks is None
+        is_simple &= equation.settings["repeats"] == ONCE
         if not is_simple or self.traced.depends[picks] & LANE or not set(fields) <= {*self._known}:
             raise NoTranslation("this call of a solver")
         ops, constants, outputs = (self._known[k] for k in fields)

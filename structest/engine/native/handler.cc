@@ -13,7 +13,18 @@
 namespace {
 
 // The operands, in order. In a sweep the directions follow the point, and any seeds come last.
-enum Operand { kOps, kConstants, kPicks, kOutputs, kPoint, kSeeds, kColumns, kUnits, kDirections };
+enum Operand {
+  kOps,
+  kConstants,
+  kPicks,
+  kOutputs,
+  kRepeats,
+  kPoint,
+  kSeeds,
+  kColumns,
+  kUnits,
+  kDirections
+};
 
 constexpr size_t kMostHeld = size_t{1} << 27;  // bytes of rows that are held between calls
 Sweep* chosen_sweep = sweep_baseline;
@@ -86,10 +97,9 @@ struct Job {
 void work(Job* job) {
   Memory* memory = nullptr;
   for (int64_t group; (group = add_atomically<int64_t>(job->claimed, 1) - 1) < job->groups;) {
-    if (memory || (memory = acquire(job->row_bytes, job->call.op_count))) {
-      const int64_t first = group * job->width, end = first + job->width, lanes = job->call.lanes;
-      chosen_sweep(job->call, memory->space, first, end < lanes ? end : lanes);
-    } else {
+    const int64_t first = group * job->width, end = first + job->width, lanes = job->call.lanes;
+    if (!memory) memory = acquire(job->row_bytes, job->call.op_count);
+    if (!memory || !chosen_sweep(job->call, memory->space, first, end < lanes ? end : lanes)) {
       add_atomically<int64_t>(job->failed, 1);
     }
     add_atomically<int64_t>(job->finished, 1);
@@ -105,7 +115,7 @@ void leave(Job* job) {
 bool run(const XLA_FFI_CallFrame* frame, const Call& call) {
   auto* job = static_cast<Job*>(malloc(sizeof(Job)));
   if (!job) return false;
-  const size_t parts = call.hessian ? 3 + (call.direction_count - 1) / kBlock : 1 << call.order;
+  const size_t parts = call.hessian ? 2 : 1 << call.order;
   const size_t row_bytes = call.op_count * kBlock * sizeof(double) * parts;
   const int64_t affordable = threads * megabytes / ((row_bytes >> (call.seeds ? 19 : 20)) + 1);
   const int64_t busy = callers ? __atomic_load_n(callers, __ATOMIC_RELAXED) : 0;
@@ -137,7 +147,8 @@ bool run(const XLA_FFI_CallFrame* frame, const Call& call) {
 bool within(int64_t index, int64_t count) { return uint64_t(index) < uint64_t(count); }
 
 bool indices_are_valid(const Call& call, int64_t constant_count, int64_t pick_count) {
-  bool valid = true;
+  bool valid = within(call.common, call.input_count + 1);
+  const int64_t inputs = call.common + (call.input_count - call.common) / call.repeats;
   for (int64_t i = 0; i < call.op_count; i++) {
     const Op& op = call.ops[i];
     if (op.kind > kPick) {
@@ -145,7 +156,7 @@ bool indices_are_valid(const Call& call, int64_t constant_count, int64_t pick_co
                within(op.d, i) & within(op.e, i);
       continue;
     }
-    const int64_t sources[] = {constant_count, call.input_count, call.columns, pick_count};
+    const int64_t sources[] = {constant_count, inputs, call.columns, pick_count};
     if (op.kind < 0 || !within(op.a, sources[op.kind])) return false;
     for (int64_t lane = 0; op.kind == kPick && lane < call.lanes; lane++) {
       valid &= within(call.picks[op.a * call.lanes + lane], i);
@@ -158,7 +169,7 @@ bool indices_are_valid(const Call& call, int64_t constant_count, int64_t pick_co
 // Reads matrices from a call frame, and notes whether each was as expected.
 struct Reader {
   bool valid = true;
-  int64_t constant_count = -1, pick_count = -1, one = 1, six = 6;
+  int64_t constant_count = -1, pick_count = -1, result_count = -1, one = 1, two = 2, six = 6;
 
   // What both entries begin with: the program, the point and the results.
   Call call(const XLA_FFI_CallFrame* frame) {
@@ -170,12 +181,16 @@ struct Reader {
     call.picks = matrix<int32_t>(given[kPicks], pick_count, call.lanes);
     call.outputs = matrix<int32_t>(given[kOutputs], call.output_count, one);
     call.inputs[0] = matrix<double>(given[kPoint], call.input_count, call.lanes);
-    call.results = matrix<double>(frame->rets.rets[0], call.output_count, call.lanes);
+    if (const int32_t* repeats = matrix<int32_t>(given[kRepeats], one, two); valid) {
+      call.repeats = repeats[0], call.common = repeats[1], valid = call.repeats > 0;
+    }
+    result_count = call.output_count * call.repeats;
+    call.results = matrix<double>(frame->rets.rets[0], result_count, call.lanes);
     return call;
   }
 
   void adjoint(Call& call, void* seeds, void* gradient) {
-    call.seeds = matrix<double>(seeds, call.output_count, call.lanes);
+    call.seeds = matrix<double>(seeds, result_count, call.lanes);
     call.gradient = matrix<double>(gradient, call.input_count, call.lanes);
   }
 
@@ -271,7 +286,7 @@ EXPORTED XLA_FFI_Error* structest_derivatives(XLA_FFI_CallFrame* frame) {
   call.units = read.matrix<int32_t>(given[kUnits], read.one, call.lanes);
   call.directions = read.matrix<int32_t>(given[kDirections], call.input_count, read.one);
   if (frame->rets.size > 1) read.adjoint(call, given[kSeeds], results[1]);
-  bool in_range = unit_count > 0;
+  bool in_range = unit_count > 0 && call.repeats == 1;
   for (int64_t k = 0; read.valid && k < call.lanes; k++) in_range &= call.units[k] < unit_count;
   if (read.valid && frame->rets.size > 2) {
     for (int64_t k = 0; k < call.input_count; k++) call.direction_count += call.directions[k] >= 0;

@@ -2,6 +2,7 @@
 #pragma once
 #include <math.h>
 #include <stdint.h>
+#include <string.h>
 
 #include "program.h"
 
@@ -19,7 +20,6 @@ using Bits = int64_t __attribute__((vector_size(8 * kWidth)));
 constexpr int kRegisters = kBlock / kWidth;
 
 #define EACH_REGISTER _Pragma("GCC unroll 8") for (int r = 0; r < kRegisters; r++)
-#define EACH_ROW _Pragma("GCC unroll 8") for (int k = 0; k < kWidth; k++)
 
 // A block of lanes. Each step is taken in all its registers before the next, so that they overlap.
 struct Vector {
@@ -44,6 +44,25 @@ ARITHMETIC(*)
 ARITHMETIC(/)
 inline Vector operator-(Vector x) { FOR_EACH_REGISTER(-x.parts[r]); }
 inline Vector all(double x) { FOR_EACH_REGISTER(x - Register{}); }
+
+inline Vector read(const double* from) {
+  Vector x;
+  EACH_REGISTER memcpy(x.parts + r, from + r * kWidth, sizeof(Register));
+  return x;
+}
+inline void write(double* to, Vector x) {
+  EACH_REGISTER memcpy(to + r * kWidth, x.parts + r, sizeof(Register));
+}
+
+// One column of a row for each lane. It is put together in registers, so that no load stalls.
+inline Vector gathered(const double* const* rows, int64_t column) {
+  Vector x{};
+  EACH_REGISTER {
+#pragma GCC unroll 8
+    for (int k = 0; k < kWidth; k++) x.parts[r][k] = rows[r * kWidth + k][column];
+  }
+  return x;
+}
 
 inline Vector if_positive(Vector x, Vector yes, Vector no) {
   FOR_EACH_REGISTER(x.parts[r] > 0. ? yes.parts[r] : no.parts[r]);

@@ -43,7 +43,8 @@ struct Call {
   const double* constants;
   const int32_t *picks, *outputs;
   int64_t op_count, input_count, output_count, lanes;
-  int order;                             // how many directions there are
+  int64_t repeats, common;  // how often the program runs, and how many of its inputs then stay
+  int order;                // how many directions there are
   const double* inputs[1 + kMostOrder];  // the point, and then the directions
   const double* seeds;                   // the outputs' cotangents, or null for no adjoint
   double *results, *gradient;
@@ -62,5 +63,16 @@ struct Workspace {
   uint8_t* marks;   // for each operation, a bit for each block of a group that needs it
 };
 
-using Sweep = void(const Call&, const Workspace&, int64_t first_lane, int64_t end_lane);
+// Some neighbouring lanes, and the operations that they need.
+struct Group {
+  int64_t first, end;
+  const Op* ops;
+  const int32_t* places;
+  int32_t count;
+  int32_t mark(int64_t lane) const { return kFirstMark << (lane - first) / kBlock; }
+  bool wants(int64_t lane) const { return count && ops[count - 1].kind & mark(lane); }
+};
+
+// False if memory ran out.
+using Sweep = bool(const Call&, const Workspace&, int64_t first_lane, int64_t end_lane);
 Sweep sweep_baseline, sweep_avx2, sweep_avx512;

@@ -70,25 +70,25 @@ struct Block {
   const int32_t mark;
   T *rows, *slopes, *adjoints;  // `slopes` is a stack, with a row for each nonlinear operation
   Vector* bends;
+  const double* data[kBlock] = {};  // each lane's columns
+  int64_t repeat = 0;
 
   bool needs(const Op& op, int32_t kind) const {
     return (op.kind & (kKindBits | mark)) == (kind | mark);
   }
   Vector load(const double* array, int64_t row) const {
-    Vector x;
-    EACH_REGISTER memcpy(x.parts + r, array + row * call.lanes + lane + r * kWidth,
-                         sizeof(Register));
-    return x;
+    return read(array + row * call.lanes + lane);
   }
   void store(double* array, int64_t row, T number) const {
-    const Vector x = part(number, kParts<T> - 1);
-    EACH_REGISTER memcpy(array + row * call.lanes + lane + r * kWidth, x.parts + r,
-                         sizeof(Register));
+    write(array + row * call.lanes + lane, part(number, kParts<T> - 1));
   }
   static T constant(Vector x) {
     T number{};
     part(number, 0) = x;
     return number;
+  }
+  int64_t input(const Op& op) const {
+    return op.a < call.common ? op.a : call.common + (op.a - call.common) * call.repeats + repeat;
   }
   int32_t picked(const Op& op, int k) const {
     return places[call.picks[op.a * call.lanes + lane + k]];
@@ -155,15 +155,11 @@ struct Block {
         return;
       case kInput:
         for (int p = 0; p < kParts<T>; p++) {
-          part(out, p) = p <= kMostOrder ? load(call.inputs[p], op.a) : Vector{};
+          part(out, p) = p <= kMostOrder ? load(call.inputs[p], input(op)) : Vector{};
         }
         return;
       case kData:
-        out = T{};
-        for (int k = 0; k < kBlock; k++) {
-          const int32_t unit = call.units[lane + k];
-          part(out, 0)[k] = call.data[(unit > 0 ? unit : 0) * call.columns + op.a];
-        }
+        out = constant(gathered(data, op.a));
         return;
       case kSelect:
         out = selected(op, rows[op.b], rows[op.a]);
@@ -252,8 +248,8 @@ struct Block {
       case kSelect:
         return add(op.a, selected(op, T{}, w)), add(op.b, selected(op, w, T{}));
       case kInput:
-        part(w, kParts<T> - 1) = part(w, kParts<T> - 1) + load(call.gradient, op.a);
-        return store(call.gradient, op.a, w);
+        part(w, kParts<T> - 1) = part(w, kParts<T> - 1) + load(call.gradient, input(op));
+        return store(call.gradient, input(op), w);
       case kPick:
         for (int k = 0; k < kBlock; k++) {
           for (int p = 0; p < kParts<T>; p++) part(adjoints[picked(op, k)], p)[k] += part(w, p)[k];
@@ -276,64 +272,67 @@ struct Block {
 #define FLATTENED __attribute__((flatten))
 #endif
 
-// The Hessians of a block that has been swept. The workspace has room after the rows for these.
-template <int N>
-__attribute__((noinline)) FLATTENED void store_hessians(const Call& call, const Workspace& space,
-                                                        int32_t count, int64_t lane, int32_t mark) {
-  auto *rows = static_cast<Vector*>(space.values), *slopes = static_cast<Vector*>(space.slopes);
-  auto* tangents = reinterpret_cast<Tangent<N>*>(rows + count);
-  auto* moving = reinterpret_cast<Moving*>(slopes + 2 * count);
-  Swept swept{space.needed,
-              space.places,
-              rows,
-              static_cast<Vector*>(space.adjoints),
-              slopes,
-              slopes + count,
-              moving,
-              reinterpret_cast<uint8_t*>(moving + count),
-              0};
-  list_moving(call, swept, count, mark, tangents);
-  for (int k = 0; k < kBlock; k++) store_hessian(call, swept, tangents, lane, k);
-  memset(space.adjoints, 0, count * sizeof(Vector));
+template <class T, bool kAdjoint, bool kCurved = false>
+__attribute__((noinline)) FLATTENED void sweep_block(const Call& call, const Workspace& space,
+                                                     const Group& group, int64_t lane) {
+  const Op* ops = group.ops;
+  const int32_t count = group.count;
+  Block<T, kAdjoint, kCurved> block{call,
+                                    group.places,
+                                    lane,
+                                    group.mark(lane),
+                                    static_cast<T*>(space.values),
+                                    static_cast<T*>(space.slopes),
+                                    static_cast<T*>(space.adjoints),
+                                    static_cast<Vector*>(space.slopes) + count};
+  for (int k = 0; call.data && k < kBlock; k++) {
+    block.data[k] =
+        call.data + (call.units[lane + k] > 0 ? call.units[lane + k] : 0) * call.columns;
+  }
+  for (int64_t k = 0; kAdjoint && k < call.input_count; k++) block.store(call.gradient, k, T{});
+  // The rows before the first input that is not common are computed once, for all the repeats.
+  int32_t once = 0;
+  while (call.repeats > 1 && once < count &&
+         !(block.needs(ops[once], kInput) && ops[once].a >= call.common))
+    once++;
+  for (int32_t first = 0; block.repeat < call.repeats; block.repeat++, first = once) {
+    for (int32_t k = first; k < count; k++) block.forward(ops[k], block.rows[k]);
+    for (int64_t k = 0; k < call.output_count; k++) {
+      const int32_t row = group.places[call.outputs[k]];
+      const int64_t result = k * call.repeats + block.repeat;
+      block.store(call.results, result, block.rows[row]);
+      if (kAdjoint) block.add(row, block.constant(block.load(call.seeds, result)));
+    }
+    const int32_t last = block.repeat + 1 < call.repeats ? once : 0;
+    for (int32_t row = count - 1; kAdjoint && row >= last;) block.backward(ops, row);
+  }
 }
 
-template <class T, bool kAdjoint, bool kCurved = false>
-FLATTENED void sweep(const Call& call, const Workspace& space, int64_t first, int64_t end) {
-  const int32_t count = list_needed(call, space, first, end);
-  const Op* ops = space.needed;
-  for (int64_t lane = first; count && lane < end; lane += kBlock) {
-    const int32_t mark = kFirstMark << (lane - first) / kBlock;
-    if (!(ops[count - 1].kind & mark)) continue;
-    Block<T, kAdjoint, kCurved> block{call,
-                                      space.places,
-                                      lane,
-                                      mark,
-                                      static_cast<T*>(space.values),
-                                      static_cast<T*>(space.slopes),
-                                      static_cast<T*>(space.adjoints),
-                                      static_cast<Vector*>(space.slopes) + count};
-    for (int32_t k = 0; k < count; k++) block.forward(ops[k], block.rows[k]);
-    for (int64_t k = 0; k < call.output_count; k++) {
-      const int32_t row = space.places[call.outputs[k]];
-      block.store(call.results, k, block.rows[row]);
-      if (kAdjoint) block.add(row, block.constant(block.load(call.seeds, k)));
-    }
-    if (!kAdjoint) continue;
-    for (int64_t k = 0; k < call.input_count; k++) block.store(call.gradient, k, T{});
-    for (int32_t row = count - 1; row >= 0;) block.backward(ops, row);
-    if (!kCurved) continue;
-    static constexpr decltype(&store_hessians<1>) kBySize[] = {
-        store_hessians<1>, store_hessians<2>, store_hessians<3>, store_hessians<4>};
-    kBySize[(call.direction_count - 1) / kBlock](call, space, count, lane, mark);
+// The workspace has room for twice the rows: `bends` follow the slopes, and scratch the values.
+FLATTENED bool sweep_for_hessians(const Call& call, const Workspace& space, const Group& group) {
+  auto *rows = static_cast<Vector*>(space.values), *slopes = static_cast<Vector*>(space.slopes);
+  auto* adjoints = static_cast<Vector*>(space.adjoints);
+  const Tangents tangents(call, group, rows + group.count);
+  for (int64_t lane = group.first; tangents.memory && lane < group.end; lane += kBlock) {
+    if (!group.wants(lane)) continue;
+    sweep_block<Vector, true, true>(call, space, group, lane);
+    Curvature(call, group, tangents, lane, rows, adjoints, slopes).store_hessians();
+    memset(space.adjoints, 0, group.count * sizeof(Vector));
   }
+  return tangents.memory;
 }
 
 }  // namespace
 
-void SWEEP(const Call& call, const Workspace& space, int64_t first, int64_t end) {
-  static Sweep* const forward[] = {sweep<Vector, false>, sweep<Dual<Vector>, false>,
-                                   sweep<Dual<Dual<Vector>>, false>};
-  static Sweep* const adjoint[] = {sweep<Vector, true>, sweep<Dual<Vector>, true>};
-  if (call.hessian) return sweep<Vector, true, true>(call, space, first, end);
-  (call.seeds ? adjoint : forward)[call.order](call, space, first, end);
+bool SWEEP(const Call& call, const Workspace& space, int64_t first, int64_t end) {
+  using Pass = decltype(&sweep_block<Vector, false>);
+  static const Pass forward[] = {sweep_block<Vector, false>, sweep_block<Dual<Vector>, false>,
+                                 sweep_block<Dual<Dual<Vector>>, false>};
+  static const Pass adjoint[] = {sweep_block<Vector, true>, sweep_block<Dual<Vector>, true>};
+  const Group group{first, end, space.needed, space.places, list_needed(call, space, first, end)};
+  if (call.hessian) return sweep_for_hessians(call, space, group);
+  for (int64_t lane = first; lane < end; lane += kBlock) {
+    if (group.wants(lane)) (call.seeds ? adjoint : forward)[call.order](call, space, group, lane);
+  }
+  return true;
 }

@@ -243,17 +243,19 @@ class Declaration:
     def policy_years(self) -> np.ndarray:
         return self.life_graph.keys[: self._fertile_states(self.life_graph)] // self.grid.size
 
-    @cached_property
-    def births(self) -> Solver:
-        """The pregnancies in each year, from the policy and the mass [years, 2] that enters."""
-        entries = self._entries.ravel()
-        return bellman.cohort_counts(self.life_graph, self.choice_years, entries, self._has_newborn)
+    @lru_cache(maxsize=8)  # noqa: B019
+    def births(self, policies: int) -> Solver:
+        """The pregnancies in each year, from the mass [years, 2] that enters and the policies."""
+        sizes, entries = (self.choice_years, policies), self._entries.ravel()
+        return bellman.cohort_counts(self.life_graph, *sizes, entries, self._has_newborn)
 
-    @cached_property
-    def weighted_births(self) -> Numbered:
+    @lru_cache(maxsize=8)  # noqa: B019
+    def weighted_births(self, policies: int) -> Numbered:
         """Their sum under weights by year, and the rows [years, 2] at which she may enter."""
         graph = self.life_graph
-        solver, rows = bellman.weighted_counts(graph, self.choice_years, self._has_newborn)
+        solver, rows = bellman.weighted_counts(
+            graph, self.choice_years, policies, self._has_newborn
+        )
         return Numbered(solver, rows[np.searchsorted(graph.keys, self._entries)])
 
     def _has_newborn(self, keys: np.ndarray) -> np.ndarray:

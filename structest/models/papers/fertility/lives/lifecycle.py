@@ -135,16 +135,14 @@ class LifeCycle:
         infected = np.arange(len(model.ages) + 1)[:, None, None] <= born
         return 1 - rate - excess * infected[..., None]
 
-    def _paths(self, infected_at: np.ndarray, policies: Array) -> tuple[dict[str, Any], Array]:
-        """The inputs and the policy, with a lane for each of these ages at infection."""
+    def _paths(self, infected_at: np.ndarray) -> tuple[dict[str, Any], Array]:
+        """The inputs and her history, with a case for each of these ages at infection."""
         for_each = partial(jnp.tile, reps=len(infected_at))
-        policy, history = for_each(policies[:, 0]), self.history(infected_at).ravel()
-        for k in range(1, policies.shape[1]):
-            policy = jnp.where(history == k, for_each(policies[:, k]), policy)
+        follows = jax.nn.one_hot(self.history(infected_at).ravel(), len(self.tests) + 1, axis=0)
         survival = jnp.moveaxis(self.child_survival()[infected_at], 0, -2)
         survival = jnp.broadcast_to(survival, (*survival.shape[:-1], len(self.who)))
         survival = survival.reshape(*survival.shape[:2], -1)
-        return jax.tree.map(for_each, self.inputs()) | {"child_survival": survival}, policy
+        return jax.tree.map(for_each, self.inputs()) | {"child_survival": survival}, follows
 
     @property
     def _infections(self) -> np.ndarray:
@@ -159,27 +157,25 @@ class LifeCycle:
         entering = (np.arange(years)[:, None, None] == self.cohort.entry[self.who]) & (
             np.arange(2)[:, None] == self.cohort.pattern[self.who]
         )
-        births = self.lives.declaration.births(
-            *self._paths(distinct, self.policy()), jnp.tile(1.0 * entering, len(distinct))
-        )
+        solver = self.lives.declaration.births(len(self.tests) + 1)
+        births = solver.in_cases([1.0 * entering, self.policy()], *self._paths(distinct))
         which = np.minimum(np.arange(len(model.ages) + 1), len(distinct) - 1)
-        births = births.reshape(years, -1, len(self.who)).swapaxes(0, 1)[which]
+        births = births.swapaxes(0, 1)[which]
         # Sterility is for good and depends on nothing else, so it too can be weighed in afterwards.
         return births * self.fecund() if model.sterility else births
 
     def weighted_births(self, weights: Float[Array, "infections+1 years lanes"]) -> Array:
         """The sum of `births` times weights, which are 0 for an infection that cannot happen."""
         model, policies = self.lives.model, self.policy()
-        solver, entry_rows = self.lives.declaration.weighted_births
+        solver, entry_rows = self.lives.declaration.weighted_births(len(self.tests) + 1)
         start = jnp.asarray(entry_rows)[self.cohort.entry[self.who], self.cohort.pattern[self.who]]
         weights = weights * self.fecund() if model.sterility else weights
         years = model.choice_years
         weights = jnp.concatenate([weights[:years], weights[years:].sum(axis=0, keepdims=True)])
 
         def total(infected_at: np.ndarray) -> Array:
-            own, picks = weights[infected_at].swapaxes(0, 1), jnp.tile(start, (1, len(infected_at)))
-            found = solver(*self._paths(infected_at, policies), own, picks=picks)
-            return found.reshape(len(infected_at), -1).sum(axis=0)
+            cases = *self._paths(infected_at), weights[infected_at].swapaxes(0, 1)
+            return solver.in_cases([policies], *cases, picks=start[None], summed=True)
 
         every, never = partial(total, self._infections), partial(total, self._infections[-1:])
         return lax.cond(self.cohort.levers.actual.hiv > 0, every, never) if model.hiv else never()
