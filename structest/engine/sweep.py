@@ -85,8 +85,9 @@ def _total(repeats: Repeats, fixed: Any, inputs: Array) -> Array:
 @_total.defjvp
 def _by_gradient(repeats: Repeats, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """One sweep gives the value and the gradient, and so every first derivative."""
-    seeds = jnp.ones(_output_shape(repeats, *primals))
-    outputs, gradient = _bind(repeats, *primals, [], seeds)
+    fixed, inputs = primals
+    seeds = jnp.ones(_output_shape(repeats, fixed, inputs))
+    outputs, gradient = _bind(repeats, fixed, inputs, [], seeds)
     return _summed(outputs), (gradient * tangents[1]).sum(axis=0, keepdims=True)
 
 

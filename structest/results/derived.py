@@ -124,9 +124,11 @@ class Derived:
             steps = np.where(small > 1e-9 * np.abs(x), np.minimum(steps, small), steps)
         return self.values(x), central_differences(self.values, x, parameters, steps)
 
-    def _by_pull_back(self, x: np.ndarray) -> tuple[Array, Array]:
-        values, pull_back = jax.vjp(lambda free: self._vector(jnp.unstack(free)), x)
-        return values, jax.vmap(pull_back)(jnp.eye(len(values)))[0]
+    def _by_pull_back(self, x: np.ndarray) -> tuple[Any, Any]:
+        # The parameters go in one by one, since to split them in JAX would be compiled too.
+        values, pull_back = jax.vjp(self._vector, list(x))
+        columns = jax.device_get(jax.vmap(pull_back)(jnp.eye(len(values)))[0])
+        return values, np.reshape(columns, (len(x), len(values))).T
 
     def _by_autodiff(self, x: np.ndarray) -> tuple[Array, Array]:
         def both(x: Array) -> tuple[Array, Array]:

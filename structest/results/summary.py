@@ -180,9 +180,9 @@ def _on_the_penalty(fit: Estimates) -> list[str]:
         "AIC and BIC use the log-likelihood alone, and count every free parameter.",
     ]
     if fit.identification and types_rest_on_prior(fit.tables, fit.identification.identified):
-        notes[1] = (
-            f"{marked} of {len(fit.free_vector)} rest on the prior. So do the types themselves, "
-            "and with them whatever describes one type or varies much with their shares."
+        notes[1] += (
+            " The types themselves rest on it, so that count includes whatever describes one type, "
+            f"or owes over {MOST_SHARE:.0%} of its variance to the types' shares."
         )
     if "posterior_types" in fit.tables:
         notes.append("No interval allows for other optima, which divide the types differently.")

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import jaxpr_as_fun
 
 from structest.runtime.devices import memory_budget
 
@@ -84,7 +85,7 @@ def _derivatives(
     kernel: Kernel, wrt: _Orders, local: Local, rows: Any, tables: Any, traced: bool = False
 ) -> Array:
     if isinstance(rows, Parts):  # summed here, before the chain rule multiplies their number
-        own = dict(zip(local, _stacked(local, local)[:, rows.owners], strict=True))
+        own = _taken(local, rows.owners)
         parts = jnp.moveaxis(_derivatives(kernel, wrt, own, rows.rows, tables, traced), -1, 0)
         owners = len(next(iter(local.values())))
         return jnp.moveaxis(jax.ops.segment_sum(parts, rows.owners, owners), 0, -1)
@@ -214,16 +215,20 @@ def _shared_derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Arr
 over_shared_lanes.defjvp(_shared_derivative, symbolic_zeros=True)
 
 
-@jax.custom_jvp
-def take_lanes(local: Local, lanes: Array) -> Local:
-    """These lanes of each parameter, in one look-up, since each look-up is compiled by itself."""
+def _taken(local: Local, lanes: Array) -> Local:
     return dict(zip(local, _stacked(local, local)[:, lanes], strict=True))
 
 
+@jax.custom_jvp
+def take_lanes(local: Local, lanes: Array) -> Local:
+    """These lanes of each parameter, in one look-up, since each look-up is compiled by itself."""
+    return _taken(local, lanes)
+
+
 def _taken_derivative(primals: Any, tangents: Any) -> tuple[Local, Local]:
-    taken, names = take_lanes(*primals), _moving(tangents[0])
+    taken, moving = take_lanes(*primals), {n: tangents[0][n] for n in _moving(tangents[0])}
     still = jax.custom_derivatives.zero_from_primal(taken, symbolic_zeros=True)
-    return taken, still | dict(zip(names, _stacked(tangents[0], names)[:, primals[1]], strict=True))
+    return taken, still | _taken(moving, primals[1])
 
 
 take_lanes.defjvp(_taken_derivative, symbolic_zeros=True)
@@ -238,7 +243,6 @@ def _in_chunks(work: Any, width: int, local: Local, rows: Array, tables: Any) ->
 
     inputs, rows = chunked(_stacked(local, local), mode="edge"), chunked(rows, constant_values=-1)
 
-    @jax.jit
     def solve(chunk: Array) -> Array:
         result = work(dict(zip(local, inputs[chunk], strict=True)), rows[chunk], tables)
         return jnp.where(rows[chunk] >= 0, result, 0)
@@ -246,7 +250,8 @@ def _in_chunks(work: Any, width: int, local: Local, rows: Array, tables: Any) ->
     if len(rows) == 1 and jax.default_backend() != "cpu":  # a loop would consult the host
         return solve(jnp.zeros((), int))
     needed = jnp.max((rows.max(axis=1) >= 0) * (np.arange(len(rows)) + 1))
-    blank = jnp.zeros((len(rows), *jax.eval_shape(solve, needed).shape))
-    results = lax.fori_loop(0, needed, lambda chunk, done: done.at[chunk].set(solve(chunk)), blank)
+    traced = jax.make_jaxpr(solve)(needed)  # once, for both its shape and the loop
+    blank, run = jnp.zeros((len(rows), *traced.out_avals[0].shape)), jaxpr_as_fun(traced)
+    results = lax.fori_loop(0, needed, lambda chunk, done: done.at[chunk].set(*run(chunk)), blank)
     results = jnp.moveaxis(results, 0, -2)
     return results.reshape(*results.shape[:-2], -1)[..., :lanes]

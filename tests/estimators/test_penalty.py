@@ -151,7 +151,7 @@ def test_the_mark_spreads_from_types_that_rest_on_the_prior():
 
 
 def test_types_that_the_data_do_not_hold_are_said_to_rest_on_the_prior(tmp_path):
-    random, said = np.random.default_rng(0), "So do the types themselves"
+    random, said = np.random.default_rng(0), "The types themselves rest on it"
     rows = pd.DataFrame({"y": random.normal(random.choice([-4, 4], 300))})
     clear, spare = (
         st.mle(st.Mixture(MEAN, types=types, varying="mean"), rows, penalty="weak")

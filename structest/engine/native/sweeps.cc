@@ -8,7 +8,7 @@
 
 namespace {
 
-constexpr int kAhead = 512;  // how many rows early the adjoint fetches memory
+constexpr int kAhead = 512;  // how many rows early a backward pass fetches memory
 
 // A number is an array of vectors: its value first, and its highest derivative last.
 template <class T>
@@ -31,7 +31,8 @@ int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int
   for (int64_t k = first; k < end; k++) {
     wanted |= (!call.units || call.units[k] >= 0) << (k - first) / kBlock;
   }
-  if (!wanted) return 0;
+  if (!wanted || !call.output_count) return 0;
+  marks[0] = wanted;  // unused operands name it, and marking it for each would make them all wait
   for (int64_t k = 0; k < call.output_count; k++) marks[call.outputs[k]] = wanted;
   for (int64_t i = call.op_count - 1; i >= 0; i--) {
     const uint8_t blocks = marks[i];
@@ -39,10 +40,11 @@ int32_t list_needed(const Call& call, const Workspace& space, int64_t first, int
       for (uint64_t eight; i >= 8 && (memcpy(&eight, marks + i - 8, 8), !eight);) i -= 8;
       continue;
     }
+    __builtin_prefetch(ops + i - kAhead / 4);
     const Op op = ops[*found++ = int32_t(i)];
     if (op.kind > kPick) {
       marks[op.a] |= blocks, marks[op.b] |= blocks, marks[op.c] |= blocks;
-      marks[op.d] |= blocks, marks[op.e] |= blocks;
+      if (op.d | op.e) marks[op.d] |= blocks, marks[op.e] |= blocks;
     } else if (op.kind == kPick) {
       for (int64_t k = first; k < end; k++) {
         marks[call.picks[op.a * call.lanes + k]] |= blocks & (1 << (k - first) / kBlock);

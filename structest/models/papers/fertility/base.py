@@ -21,11 +21,7 @@ from structest.engine.kernel import solver_name
 from structest.models.papers.fertility.income import IncomeStep, estimate_income
 from structest.models.papers.fertility.lives.cautions import malawi_inputs, unmeasured_response
 from structest.models.papers.fertility.lives.histories import Lived, simulate_lives, split_effect
-from structest.models.papers.fertility.lives.outcomes import (
-    RESULT,
-    outcome_axes,
-    population_outcomes,
-)
+from structest.models.papers.fertility.lives.outcomes import outcome_axes, population_outcomes
 from structest.models.papers.fertility.lives.scenarios import (
     BEHAVIOUR_HELD,
     SCENARIOS,
@@ -33,6 +29,7 @@ from structest.models.papers.fertility.lives.scenarios import (
     Levers,
     test_scenario,
 )
+from structest.models.papers.fertility.lives.totals import RESULT
 from structest.models.papers.fertility.parameters import (
     fertility_parameters,
     parameter_meaning,

@@ -26,7 +26,6 @@ from structest.models.papers.fertility.lives.lifecycle import (
     child_alive,
     mother_alive,
 )
-from structest.models.papers.fertility.lives.outcomes import WholeLife
 from structest.models.papers.fertility.lives.population import (
     Profiles,
     find_profiles,
@@ -37,6 +36,7 @@ from structest.models.papers.fertility.lives.population import (
     woman_weights,
 )
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, Levers
+from structest.models.papers.fertility.lives.totals import WholeLife
 from structest.models.papers.fertility.panel.arrays import Women, build_dataset
 from structest.models.papers.fertility.panel.diagnostics import observed_against_predicted
 from structest.models.papers.fertility.panel.moments import covariates

@@ -15,8 +15,9 @@ from structest.models.common.comparison import (
     Comparison,
     tolerance,
 )
-from structest.models.papers.fertility.lives.outcomes import TOTALS, population_totals
+from structest.models.papers.fertility.lives.outcomes import population_totals
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy
+from structest.models.papers.fertility.lives.totals import TOTALS
 from structest.models.papers.fertility.model import Fertility
 from structest.models.papers.fertility.panel.survey import first_states, malawi_women
 

@@ -1,6 +1,5 @@
-"""Running a sum over a population on several cores, with its slopes, from kept programs."""
+"""Running `totals_by_group` on several cores, with its slopes, from kept programs."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,57 +11,54 @@ from jax.custom_derivatives import SymbolicZero
 
 from structest.core.parameters import Params
 from structest.models.papers.fertility.lives.population import Profiles
+from structest.models.papers.fertility.lives.totals import totals_by_group
 from structest.runtime.cores import map_on_devices
 from structest.runtime.programs import KeptProgram
 
-_STATICS = 3
+_STATICS = 3  # the model, the names and the layout
 _PARTS = 8  # whatever the number of cores, so that they do not change a result
 _FEWEST_PROFILES = 64
 _MOST_REVERSED = 50  # totals; for more, a caller's own derivative may need far fewer passes
 
 
-def summed_over_profiles(totals: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `totals(model, names, layout, params, ..., profiles, weights)`.
+def _totals_and_slopes(
+    model: Any, names: Any, layout: Any, moving: tuple[str, ...], params: Params, *rest: Any
+) -> Any:
+    def twice(x: Array) -> Any:
+        given: Params = {**params, **dict(zip(moving, jnp.unstack(x), strict=True))}
+        return (totals_by_group(model, names, layout, given, *rest),) * 2
 
-    Its results are weighted sums over women: one for each name and group of the `layout`, and
-    their mass. The first three arguments are static.
-    """
-    values = KeptProgram(totals, _STATICS)
+    return jax.jacrev(twice, has_aux=True)(jnp.stack([params[name] for name in moving]))[::-1]
 
-    def totals_and_slopes(*arguments: Any) -> Any:
-        fixed, (moving, params, *rest) = arguments[:_STATICS], arguments[_STATICS:]
 
-        def twice(x: Array) -> Any:
-            given: Params = {**params, **dict(zip(moving, jnp.unstack(x), strict=True))}
-            return (totals(*fixed, given, *rest),) * 2
+_values = KeptProgram(totals_by_group, _STATICS)
+_with_slopes = KeptProgram(_totals_and_slopes, _STATICS + 1)
 
-        return jax.jacrev(twice, has_aux=True)(jnp.stack([params[name] for name in moving]))[::-1]
 
-    totals_and_slopes.__qualname__ += f" of {totals.__module__}.{totals.__qualname__}"
-    with_slopes = KeptProgram(totals_and_slopes, _STATICS + 1)
-    summed = jax.custom_jvp(lambda *given: _in_parts(values, *given), range(_STATICS))
+@partial(jax.custom_jvp, nondiff_argnums=range(_STATICS))
+def summed_totals(*arguments: Any) -> Any:
+    return _in_parts(_values, *arguments)
 
-    def derivative(model: Any, names: Any, layout: Any, primals: Any, tangents: Any) -> Any:
-        fixed, (leaves, structure) = (model, names, layout), jax.tree.flatten(primals)
-        steps = dict(enumerate(jax.tree.leaves(tangents)))
-        steps = {k: step for k, step in steps.items() if type(step) is not SymbolicZero}
-        moving = [n for n, t in tangents[0].items() if type(t) is not SymbolicZero and not t.ndim]
-        count = len(names) * np.prod([size for _, size, _ in layout])
-        if count <= _MOST_REVERSED and len(moving) == len(steps):
-            found, slopes = _in_parts(with_slopes, *fixed, tuple(moving), *primals)
-            step = jnp.stack([tangents[0][name] for name in moving])
-            return found, jax.tree.map(lambda each: each @ step, slopes)
 
-        def changed(some: dict[int, Array]) -> Any:
-            given = jax.tree.unflatten(
-                structure, [some.get(k, leaf) for k, leaf in enumerate(leaves)]
-            )
-            return values(*fixed, *given)
+def _derivative(model: Any, names: Any, layout: Any, primals: Any, tangents: Any) -> Any:
+    fixed, (leaves, structure) = (model, names, layout), jax.tree.flatten(primals)
+    steps = dict(enumerate(jax.tree.leaves(tangents)))
+    steps = {k: step for k, step in steps.items() if type(step) is not SymbolicZero}
+    moving = [n for n, t in tangents[0].items() if type(t) is not SymbolicZero and not t.ndim]
+    count = len(names) * np.prod([size for _, size, _ in layout])
+    if count <= _MOST_REVERSED and len(moving) == len(steps):
+        found, slopes = _in_parts(_with_slopes, *fixed, tuple(moving), *primals)
+        step = jnp.stack([tangents[0][name] for name in moving])
+        return found, jax.tree.map(lambda each: each @ step, slopes)
 
-        return jax.jvp(changed, ({k: leaves[k] for k in steps},), (steps,))
+    def changed(some: dict[int, Array]) -> Any:
+        given = jax.tree.unflatten(structure, [some.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return _values(*fixed, *given)
 
-    summed.defjvp(derivative, symbolic_zeros=True)
-    return summed
+    return jax.jvp(changed, ({k: leaves[k] for k in steps},), (steps,))
+
+
+summed_totals.defjvp(_derivative, symbolic_zeros=True)
 
 
 def _in_parts(program: KeptProgram, *arguments: Any) -> Any:
