@@ -293,10 +293,9 @@ __attribute__((noinline)) FLATTENED void sweep_block(const Call& call, const Wor
   }
   for (int64_t k = 0; kAdjoint && k < call.input_count; k++) block.store(call.gradient, k, T{});
   // The rows before the first input that is not common are computed once, for all the repeats.
+  const auto differs = [&](const Op& op) { return block.needs(op, kInput) && op.a >= call.common; };
   int32_t once = 0;
-  while (call.repeats > 1 && once < count &&
-         !(block.needs(ops[once], kInput) && ops[once].a >= call.common))
-    once++;
+  while (call.repeats > 1 && once < count && !differs(ops[once])) once++;
   for (int32_t first = 0; block.repeat < call.repeats; block.repeat++, first = once) {
     for (int32_t k = first; k < count; k++) block.forward(ops[k], block.rows[k]);
     for (int64_t k = 0; k < call.output_count; k++) {
