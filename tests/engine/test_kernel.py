@@ -121,11 +121,14 @@ def test_repeats_that_would_read_beyond_the_inputs_are_refused(repeats):
         run(program, inputs, picks, repeats).block_until_ready()
 
 
-@pytest.mark.parametrize("where", ["kind", "later row", "negative", "input", "pick", "output"])
+@pytest.mark.parametrize(
+    "where", ["kind", "first", "later row", "negative", "input", "pick", "output"]
+)
 def test_a_bad_index_is_refused_before_anything_runs(where):
     program, picks, (inputs, *_) = random_case(0, "logit")
     array, cell, value = {
         "kind": (program.ops, (-1, 0), len(Kind)),
+        "first": (program.ops, (0, 0), Kind.INPUT),
         "later row": (program.ops, (-1, 2), len(program.ops) - 1),
         "negative": (program.ops, (-1, 5), -1),
         "input": (program.ops, (3, 1), len(inputs)),

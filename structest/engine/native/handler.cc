@@ -148,6 +148,7 @@ bool within(int64_t index, int64_t count) { return uint64_t(index) < uint64_t(co
 
 bool indices_are_valid(const Call& call, int64_t constant_count, int64_t pick_count) {
   bool valid = within(call.common, call.input_count + 1);
+  valid &= call.op_count > 0 && call.ops[0].kind == kConstant;
   const int64_t inputs = call.common + (call.input_count - call.common) / call.repeats;
   for (int64_t i = 0; i < call.op_count; i++) {
     const Op& op = call.ops[i];

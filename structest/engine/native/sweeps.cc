@@ -146,8 +146,12 @@ struct Block {
   }
 
   void forward(const Op& op, T& out) {
-    if (needs(op, kAverage)) {  // the commonest by far
+    if (needs(op, kAverage)) {  // the two commonest kinds skip the switch
       out = rows[op.a] + rows[op.c] * (rows[op.b] - rows[op.a]);
+      return;
+    }
+    if (needs(op, kMultiplyAdd)) {
+      out = rows[op.a] * rows[op.b] + rows[op.c];
       return;
     }
     if (!(op.kind & mark)) return;
@@ -173,9 +177,6 @@ struct Block {
         return;
       case kAdd:
         out = rows[op.a] + rows[op.b];
-        return;
-      case kMultiplyAdd:
-        out = rows[op.a] * rows[op.b] + rows[op.c];
         return;
       case kEmaxNormal:
         out = choose<Normal, kEmaxNormal>(op);
@@ -209,17 +210,17 @@ struct Block {
     return adjoint;
   }
 
-  // Neighbours mostly share a chance or a discount factor, c. Its adjoint is summed in registers
-  // over such a run, since adding to memory each time would make every operation wait for the last.
-  template <class Step>
+  // Neighbours mostly share an operand, such as a chance. Its adjoint is summed in registers over
+  // such a run, since adding to memory each time would make every operation wait for the last.
+  template <int32_t Op::* kShared = &Op::c, class Step>
   void back_over_run(const Op* ops, int32_t& row, Step step) {
-    const int32_t kind = ops[row].kind & kKindBits, c = ops[row].c;
-    const T shared = rows[c];
+    const int32_t kind = ops[row].kind, operand = ops[row].*kShared;
+    const T shared = rows[operand];
     T total{};
-    for (; needs(ops[row], kind) && ops[row].c == c; row--) {
+    do {
       total = total + step(ops[row], take_adjoint(row), shared);
-    }
-    add(c, total);
+    } while (ops[--row].kind == kind && ops[row].*kShared == operand);
+    add(operand, total);
   }
 
   // Take the adjoint back over one operation or more, and leave `row` at the next.
@@ -241,6 +242,19 @@ struct Block {
         return first * rows[op.d] + second * rows[op.e];
       });
     }
+    if (kind == kMultiplyAdd) {
+      const auto through = [&](int32_t factor, int32_t term, T w, T shared) {
+        add(factor, w * shared);
+        if (term) add(term, w);  // row 0 is a constant
+        return w * rows[factor];
+      };
+      if (ops[row].a == ops[row - 1].a) {
+        return back_over_run<&Op::a>(
+            ops, row, [&](const Op op, T w, T a) { return through(op.b, op.c, w, a); });
+      }
+      return back_over_run<&Op::b>(
+          ops, row, [&](const Op op, T w, T b) { return through(op.a, op.c, w, b); });
+    }
     const Op op = ops[row];
     T w = take_adjoint(row--);
     switch (kind) {
@@ -259,8 +273,6 @@ struct Block {
         return;
       case kAdd:
         return add(op.a, w), add(op.b, w);
-      case kMultiplyAdd:
-        return add(op.a, w * rows[op.b]), add(op.b, w * rows[op.a]), add(op.c, w);
       default:
         const T second = w * *--slopes;
         add(op.a, kind >= kLog ? second : T{} - second), add(op.b, second);
