@@ -153,8 +153,8 @@ bool indices_are_valid(const Call& call, int64_t constant_count, int64_t pick_co
   for (int64_t i = 0; i < call.op_count; i++) {
     const Op& op = call.ops[i];
     if (op.kind > kPick) {
-      valid &= (op.kind < kKinds) & within(op.a, i) & within(op.b, i) & within(op.c, i) &
-               within(op.d, i) & within(op.e, i);
+      valid &= op.kind < kKinds && within(op.a, i) && within(op.b, i) && within(op.c, i) &&
+               within(op.d, i) && within(op.e, i);
       continue;
     }
     const int64_t sources[] = {constant_count, inputs, call.columns, pick_count};
