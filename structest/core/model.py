@@ -202,11 +202,6 @@ class Stage:
     fan_out: bool = False
     prior_sd: float | None = None
 
-    @property
-    def leash(self) -> float | None:
-        """The released name of `prior_sd`."""
-        return self.prior_sd
-
 
 @runtime_checkable
 class HasLikelihood(Protocol):

@@ -31,11 +31,6 @@ class Identification:
     limits: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @property
-    def firm(self) -> np.ndarray:
-        """The released name of `identified`."""
-        return self.identified
-
-    @property
     def _curvature(self) -> np.ndarray | None:
         """The Hessian, if every direction is identified."""
         if self.identified.shape[1] < len(self.names):

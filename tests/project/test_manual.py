@@ -1,6 +1,8 @@
 import doctest
 import inspect
 import re
+from operator import attrgetter
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -31,12 +33,25 @@ def test_no_python_block_escapes_that_test():
     assert not [page.name for page, text in PAGES.items() if re.search(r"```py\w?\n", text)]
 
 
+def docstring_with_inherited(name, thing):
+    """A docstring, followed by those of the base classes or of the methods that it overrides."""
+    path, _, member = name.rpartition(".")
+    owner = attrgetter(path)(SimpleNamespace(st=st))
+    if inspect.isclass(thing):
+        sources = thing.__mro__
+    elif inspect.isclass(owner):
+        sources = [getattr(base, member) for base in owner.__mro__ if hasattr(base, member)]
+    else:
+        sources = [thing]
+    return "\n".join(source.__doc__ or "" for source in sources)
+
+
 def test_every_public_argument_and_result_is_described():
     lacking = []
     for name, thing in public_things():
         if inspect.isclass(thing) and issubclass(thing, BaseException):
             continue
-        text = thing.__doc__ or ""
+        text = docstring_with_inherited(name, thing)
         described = re.findall(r"^ +\**(\w+): \S", text.partition("Args:")[2], re.M)
         arguments = set(inspect.signature(thing).parameters) - {"self"}
         lacking += [f"{name}: {argument}" for argument in arguments - set(described)]

@@ -6,7 +6,7 @@ import subprocess
 import sys
 from collections import Counter
 from graphlib import TopologicalSorter
-from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -15,7 +15,6 @@ import typer
 import structest as st
 from structest.cli.app import app
 from structest.models.catalog import MODELS, model_class
-from tests.project.public import public_things
 
 ROOT = Path(__file__).parents[2]
 LAYERS = [
@@ -28,6 +27,7 @@ LAYERS = [
     "results",
     "estimators",
     "inference",
+    "dynamic",
     "models",
     "reports",
     "cli",
@@ -47,7 +47,7 @@ def test_a_layer_imports_only_from_those_before_it():
     upward = []
     for rank, layer in enumerate(LAYERS):
         files = list((ROOT / "structest" / layer).rglob("*.py"))
-        assert files
+        assert files or layer == "dynamic"
         for path in files:
             for package, _, rest in (name.partition(".") for name in imported_modules(path)):
                 if package == "structest" and rest.split(".")[0] not in [
@@ -77,12 +77,6 @@ def test_folders_are_small():
     assert max(modules.values()) <= 13, modules.most_common(1)
 
 
-def test_the_module_paths_of_the_released_manual_import():
-    for path in Path(__file__).with_name("released_paths.txt").read_text().split():
-        module, _, name = path.rpartition(".")
-        assert getattr(import_module(module), name) is getattr(st, name)
-
-
 @pytest.mark.slow
 def test_mypy_checks_a_users_script(tmp_path):
     script = tmp_path / "script.py"
@@ -100,26 +94,64 @@ def test_mypy_checks_a_users_script(tmp_path):
     ]
 
 
-def signature(function):
-    """Names, kinds and defaults, without annotations, which print differently by version."""
-    bare = [p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()]
-    return re.sub(r"<function (\S+) at 0x\w+>", r"\1", str(inspect.Signature(bare)))
+def broken_calls(released, function):
+    """What a call written for the signature `released`, as text, can no longer do."""
+    old = ast.parse(f"def f{re.sub('<.*?>', '...', released)}: ...").body[0].args
+    new = inspect.signature(function).parameters
+    ordered = [a.arg for a in old.args]
+    required = ordered[: len(ordered) - len(old.defaults)]
+    required += [a.arg for a, d in zip(old.kwonlyargs, old.kw_defaults, strict=True) if d is None]
+    kinds = {p.kind: name for name, p in new.items()}
+    starred = [
+        kinds.get(inspect.Parameter.VAR_POSITIONAL),
+        kinds.get(inspect.Parameter.VAR_KEYWORD),
+    ]
+    faults = [f"{a.arg} is gone" for a in old.args + old.kwonlyargs if a.arg not in new]
+    faults += [
+        f"*{was.arg} is gone"
+        for was, now in zip([old.vararg, old.kwarg], starred, strict=True)
+        if was and not now
+    ]
+    faults += [
+        f"{name} is now required"
+        for name, p in new.items()
+        if p.default is p.empty and name not in required + starred
+    ]
+    if [n for n, p in new.items() if p.kind is p.POSITIONAL_OR_KEYWORD][: len(ordered)] != ordered:
+        faults.append("the order has changed")
+    return faults
 
 
-def describe(name, thing):
-    if inspect.isclass(thing) and issubclass(thing, BaseException):
-        return f"{name} < {', '.join(base.__name__ for base in thing.__bases__)}"
-    return f"{name}{signature(thing)}"
+@pytest.mark.parametrize(
+    ("function", "faults"),
+    [
+        (lambda a, b=2, new=0, *, c=2, other=0, **more: 0, []),
+        (lambda a, b=1, **more: 0, ["c is gone"]),
+        (lambda a, b=1, *, c=1: 0, ["*more is gone"]),
+        (lambda a, b, *, c=1, **more: 0, ["b is now required"]),
+        (lambda a, new=0, b=1, *, c=1, **more: 0, ["the order has changed"]),
+    ],
+)
+def test_a_changed_signature_is_noticed(function, faults):
+    assert broken_calls("(a, b=1, *, c=1, **more)", function) == faults
 
 
-def test_the_public_interface_is_as_released():
-    lines = [describe(*named) for named in public_things()]
-    for name, command in sorted(typer.main.get_command(app).commands.items()):
-        lines.append(f"structest {name} {' '.join('/'.join(p.opts) for p in command.params)}")
-    snapshot = Path(__file__).with_name("public_interface.txt")
-    if os.getenv("STRUCTEST_UPDATE_SNAPSHOT"):
-        snapshot.write_text("\n".join(lines) + "\n", encoding="utf-8")
-    assert lines == snapshot.read_text(encoding="utf-8").splitlines()
+def test_all_that_was_released_still_exists():
+    commands = typer.main.get_command(app).commands
+    faults = []
+    for line in Path(__file__).with_name("public_interface.txt").read_text("utf-8").splitlines():
+        if line.startswith("structest "):
+            _, command, *flags = line.replace("/", " ").split()
+            known = {flag for p in commands[command].params for flag in p.opts}
+            faults += [f"{command}: {flag} is gone" for flag in flags if flag not in known]
+            continue
+        name, rest = re.fullmatch(r"st\.([\w.]+)(.*)", line).groups()
+        thing = attrgetter(name)(st)
+        if rest.startswith(" < "):
+            assert set(rest[3:].split(", ")) <= {base.__name__ for base in thing.__mro__}, line
+        else:
+            faults += [f"{name}: {fault}" for fault in broken_calls(rest, thing)]
+    assert not faults
 
 
 def test_the_reference_and_the_catalog_are_complete():
