@@ -13,7 +13,7 @@ from structest.core.dataset import Units
 from structest.core.errors import EstimationError
 from structest.core.files import PathLike
 from structest.core.parameters import Params
-from structest.inference.refitting import refit, require_plain_fit
+from structest.inference.refitting import reweighted_estimate
 from structest.results.counterfactual import percentile_intervals
 from structest.results.covariance import check_clusters, is_clustered, unit_weights
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
@@ -106,14 +106,14 @@ def bootstrap(
             percentile intervals.
     """
     fit.require_result()
-    require_plain_fit(fit)
+    fit._require_plain()
     model, data = fit.require_model()
     data = data.with_design(None, cluster, strata)
     check_clusters(data.units)
     job = checkpoint and [
         ["bootstrap", fit.method, seed, model.specification(), data.units.digest],
         list(map(repr, fit.parameters.values())),
-        [f"{fit.objective:.4f}", dict(fit.options)],
+        [f"{fit.objective:.4f}", {k: v for k, v in fit.options.items() if k != "first_weights"}],
     ]
     task = partial(_replicate, replace(fit, data=data), seed)
     saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
@@ -143,4 +143,4 @@ def resampled_weights(units: Units, random: np.random.Generator) -> np.ndarray:
 
 def _replicate(fit: Fit, seed: int, number: int) -> list[float | None]:
     random, (_, data) = replicate_random(seed, number), fit.require_model()
-    return refit(fit, resampled_weights(data.units, random), random)
+    return reweighted_estimate(fit, resampled_weights(data.units, random), random)

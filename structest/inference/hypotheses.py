@@ -10,7 +10,6 @@ from scipy.special import chdtrc, fdtrc
 
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.parameters import Names, Params
-from structest.inference.refitting import require_plain_fit
 from structest.inference.types import BETWEEN_TYPES, removes_a_type, type_count
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
 from structest.results.estimates import intervals
@@ -187,7 +186,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
         raise SpecificationError("A likelihood-ratio test needs two fits by st.mle.")
     small, large = sorted([restricted, full], key=_parameter_count)
     for fit in (small, large):
-        require_plain_fit(fit)
+        fit._require_plain()
         if "cluster" in fit.covariances or fit.sample.weight_type == "sampling":
             raise SpecificationError(
                 "With sampling weights or clusters, the likelihood ratio is not chi-squared. "

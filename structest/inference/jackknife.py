@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from structest.core.errors import EstimationError, SpecificationError
-from structest.inference.refitting import refit, require_plain_fit
+from structest.inference.refitting import reweighted_estimate
 from structest.results.covariance import unit_weights
 from structest.results.design import pooled_strata, sampling_units
 from structest.results.fit import Fit
@@ -31,12 +31,12 @@ def jackknife(fit: Fit, *, executor: Executor | None = None, progress: bool | No
         The fit with the jackknife's covariance, for tables, tests and counterfactuals.
     """
     found, units = fit.require_result(), fit.require_model()[1].units
-    require_plain_fit(fit)
+    fit._require_plain()
     faults = {
         "The jackknife needs a fit with `cluster`. Try st.bootstrap.": units.clusters is None,
         "The jackknife needs all the rows in one process.": is_distributed(),
         "The jackknife would leave out the noise of the simulated moments. Try st.bootstrap.": (
-            fit.options.get("draws") and fit.options.get("pooled")
+            fit.estimator.unshared_noise
         ),
     }
     if message := next((text for text, at_fault in faults.items() if at_fault), None):
@@ -67,4 +67,6 @@ def _without(fit: Fit, of_unit: np.ndarray, stratum: np.ndarray, number: int) ->
     peers = stratum == stratum[number]
     counts = np.where(peers, peers.sum() / (peers.sum() - 1), 1.0)
     counts[number] = 0.0
-    return refit(fit, unit_weights(fit.require_model()[1].units) * counts[of_unit], None)
+    return reweighted_estimate(
+        fit, unit_weights(fit.require_model()[1].units) * counts[of_unit], None
+    )

@@ -8,11 +8,8 @@ import numpy as np
 import pandas as pd
 
 from structest.core.errors import ConvergenceWarning, SpecificationError, check_choice
-from structest.estimators.mle.likelihood import Likelihood
-from structest.inference.refitting import require_plain_fit
-from structest.optimize.objective import Objective
-from structest.optimize.trust_region import newton
-from structest.results.covariance import default_covariance, unit_weights
+from structest.core.parameters import Params
+from structest.results.covariance import default_covariance
 from structest.results.estimates import critical_value
 from structest.results.fit import Fit
 from structest.results.summary import format_number, text_table
@@ -21,7 +18,6 @@ from structest.runtime.xla import entry_point
 _MULTIPLES = (0.5, 1, 1.5, 2, 2.5, 3, 4, 6, 10, 30, 100)
 """The distances tried from the estimate, in standard errors or else in scales."""
 
-_MOST_ITERATIONS = 500
 _LIMIT_TOLERANCE = 1e-4
 _HIGHER = 1e-3
 
@@ -66,11 +62,11 @@ def profile_likelihood(
         The interval's `lower` and `upper` limits, and the profile's `table`.
     """
     fit.require_result()
-    require_plain_fit(fit)
+    fit._require_plain()
     if fit.method != "mle":
         raise SpecificationError("A profile likelihood needs a fit by st.mle. Try st.bootstrap.")
     check_choice("free parameter", parameter, fit.parameters.layout.free)
-    (model, data), definition = fit.require_model(), fit.parameters[parameter]
+    data, definition = fit.require_model()[1], fit.parameters[parameter]
     values, critical = [float(value) for value in values], critical_value(level)
     for value in values:
         fit.parameters.constrain(start=fit.params | {parameter: value})
@@ -82,9 +78,8 @@ def profile_likelihood(
             raise SpecificationError(
                 f'"{parameter}" has no standard error, and so no design effect for its profile.'
             )
-    objective = Likelihood(model, fit.parameters, data, unit_weights(data.units)).objective()
-    profiler = _Profiler(fit, objective, fit.parameters.layout.free.index(parameter), effect)
-    unit = se if np.isfinite(se) else objective.flat_scale(fit.free_vector)[profiler.position] / 2
+    profiler = _Profiler(fit, parameter, effect)
+    unit = se if np.isfinite(se) else (definition.scale or max(abs(profiler.estimate), 1.0)) / 2
     lower = profiler.limit(-unit * np.sqrt(effect), definition.lower, critical)
     upper = profiler.limit(unit * np.sqrt(effect), definition.upper, critical)
     for value in sorted(values, key=lambda value: abs(value - fit.params[parameter])):
@@ -107,16 +102,15 @@ class _Profiler:
     """Fits with one parameter held, each started from the nearest one before it."""
 
     fit: Fit
-    objective: Objective
-    position: int
+    parameter: str
     effect: float
     logliks: dict[float, float] = field(default_factory=dict)
-    points: dict[float, np.ndarray] = field(default_factory=dict)
+    points: dict[float, Params] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.estimate = float(self.fit.free_vector[self.position])
+        self.estimate = self.fit.params[self.parameter]
         self.logliks[self.estimate] = -self.fit.objective
-        self.points[self.estimate] = self.fit.free_vector
+        self.points[self.estimate] = self.fit.params
 
     def root(self, value: float) -> float:
         """The square root of the ratio statistic, which is nearly linear in the value."""
@@ -127,22 +121,12 @@ class _Profiler:
         )
 
     def _maximise(self, value: float) -> None:
-        origin = self.points[min(self.points, key=lambda known: abs(known - value))].copy()
-        origin[self.position] = value
-        moves = np.delete(np.eye(len(origin)), self.position, axis=1)
-        if moves.size:
-            others = self.objective.along(origin, moves)
-            known = self.fit.require_result()._curvature
-            known = None if known is None else moves.T @ known @ moves
-            start = np.zeros(len(origin) - 1)
-            search = newton(others, start, _MOST_ITERATIONS, 1e-6, curvature=known)
-            point, found = search.point, search.converged
-            origin = np.clip(origin + moves @ point.x, self.objective.lower, self.objective.upper)
-        else:
-            point = self.objective.evaluate(origin)
-            found = point.finite
+        fit, start = self.fit, self.points[min(self.points, key=lambda known: abs(known - value))]
+        held = {self.parameter: value}
+        optimum = fit.estimator.optimum(fit, fit.require_model()[1], held, start=start)
+        point, found = optimum.search.point, optimum.search.converged
         if found:
-            self.points[value] = origin
+            self.points[value] = optimum.params
         self.logliks[value] = (
             -point.value if found else -np.inf if point.value == np.inf else np.nan
         )

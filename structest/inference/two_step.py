@@ -1,16 +1,11 @@
 """Carrying a first step's uncertainty into a fit that held its estimates fixed."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from structest.core.errors import EstimationError, SpecificationError
 from structest.core.parameters import Parameters
-from structest.estimators.mle.likelihood import Likelihood
-from structest.estimators.moments.search import Criterion
-from structest.estimators.moments.weights import Variance, matrix_root
-from structest.inference.refitting import conditions_of, require_plain_fit
 from structest.inference.vuong import same_units
 from structest.results.covariance import (
     clustered_variance,
@@ -18,6 +13,7 @@ from structest.results.covariance import (
     robust_variance,
     unit_weights,
 )
+from structest.results.estimates import Estimator
 from structest.results.fit import Fit
 from structest.results.identification import Identification
 from structest.runtime.xla import entry_point
@@ -42,7 +38,7 @@ def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
     """
     for fit in (first, second):
         fit.require_result()
-        require_plain_fit(fit)
+        fit._require_plain()
     carried = _carried(first, second)
     rows = [first.parameters.layout.free.index(name) for name in carried.values()]
     errors = first.standard_errors()
@@ -74,6 +70,7 @@ def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
         covariance_kind="two-step",
         statistics=statistics,
         options={**second.options, "first_step": carried},
+        estimator=Estimator(step=second.estimator.step),
     )
 
 
@@ -102,29 +99,10 @@ def _carried(first: Fit, second: Fit) -> dict[str, str]:
     return carried
 
 
-def _linear_form(fit: Fit) -> tuple[Callable[[Parameters], np.ndarray], np.ndarray]:
-    """Each unit's scores or moments at the estimate, and the estimate's response to their sum."""
-    (model, data), x, identified = (
-        fit.require_model(),
-        fit.free_vector,
-        fit.require_result().identified,
-    )
-    if fit.method == "mle":
-        weights = unit_weights(data.units)
-        return (
-            lambda held: Likelihood(model, held, data, weights).values_and_scores(x)[1],
-            identified @ identified.T,
-        )
-    conditions = conditions_of(fit, data, fit.options["seed"])
-    root = matrix_root(fit.tables["weight_matrix"].to_numpy())
-    response = Criterion(Variance(conditions, "sandwich", True), root).response(x, identified)
-    return lambda held: replace(conditions, parameters=held).terms(x), identified @ response
-
-
 def _response(fit: Fit, name: str, error: float) -> np.ndarray:
     """The slopes of the estimates in a fixed parameter."""
-    terms, response = _linear_form(fit)
-    held, step = fit.parameters[name], error * (1.0 if fit.options.get("step") else _STEP)
+    terms, response = fit.estimator.linear_form(fit)
+    held, step = fit.parameters[name], error * (1.0 if fit.estimator.step else _STEP)
     ends = np.clip(held.start + np.array([-step, step]), held.lower, held.upper).tolist()
     low, high = (
         terms(Parameters({**fit.parameters, name: replace(held, start=end)}.values()))
@@ -144,11 +122,11 @@ def _stacked_covariance(first: Fit, second: Fit, passed: np.ndarray, own: np.nda
         )
     influence = np.zeros((len(units), len(own)))
     for fit, effect in ((first, passed), (second, own)):
-        if fit.options.get("draws") and fit.options.get("pooled"):
+        if fit.estimator.unshared_noise:
             raise SpecificationError(
                 "With same_sample=True, simulated moments must be predicted for each unit."
             )
-        terms, response = _linear_form(fit)
+        terms, response = fit.estimator.linear_form(fit)
         influence += terms(fit.parameters) @ (effect @ response).T
     if is_clustered(units):
         return clustered_variance(influence, units)[0]

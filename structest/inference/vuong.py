@@ -9,7 +9,6 @@ from scipy.special import ndtr, stdtr
 from structest.core.dataset import Units
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.estimators.mle.likelihood import Likelihood
-from structest.inference.refitting import require_plain_fit
 from structest.inference.types import BETWEEN_TYPES, differ_in_types_alone
 from structest.results.covariance import (
     clustered_variance,
@@ -83,7 +82,7 @@ def _unit_logliks(fit: Fit) -> np.ndarray:
     if fit.loglik is None:
         raise SpecificationError("A Vuong test needs two fits by st.mle.")
     fit.require_result()
-    require_plain_fit(fit)
+    fit._require_plain()
     model, data = fit.require_model()
     free = np.array([fit.params[name] for name in fit.parameters.layout.free])
     return Likelihood(model, fit.parameters, data, unit_weights(data.units)).values_and_scores(

@@ -1,12 +1,14 @@
 """The built-in models by name, for specification files and saved results."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
 from typing import Any
 
 from structest.core.errors import check_choice
 from structest.core.files import PathLike
 from structest.core.model import Model
+from structest.estimators.catalog import stored_estimator
 from structest.estimators.function_models import model_for_saved
 from structest.results.fit import Fit
 from structest.results.storage import read_fit
@@ -60,4 +62,5 @@ def load(path: PathLike, *, model: Any = None, data: Any = None) -> Fit:
             return build_model(specification)
         return model_for_saved(model, specification)
 
-    return read_fit(Fit, path, rebuild, data)
+    fit = read_fit(Fit, path, rebuild, data)
+    return replace(fit, estimator=stored_estimator(fit.method, fit.options))

@@ -39,7 +39,7 @@ class Derived:
         self.fit, self.function = fit, function
         self.shapes: dict[Any, tuple[int, ...]] = {}
         self._traceable = fit.model is None or fit.model.differentiable
-        self._jump_step = None if self._traceable else fit.options.get("step") or DEFAULT_STEP
+        self._jump_step = None if self._traceable else fit.estimator.step or DEFAULT_STEP
         self._compiled = fit.model is not None and fit.model.compiled_outcomes
         self._both: Callable[[np.ndarray], tuple[Array, Array]] | None = None
 

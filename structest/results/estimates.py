@@ -1,9 +1,9 @@
 """Estimates and their uncertainty. `Fit` adds counterfactuals, summaries and storage."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from structest.core.dataset import Dataset, FlowStep
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.model import Caution, Model
-from structest.core.parameters import Parameters
+from structest.core.parameters import Parameters, Params
+from structest.optimize.objective import Search
 from structest.results.identification import Identification
 from structest.results.prior import FROM_PRIOR, rests_on_prior
 
@@ -50,6 +51,70 @@ class Sample:
     weight_type: str | None
 
 
+class Optimum(NamedTuple):
+    """Where a search ended, without errors or warnings. `identify` costs further evaluations."""
+
+    params: dict[str, float]
+    search: Search
+    identify: Callable[[], Identification]
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How a fit was made, as typed settings, and how to make it again.
+
+    A fit holds this base class itself if it has no objective of its own, as after two steps.
+    `step` is that of finite differences, as a share of each parameter's scale.
+    """
+
+    step: float | None = field(default=None, kw_only=True)
+
+    @property
+    def unshared_noise(self) -> bool:
+        """Whether a simulation adds noise that is no part of any unit's terms."""
+        return False
+
+    def require_objective(self) -> None:
+        if type(self) is Estimator:
+            raise self._no_objective()
+
+    def refit(self, fit: "Estimates", data: Dataset, fixed: Params) -> "Estimates":
+        """A whole fit on `data` with `fixed` held, searched for from the estimate."""
+        raise self._no_objective()
+
+    def optimum(
+        self,
+        fit: "Estimates",
+        data: Dataset,
+        fixed: Params | None = None,
+        *,
+        start: Params | None = None,
+        resampled: bool = False,
+        random: np.random.Generator | None = None,
+    ) -> Optimum:
+        """The search of `refit` alone, for replicates and profiles.
+
+        The fit's prior or weight matrix is kept. If `resampled`, moments are centred where the fit
+        left them (Hall and Horowitz). With `random`, unshared noise is drawn afresh.
+        """
+        raise self._no_objective()
+
+    def linear_form(
+        self, fit: "Estimates"
+    ) -> tuple[Callable[[Parameters], np.ndarray], np.ndarray]:
+        """Each unit's scores or moments at the estimate, and the estimate's response to their sum.
+
+        The first is a function of the parameters, of which only the fixed values count.
+        """
+        raise self._no_objective()
+
+    def _no_objective(self) -> SpecificationError:
+        return SpecificationError(
+            "This fit joins two steps, and has no objective of its own. Use its standard errors, "
+            "st.wald_test or st.delta_method."
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimates:
     """The fields of a `Fit`, which documents them, and what follows from them alone."""
@@ -71,6 +136,7 @@ class Estimates:
     options: Mapping[str, Any] = field(default_factory=dict)
     model: Model | None = None
     data: Dataset | None = None
+    estimator: Estimator = Estimator()
 
     @property
     def converged(self) -> bool:
@@ -120,6 +186,27 @@ class Estimates:
                 f"This fit was loaded without its {lacking}. Use st.load(path, {lacking}=...)."
             )
         return self.model, self.data
+
+    def _require_plain(self) -> None:
+        """Refuse a fit to which resampling and the likelihood ratio do not apply."""
+        self.estimator.require_objective()
+        if self.penalty is not None:
+            raise SpecificationError(
+                "This fit has a penalty, so its likelihood ratios are not chi-squared, and "
+                "resampling would leave the prior's part out of its errors. Use its standard "
+                "errors, st.wald_test or st.delta_method, or fit without the penalty."
+            )
+
+    def _holding(self, fixed: Params | None) -> Parameters:
+        """The parameters, with these held at new values."""
+        if not fixed:
+            return self.parameters
+        held = self.parameters.constrain(fixed=fixed)
+        if lost := [name for name, p in held.items() if p.fixed and p.remainder_of]:
+            raise SpecificationError(
+                f'"{lost[0]}" is what the other shares leave. Fix one of those, or put it earlier.'
+            )
+        return held
 
     @property
     def meanings(self) -> dict[str, str]:

@@ -3,16 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import cast
 
 import pandas as pd
 
+from structest.core.dataset import Dataset
+from structest.core.errors import SpecificationError
 from structest.core.files import PathLike
 from structest.core.model import ScenarioLike
-from structest.core.parameters import Names
+from structest.core.parameters import Names, Params
 from structest.results.counterfactual import Request, counterfactual
 from structest.results.estimates import Estimates
 from structest.results.storage import write_fit
 from structest.results.summary import Summary, summarise, summary_html
+from structest.runtime.xla import entry_point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,10 +41,61 @@ class Fit(Estimates):
         covariance_kind: The kind that is reported by default.
         statistics: Numbers such as "aic".
         tables: DataFrames such as "starts".
-        options: The estimator's settings.
+        options: The estimator's settings, as plain data.
         model: The model, which a loaded fit may lack.
         data: The data, which a loaded fit may lack.
+        estimator: The estimator with its settings, which `refit` runs again.
     """
+
+    @entry_point
+    def refit(
+        self, data: Dataset | pd.DataFrame | PathLike | None = None, fixed: Params | None = None
+    ) -> "Fit":
+        """Estimate again with the same settings, on other data or with other fixed values.
+
+        The search starts at this estimate alone, so types keep their numbers. Bounds, ties and the
+        prior stay as they are.
+
+        Args:
+            data: A file, a DataFrame, or the result of `model.read`. A table gets this fit's
+                weights, clusters and strata from the same columns. The default is the fit's own.
+            fixed: Values to hold parameters at, whether they were free or fixed.
+
+        Returns:
+            The new fit.
+
+        Examples:
+            >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
+            >>> fit = st.mle(st.Poisson("births ~ urban"), women)
+            >>> round(fit.refit(fixed={"urban": 0.0}).params["const"], 3)
+            0.606
+        """
+        self.require_result()
+        sample = self.require_model()[1] if data is None else self._read_alike(data)
+        return cast(Fit, self.estimator.refit(self, sample, fixed or {}))
+
+    def _read_alike(self, source: Dataset | pd.DataFrame | PathLike) -> Dataset:
+        model, own = self.require_model()
+        data = source if isinstance(source, Dataset) else model.read(source)
+        if not isinstance(source, Dataset):
+            columns = {
+                name: own.units.design_columns.get(name)
+                for name in ("weights", "clusters", "strata")
+                if getattr(own.units, name) is not None and getattr(data.units, name) is None
+            }
+            if unnamed := [name for name, column in columns.items() if column is None]:
+                raise SpecificationError(
+                    f"This fit does not know which column holds its {unnamed[0]}. Pass "
+                    "model.read(table, ...) with the design."
+                )
+            weights, clusters, strata = map(columns.get, ("weights", "clusters", "strata"))
+            data = data.with_design(weights, clusters, strata, own.units.weight_type)
+        if others := sorted(set(model.parameters(data)) ^ set(self.parameters)):
+            raise SpecificationError(
+                f"These data give the model other parameters: {', '.join(others[:10])}. Declare "
+                "each category's levels, or fit afresh."
+            )
+        return data
 
     def counterfactual(
         self,

@@ -17,6 +17,7 @@ from structest.optimize.prior import Prior
 
 PenaltyLike = str | Mapping[str, str | Sequence[float]]
 
+PRIOR_COLUMNS = ["centre", "width", "df"]
 WEAK = "weak"
 WEAK_WIDTH, WEAK_DF = 4.0, 3.0
 """Student's t, this many scales wide. estimation/fertility_coverage.py compares others."""
@@ -100,10 +101,10 @@ def type_order(likelihood: Likelihood, chosen: Mapping[str, Any]) -> TypeOrder |
     return TypeOrder(own, odds.reshape(-1, own.shape[1] - 1))
 
 
-def build_prior(
+def prior_table(
     likelihood: Likelihood, declared: Parameters, chosen: Mapping[str, Any], types: TypeOrder | None
-) -> tuple[Prior, pd.DataFrame]:
-    """The prior and its table. `declared` are the parameters without the user's starts."""
+) -> pd.DataFrame:
+    """Each free parameter's centre, width and df. `declared` lack the user's starts."""
     parameters = likelihood.parameters
     free, scale = parameters.layout.free, parameters.vector("scale")
     # A start for a unit, such as sigma_p, rescales the parameters that are measured in it.
@@ -119,20 +120,27 @@ def build_prior(
     for name, numbers in chosen.items():
         if numbers != WEAK:
             table.loc[name] = [*numbers, math.inf][:3]
-    has_prior, contrasts = table.index.isin(list(chosen)), np.eye(len(free))
+    for names in () if types is None else types.odds:
+        table.iloc[names, 0] = 0.0
+    table.loc[~table.index.isin(list(chosen))] = np.nan
+    return table
+
+
+def build_prior(
+    table: pd.DataFrame, parameters: Parameters, chosen: Mapping[str, Any], types: TypeOrder | None
+) -> Prior:
+    has_prior, contrasts = table.index.isin(list(chosen)), np.eye(len(table))
     rows, bases = list(np.flatnonzero(has_prior)), []
     # The log odds count from their mean over all the types, so that type 0 is like any other.
     for names in () if types is None else types.odds:
         bases.append(-contrasts[names].sum(axis=0) / (len(names) + 1))
         contrasts[names] += bases[-1]
-        table.iloc[names, 0] = 0.0
         rows.append(names[0])
-    prior = Prior(
+    weak = np.array([chosen.get(name) == WEAK for name in table.index])
+    return Prior(
         np.vstack([contrasts[has_prior], *bases]),
-        **{column: table[column].to_numpy()[rows] for column in columns},
-        barrier=np.where(weak, scale, 0.0),
+        **{column: table[column].to_numpy()[rows] for column in PRIOR_COLUMNS},
+        barrier=np.where(weak, table["width"] / WEAK_WIDTH, 0.0),
         lower=parameters.vector("lower"),
         upper=parameters.vector("upper"),
     )
-    table.loc[~has_prior] = np.nan
-    return prior, table

@@ -11,7 +11,7 @@ from structest.core.model import HasMatchedMoments, HasMoments, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.moments.conditions import Conditions
-from structest.estimators.moments.steps import Plan, fit_moments
+from structest.estimators.moments.steps import MethodOfMoments, fit_moments
 from structest.estimators.starts import agreed_between_processes, read_start
 from structest.optimize.differences import DEFAULT_STEP
 from structest.optimize.trust_region import TOLERANCE
@@ -107,7 +107,9 @@ def gmm(
         model, agreed_between_processes(chosen), data, matched, step=step, chosen=moments
     )
     weighting = weighting or model.default_weighting
-    plan = Plan(str(weighting), center, optimizer, max_iterations, tolerance, starts, seed)
+    plan = MethodOfMoments(
+        str(weighting), center, optimizer, max_iterations, tolerance, starts, seed
+    )
     return fit_moments(
         "gmm", conditions, plan, weight_matrix, covariance, executor, checkpoint, progress
     )

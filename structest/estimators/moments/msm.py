@@ -12,7 +12,7 @@ from structest.core.model import HasMatchedMoments, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.moments.conditions import Conditions
-from structest.estimators.moments.steps import Plan, fit_moments
+from structest.estimators.moments.steps import MethodOfMoments, fit_moments
 from structest.estimators.starts import agreed_between_processes, read_start
 from structest.optimize.differences import DEFAULT_STEP
 from structest.optimize.trust_region import TOLERANCE
@@ -113,7 +113,7 @@ def msm(
     return fit_moments(
         "msm",
         Conditions(model, parameters, data, True, draws, seed, step, moments),
-        Plan(weighting, center, optimizer, max_iterations, tolerance, starts, seed),
+        MethodOfMoments(weighting, center, optimizer, max_iterations, tolerance, starts, seed),
         weight_matrix,
         covariance,
         executor,

@@ -8,7 +8,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from structest.core.dataset import Dataset
 from structest.core.errors import (
     EstimationError,
     IdentificationWarning,
@@ -18,18 +20,20 @@ from structest.core.errors import (
 )
 from structest.core.files import PathLike
 from structest.core.limits import MOST_STARTS
+from structest.core.parameters import Parameters, Params
 from structest.estimators.moments.conditions import Conditions
 from structest.estimators.moments.findings import covariance_kinds, findings
 from structest.estimators.moments.search import Criterion, continuous_minimum, gave_up
-from structest.estimators.moments.weights import Variance, first_root
+from structest.estimators.moments.weights import Variance, first_root, matrix_root
 from structest.optimize.back_ends import OPTIMIZERS
 from structest.optimize.differences import DEFAULT_STEP, step_sizes
 from structest.optimize.jumps import find_jumps
 from structest.optimize.multistart import RANKING_TOLERANCE, multistart, random_starts, start_record
 from structest.optimize.objective import Point, Search
+from structest.optimize.trust_region import TOLERANCE
 from structest.results.conclude import conclude
 from structest.results.covariance import check_clusters, is_clustered
-from structest.results.estimates import NO_VARIATION
+from structest.results.estimates import NO_VARIATION, Estimates, Estimator, Optimum
 from structest.results.fit import Fit
 from structest.runtime.checkpoint import Checkpoint
 from structest.runtime.devices import describe_devices
@@ -39,11 +43,17 @@ from structest.runtime.tasks import check_executor
 WEIGHTINGS = ("one-step", "two-step", "iterated", "continuous")
 _VALUE_ONLY = ("newton", "scipy-nelder-mead")
 _MOST_STEPS = 100
+_NEARBY_ITERATIONS = 500
 _FIRST_TOLERANCE = 1e-4  # the first step only has to give good weights
 
 
 @dataclass(frozen=True)
-class Plan:
+class MethodOfMoments(Estimator):
+    """The settings of st.gmm and st.msm. The fit fills in those from `first_weights` on.
+
+    `first_weights` is "default", the name of a rule, or "given" for a matrix in the fit's tables.
+    """
+
     weighting: str
     center: bool
     optimizer: str
@@ -51,17 +61,76 @@ class Plan:
     tolerance: float
     starts: int
     seed: int
+    first_weights: str = "given"
+    matched: bool = False
+    pooled: bool = False
+    draws: int = 0
+    moments: list[str] | None = None
+
+    @property
+    def unshared_noise(self) -> bool:
+        return bool(self.draws and self.pooled)
+
+    def refit(self, fit: Estimates, data: Dataset, fixed: Params) -> Fit:
+        conditions = self._conditions(fit, data, fit._holding(fixed), self.seed)
+        weights: pd.DataFrame | str | None = self.first_weights
+        if self.first_weights == "given":  # the first release kept the last step's alone
+            weights = fit.tables.get("first_weights", fit.tables["weight_matrix"])
+        elif self.first_weights == "default":
+            weights = None
+        kind = "classical" if fit.covariance_kind == "classical" else None
+        start = np.array([fit.params[name] for name in conditions.parameters.layout.free])
+        plan = replace(self, starts=1, optimizer="newton")
+        return fit_moments(fit.method, conditions, plan, weights, kind, None, None, False, start)
+
+    def optimum(
+        self,
+        fit: Estimates,
+        data: Dataset,
+        fixed: Params | None = None,
+        *,
+        start: Params | None = None,
+        resampled: bool = False,
+        random: np.random.Generator | None = None,
+    ) -> Optimum:
+        held, table = fit._holding(fixed), fit.tables["moments"]
+        seed = int(random.integers(2**31)) if random and self.pooled else self.seed
+        conditions = self._conditions(fit, data, held, seed)
+        if conditions.names != list(table.index):
+            lacking = ", ".join(sorted(set(table.index) ^ set(conditions.names)))
+            raise EstimationError(f"These data change the model's moments: {lacking}.")
+        x = np.array([(start or fit.params)[name] for name in held.layout.free])
+        target = table["gap"].to_numpy() * conditions.size if resampled else 0.0
+        criterion = replace(self._criterion(fit, conditions), target=target).rescaled(x)
+        search = criterion.minimum(x, "newton", _NEARBY_ITERATIONS, TOLERANCE)
+        identify = partial(criterion.identification, search.point.x)
+        return Optimum(held.named(search.point.x), search, identify)
+
+    def linear_form(self, fit: Estimates) -> tuple[Callable[[Parameters], np.ndarray], np.ndarray]:
+        conditions = self._conditions(fit, fit.require_model()[1], fit.parameters, self.seed)
+        x, identified = fit.free_vector, fit.require_result().identified
+        response = identified @ self._criterion(fit, conditions).response(x, identified)
+        return lambda held: replace(conditions, parameters=held).terms(x), response
+
+    def _conditions(self, fit: Estimates, data: Dataset, held: Parameters, seed: int) -> Conditions:
+        settings = self.matched, self.draws, seed, self.step, self.moments
+        return Conditions(fit.model, held, data, *settings)
+
+    def _criterion(self, fit: Estimates, conditions: Conditions) -> Criterion:
+        root = matrix_root(fit.tables["weight_matrix"].to_numpy())
+        return Criterion(Variance(conditions, "sandwich", True), root)
 
 
 def fit_moments(
     method: str,
     conditions: Conditions,
-    plan: Plan,
+    plan: MethodOfMoments,
     weight_matrix: Any,
     covariance: str | None,
     executor: Executor | None,
     checkpoint: PathLike | None,
     progress: bool | None,
+    search_start: np.ndarray | None = None,
 ) -> Fit:
     conditions = replace(conditions, with_unit_slopes=plan.weighting == "continuous")
     model, data, parameters = conditions.model, conditions.data, conditions.parameters
@@ -84,10 +153,13 @@ def fit_moments(
         Variance(conditions, kind, plan.center),
         first_root(conditions, conditions.at(x), weight_matrix),
     )
-    options = asdict(plan) | {
-        name: getattr(conditions, name) for name in ("matched", "pooled", "draws", "step")
-    }
-    options["moments"] = conditions.names if conditions.chosen else None
+    rule = weight_matrix if isinstance(weight_matrix, str) else "given"
+    plan = replace(
+        plan,
+        first_weights="default" if weight_matrix is None else rule,
+        moments=conditions.names if conditions.chosen else None,
+        **{name: getattr(conditions, name) for name in ("matched", "pooled", "draws", "step")},
+    )
     job = checkpoint and [
         model.specification(),
         data.units.digest,
@@ -100,7 +172,10 @@ def fit_moments(
         ],
     ]
     steps = _Steps(first.rescaled(x), plan, Checkpoint(checkpoint, job), reporter)
-    tables = {}
+    tables, x = {}, x if search_start is None else search_start
+    if plan.first_weights == "given":
+        names = pd.Index(conditions.names, name="moment")
+        tables["first_weights"] = pd.DataFrame(first.root.T @ first.root, names, names)
     if plan.starts > 1:
         points = random_starts(parameters, x, plan.starts, plan.seed)
         search_from = partial(_search_from, steps.first, plan)
@@ -120,7 +195,8 @@ def fit_moments(
         search,
         criterion.objective(),
         covariance_kind=kind,
-        options=options,
+        options=asdict(plan),
+        estimator=plan,
         **found,
     )
     if silent := [name for name, why in fit.status.items() if why == NO_VARIATION]:
@@ -134,7 +210,7 @@ def fit_moments(
 
 
 def _check_request(
-    conditions: Conditions, plan: Plan, kind: str, executor: Executor | None
+    conditions: Conditions, plan: MethodOfMoments, kind: str, executor: Executor | None
 ) -> None:
     rough, continuous = conditions.step is not None, plan.weighting == "continuous"
     check_choice("weighting", plan.weighting, WEIGHTINGS)
@@ -196,7 +272,7 @@ def _jumping(conditions: Conditions, x: np.ndarray) -> list[str]:
     return [name for name, jump in zip(conditions.names, jumps, strict=True) if jump]
 
 
-def _search_from(criterion: Criterion, plan: Plan, x: np.ndarray) -> dict[str, Any]:
+def _search_from(criterion: Criterion, plan: MethodOfMoments, x: np.ndarray) -> dict[str, Any]:
     search = criterion.minimum(x, plan.optimizer, plan.max_iterations, RANKING_TOLERANCE)
     return start_record(search, objective=search.point.value)
 
@@ -206,7 +282,7 @@ class _Steps:
     """The searches, each with the weights that the one before it gives."""
 
     first: Criterion
-    plan: Plan
+    plan: MethodOfMoments
     saved: Checkpoint
     reporter: Progress
 
