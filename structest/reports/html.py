@@ -20,6 +20,7 @@ from structest.core.errors import IdentificationWarning, StructestError
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.model import ScenarioLike
 from structest.core.scenario import Scenario
+from structest.core.status import RowStatus, Status
 from structest.reports import plots
 from structest.reports.tables import readable_effects
 from structest.results.fit import Fit
@@ -176,11 +177,12 @@ class Report:
             raise self._effects_failure
         if effects is None:
             return
-        if effects["status"].str.contains("not identified").any():
+        flags = list(map(RowStatus.read, effects["status"]))
+        if any(row.has(Status.NOT_IDENTIFIED) for row in flags):
             text = "The data do not determine the rows marked “not identified”: other parameter "
             yield _Block("warning", text + "values fit as well, and give other results.")
         for caution in self.fit._cautions:
-            if caution.status and effects["status"].str.contains(caution.status, regex=False).any():
+            if caution.status and any(row.has(caution.status) for row in flags):
                 yield _Block("warning", caution.text)
         changed = effects[effects["scenario"] != "baseline"]
         if len(changed):

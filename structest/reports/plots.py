@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from structest.core.errors import SpecificationError
-from structest.core.model import FUNCTIONAL_FORM
 from structest.core.parameters import Names
+from structest.core.status import RowStatus, Status
 from structest.reports.style import COLOURS, new_figure
 from structest.results.counterfactual import MEASURES, measures_in
 from structest.results.fit import Fit
@@ -228,8 +228,9 @@ def _is_profile(rows: pd.DataFrame) -> bool:
 
 def _draw_intervals(axis: Any, rows: pd.DataFrame, mechanical: pd.Series | None) -> None:
     places = np.arange(len(rows))
-    assumed = rows["status"].str.contains(FUNCTIONAL_FORM, regex=False)
-    sure = ~rows["status"].str.contains("^(?:not|.*difference not) id") & ~assumed
+    flags = list(map(RowStatus.read, rows["status"]))
+    assumed = np.array([row.assumes_form for row in flags])
+    sure = np.array([row.difference != Status.NOT_IDENTIFIED for row in flags]) & ~assumed
     colours = np.where(assumed, _GREY, COLOURS[0])
     axis.hlines(places, rows["difference_lower"], rows["difference_upper"], colors=colours)
     axis.plot(rows["difference"].where(sure), places, "o", ms=4.5)

@@ -14,13 +14,13 @@ from jax import Array
 
 from structest.core.errors import IdentificationWarning, SpecificationError, did_you_mean
 from structest.core.parameters import Params
+from structest.core.status import Status
 from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
 from structest.optimize.jumps import find_jumps, within_bounds
-from structest.results.estimates import NO_VARIATION, Estimates
-from structest.results.prior import FROM_PRIOR
+from structest.results.estimates import Estimates
 from structest.runtime.xla import jit_without_data
 
-NOT_IDENTIFIED = "not identified"
+NOT_IDENTIFIED = Status.NOT_IDENTIFIED.value
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
@@ -178,11 +178,17 @@ def delta_errors(
             (expected == 0) & slopes.any(axis=1),
             (expected > 0) & (variance <= 1e-16 * expected),
         ],
-        ["undefined", "no derivative", NOT_IDENTIFIED, "on a bound", NO_VARIATION],
+        [
+            Status.UNDEFINED,
+            Status.NO_DERIVATIVE,
+            Status.NOT_IDENTIFIED,
+            Status.ON_BOUND,
+            Status.NO_VARIATION,
+        ],
         "",
     )
     se = np.where(status == "", np.sqrt(np.abs(variance)), np.nan)
-    return se, np.where((status == "") & fit._rests_on_prior(slopes), FROM_PRIOR, status)
+    return se, np.where((status == "") & fit._rests_on_prior(slopes), Status.FROM_PRIOR, status)
 
 
 def warn_if_undetermined(fit: Estimates, labels: Any) -> None:

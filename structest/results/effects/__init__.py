@@ -1,0 +1,1 @@
+"""The parts of a policy table: outcomes, their intervals, and the checks on them."""

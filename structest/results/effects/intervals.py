@@ -1,0 +1,49 @@
+"""The error and interval of a level or a difference, given the model's declared form."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.status import Status
+from structest.results.derived import delta_errors
+from structest.results.effects.worlds import Quantity, Request
+from structest.results.estimates import Estimates, critical_value
+
+LIMITS = ["se", "lower", "upper"]
+_WITH_INTERVAL = (Status.NONE, Status.FROM_PRIOR)
+
+
+def uncertainty(fit: Estimates, quantity: Quantity, request: Request) -> pd.DataFrame:
+    """Each value's `LIMITS`, its `Status` in "flag", and any "simulation_se"."""
+    values, noise = quantity.values, quantity.noise
+    freedom: Any = fit._freedom(request.kind)
+    se, flags = delta_errors(fit, values, quantity.slopes, request.kind, quantity.shifts)
+    normal = critical_value(request.level)
+    centre, margins = values, np.array([-normal * se, normal * se])
+    if quantity.draws is not None:
+        spread = percentile_intervals(pd.DataFrame(quantity.draws), request.level)
+        se, ends = spread["se"].to_numpy(), np.array([spread["lower"], spread["upper"]])
+        centre = ends.mean(axis=0)
+        margins = ends - centre
+    columns = {}
+    if noise is not None:
+        own = columns["simulation_se"] = np.linalg.norm(noise, axis=1)
+        flags = np.where(np.isin(flags, _WITH_INTERVAL) & np.isnan(own), Status.ONE_RUN, flags)
+        margins = np.hypot(margins, normal * own) * [[-1], [1]]
+        with np.errstate(divide="ignore", invalid="ignore"):  # Satterthwaite's degrees of freedom
+            pooled = (se**2 + own**2) ** 2 / (se**4 / freedom + own**4 / (noise.shape[1] - 1))
+        se, freedom = np.hypot(se, own), np.where(own > 0, pooled, freedom)
+    lower, upper = centre + margins * (critical_value(request.level, freedom) / normal)
+    shown = np.isin(flags, _WITH_INTERVAL) & (request.interval is not None)
+    limits = dict(zip(LIMITS, np.where(shown, [se, lower, upper], np.nan), strict=True))
+    return pd.DataFrame(limits | columns | {"flag": flags})
+
+
+def percentile_intervals(draws: pd.DataFrame, level: float) -> dict[str, pd.Series]:
+    """Each column's standard deviation and central interval, over its finite values."""
+    critical_value(level)
+    finite = draws.where(np.isfinite(draws))
+    finite.loc[:, finite.count() < 2] = np.nan
+    lower, upper = (finite.quantile((1 + side * level) / 2) for side in (-1, 1))
+    return {"se": finite.std(), "lower": lower, "upper": upper}

@@ -1,0 +1,200 @@
+"""A model's outcomes under one scenario, with all that their uncertainty is made from."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from structest.core.errors import SpecificationError, check_choice
+from structest.core.groups import group_names
+from structest.core.model import HasOutcomeNoise, Model, ScenarioLike
+from structest.core.parameters import Names, Params
+from structest.core.scenario import Scenario
+from structest.results.derived import Derived
+from structest.results.estimates import Estimates
+
+Scenarios: TypeAlias = ScenarioLike | Sequence[ScenarioLike] | None
+PARTS = ("mechanical", "behavioural")
+
+
+@dataclass(frozen=True)
+class Request:
+    """The keywords of `Fit.counterfactual`."""
+
+    by: str | None
+    outcomes: Names | None
+    interval: str | None
+    level: float
+    kind: str | None
+    draws: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Some outcomes' levels, or their differences between two worlds.
+
+    `slopes` are [values, free], `shifts` [values, limits] as in `Derived.shifts`, `draws`
+    [draws, values] at parameters around the estimate, and `noise` [values, runs] each run's share
+    of a simulation's error.
+    """
+
+    values: np.ndarray
+    slopes: np.ndarray
+    shifts: np.ndarray
+    draws: np.ndarray | None
+    noise: np.ndarray | None
+
+    def __sub__(self, other: "Quantity") -> "Quantity":
+        sizes = (np.abs(self.values) + np.abs(other.values))[:, None]
+        return Quantity(
+            self.values - other.values,
+            _beyond_rounding(self.slopes - other.slopes, self.slopes),
+            _beyond_rounding(self.shifts - other.shifts, sizes),
+            None if self.draws is None else self.draws - other.draws,
+            None if self.noise is None else self.noise - other.noise,
+        )
+
+    @property
+    def always_zero(self) -> np.ndarray:
+        moved = self.slopes.any(axis=1) | (self.values != 0)
+        return ~(moved if self.draws is None else moved | self.draws.any(axis=0))
+
+
+def _beyond_rounding(change: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """Numbers that cancel leave rounding error, which would look like a direction."""
+    return np.where(np.abs(change) < 1e-11 * np.abs(size), 0.0, change)
+
+
+@dataclass(eq=False)
+class World:
+    """The requested outcomes under one scenario, each thing about them computed once."""
+
+    fit: Estimates
+    scenario: Scenario
+    by: str | None
+    request: Request
+
+    def __post_init__(self) -> None:
+        self.model, self.data = self.fit.require_model()
+        self.axes = self.model.outcome_axes(self.data, self.by)
+        self.derived = Derived(self.fit, self._outcomes)
+
+    def _outcomes(self, params: Params) -> dict[str, Array]:
+        found = self.model.outcomes(dict(params), self.data, self.scenario, self.by)
+        asked = self.request.outcomes
+        names = [asked] if isinstance(asked, str) else list(asked or ())
+        for name in names:
+            check_choice("outcome", name, found)
+        groupings = len(group_names(self.by))
+        names = names or [name for name in found if np.ndim(found[name]) <= groupings]
+        return {name: found[name] for name in names or found}
+
+    @cached_property
+    def levels(self) -> Quantity:
+        x, interval = self.fit.free_vector, self.request.interval
+        if interval == "delta" or self.fit.require_result().flat.size:
+            values, slopes = self.derived.linearised()
+        else:
+            values = self.derived.values(x)
+            slopes = np.zeros((len(values), len(x)))
+        draws = self._draws() if interval == "bootstrap" else None
+        return Quantity(values, slopes, self.derived.shifts(values), draws, self._noise())
+
+    def __sub__(self, other: "World") -> Quantity:
+        mine, others = self.levels, other.levels
+        if list(self.derived.shapes.items()) != list(other.derived.shapes.items()):
+            raise SpecificationError(
+                f'Scenario "{self.scenario.name}" has other outcomes or groups than the baseline.'
+            )
+        change = mine - others
+        if change.draws is not None:
+            drawn = change.draws[:, np.isfinite(change.values)]
+            if failed := (~np.isfinite(drawn)).any(axis=1).sum():
+                warnings.warn(
+                    f'{failed} of {len(drawn)} draws give no result under "{self.scenario.name}". '
+                    "The intervals rest on the others.",
+                    stacklevel=6,
+                )
+        return change
+
+    def _noise(self) -> np.ndarray | None:
+        if not isinstance(self.model, HasOutcomeNoise):
+            return None
+        found = self.model._outcome_noise(dict(self.fit.params), self.data, self.scenario)
+        parts = [found[name] for name in self.derived.shapes]
+        return np.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+
+    def _draws(self) -> np.ndarray:
+        """From the estimates' normal distribution, cut at their bounds."""
+        covariance, parameters = self.fit.free_covariance(self.request.kind), self.fit.parameters
+        sd = np.sqrt(np.abs(np.diag(covariance)))
+        unit = np.where(sd > 0, sd, 1.0)
+        values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+        shocks = np.random.default_rng(self.request.seed).normal(size=(self.request.draws, len(sd)))
+        points = self.fit.free_vector + (shocks * np.sqrt(np.abs(values))) @ vectors.T * sd
+        points = np.clip(points, parameters.vector("lower"), parameters.vector("upper"))
+        return np.array([self.derived.values(x) for x in points])
+
+    def labels(self, taken: tuple[str, ...]) -> pd.DataFrame:
+        """The outcome and the group of each value. An axis with a `taken` name is renamed."""
+        parts = []
+        for name, shape in self.derived.shapes.items():
+            axes = self.axes.get(name, {})
+            if tuple(map(len, axes.values())) != shape:
+                raise SpecificationError(
+                    f'The outcome "{name}" has shape {shape}, which its outcome_axes do not match.'
+                )
+            columns = [f"{axis}_group" if axis in taken else axis for axis in axes]
+            rows = [(name, *labels) for labels in product(*axes.values())]
+            parts.append(pd.DataFrame(rows, columns=["outcome", *columns], dtype=object))
+        return pd.concat(parts, ignore_index=True)
+
+
+class Effects(NamedTuple):
+    """One scenario against the baseline. `held` is its world without anyone's response."""
+
+    scenario: Scenario
+    world: World
+    baseline: World
+    held: World | None
+
+    def quantities(self) -> dict[str, Quantity]:
+        """The "level", the "difference", and its `PARTS` if it has them."""
+        found = {"level": self.world.levels, "difference": self.world - self.baseline}
+        if self.held is None:
+            return found
+        parts = self.held - self.baseline, self.world - self.held
+        return found | dict(zip(PARTS, parts, strict=True))
+
+
+def effects_of(fit: Estimates, scenarios: Scenarios, request: Request) -> list[Effects]:
+    """Each scenario's worlds, of which nothing is computed yet. Baselines are shared."""
+    model, data = fit.require_model()
+    if isinstance(scenarios, str | Scenario):
+        scenarios = [scenarios]
+    chosen = [model.scenario(s) for s in (model.scenarios() if scenarios is None else scenarios)]
+    if not chosen:
+        raise SpecificationError("No scenario is given.")
+    baselines: dict[str | None, World] = {}
+
+    def world(scenario: Scenario, by: str | None) -> World:
+        if scenario.parameters or scenario.covariates or scenario.levers:
+            return World(fit, scenario, by, request)
+        if by not in baselines:
+            baselines[by] = World(fit, model.scenario("baseline"), by, request)
+        return baselines[by]
+
+    found = []
+    for scenario in chosen:
+        by = model.grouping(request.by, scenario)
+        held = model._behaviour_held(scenario, data) if isinstance(model, Model) else None
+        worlds = world(scenario, by), world(Scenario("baseline"), by), held and world(held, by)
+        found.append(Effects(scenario, *worlds))
+    return found
