@@ -167,6 +167,10 @@ def log_history_probability(
     first_positive: ArrayLike,
     last_alive: ArrayLike,
     given_alive: bool = True,
+    *,
+    entry: ArrayLike | None = None,
+    dead_by: ArrayLike | None = None,
+    spared: ArrayLike = 1.0,
 ) -> Float[Array, "..."]:
     """Log-probability of test results and of being alive, or of the results given that she is.
 
@@ -180,6 +184,9 @@ def log_history_probability(
         first_positive: That of her first positive test.
         last_alive: The last position at which she is known to be alive.
         given_alive: Whether to condition on being alive.
+        entry: The position at which she was sampled alive, if before `last_alive`.
+        dead_by: The position by which she had died, or -1 if no death is recorded.
+        spared: Her chance of escaping other causes of death from `last_alive` to `dead_by`.
 
     Returns:
         The log-probabilities.
@@ -189,10 +196,16 @@ def log_history_probability(
     window = (position > last_negative) & (never_positive | (position <= first_positive))
     consistent = Belief(belief.infected_at * window, belief.uninfected * never_positive)
 
-    def log_alive(belief: Belief) -> Array:
-        return jnp.log(jnp.add(*_masses_at(belief, survival, last_alive)) + _NEGLIGIBLE)
+    def alive(belief: Belief, age: ArrayLike) -> Array:
+        return jnp.add(*_masses_at(belief, survival, age))
 
-    return log_alive(consistent) - (log_alive(belief) if given_alive else 0.0)
+    history = alive(consistent, last_alive)
+    if dead_by is not None:
+        history -= spared * alive(consistent, dead_by)
+    if not given_alive:
+        return jnp.log(history + _NEGLIGIBLE)
+    sampled = alive(belief, last_alive if entry is None else entry)
+    return jnp.log(history + _NEGLIGIBLE) - jnp.log(sampled + _NEGLIGIBLE)
 
 
 def _alive_at(survival: Survival, age: ArrayLike, hazard: Array) -> Array:

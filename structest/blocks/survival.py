@@ -14,6 +14,9 @@ HIV_SURVIVAL_SCALE = {15: 16.0, 20: 15.4, 25: 14.1, 30: 12.1, 35: 11.0, 40: 10.1
 From Hallett et al. (2008), as given in Table 5 of Shapira (2013). The shape is 2.
 """
 
+OTHER_MORTALITY = 4.0
+"""An assumption: deaths a year per 1,000 adults from causes other than HIV."""
+
 
 def weibull_survival(duration: ArrayLike, scale: ArrayLike, shape: ArrayLike = 2.0) -> Array:
     """exp(-(duration / scale) ** shape), and 1 at durations of zero or less.

@@ -45,6 +45,12 @@ def build_model(specification: Mapping[str, Any]) -> Model:
     return model_class(settings.pop("name", "fertility"))(**settings)
 
 
+def _as_fitted(saved: Mapping[str, Any]) -> dict[str, Any]:
+    """A saved incidence model that lacks the setting `survivors` was fitted with it on."""
+    parts = {key: _as_fitted(x) if isinstance(x, Mapping) else x for key, x in saved.items()}
+    return {"survivors": True} | parts if saved.get("name") == "incidence" else parts
+
+
 def load(path: PathLike, *, model: Any = None, data: Any = None) -> Fit:
     """Open a saved fit.
 
@@ -59,7 +65,7 @@ def load(path: PathLike, *, model: Any = None, data: Any = None) -> Fit:
 
     def rebuild(specification: Mapping[str, Any]) -> Model | None:
         if model is None and specification["name"] in MODELS:
-            return build_model(specification)
+            return build_model(_as_fitted(specification))
         return model_for_saved(model, specification)
 
     fit = read_fit(Fit, path, rebuild, data)

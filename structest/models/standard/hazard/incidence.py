@@ -14,12 +14,18 @@ from scipy.special import logit
 
 from structest.blocks.beliefs import log_history_probability, prior_belief, probability_alive
 from structest.blocks.hazards import logistic_hazard
-from structest.blocks.survival import HIV_SURVIVAL_SCALE, by_age_group, survival_after_infection
+from structest.blocks.survival import (
+    HIV_SURVIVAL_SCALE,
+    OTHER_MORTALITY,
+    by_age_group,
+    survival_after_infection,
+)
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import DataError
 from structest.core.model import Axes
 from structest.core.parameters import Parameters, Params
 from structest.data.births.panel import check_test_order
+from structest.data.cohorts.follow_up import SURVIVAL_COLUMNS, follow_up, type_follow_up
 from structest.data.formula import CONSTANT, Formula, parse_formula
 from structest.data.table import Table
 from structest.models.common.equation import (
@@ -63,6 +69,10 @@ class Incidence(FormulaModel):
             ages at infection.
         survival_shape: The Weibull shape of survival after infection.
         given_alive: Whether each history is conditional on being alive, as in a survey.
+        survivors: Whether the sample was cut to those alive at their last test. By default each
+            person is taken as sampled alive at the first, and a recorded death is scored.
+        other_mortality: Deaths a year per 1,000 from other causes than HIV. It matters only where
+            deaths are recorded.
     """
 
     name: ClassVar[str] = "incidence"
@@ -75,6 +85,8 @@ class Incidence(FormulaModel):
     survival_scale: dict[int, PositiveFloat] = Field(HIV_SURVIVAL_SCALE, min_length=1)
     survival_shape: PositiveFloat = 2.0
     given_alive: bool = True
+    survivors: bool = False
+    other_mortality: float = Field(OTHER_MORTALITY, gt=0, lt=1000)
 
     @model_validator(mode="after")
     def _check_formula(self) -> Self:
@@ -93,18 +105,13 @@ class Incidence(FormulaModel):
     def prepare(self, table: Table) -> Dataset:
         units = self._checked_units(table)
         frame, ages = units.frame, self._ages(units)
-        position, positive = frame[self.age] - self.first_age, frame[self.result] == 1
-        history = [
-            position.where(~positive).groupby(units.of_row).max(),
-            position.where(positive).groupby(units.of_row).min(),
-            position.groupby(units.of_row).max(),
-        ]
+        tests = frame[self.age].to_numpy(), frame[self.result].to_numpy()
+        history = follow_up(units, *tests, ages[0], ages[-1], until_last_row=self.survivors)
         rows, profile = self._profiles(units, frame)
         design = self._terms.design(rows)
         arrays = {"design": design.matrix.reshape(len(ages), -1, len(design.names))}
         arrays["profile"] = profile
-        for name, positions in zip(_HISTORY, history, strict=True):
-            arrays[name] = positions.fillna(-1).to_numpy(dtype=int)
+        arrays |= history._asdict() | {"spared": history.spared(self.other_mortality)}
         lived, who = np.nonzero(np.arange(len(ages))[:, None] <= arrays["last_alive"])
         equation = find_equation(design.names, arrays["design"][lived, profile[who]])
         noted = with_collinearity_noted(units, equation.describe())
@@ -119,6 +126,9 @@ class Incidence(FormulaModel):
         if words.isin(_RESULTS).any():
             table.frame[self.result] = words.replace(_RESULTS)
         result = table.flag(self.result)
+        type_follow_up(table, age)
+        if table.has("test_scored"):
+            table.drop(table.frame["test_scored"] == 0, "the test comes before the window")
         self._type_covariates(table, self._covariates)
         if self.unit:
             for name in self._covariates:
@@ -127,7 +137,8 @@ class Incidence(FormulaModel):
         return table.units()
 
     def _ages(self, units: Units) -> np.ndarray:
-        return np.arange(self.first_age, int(units.frame[self.age].max()) + 1)
+        ages = units.frame.filter([self.age, *SURVIVAL_COLUMNS])
+        return np.arange(self.first_age, int(ages.max().max()) + 1)
 
     def _profiles(self, units: Units, frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         """A row for each age and distinct set of covariates, and the set that each person has."""
@@ -178,7 +189,7 @@ class Incidence(FormulaModel):
         return survival_after_infection(ages, scale, self.survival_shape)
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "people"]:
-        """Each person's log-probability of their test results.
+        """Each person's log-probability of their test results, and of any recorded death.
 
         Args:
             params: A value for each parameter, by name.
@@ -197,6 +208,7 @@ class Incidence(FormulaModel):
             positive,
             alive,
             self.given_alive,
+            **{name: arrays[name] for name in ("entry", "dead_by", "spared")},
         )
 
     def _curves(
@@ -265,7 +277,9 @@ class Incidence(FormulaModel):
         return dict.fromkeys(_OUTCOMES, axes)
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
-        """Observed and predicted prevalence at each person's last test, by age group.
+        """Observed and predicted prevalence at each person's first test, by age group.
+
+        With `survivors`, it is their last.
 
         Args:
             params: A value for each parameter, by name.
@@ -274,15 +288,15 @@ class Incidence(FormulaModel):
         Returns:
             Each table by its title.
         """
-        last = np.asarray(data.arrays["last_alive"])
-        once = {"last_negative": np.full_like(last, -1), "first_positive": last}
+        entry, first_positive = (np.asarray(data.arrays[n]) for n in ("entry", "first_positive"))
+        once = dict.fromkeys(("last_negative", "dead_by"), np.full_like(entry, -1))
+        once |= dict.fromkeys(("first_positive", "last_alive"), entry)
         positive = jax.jit(self.replace(given_alive=True).loglik)
         predicted = np.exp(positive(dict(params), Dataset(data.arrays | once, data.labels)))
         weights = averaging_weights(data)
-        youngest = (last + self.first_age) // _AGES_IN_A_GROUP * _AGES_IN_A_GROUP
-        people = pd.DataFrame(
-            {"observed": np.asarray(data.arrays["first_positive"]) >= 0, "predicted": predicted}
-        )
+        youngest = (entry + self.first_age) // _AGES_IN_A_GROUP * _AGES_IN_A_GROUP
+        infected = (first_positive >= 0) & (first_positive <= entry)
+        people = pd.DataFrame({"observed": infected, "predicted": predicted})
         totals = people.mul(weights, axis=0).groupby(youngest).sum()
         table = totals.div(pd.Series(weights).groupby(youngest).sum(), axis=0)
         table["people"] = people.groupby(youngest).size()

@@ -1,3 +1,4 @@
+import json
 import runpy
 from pathlib import Path
 
@@ -42,13 +43,40 @@ def alive(age, urban, infected_from=13, infected_by=99):
     return infected, uninfected
 
 
-@pytest.mark.parametrize("given_alive", [True, False])
-def test_test_histories_match_plain_recursion(given_alive):
-    model = st.Incidence("t + I(t**2) + urban", unit="woman", given_alive=given_alive)
+@pytest.mark.parametrize(
+    ("settings", "sampled_at"),
+    [({}, (30, 24, 41)), ({"survivors": True}, (30, 31, 45)), ({"given_alive": False}, ())],
+)
+def test_test_histories_match_plain_recursion(settings, sampled_at):
+    model = st.Incidence("t + I(t**2) + urban", unit="woman", **settings)
     expected = np.array([alive(30, 0)[0], alive(31, 1, 25, 28)[0], alive(45, 0)[1]])
-    if given_alive:
-        expected /= [sum(alive(30, 0)), sum(alive(31, 1)), sum(alive(45, 0))]
+    if sampled_at:
+        expected /= [sum(alive(*each)) for each in zip(sampled_at, (0, 1, 0), strict=True)]
     np.testing.assert_allclose(jax.jit(model.loglik)(VALUES, model.read(TESTS)), np.log(expected))
+
+
+def test_recorded_deaths_and_survival_match_plain_recursion():
+    tests = TESTS.assign(
+        last_alive_age=[32, 31, 31, 31, 45, 45], dead_by_age=[34, None, None, None, 48, 48]
+    )
+    model = st.Incidence("t + I(t**2) + urban", unit="woman", other_mortality=10)
+    expected = [
+        (alive(32, 0, 13, 30)[0] - 0.99**2 * alive(34, 0, 13, 30)[0]) / sum(alive(30, 0)),
+        alive(31, 1, 25, 28)[0] / sum(alive(24, 1)),
+        (alive(45, 0)[1] - 0.99**3 * sum(alive(48, 0, 46))) / sum(alive(41, 0)),
+    ]
+    np.testing.assert_allclose(jax.jit(model.loglik)(VALUES, model.read(tests)), np.log(expected))
+    with pytest.raises(st.DataError, match="line 2, person 1: dead_by_age"):
+        model.read(tests.assign(dead_by_age=[32, None, None, None, 48, 48]))
+
+
+def test_a_fit_saved_without_survivors_opens_with_the_likelihood_that_it_had(tmp_path):
+    model = st.Incidence("1", unit="woman", survivors=True)
+    st.mle(model, TESTS).save(tmp_path)
+    saved = json.loads((tmp_path / "result.json").read_text())
+    del saved["specification"]["survivors"], saved["specification"]["other_mortality"]
+    (tmp_path / "result.json").write_text(json.dumps(saved))
+    assert st.load(tmp_path, data=TESTS).model == model
 
 
 def test_curves_by_age_match_plain_recursion():
@@ -60,7 +88,7 @@ def test_curves_by_age_match_plain_recursion():
     expected = [alive(age, 1)[0] / sum(alive(age, 1)) for age in ages]
     np.testing.assert_allclose(curves["prevalence"][1], expected)
     table = model.diagnostics(VALUES, data)["HIV prevalence by age"]
-    assert table.loc["45-49"].tolist() == pytest.approx([0, alive(45, 0)[0] / sum(alive(45, 0)), 1])
+    assert table.loc["40-44"].tolist() == pytest.approx([0, alive(41, 0)[0] / sum(alive(41, 0)), 1])
 
 
 def test_the_malawi_study(outside, tmp_path, monkeypatch):

@@ -1,0 +1,1 @@
+"""Cohorts that are interviewed in several rounds."""
