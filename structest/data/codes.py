@@ -21,8 +21,11 @@ _ZERO = r"none|zero|nothing|no (education|schooling|children)|aucune?|ningun[oa]
 _RESERVED = re.compile(r"9+\d|[6-8]|9|66+|77+|88+")
 _USUAL_MISSING = (
     *(-9999, -999, -99, -98, -88, -77, *range(-9, 0), 77, 88, 888, 8888),
-    *(top - k for top in (99, 999, 9999, 99999) for k in (3, 2, 1, 0)),
+    *(10**digits - k for digits in range(2, 10) for k in (4, 3, 2, 1)),
+    *(99.9, 99.99, 999.9, 999.99, 9999.9, -99.9, -999.9, -99999),
 )
+_TAIL = 10
+_MONTHS_IN = {"day": 12 / 365, "week": 12 / 52, "month": 1, "year": 12}
 
 
 @dataclass
@@ -45,7 +48,25 @@ def means_no_answer(label: str) -> bool:
 
 def means_not_asked(label: str) -> bool:
     """Whether a label says that there was nothing to ask, as of a living child's death."""
-    return bool(re.fullmatch(rf"{_NOT_ASKED}|(still )?(alive|living)|never.*", word_key(label)))
+    phrase = (
+        rf"({_NOT_ASKED}|(still )?(alive|living)|never.*|single|not (used|married|dead|in .*union)"
+        r"|no (\w+ )?(birth|child|union|marriage)s?)"
+    )
+    return bool(re.fullmatch(rf"{phrase}(( or | ?/ ?){phrase})?", word_key(label)))
+
+
+def months_spanned(label: str) -> tuple[float, float] | None:
+    """The bounds of a class of completed ages, such as "< 1 month", "2-4 years" or "10+ years"."""
+    found = re.fullmatch(
+        r"(< ?|under |less than )?(\d+) ?(?:(?:-|to) ?(\d+)|(\+))? ?(day|week|month|year)s?"
+        r"( ?\+| (?:or|and) (?:more|over))?",
+        word_key(label),
+    )
+    if not found:
+        return None
+    under, low, high, plus, unit, more = found.groups()
+    span = (0, int(low)) if under else (int(low), np.inf if plus or more else int(high or low) + 1)
+    return span[0] * _MONTHS_IN[unit], span[1] * _MONTHS_IN[unit]
 
 
 def codes_in(column: pd.Series) -> Counter[str]:
@@ -152,13 +173,29 @@ def with_names(column: pd.Series, names: Mapping[str, str]) -> pd.Series:
 
 def outlying_codes(values: np.ndarray) -> dict[str, int]:
     """Numbers such as 99 or -8 that lie far from the rest, with their counts."""
+    values = values[~np.isnan(values)]
     usual = np.isin(values, _USUAL_MISSING)
-    rest = values[~usual & ~np.isnan(values)]
+    if len(values) >= 20 and set(np.unique(values[~usual])) - {8, 9} in ({0, 1}, {1, 2}):
+        usual |= values >= 8
+    rest, found = values[~usual], {}
     if not len(rest):
         return {}
+    # From the inside out, so that a value that is real brings the next one closer.
     codes, counts = np.unique(values[usual], return_counts=True)
-    return {
-        spell(code): int(count)
-        for code, count in zip(codes, counts, strict=True)
-        if code < 0 <= rest.min() or code > max(1.25 * rest.max(), 0)
-    }
+    for code, count in sorted(zip(codes, counts, strict=True), key=lambda pair: abs(pair[0])):
+        tail = np.sort(rest[rest * code > 0] * np.sign(code))[-_TAIL - 1 :]
+        # A small negative number is often meant, unless the others are far from zero.
+        if rest.min() >= 5 if -8 < code < 0 else _is_beyond(tail, abs(code), count):
+            found[spell(code)] = int(count)
+        else:
+            rest = np.append(rest, [code] * min(count, _TAIL))
+    return found
+
+
+def _is_beyond(tail: np.ndarray, value: float, count: int) -> bool:
+    """Whether a Pareto tail through the largest values (Hill's estimate) rules this one out."""
+    ratio = value / tail[-1] if len(tail) else np.inf
+    if not 1.25 < ratio < 10:
+        return bool(ratio >= 10)
+    spread = np.log(tail[1:] / tail[0]).mean() if len(tail) > 1 else 0.0
+    return bool(count * np.log(ratio) > -np.log(0.005) * spread)

@@ -18,6 +18,8 @@ YEAR = 12 * MONTH
 
 DateOrder = Literal["dmy", "mdy"]
 DateNumbers = Literal["years", "year.month", "spreadsheet", "spreadsheet_1904", "stata", "r"]
+Calendar = Literal["gregorian", "ethiopian", "nepali", "afghan"]
+_MONTHS_TO_ADD = {"gregorian": 0, "ethiopian": 92, "nepali": -681, "afghan": 255}
 _MID_YEAR = YEAR / 2 - 0.5
 """Where a year alone stands. It lies between two ticks, so it is told from any fuller date."""
 _YEARS = (1600, 2200)
@@ -41,6 +43,15 @@ _DAY_ZERO_AND_UNITS = {
 def month_ticks(cmc: np.ndarray) -> np.ndarray:
     """The middle of each century month, of which January 1900 is the first."""
     return 1900 * YEAR + (cmc - 1) * MONTH + MONTH // 2
+
+
+def months_to_gregorian(calendar: str, cmc: float) -> int:
+    """What to add to a century month of this calendar, such as that of an interview."""
+    if calendar == "nepali" and cmc < 800:
+        return _MONTHS_TO_ADD[calendar] + 1200  # the DHS of 1996 counts from the year 2000
+    if calendar == "afghan" and cmc < 0:
+        return _MONTHS_TO_ADD[calendar] + 7200  # years as written; codes count from 1300
+    return _MONTHS_TO_ADD[calendar]
 
 
 def age_ticks(ages: np.ndarray) -> np.ndarray:

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Dataset, FlowStep, WeightType
-from structest.core.errors import SpecificationError
+from structest.core.errors import DataError, SpecificationError
 from structest.core.files import PathLike
 from structest.core.model import Model
 from structest.data.io.cells import FileOptions, Wanted, from_frame
 from structest.data.io.formats import load_file
 from structest.data.limits import check_size
 from structest.data.recoding import tidy
-from structest.data.record import KEY, read_record, recorded_flow
-from structest.data.table import Table
+from structest.data.record import KEY, read_record, recorded_flow, take_record
+from structest.data.table import CHECKED, Table
 from structest.data.text import map_distinct, spell
 from structest.runtime.xla import check_arithmetic, entry_point
 
@@ -36,6 +36,7 @@ class ReadOptions(FileOptions):
     strata: str | None = None
     on_missing: Literal["error", "drop"] = "error"
     on_conflict: Literal["error", "drop"] = "error"
+    far_codes: Literal["error", "keep"] = "error"
 
 
 def read_table(
@@ -59,6 +60,7 @@ def read_table(
             f"Data must be a path or a DataFrame, not {type(source).__name__}."
         )
     cells.frame.attrs = {}
+    design = take_record(cells, record)
     tidy(cells, options, name)
     table = Table(cells.frame, name, cells.lines, options.on_missing, options.on_conflict)
     table.codebooks, table.form, table.history = cells.codebooks, cells.form, recorded_flow(record)
@@ -67,14 +69,26 @@ def read_table(
     if options.belief_scale is not None:
         _to_beans(table, options.belief_scale)
     for role in _DESIGN:
-        given = getattr(options, role)
-        column = record.get("design", {}).get(role) if given is None else given
-        if column and given is None and not table.has(column):
-            reason = f'the conversion gave the {role} in "{column}", which is gone; none used'
-            table.flow.append(FlowStep("noted", reason, len(table.frame)))
-        elif column:
+        column = getattr(options, role)
+        if column is None and role in design:
+            column = options.rename.get(design[role], design[role])
+            _check_recorded(table, role, column, design)
+        if column:
             table.design_column(role, column)
     return table
+
+
+def _check_recorded(table: Table, role: str, column: str, design: dict[str, Any]) -> None:
+    """A merge may have renamed a column of the design, or another may have taken its name."""
+    cure = f'Name their column, as in {role} = "{column}", or set {role} = "" to use none.'
+    if not table.has(column):
+        cause = f'the conversion gave the {role} in "{column}", which is gone.'
+        raise DataError(table.source, [f"{cause} {cure}"])
+    if role == "weights" and "least" in design:
+        values = table.number(column, optional=True)
+        if ((values < 0.99 * design["least"]) | (values > 1.01 * design["most"])).any():
+            cause = f'"{column}" no longer holds the weights that the conversion gave it.'
+            raise DataError(table.source, [f"{cause} {cure}"])
 
 
 def _to_beans(table: Table, scale: float | tuple[float, float]) -> None:
@@ -104,7 +118,8 @@ class TableModel(Model):
             **options: How to read the table: `encoding`, `separator`, `decimal`, `sheet`,
                 `member`, `dictionary`, `header_line`, `skip_lines`, `rename`, `recode`, `missing`,
                 `combine`, `belief_scale`, `weights`, `weight_type`, `cluster`, `strata`,
-                `on_missing` and `on_conflict`. The manual's page on data describes each.
+                `on_missing`, `on_conflict` and `far_codes`. The manual's page on data describes
+                each.
 
         Returns:
             The checked data, for the estimators and for this model's methods.
@@ -112,6 +127,8 @@ class TableModel(Model):
         check_arithmetic()
         chosen = ReadOptions(**options)
         table = read_table(source, chosen)
+        if not (isinstance(source, pd.DataFrame) and source.attrs.get(CHECKED)):
+            table.far_codes = chosen.far_codes
         return self.prepare(table).with_design(**table.design, weight_type=chosen.weight_type)
 
     def prepare(self, table: Table) -> Dataset:

@@ -14,6 +14,7 @@ from structest.data.io.cells import Cells, Code, Codebook, FileOptions
 from structest.data.text import (
     clean,
     clean_column,
+    looks_numeric,
     map_distinct,
     name_key,
     names_like,
@@ -100,6 +101,9 @@ def _recoded(column: pd.Series, changes: Mapping[Code, Code | None], book: Codeb
     changed = map_distinct(column, change)
     # A label described the old code, and must not pass to the values that now take that code.
     book.labels = {c: x for c, x in book.labels.items() if not {c, word_key(x)} & set(new)}
+    book.order = [new.get(word_key(level), level) or "" for level in book.order]
+    if all(looks_numeric(level) for level in book.order if level):
+        book.order = []
     book.stated.update(word_key(to) for to in new.values() if to is not None)
     return changed
 

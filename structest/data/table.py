@@ -39,6 +39,8 @@ from structest.data.text import (
     word_key,
 )
 
+CHECKED = "checked"
+"""Marks, in its `attrs`, a frame whose far codes have been settled."""
 _MOST_KEPT = 1000
 _KEPT_AS_CODE = re.compile(
     r"missing|refused|dk|do(n.?t| not) know|no answer|not applicable|inconsistent|unknown"
@@ -54,6 +56,7 @@ class Table:
     faults. Column names match in any letter case. `typed` lists the columns that were checked,
     `design` those of the survey design, and `history` is the flow of an earlier conversion.
     `as_read` keeps the codebook of each typed column, and `unread` lists those not loaded.
+    `drops` has a reason, its rows, and whether their whole units go.
     """
 
     def __init__(
@@ -75,10 +78,11 @@ class Table:
         self.design: dict[str, Any] = {}
         self.typed: list[str] = []
         self.unread: list[str] = []
+        self.far_codes: Literal["error", "keep"] = "keep"
         self.faulty = np.zeros(len(frame), dtype=bool)
         self._problems: list[tuple[int, str]] = []
         self._problem_count = 0
-        self._doomed: list[tuple[str, np.ndarray, bool]] = []
+        self.drops: list[tuple[str, np.ndarray, bool]] = []
         self._claimed: set[str] = set()
         self._absent: set[str] = set()
         self._inferred: set[str] = set()
@@ -129,13 +133,27 @@ class Table:
         for row in positions[:_MOST_KEPT]:
             self._problems.append((row, cause if isinstance(cause, str) else cause(row)))
 
+    def conflict(
+        self, rows: Mask, reason: str, cause: str | Callable[[int], str] | None = None
+    ) -> None:
+        """Records that cannot be true: faults, or with on_conflict their units are left out.
+
+        `reason` is the line of the flow, and `cause` any fuller sentence for the fault.
+        """
+        if self.on_conflict == "drop":
+            self.faulty |= np.asarray(rows, dtype=bool)
+            self.drop(rows, reason, whole_units=True)
+        else:
+            told, cure = cause or f"{reason}.", 'Correct it, or set on_conflict = "drop".'
+            self.complain(rows, lambda row: f"{told(row) if callable(told) else told} {cure}")
+
     def check(self) -> None:
         """Raise the faults found so far, in the order of the file."""
         if self._problems:
             first = sorted(self._problems, key=lambda pair: pair[0])[:_MOST_KEPT]
             problems = [text if row < 0 else f"{self._place(row)}: {text}" for row, text in first]
             rows = [row for row, _ in first]
-            for row in {0, len(self.lines) - 1}:
+            for row in {0, len(self.lines) - 1} if len(self.lines) else ():
                 if rows.count(row) > max(2, len(rows) / 3):
                     cure = f"skip_lines = [{self.lines[row]}]"
                     problems[rows.index(row)] += f" If this line is units or totals, set {cure}."
@@ -143,7 +161,7 @@ class Table:
 
     def drop(self, rows: Mask, reason: str, whole_units: bool = False) -> None:
         """Leave rows out of the sample when `units` is called, and count them in its flow."""
-        self._doomed.append((reason, np.asarray(rows, dtype=bool), whole_units))
+        self.drops.append((reason, np.asarray(rows, dtype=bool), whole_units))
 
     def note(self, rows: Mask, reason: str) -> None:
         """Count rows that stay in the sample but deserve a line in its flow."""
@@ -216,6 +234,8 @@ class Table:
 
         self.complain(bad, cause)
         values = np.where(bad, np.nan, values)
+        if self.far_codes == "error" and name not in self.typed:
+            self.refuse_far_codes(name, values, self._book(name).stated)
         self._store(name, values)
         return values
 
@@ -255,12 +275,17 @@ class Table:
         for code, rows in book.blanked.items():
             self.note(rows, f"{name} has the missing code {book.shown(code)}")
 
-    def note_outlying(self, name: str, values: np.ndarray) -> None:
-        """Count the numbers that look like missing codes. A small negative one is often meant."""
-        for code, rows in outlying_codes(values).items():
-            if abs(int(code)) > 7:
-                reason = f"{name} is {code}, far from its other values, and is used as a number"
-                self.flow.append(FlowStep("noted", reason, rows))
+    def refuse_far_codes(self, name: str, values: np.ndarray, stated: set[str]) -> None:
+        """One fault for each number such as 99 that looks like a missing code."""
+        for code, count in outlying_codes(values).items():
+            if code not in stated:
+                rows, key = values == float(code), code if "." not in code else f'"{code}"'
+                self.complain(
+                    rows & (rows.cumsum() == 1),
+                    f"{name} is {code} in {count:,} of its rows, far from its other values. If "
+                    f"that is no answer, set missing = {{ {name} = [{code}] }}; if it is real, "
+                    f"recode = {{ {name} = {{ {key} = {code} }} }}.",
+                )
 
     def category(
         self, name: str, levels: Sequence[str] | None = None, optional: bool = False
@@ -296,14 +321,14 @@ class Table:
     ) -> None:
         """Type a formula's variable: as categories if declared, labelled or mostly text."""
         if levels is None and self.is_numeric(name):
-            self.note_outlying(name, self.number(name, optional=optional))
+            self.number(name, optional=optional)
         else:
             self.category(name, levels, optional)
 
     def is_numeric(self, name: str) -> bool:
         """Whether a column holds quantities or 1/0, rather than categories."""
         column, book = self.frame[name], self._book(name)
-        if isinstance(column.dtype, pd.CategoricalDtype):
+        if isinstance(column.dtype, pd.CategoricalDtype) or book.order:
             return False
         if book.labels:
             return holds_quantities(column, book)
@@ -318,6 +343,12 @@ class Table:
         """A column as text in which different codes differ, even if they share a label."""
         column, book = self.frame[name], self._book(name)
         return with_names(column, level_names(column, book)) if book.labels else self.text(name)
+
+    def ordered_levels(self, name: str) -> pd.Series:
+        """`levels` as categories in the order of their codes."""
+        text, rank = self.levels(name), self._level_rank(name)
+        known = sorted(text.dropna().unique(), key=lambda level: rank(word_key(level)))
+        return text.astype(pd.CategoricalDtype(known))
 
     def text(self, name: str, labelled: bool = True) -> pd.Series:
         """A column as text, with a Stata or SPSS file's value labels in place of their codes."""
@@ -342,9 +373,9 @@ class Table:
         self._widen_drops(name)
 
     def _widen_drops(self, name: str) -> None:
-        self._doomed = [
+        self.drops = [
             (reason, rows, whole or reason == f"{name} is missing")
-            for reason, rows, whole in self._doomed
+            for reason, rows, whole in self.drops
         ]
 
     def units(self, sort_within_by: str | None = None) -> Units:
@@ -357,7 +388,7 @@ class Table:
             return ids[kept].nunique() if self.id_column else 0
 
         flow = [replace(self.flow[0], units=count() or None), *self.flow[1:]]
-        for reason, marked, whole_units in self._doomed:
+        for reason, marked, whole_units in self.drops:
             if (marked & kept).any():
                 marked = ids.isin(ids[marked]).to_numpy() if whole_units else marked
                 rows, before = int(np.sum(marked & kept)), count()
@@ -373,8 +404,10 @@ class Table:
         rows_used = np.flatnonzero(kept)[order]
         finished = pd.DataFrame({name: self.finished(name) for name in self.frame}, copy=False)
         frame = finished.iloc[rows_used].reset_index(drop=True)
-        for name in self._inferred.intersection(frame.select_dtypes("category")):
-            frame[name] = frame[name].cat.remove_unused_categories()
+        for name in self._inferred.intersection(frame):
+            if isinstance(frame[name].dtype, pd.CategoricalDtype):
+                frame[name] = frame[name].cat.remove_unused_categories()
+        frame.attrs = {CHECKED: True}
         return Units(
             ids=np.asarray(unique),
             frame=frame,
@@ -441,14 +474,20 @@ class Table:
         self._inferred.add(name)
         self._complain_of(name, text, text.isin(SPREADSHEET_ERRORS), "a spreadsheet's error")
         spelled = commonest_spellings(text)
-        names = level_names(column, self._book(name)) if self._book(name).labels else {}
+        return [spelled[key] for key in sorted(spelled, key=self._level_rank(name))]
+
+    def _level_rank(self, name: str) -> Callable[[str], tuple[float, str]]:
+        """Sorts the `word_key`s of levels by their codes, and those with none by the alphabet."""
+        book = self._book(name)
+        names = level_names(self.frame[name], book) if book.labels else {}
         codes = {word_key(label): code for code, label in names.items()}
+        codes |= {word_key(level): str(place) for place, level in enumerate(book.order)}
 
         def rank(key: str) -> tuple[float, str]:
             code = codes.get(key, key)
             return (float(code) if re.fullmatch(r"-?\d+(\.\d+)?", code) else np.inf), key
 
-        return [spelled[key] for key in sorted(spelled, key=rank)]
+        return rank
 
     def _as_numbers(self, name: str, words: Mapping[str, float]) -> tuple[np.ndarray, set[str]]:
         """The values, and the codes that are unclear. Those that are no answer are emptied."""

@@ -11,6 +11,7 @@ import pytest
 import structest as st
 from structest.data.births.panel import PanelRules, check_panel
 from structest.data.births.woman_years import PANEL_COLUMNS
+from structest.data.codes import outlying_codes
 from structest.data.formula import parse_formula
 from structest.data.reader import ReadOptions, read_table
 from tests.data.writers import LABELLED, PLAIN, write
@@ -103,9 +104,30 @@ def test_a_stored_number_has_no_decimal_mark_to_guess(source, decimal, tmp_path)
     np.testing.assert_array_equal(read, [1.234, NAN, 2.125])
 
 
-def test_an_unlabelled_code_far_from_the_rest_is_counted():
-    data = st.Linear("y ~ x").read(pd.DataFrame({"y": [1.0, 2, 4, 3], "x": [1, 5, 99, 99]}))
-    assert [step.rows for step in data.units.flow if "x is 99, far" in step.reason] == [2]
+@pytest.mark.parametrize("name", ["y", "x"])
+@pytest.mark.parametrize("code", [99, 998, 999.9, 9_999_999, -9, -999])
+def test_an_unlabelled_code_far_from_the_rest_is_refused_until_settled(name, code):
+    frame = pd.DataFrame(np.random.default_rng(0).poisson(4.0, (60, 2)) * 1.0, columns=["y", "x"])
+    frame.loc[[7, 30], name] = code
+    model = st.Linear("y ~ x")
+    with pytest.raises(st.DataError, match=f"line 9: {name} is {code} "):
+        model.read(frame)
+    assert len(model.read(frame, missing={name: [code]}, on_missing="drop")) == 58
+    for options in ({"recode": {name: {code: code}}}, {"far_codes": "keep"}):
+        real = model.read(frame, **options).frame
+        assert model.read(real).frame[name].tolist() == frame[name].tolist()
+
+
+def test_tails_and_runs_of_numbers_are_no_codes():
+    random = np.random.default_rng(0)
+    incomes = np.round(random.pareto(1.2, (50, 500)) * 3)
+    for each in incomes:
+        code = 10 ** np.ceil(np.log10(each.max() + 2)) - 1
+        assert code > 5 * each.max() or not outlying_codes(np.append(each, code))
+    assert not outlying_codes(np.repeat(np.arange(-9.0, 5), 20))
+    assert not outlying_codes(np.repeat([-1.0, 0, 1], 20))
+    assert outlying_codes(np.repeat([0.0, 1, 9], 20)) == {"9": 20}
+    assert outlying_codes(np.array([*range(15, 50), -1.0])) == {"-1": 1}
 
 
 def test_words_for_a_tests_result():

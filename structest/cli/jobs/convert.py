@@ -53,4 +53,6 @@ def run_panel(
         print("\nBirths per 1,000 of all women in the three years before the survey, weighted")
         print("  ".join(f"{age}: {1000 * rate:.0f}" for age, rate in record["birth_rates"].items()))
         print(f"Total fertility rate: {record['total_fertility_rate']:.2f}")
+    if "warning" in record:
+        print(f"Warning: {record['warning']}")
     print(f"\nSaved as {out}, with this record in {out.name}.json")

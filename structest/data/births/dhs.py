@@ -1,7 +1,8 @@
 """Woman-year panels from the recode files of the Demographic and Health Surveys."""
 
 import re
-from collections.abc import Callable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy, deepcopy
 from typing import Any, Literal
 
@@ -10,15 +11,18 @@ import pandas as pd
 
 from structest.core.dataset import FlowStep
 from structest.core.errors import DataError, SpecificationError
-from structest.data.births.dhs_design import Calendar, Surveys, design_columns, find_surveys
+from structest.data.births.dhs_design import Surveys, design_columns, find_surveys
 from structest.data.births.ipums import WEIGHT_UNIT, as_recode, is_ipums_name
 from structest.data.births.linking import (
     Input,
+    any_of_hers,
     assume_death_ages,
     carried_columns,
     check_birth_counts,
     check_birth_times,
     check_marriages,
+    design_names,
+    drop_conflicts,
     find_women,
     no_rounds,
     of_mother,
@@ -27,8 +31,10 @@ from structest.data.births.linking import (
     steps_of,
     unique_women,
 )
-from structest.data.births.rates import recent_rates
-from structest.data.births.woman_years import Histories, PanelOptions, build_panel
+from structest.data.births.panel import ENDED, IN_UNION, SINGLE
+from structest.data.births.rates import all_women_factors, doubt_about, recent_rates
+from structest.data.births.times import drop_unknown_times
+from structest.data.births.woman_years import Histories, PanelOptions, build_panel, is_ever_married
 from structest.data.codes import means_no_answer
 from structest.data.dates import MONTH, YEAR, month_ticks
 from structest.data.record import KEY
@@ -38,7 +44,7 @@ from structest.data.text import TEST_WORDS, map_distinct, name_key, word_key
 _PLACE = ("v001", "v002", "v003")
 _HIV_PLACE = ("hivclust", "hivnumb", "hivline")
 _READ = re.compile(
-    r"caseid|v0(0[012358]|11|2[1-5])|v10[126]|v190|v201|v50[1359]|awfactt|bidx|b[357]([_$]\d+)?|hiv.*"
+    r"caseid|v0(0[012358]|11|2[0-5])|v10[126]|v190|v201|v50[1359]|awfactt|bidx|b[357]([_$]\d+)?|hiv.*"
 )
 _LAST_MONTH = 2400
 
@@ -50,10 +56,10 @@ def _answers(*meanings: tuple[Any, ...]) -> dict[str, Any]:
 
 _URBAN = _answers((1, 1, "urban"), (0, 2, "rural"))
 _SCHOOLING = _answers(
-    ("none", 0, "no education", "none"),
+    ("none", 0, "no education", "none", "no education, preschool"),
     ("primary", 1, "primary"),
     ("secondary", 2, "secondary"),
-    ("higher", 3, "higher"),
+    ("higher", 3, "higher", "higher education", "more than secondary"),
     (None, 8, 9, "don't know"),
 )
 _WEALTH = _answers(
@@ -63,25 +69,25 @@ _WEALTH = _answers(
     (4, 4, "richer", "fourth"),
     (5, 5, "richest", "highest"),
 )
-_UNION_ENDED = _answers(
-    (0, 0, 1, 2, "never in union", "never married", "married"),
-    (0, "living with partner", "living together"),
-    (1, 3, 4, 5, "widowed", "divorced", "no longer living together/separated"),
-    (1, "not living together"),
+_STATUS = _answers(
+    (SINGLE, 0, "never in union", "never married"),
+    (IN_UNION, 1, 2, "married", "currently married", "living with partner", "living together"),
+    (ENDED, 3, 4, 5, "widowed", "divorced", "separated", "deserted", "not living together"),
+    (ENDED, "no longer living together/separated", "no longer living together"),
     (None, 9),
 )
-_REMARRIED = _answers((0, 1, "once"), (1, 2, "more than once"), (None, 9))
+_REMARRIED = _answers((0, 1, "once", "only once"), (1, 2, "more than once"), (None, 9))
+_EVER_MARRIED = _answers((0, 0, "all woman sample"), (1, 1, "ever married sample"))
 _POLYGAMOUS = _answers(
     (0, 0, "no other wives"), (1, *range(1, 97)), (None, 97, 98, 99, "don't know", "dk")
 )
 
 
 class DHSOptions(PanelOptions):
-    """`weights = "hiv"` keeps only the women with an HIV result, under that test's own weight."""
+    """A survey with HIV results keeps the tested women under hiv05, unless `weights` is "women"."""
 
-    weights: Literal["women", "hiv"] = "women"
-    strata: tuple[str, ...] | None = None
-    calendar: Calendar | None = None
+    weights: Literal["women", "hiv"] | None = None
+    cluster: None = None
 
 
 def panel_from_dhs(
@@ -104,14 +110,15 @@ def panel_from_dhs(
         A table with a row for each woman and year of age.
     """
     chosen = DHSOptions(**options)
-    asked = set(map(name_key, (*(chosen.covariates or ()), *(chosen.strata or ()))))
+    strata = design_names(chosen).get("strata") or None
+    asked = set(map(name_key, (*(chosen.covariates or ()), *(strata or ()))))
 
     def wanted(name: str) -> bool:
         return (
             name_key(name) in asked or bool(_READ.fullmatch(name_key(name))) or is_ipums_name(name)
         )
 
-    table = as_recode(open_table(women, "women", wanted))
+    table = as_recode(open_table(women, "women", chosen, wanted), chosen.calendar)
     if table.has("bidx"):
         cause = "it is a births file, which lacks the childless women. Give the women's file first."
         raise DataError(table.source, [cause])
@@ -125,16 +132,21 @@ def panel_from_dhs(
         table.frame["caseid"] = surveys.qualified(own_ids)
     ids = unique_women(table, "caseid")
     born, interview, married = (_month(table, name) for name in ("v011", "v008", "v509"))
+    drop_unknown_times(table, ["v509"], np.isnan(married), "marriage")
     weight = table.number("v005", 0) / WEIGHT_UNIT
     # The recodes impute some dates of marriage, and a few of those fall in her first year.
     infant = (married - born) // YEAR == 0
     married = np.where(infant, np.nan, married)
     unplaced = refuse_or_drop(table, np.isnan(interview - born), "v008 or v011", chosen)
     check_marriages(table, married - born, interview - born)
-    ended, again = _decode(table, "v501", _UNION_ENDED), _decode(table, "v503", _REMARRIED)
-    traits = _covariates(table, born + surveys.shift * MONTH, ended, surveys)
+    status, again = _decode(table, "v501", _STATUS), _decode(table, "v503", _REMARRIED)
+    factor = all_women_factors(table)
+    if chosen.premarital and ((factor > 1) | (_decode(table, "v020", _EVER_MARRIED) == 1)).any():
+        cause = "v020 or awfactt marks a sample of ever-married women, which has no single ones."
+        raise DataError(table.source, [f"{cause} Leave premarital off."])
+    traits = _covariates(table, born + surveys.shift * MONTH, status, surveys)
     traits = traits.join(extra.drop(columns=["weight", *traits], errors="ignore"))
-    traits = traits.assign(weight=weight, **design_columns(table, surveys, chosen.strata))
+    traits = traits.assign(weight=weight, **design_columns(table, surveys, strata))
     table.check()
     histories = Histories(
         source=table.source,
@@ -147,25 +159,25 @@ def panel_from_dhs(
         rounds=no_rounds(),
         flow=steps_of(table, "women", len(ids)),
         dropped={"no date of birth or interview": unplaced, "married at age 0": infant},
+        design={"weights": "weight", "cluster": "cluster"}
+        | ({"strata": "stratum"} if "stratum" in traits else {}),
+        gregorian=True,
     )
     if chosen.premarital:
-        undated = np.isnan(married) & (np.asarray(ended == 1) | np.asarray(again.notna()))
+        undated = np.isnan(married) & np.asarray((status > SINGLE) | again.notna())
         histories.dropped["has been in a union, but v509 is empty"] = undated
-    listed = None if births is None else as_recode(open_table(births, "births", wanted))
+    listed = None
+    if births is not None:
+        listed = as_recode(open_table(births, "births", chosen, wanted), chosen.calendar)
     _add_births(histories, table, listed, surveys, own_ids, chosen)
-    tests = None if hiv is None else open_table(hiv, "HIV results", wanted)
+    drop_conflicts(histories, table)
+    tests = None if hiv is None else open_table(hiv, "HIV results", chosen, wanted)
     _add_tests(histories, table, tests, surveys, chosen)
     histories.born = born + surveys.shift * MONTH
     histories.mark_remarried(np.asarray(again == 1), "married more than once", chosen)
-    histories.mark_remarried(np.asarray(ended == 1), "widowed, divorced or separated", chosen)
+    histories.mark_remarried(np.asarray(status == ENDED), "widowed, divorced or separated", chosen)
     panel = build_panel(histories, chosen)
-    rates = _rates(histories, table, weight)["rate"]
-    panel.attrs[KEY] |= {
-        "design": {"weights": "weight", "cluster": "cluster"}
-        | ({"strata": "stratum"} if "stratum" in panel else {}),
-        "birth_rates": rates.dropna().to_dict(),
-        "total_fertility_rate": float(5 * rates.sum()),
-    }
+    panel.attrs[KEY] |= _recent_fertility(histories, weight * ~table.faulty, factor)
     return panel
 
 
@@ -215,12 +227,18 @@ def _within_surveys(
     return ids, known
 
 
+def _plain_label(label: str) -> str:
+    """Without a remark in brackets, or the code that Stata's numlabel and R put before it."""
+    return re.sub(r"^(\[\d+\]|\d+\.) | ?[\[(].*", "", label) or label
+
+
 def _decode(table: Table, name: str, answers: Mapping[str, Any]) -> pd.Series:
     """Each row's meaning, by its label if that is a standard one and else by its code."""
     if not table.has(name):
         return pd.Series(np.nan, table.frame.index)
     label, code = (map_distinct(table.text(name, said), word_key) for said in (True, False))
-    key = label.where(label.isin(answers), code)
+    label = map_distinct(label, _plain_label)
+    key = label.where(label.isin(answers), map_distinct(code, _plain_label))
     key = key.mask(~key.isin(answers) & (map_distinct(label, means_no_answer, float) == 1))
     table.complain(
         key.notna() & ~key.isin(answers),
@@ -230,22 +248,25 @@ def _decode(table: Table, name: str, answers: Mapping[str, Any]) -> pd.Series:
 
 
 def _covariates(
-    table: Table, born: np.ndarray, union_ended: pd.Series, surveys: Surveys
+    table: Table, born: np.ndarray, status: pd.Series, surveys: Surveys
 ) -> pd.DataFrame:
-    def region(text: str) -> str:
-        return f"region {text}" if text.isdigit() else text.lower()
+    def regions(name: str) -> pd.Series:
+        levels = table.ordered_levels(name)
+        names = {x: f"region {x}" if x.isdigit() else x.lower() for x in levels.cat.categories}
+        return _in_order(levels.astype("str").map(names), names.values())
+
+    def schooling(name: str) -> pd.Series:
+        return _in_order(_decode(table, name, _SCHOOLING), _SCHOOLING.values())
 
     makers: dict[str, tuple[str, Callable[[str], pd.Series]]] = {
-        "region": ("v024", lambda name: map_distinct(table.levels(name), region)),
+        "region": ("v024", regions),
         "urban": ("v025", lambda name: _decode(table, name, _URBAN).astype("Int64")),
-        "schooling": ("v106", lambda name: _decode(table, name, _SCHOOLING).astype("str")),
+        "schooling": ("v106", schooling),
         "wealth": ("v190", lambda name: _decode(table, name, _WEALTH).astype("Int64")),
         # Only women in a union are asked about other wives.
         "polygamous": (
             "v505",
-            lambda name: (
-                _decode(table, name, _POLYGAMOUS).mask(union_ended == 1, 0).astype("Int64")
-            ),
+            lambda name: _decode(table, name, _POLYGAMOUS).mask(status == ENDED, 0).astype("Int64"),
         ),
     }
     made = {new: make(name) for new, (name, make) in makers.items() if table.has(name)}
@@ -254,6 +275,10 @@ def _covariates(
         if "region" in made:
             made["region"] = surveys.qualified(made["region"])
     return pd.DataFrame({"birth_year": pd.Series(born // YEAR).astype("Int64"), **made})
+
+
+def _in_order(text: pd.Series, levels: Iterable[str | None]) -> pd.Series:
+    return text.astype(pd.CategoricalDtype(list(dict.fromkeys(filter(None, levels)))))
 
 
 def _children(
@@ -272,7 +297,7 @@ def _children(
     lacking = np.isnan(date + alive) | ((alive == 0) & np.isnan(lived))
     unknown = refuse_or_drop(table, listed & lacking, " or ".join(names), options)
     columns = {"mother": mother, "time": time, "lived": lived, "dated": True, "unknown": unknown}
-    return pd.DataFrame(columns)[listed]
+    return pd.DataFrame(columns)[listed & (mother >= 0)]
 
 
 def _add_births(
@@ -294,9 +319,13 @@ def _add_births(
         if table.has("bidx"):
             index = table.frame["bidx"]
             repeated = pd.DataFrame({"mother": mother, "index": index}).duplicated() & index.notna()
-            table.complain(repeated & (mother >= 0), "this bidx has an earlier row. Remove one.")
+            table.conflict(
+                repeated & (mother >= 0), "a birth has two rows", "this bidx has an earlier row."
+            )
         parts = [_children(table, "", mother, histories, options)]
         table.check()
+        drop_conflicts(histories, table, mother)
+        women.faulty |= any_of_hers(histories, mother, table.faulty)
         histories.flow += steps_of(table, "births")
     else:
         suffixes = [name[2:] for name in women.frame if re.fullmatch(r"b3[_$]\d+", name_key(name))]
@@ -374,21 +403,32 @@ def _add_tests(
     rounds = {"mother": np.arange(len(result)), "time": histories.end, "hiv_test": result}
     histories.rounds = pd.DataFrame(rounds | {"test_seen": pd.array([0] * len(result))})[tested]
     histories.noted["an HIV test without a clear result"] = found["written"].notna() & ~tested
-    if options.weights == "hiv":
-        histories.dropped["no HIV result"] = ~tested
-        histories.traits["weight"] = found["weight"] / WEIGHT_UNIT
-    else:
+    if options.weights == "women":
         histories.noted["an HIV result, under the women's weight v005"] = tested
+        return
+    # hiv05 makes the tested women stand for all. A survey that tested nobody keeps v005.
+    testing = pd.Series(tested).groupby(surveys.name).transform("any").to_numpy()
+    untested = ~tested | ~(found["weight"] > 0).to_numpy()
+    reason = 'no HIV result with a weight hiv05; weights = "women" keeps them'
+    histories.dropped[reason] = untested & (testing | (options.weights == "hiv"))
+    weight = histories.traits["weight"]
+    histories.traits["weight"] = weight.mask(testing, found["weight"] / WEIGHT_UNIT)
 
 
-def _rates(histories: Histories, women: Table, weight: np.ndarray) -> pd.DataFrame:
-    """A survey of ever-married women has a factor that inflates their years to all women's."""
-    factor = women.number("awfactt", 0, optional=True) / 100 if women.has("awfactt") else 1.0
+def _recent_fertility(
+    histories: Histories, weight: np.ndarray, factor: np.ndarray
+) -> dict[str, Any]:
+    """The record's rates. `factor` inflates the years of ever-married women to all women's."""
     births = histories.births
-    return recent_rates(
-        histories.end / MONTH,
-        births["mother"].to_numpy(),
-        births["time"].to_numpy() / MONTH,
-        weight,
-        weight * np.nan_to_num(factor, nan=1.0),
-    )
+    mother, time = births["mother"].to_numpy(), births["time"].to_numpy()
+    rates = recent_rates(histories.end / MONTH, mother, time / MONTH, weight, weight * factor)[
+        "rate"
+    ]
+    record = {
+        "birth_rates": rates.dropna().to_dict(),
+        "total_fertility_rate": float(5 * rates.sum()),
+    }
+    if doubt := doubt_about(rates, is_ever_married(histories) and not (factor > 1).any()):
+        warnings.warn(doubt, stacklevel=3)
+        record["warning"] = doubt
+    return record

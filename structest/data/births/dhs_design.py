@@ -1,17 +1,15 @@
 """What differs between DHS surveys: their calendars, their strata, and their own numbering."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from structest.core.errors import DataError
+from structest.data.dates import Calendar, months_to_gregorian
 from structest.data.table import Table
 
-Calendar = Literal["gregorian", "ethiopian", "nepali", "afghan"]
-_CALENDAR_OF = {"ET": "ethiopian", "NP": "nepali", "AF": "afghan"}
-_MONTHS_TO_ADD = {"gregorian": 0, "ethiopian": 92, "nepali": -681, "afghan": 255}
+CALENDAR_OF = {"ET": "ethiopian", "NP": "nepali", "AF": "afghan"}
 _FIELDWORK_GAP = 18
 
 # The surveys whose strata are not v022, by v000, as the DHS Program lists them (Assaf 2021).
@@ -116,12 +114,10 @@ def find_surveys(
 
 
 def _shift(table: Table, rows: np.ndarray, code: str, month: float, given: Calendar | None) -> int:
-    calendar = given or _CALENDAR_OF.get(code[:2], "nepali" if month > 1800 else "gregorian")
-    months = _MONTHS_TO_ADD[calendar]
-    if calendar == "nepali" and month < 800:
-        months += 1200  # the survey of 1996 counts from the Nepali year 2000, not 1900
-    elif not given and (
-        (calendar == "nepali" and month < 1700) or (calendar == "afghan" and month > 1320)
+    calendar = given or CALENDAR_OF.get(code[:2], "nepali" if month > 1800 else "gregorian")
+    months = months_to_gregorian(calendar, month)
+    if not given and (
+        (calendar == "nepali" and 800 <= month < 1700) or (calendar == "afghan" and month > 1320)
     ):
         table.note(rows, f"the dates of {code} are in the Gregorian calendar already")
         return 0

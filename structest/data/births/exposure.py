@@ -24,7 +24,7 @@ def optional_age(table: Table, event: str, born: Born | None, options: PanelOpti
     if not _has(table, event):
         return np.full(len(table.frame), np.nan)
     age = age_at(table, event, f"{event}_age", born, options)
-    table.complain(age < 0, f"her {event} comes before her birth.")
+    table.conflict(age < 0, f"her {event} comes before her birth")
     return age
 
 
@@ -34,8 +34,8 @@ def _has(table: Table, event: str) -> bool:
 
 def read_unions(
     table: Table, first: np.ndarray, born: Born | None, options: PanelOptions
-) -> tuple[np.ndarray | None, np.ndarray]:
-    """Her ages [women, unions, 2] at each start and end, if dated, and whose are out of order."""
+) -> np.ndarray | None:
+    """Her ages [women, unions, 2] at each start and end, if ends are dated."""
     times = [first, optional_age(table, "marriage_end", born, options)]
     events = ["marriage", "marriage_end"]
     for number in count(2):
@@ -46,25 +46,22 @@ def read_unions(
     for name in table.frame:
         if (found := _LATER_UNION.fullmatch(name_key(name))) and int(found[1]) >= number:
             table.require(f"marriage{number}_{found[3]}")
-    conflict = np.zeros(len(first), bool)
     if not _has(table, "marriage_end") and len(events) == 2:
-        return None, conflict
+        return None
     for k in range(1, len(events)):
         event, before = events[k], events[k - 1]
-        table.complain(
-            ~np.isnan(times[k]) & np.isnan(times[k - 1]),
-            f"{event} has a time, but {before} has none.",
+        table.conflict(
+            ~np.isnan(times[k]) & np.isnan(times[k - 1]) & ~table.faulty,
+            f"{event} has a time, but {before} has none",
         )
         start = k - 1 if k % 2 else k - 2
         # Ages may be whole, so only their years are compared.
         early = times[k] // YEAR < times[start] // YEAR
-        conflict |= early
-        if options.on_conflict == "error":
-            cure = 'Correct it, or set on_conflict = "drop".'
-            table.complain(early, f"{event} comes before {events[start]}. {cure}")
+        reason = "the dates of her unions are out of order"
+        table.conflict(early, reason, f"{event} comes before {events[start]}.")
         if start == k - 2:
             table.note(times[k] < times[k - 1], f"{event} precedes {before}; taken as in a union")
-    return np.column_stack(times).reshape(len(first), -1, 2), conflict
+    return np.column_stack(times).reshape(len(first), -1, 2)
 
 
 def end_at_death(histories: Histories, death: np.ndarray) -> None:
@@ -75,7 +72,7 @@ def end_at_death(histories: Histories, death: np.ndarray) -> None:
 
 def enter_late(histories: Histories, table: Table, entry: np.ndarray) -> None:
     """Open her window at her entry, with any children that she had then and who are not listed."""
-    table.complain(entry // YEAR > histories.end // YEAR, "her entry comes after she is last seen.")
+    table.conflict(entry // YEAR > histories.end // YEAR, "her entry comes after she is last seen")
     histories.entry, births = entry, histories.births
     mother, time = births["mother"].to_numpy(), births["time"].to_numpy()
     earlier = time < entry[mother]
@@ -88,8 +85,9 @@ def enter_late(histories: Histories, table: Table, entry: np.ndarray) -> None:
             np.bincount(mother, earlier & ~(time + years * YEAR <= entry[mother]), len(entry))
             for years in (lived + 1, lived)
         )
-        table.complain(
+        table.conflict(
             given < surely,
+            "children_at_entry is fewer than the children listed",
             lambda row: (
                 f"children_at_entry is {given[row]:g}, but {surely[row]:g} living children are "
                 "listed from before it."

@@ -1,6 +1,7 @@
 """Woman-year panels from a table of women and a table of births, or from birth intervals."""
 
 import re
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,17 @@ from structest.data.births.exposure import (
 )
 from structest.data.births.layouts import BirthLayout, one_row_for_each_birth, unknown_answers
 from structest.data.births.linking import (
+    MICS_DESIGN,
     Input,
+    any_of_hers,
     assume_death_ages,
     carried_columns,
+    carry_design,
     check_birth_counts,
     check_birth_times,
     check_marriages,
+    design_names,
+    drop_conflicts,
     find_women,
     no_rounds,
     of_mother,
@@ -35,11 +41,12 @@ from structest.data.births.panel import NEVER_CODE, type_beans, type_tests
 from structest.data.births.rounds import tests_in_conflict
 from structest.data.births.times import Born, age_at, calendar_time, dates_of_birth
 from structest.data.births.woman_years import OLDEST, Histories, PanelOptions, build_panel
-from structest.data.codes import means_not_asked
+from structest.data.codes import means_not_asked, months_spanned
 from structest.data.dates import YEAR, age_ticks, is_year_alone
+from structest.data.io.cells import Codebook
 from structest.data.limits import MOST_CHILDREN
 from structest.data.table import Table
-from structest.data.text import name_key
+from structest.data.text import name_key, parse_number
 
 _DEATH_COLUMNS = ("death_date", "death_cmc", "death_year", "death_age", "death_months")
 _ORDER_COLUMN = re.compile(r"bidx|bord|bhln|pregordr|parity|(birth|child)_?(order|id|line|number)")
@@ -76,12 +83,15 @@ def panel_from_births(
         A table with a row for each woman and year of age.
     """
     chosen = PanelOptions(**options)
-    asked = set(map(name_key, chosen.covariates or ()))
+    design = chain(*MICS_DESIGN.values(), *design_names(chosen).values())
+    asked = set(map(name_key, (*(chosen.covariates or ()), *design)))
 
     def wanted(name: str) -> bool:
         return name_key(name) in asked or bool(_READ_OF_WOMEN.fullmatch(name_key(name)))
 
-    table = open_table(women, "women", None if chosen.covariates is None else wanted)
+    table = open_table(women, "women", chosen, None if chosen.covariates is None else wanted)
+    if "file" not in settings_of(births):
+        _number_women(table)
     table.require("woman")
     ids = unique_women(table, "woman")
     born = dates_of_birth(table, chosen)
@@ -91,7 +101,7 @@ def panel_from_births(
     end = np.full(len(ids), np.nan)
     if interviewed or rounds is None:
         end = age_at(table, "interview", "interview_age", born, chosen)
-    unions, disordered = read_unions(table, marriage, born, chosen)
+    unions = read_unions(table, marriage, born, chosen)
     entry, death = (optional_age(table, event, born, chosen) for event in ("entry", "death"))
     remarried = table.flag("remarried", optional=True) if table.has("remarried") else None
     exact = np.full(len(ids), np.nan) if born is None else born.ticks
@@ -107,6 +117,7 @@ def panel_from_births(
     if not np.isnan(birth_year).all():
         traits.insert(0, "birth_year", pd.array(birth_year, dtype="Int64"))
     histories = Histories(
+        design=carry_design(table, traits, chosen),
         source=table.source,
         ids=ids,
         born=np.where(np.isnan(exact) | is_year_alone(exact), (birth_year + 0.5) * YEAR, exact),
@@ -116,36 +127,48 @@ def panel_from_births(
         births=pd.DataFrame(),
         rounds=no_rounds(),
         flow=steps_of(table, "women", len(ids)),
-        dropped={"the dates of her unions are out of order": disordered},
         unions=unions,
     )
     if rounds is not None:
-        _add_rounds(histories, open_table(rounds, "rounds"), born, chosen)
+        _add_rounds(histories, open_table(rounds, "rounds", chosen), born, chosen)
     end_at_death(histories, death)
     unplaced = histories.dropped["no time of interview"] = np.isnan(histories.end)
     if interviewed:
         refuse_or_drop(table, unplaced, "the time of her interview or birth", chosen)
-    table.complain(histories.end > OLDEST * YEAR, f"she is over {OLDEST} at her interview.")
+    table.conflict(histories.end > OLDEST * YEAR, f"she is over {OLDEST} at her interview")
     check_marriages(table, marriage, histories.end)
     table.check()
     counted = table.has("children_born")
-    _add_births(histories, _open_births(births, women, counted), born, chosen)
+    _add_births(histories, _open_births(births, women, counted, chosen), born, chosen)
     check_birth_counts(table, "children_born", histories.births["mother"].to_numpy())
     enter_late(histories, table, entry)
+    drop_conflicts(histories, table)
     if remarried is not None:
-        dated = unions is not None and chosen.remarried == "keep" and ~np.isnan(unions[:, 0, 1])
+        histories.dropped["remarried, but no time of marriage"] = (remarried == 1) & np.isnan(
+            marriage
+        )
+        dated = unions is not None and chosen.remarried != "drop" and ~np.isnan(unions[:, 0, 1])
         histories.mark_remarried(
             (remarried == 1) & ~np.asarray(dated), "married more than once", chosen
         )
     return build_panel(histories, chosen)
 
 
-def _open_births(births: Input, women: Input, counted: bool) -> Table:
+def _number_women(table: Table) -> None:
+    """A file that holds the women with their births needs no identifiers."""
+    if not table.has("woman"):
+        numbers = pd.DataFrame({"woman": np.arange(len(table.frame)) + 1})
+        table.frame = pd.concat([numbers, table.frame], axis=1)
+        table.codebooks["woman"] = Codebook()
+
+
+def _open_births(births: Input, women: Input, counted: bool, options: PanelOptions) -> Table:
     settings = settings_of(births)
     layout = BirthLayout(**{k: settings.pop(k) for k in BirthLayout.model_fields if k in settings})
-    if layout.wide and "file" not in settings:
-        settings = settings_of(women) | settings
-    table = open_table(settings, "births")
+    beside_women = bool(layout.wide) and "file" not in settings
+    table = open_table((settings_of(women) if beside_women else {}) | settings, "births", options)
+    if beside_women:
+        _number_women(table)
     if not layout.wide or layout.babies:
         _check_repeated_rows(table, counted, bool(layout.babies))
     return one_row_for_each_birth(table, layout)
@@ -191,7 +214,7 @@ def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
     chosen = PanelOptions(**options)
     if chosen.premarital:
         raise SpecificationError("Birth intervals start at marriage, so premarital cannot be set.")
-    table = open_table(intervals, "intervals")
+    table = open_table(intervals, "intervals", chosen)
     woman, length = (
         alias if not table.has(name) and table.has(alias) else name
         for name, alias in (("woman", "id"), ("interval", "next.ivl"))
@@ -202,9 +225,9 @@ def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
     age = table.number("age", 0, OLDEST, optional=True)
     year = table.number("year", 1000, 3000, optional=True) if table.has("year") else age * np.nan
     years, event = table.number(length, 0, 60, optional=True), table.flag("event", optional=True)
-    table.complain((age < 1) & (parity == 0), f"she marries at 0. {NEVER_CODE}")
+    table.conflict((age < 1) & (parity == 0), "she marries at 0", f"she marries at 0. {NEVER_CODE}")
     repeated = table.frame.duplicated([woman, "parity"]) & ~np.isnan(parity) & ids.notna()
-    table.complain(repeated, "this parity has an earlier row. Keep one for each woman and parity.")
+    table.conflict(repeated, "a parity has two rows", "this parity has an earlier row.")
     table.check()
     empty = np.isnan(parity + years + event) | (np.isnan(age) & (parity == 0))
     refuse_or_drop(table, empty, f"parity, age, {length} or event", chosen)
@@ -217,7 +240,7 @@ def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
     start = age_ticks(age[first])
     rows["time"] = (start[rows["mother"]] / YEAR + groups["years"].cumsum()).round(9) * YEAR
     end = rows.groupby("mother")["time"].last().to_numpy()
-    table.complain((rows["time"] > OLDEST * YEAR).sort_index(), f"her intervals pass age {OLDEST}.")
+    table.conflict((rows["time"] > OLDEST * YEAR).sort_index(), f"her intervals pass age {OLDEST}")
     time = rows["time"].where(rows["event"] == 1)
     check_birth_times(table, time.sort_index().to_numpy(), end[mother])
     table.check()
@@ -226,7 +249,8 @@ def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
         return np.bincount(rows["mother"], marked, len(unique)) > 0
 
     birth_year = np.floor(year[first]) - np.floor(age[first])
-    traits = _steady_columns(table, chosen).iloc[first].reset_index(drop=True)
+    traits, design = _steady_columns(table, chosen)
+    traits = traits.iloc[first].reset_index(drop=True)
     if not np.isnan(birth_year).all():
         traits.insert(0, "birth_year", pd.array(birth_year, dtype="Int64"))
     still_open = (rows["event"] == 0) & (groups.cumcount(ascending=False) > 0)
@@ -245,20 +269,23 @@ def panel_from_intervals(intervals: Input, **options: Any) -> pd.DataFrame:
             "gaps in parity": any_row(rows["parity"] != groups.cumcount()),
             "an interval that no birth ends is not her last": any_row(still_open),
         },
+        design=design,
     )
+    drop_conflicts(histories, table, mother)
     return build_panel(histories, chosen)
 
 
-def _steady_columns(table: Table, options: PanelOptions) -> pd.DataFrame:
-    """The listed covariates, or else every other column that never changes for a woman."""
+def _steady_columns(table: Table, options: PanelOptions) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The listed covariates, or else every column that never changes for a woman; the design."""
     others = table.frame.drop(columns=table.typed)
     steady = others.groupby(table.frame[table.id_column]).nunique(dropna=False).max() <= 1
     named = [name for name in others if steady[name] and not name.startswith("(column")]
     traits = carried_columns(table, options, named)
-    for name in traits:
+    design = carry_design(table, traits, options)
+    for name in filter(table.has, traits):
         table.constant_within_units(name)
     table.check()
-    return traits
+    return traits, design
 
 
 def _link(histories: Histories, table: Table) -> np.ndarray:
@@ -285,17 +312,19 @@ def _add_births(
     )
     dated &= ~is_year_alone(child_born)
     lived = _years_lived(table, child_born, options)
-    table.complain(lived < 0, "the child dies before it is born.")
-    table.complain(time // YEAR + lived > end // YEAR + 1, "the child dies after her interview.")
+    table.conflict(lived < 0, "the child dies before it is born")
+    table.conflict(time // YEAR + lived > end // YEAR + 1, "the child dies after her interview")
     unknown = refuse_or_drop(table, np.isnan(time), "the time of the birth", options)
     lived, lacking = _unknown_deaths(table, lived, options)
     unknown = unknown | lacking
     table.check()
     histories.births = pd.DataFrame(
         {"mother": mother, "time": time, "lived": lived, "dated": dated}
+    )[mother >= 0]
+    drop_conflicts(histories, table, mother)
+    histories.dropped["a birth or child death has no time"] = any_of_hers(
+        histories, mother, unknown
     )
-    lacking = np.bincount(mother, unknown, len(histories.ids)) > 0
-    histories.dropped["a birth or child death has no time"] = lacking
     histories.flow += steps_of(table, "births")
 
 
@@ -306,7 +335,7 @@ def _unknown_deaths(
     timeless = np.isnan(lived)
     if table.has("alive"):
         alive = table.flag("alive", optional=True)
-        table.complain((alive == 1) & (lived >= 0), "the child is alive, but has a time of death.")
+        table.conflict((alive == 1) & (lived >= 0), "the child is alive, but has a time of death")
         dead, unsure = (alive == 0) & timeless, np.isnan(alive) & timeless
     else:
         dead = unsure = np.zeros(len(lived), bool)
@@ -339,8 +368,10 @@ def _years_lived(table: Table, born: np.ndarray, options: PanelOptions) -> np.nd
     for name, per_year in (("death_age", 1), ("death_months", 12)):
         if table.has(name):
             table.blank_unanswered(name, means_not_asked)
+            _refuse_classes(table, name, 12 / per_year)
             given = table.number(name, 0, 80 * per_year, optional=True)
-            table.note_outlying(name, given)
+            # Deaths heap on whole years, and 96 months is one.
+            table.refuse_far_codes(name, given, table.as_read[name].stated | {"96"})
             lived = np.where(np.isnan(given), lived, given // per_year)
     aged = any(map(table.has, ("death_age", "death_months")))
     died = calendar_time(table, "death", options, parts=not aged)
@@ -356,6 +387,17 @@ def _years_lived(table: Table, born: np.ndarray, options: PanelOptions) -> np.nd
     return lived
 
 
+def _refuse_classes(table: Table, name: str, months: float) -> None:
+    """The code of a class such as 6 = "2-4 years" is no age."""
+    book = table.codebooks[name]
+    for code, label in book.labels.items():
+        span = months_spanned(label)
+        if span and not span[0] - months < parse_number(code) * months < span[1]:
+            rows = table.text(name, labelled=False) == code
+            cause = f"{name} is {book.shown(code)}, a class. Give each class an age with recode."
+            table.complain(rows & (rows.cumsum() == 1), cause)
+
+
 def _add_rounds(
     histories: Histories, table: Table, born: Born | None, options: PanelOptions
 ) -> None:
@@ -369,17 +411,15 @@ def _add_rounds(
     if table.has("hiv_test"):
         rounds["hiv_test"] = type_tests(table).astype("str")
         rounds["test_seen"] = table.frame["test_seen"].astype("Int64")
-        conflict = tests_in_conflict(rounds, time // YEAR) & (mother >= 0)
         reason = "a negative test follows a positive one in the same year of age"
-        histories.dropped[reason] = np.isin(np.arange(len(histories.ids)), mother[conflict])
-        if options.on_conflict == "error":
-            table.complain(conflict, f'{reason}. Correct it, or set on_conflict = "drop".')
+        table.conflict(tests_in_conflict(rounds, time // YEAR) & (mother >= 0), reason)
     if rounds.shape[1] == 2:
         table.expect("hiv_test", "beans")
     unknown = refuse_or_drop(table, np.isnan(time), "the time of the interview", options)
     table.check()
     latest = rounds.groupby("mother")["time"].max().reindex(range(len(histories.ids))).to_numpy()
     histories.end = np.where(np.isnan(histories.end), latest, histories.end)
-    histories.rounds = rounds
-    histories.dropped["a round has no time"] = np.bincount(mother, unknown, len(latest)) > 0
+    histories.rounds = rounds[mother >= 0]
+    drop_conflicts(histories, table, mother)
+    histories.dropped["a round has no time"] = any_of_hers(histories, mother, unknown)
     histories.flow += steps_of(table, "survey rounds")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from structest.core.errors import DataError, did_you_mean
 from structest.core.settings import Settings
-from structest.data.codes import means_not_asked
+from structest.data.codes import means_no_answer, means_not_asked
 from structest.data.io.cells import Code, Codebook
 from structest.data.recoding import matches
 from structest.data.table import Table
@@ -27,18 +27,18 @@ class BirthLayout(Settings):
 def unknown_answers(table: Table, name: str, book: Codebook, empty: np.ndarray) -> np.ndarray:
     """The rows whose missing code says that something happened, at a time that is not known.
 
-    Other codes stand for no event. Their label says so; or, in a column with no empty cell, it is
-    the commonest code that has no label.
+    Other codes stand for no event. Their label says so; or it is the commonest code that no label
+    calls unknown, if it is commoner than the empty cell.
     """
     codes = {
         c: rows for c, rows in book.blanked.items() if not means_not_asked(book.labels.get(c, ""))
     }
     coded = np.any([np.zeros(len(empty), bool), *book.blanked.values()], axis=0)
-    bare = [code for code in codes if code not in book.labels]
-    if bare and len(codes) == len(book.blanked) and not (empty & ~coded).any():
-        usual = max(bare, key=lambda code: codes[code].sum())
-        meaning = "the child counts as alive" if name.startswith("death") else "there is no birth"
-        table.note(codes.pop(usual), f"{name} has the code {usual} and no empty cell, so {meaning}")
+    bare = [code for code in codes if not means_no_answer(book.labels.get(code, ""))]
+    usual = max(bare, key=lambda code: codes[code].sum(), default=None)
+    if usual and len(codes) == len(book.blanked) and codes[usual].sum() > np.sum(empty & ~coded):
+        meaning = "the child counts as alive" if name.startswith("death") else "there is none"
+        table.note(codes.pop(usual), f"{name} has the code {usual} for an empty cell, so {meaning}")
     return np.any([np.zeros(len(empty), bool), *codes.values()], axis=0)
 
 
@@ -118,6 +118,7 @@ def _each_baby(table: Table, name: str, kept: np.ndarray) -> tuple[np.ndarray, n
 
 def _take(table: Table, rows: np.ndarray, names: list[str]) -> Table:
     part = Table(table.frame[names].iloc[rows], table.source, table.lines[rows])
+    part.on_conflict = table.on_conflict
     part.flow = list(table.flow)
     for name in names:
         book = part.codebooks[name] = deepcopy(table.codebooks[name])

@@ -124,8 +124,9 @@ def _check_unions(table: Table, rules: PanelRules) -> None:
     )
     by_age = rows[["woman", "age", "union"]].sort_values("age", kind="stable")
     before = by_age.groupby("woman").shift().sort_index()
-    table.complain(
+    table.conflict(
         (union == SINGLE) & (before["union"] > SINGLE),
+        "she is single after a union",
         "union is 0 after she has been in one. A union that has ended is 2.",
     )
     table.complain(
@@ -137,8 +138,10 @@ def _check_unions(table: Table, rules: PanelRules) -> None:
 def _check_children(table: Table) -> None:
     rows = table.frame
     young = rows[list(YOUNG_COLUMNS)].sum(axis=1)
-    table.complain(
+    reason = "her counts of children do not fit together"
+    table.conflict(
         rows["children"] < young,
+        reason,
         lambda row: (
             f"children is {rows['children'][row]:g}, but child_0 to child_3 mark {young[row]:g}."
         ),
@@ -148,12 +151,14 @@ def _check_children(table: Table) -> None:
     before = by_age.groupby("woman").shift().sort_index()
     follows = rows["age"] == before["age"] + 1
     for name, cause in zip(YOUNG_COLUMNS, ("pregnant", *YOUNG_COLUMNS), strict=False):
-        table.complain(
+        table.conflict(
             follows & (rows[name] == 1) & (before[cause] == 0),
+            reason,
             f"{name} is 1, but {cause} was 0 the year before.",
         )
-    table.complain(
+    table.conflict(
         follows & (rows["children"] > before["children"]) & (before["pregnant"] == 0),
+        reason,
         "children rises, but pregnant was 0 the year before.",
     )
 
@@ -197,14 +202,10 @@ def check_test_order(table: Table, unit: str, age: Any, positive: Any, negative:
     """Refuse, or on request drop, anyone whose negative test is not before her positive ones."""
     age = pd.Series(age, table.frame.index)
     first_positive = age.where(positive).groupby(table.frame[unit]).transform("min")
-    conflict = negative & (age >= first_positive)
-    if table.on_conflict == "drop":
-        table.drop(conflict, "a negative test follows a positive one", whole_units=True)
-    else:
-        table.complain(
-            conflict,
-            lambda row: (
-                f"a negative test at {age[row]:g} follows a positive one at "
-                f'{first_positive[row]:g}. Correct it, or set on_conflict = "drop".'
-            ),
-        )
+    table.conflict(
+        negative & (age >= first_positive),
+        "a negative test follows a positive one",
+        lambda row: (
+            f"a negative test at {age[row]:g} follows a positive one at {first_positive[row]:g}."
+        ),
+    )

@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Units
+from structest.data.table import Table
 
 RECENT_MONTHS = 36
+_POSSIBLE_TOTALS = (0.4, 11)
+_HIGHEST_RATE = 0.65
 
 
 def _with_rates(totals: pd.DataFrame) -> pd.DataFrame:
@@ -44,3 +47,25 @@ def recent_rates(
         births = weight[mother][recent & (birth // 60 == group)].sum()
         totals[group] = births, np.nansum(exposure_weight * (until - since)) / 12
     return _with_rates(pd.DataFrame.from_dict(totals, orient="index", columns=["births", "years"]))
+
+
+def all_women_factors(women: Table) -> np.ndarray:
+    """All women of her age for each who has married. A DHS gives it times 100, or 0 if unused."""
+    if not women.has("awfactt"):
+        return np.ones(len(women.frame))
+    given = np.nan_to_num(women.number("awfactt", 0, optional=True))
+    if not given.any():
+        return given + 1
+    # No factor is below 1, and IPUMS has applied the two decimals already.
+    return np.where(given > 0, given / (100 if np.median(given[given > 0]) >= 100 else 1), 1)
+
+
+def doubt_about(rates: pd.Series, of_wives: bool) -> str | None:
+    """Why these are not the rates of all women in any population, if they are not."""
+    total = 5 * rates.sum()
+    start = f"The total fertility rate, {total:.2f},"
+    if not _POSSIBLE_TOTALS[0] <= total <= _POSSIBLE_TOTALS[1] or rates.max() > _HIGHEST_RATE:
+        return f"{start} or its rates by age fit no population. Check the dates and the weights."
+    if of_wives:
+        return f"{start} is too high: no woman is single, and no awfactt allows for that."
+    return None

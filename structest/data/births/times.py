@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from structest.core.errors import DataError, did_you_mean
+from structest.data.births.layouts import unknown_answers
 from structest.data.births.linking import of_mother, refuse_or_drop
 from structest.data.births.woman_years import OLDEST, PanelOptions
 from structest.data.dates import age_ticks, month_ticks, read_date_parts, read_dates
@@ -62,7 +63,19 @@ def age_at(
     else:
         undated = np.isnan(born.ticks) & ~np.isnan(when) & (event == "marriage")
         refuse_or_drop(table, undated, "her date of birth", options)
-    if when is None or born is None:
-        return age
-    dated = when - born.ticks
-    return np.where(np.isnan(dated) | (born.from_parts & ~np.isnan(age)), age, dated)
+    if when is not None and born is not None:
+        dated = when - born.ticks
+        age = np.where(np.isnan(dated) | (born.from_parts & ~np.isnan(age)), age, dated)
+    if event.startswith("marriage"):
+        codings = [f"{event}_{coding}" for coding in ("date", "cmc", "year", "age")]
+        drop_unknown_times(table, codings, np.isnan(age), event)
+    return age
+
+
+def drop_unknown_times(table: Table, names: list[str], timeless: np.ndarray, event: str) -> None:
+    """An empty time did not happen, but one that is coded as unknown did: she is left out."""
+    for name in filter(table.as_read.__contains__, names):
+        empty = table.frame[name].isna().to_numpy()
+        unknown = timeless & unknown_answers(table, name, table.as_read[name], empty)
+        table.faulty |= unknown
+        table.drop(unknown, f"the time of {event} is coded as unknown", whole_units=True)

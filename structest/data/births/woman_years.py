@@ -1,6 +1,7 @@
 """Birth histories to woman-years, with a count of what became of every woman, birth and death."""
 
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Literal, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from structest.core.errors import DataError
 from structest.core.settings import Settings
 from structest.data.births.panel import ENDED, IN_UNION, SINGLE, YOUNG_COLUMNS
 from structest.data.births.rounds import merge_rounds
-from structest.data.dates import MONTH, YEAR, DateNumbers, DateOrder
+from structest.data.dates import MONTH, YEAR, Calendar, DateNumbers, DateOrder, months_to_gregorian
 from structest.data.limits import check_size
 from structest.data.record import with_record
 
@@ -30,12 +31,16 @@ class PanelOptions(Settings):
     last_age: int = Field(default=60, le=OLDEST)
     window: tuple[int, int] | None = None
     last_years: int | None = Field(default=None, ge=1)
-    remarried: Literal["keep", "drop"] = "keep"
+    remarried: Literal["unscored", "keep", "drop"] = "unscored"
     premarital: bool = False
     union_ends: bool = False
     covariates: tuple[str, ...] | None = None
     on_missing: Literal["error", "drop"] = "error"
     on_conflict: Literal["error", "drop"] = "error"
+    weights: str | None = None
+    cluster: str | None = None
+    strata: str | tuple[str, ...] | None = None
+    calendar: Calendar | None = None
     date_order: DateOrder | None = None
     date_numbers: DateNumbers | None = None
     earliest_year: int | None = Field(default=None, ge=1000, le=2900)
@@ -59,6 +64,8 @@ class Histories:
     mother, time, and what was measured. `dropped` and `noted` map a reason to the women it marks.
     `unions` [women, unions, 2] has the start and end of each, if ends are dated. `entry` is when
     she came under observation, and `unlisted` her children then who are not among the `births`.
+    `undated_end` marks those whose first union ended at an unknown time, `design` names the traits
+    that are weights, clusters and strata, and `gregorian` says that `born` is converted already.
     """
 
     source: str
@@ -75,6 +82,9 @@ class Histories:
     unions: np.ndarray | None = None
     entry: np.ndarray | float = np.nan
     unlisted: np.ndarray | int = 0
+    undated_end: np.ndarray | bool = False
+    design: dict[str, str] = field(default_factory=dict)
+    gregorian: bool = False
 
     def union_at(self, mother: np.ndarray, age: np.ndarray) -> np.ndarray:
         """Her status in a year of age. A union holds from the year that it starts, at the least."""
@@ -87,8 +97,10 @@ class Histories:
     def mark_remarried(self, women: np.ndarray, reason: str, options: PanelOptions) -> None:
         if options.remarried == "drop":
             self.dropped[reason] = women
-        else:
+        elif options.remarried == "keep":
             self.noted[f"{reason}; taken as married throughout"] = women
+        else:
+            self.undated_end = self.undated_end | women
 
 
 def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
@@ -96,6 +108,12 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     if options.union_ends and histories.unions is None:
         cause = "union_ends needs dated ends of unions, such as the women's marriage_end_date."
         raise DataError(histories.source, [cause])
+    _settle_calendar(histories, options)
+    if options.premarital and is_ever_married(histories):
+        cause = (
+            "even its young women have all married, so premarital would find none who is single."
+        )
+        raise DataError(histories.source, [f"{cause} Leave it off for ever-married samples."])
     flow = list(histories.flow)
     kept = np.ones(len(histories.ids), bool)
     for reason, marked in _reasons_to_drop(histories, options).items():
@@ -117,7 +135,10 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     keys = np.union1d(choices, rounds.index).astype(int)
     mother, age = np.divmod(keys, _SPAN)
     present = np.bincount(mother, minlength=len(kept)) > 0
-    _count_women(flow, "dropped", "no year of choice is observed in full", kept & ~present)
+    absent, undated = kept & ~present, histories.undated_end
+    _count_women(flow, "dropped", "her first union ended at an unknown time", absent & undated)
+    reason = "no year of choice is observed in full"
+    _count_women(flow, "dropped", reason, absent & np.logical_not(undated))
     if not len(keys):
         causes = "".join(f" Dropped: {step.reason}." for step in flow if step.kind == "dropped")
         raise DataError(histories.source, [f"it gives no woman-years.{causes}"])
@@ -151,7 +172,37 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     if options.premarital or options.union_ends:
         columns["union"] = np.maximum(histories.union_at(mother, age), int(not options.premarital))
     traits = histories.traits.take(mother).reset_index(drop=True)
-    return with_record(pd.concat([pd.DataFrame(columns), traits], axis=1), flow)
+    return with_record(pd.concat([pd.DataFrame(columns), traits], axis=1), flow, histories.design)
+
+
+def is_ever_married(histories: Histories) -> bool:
+    """Whether the sample has no single woman, though it has enough young ones to expect some."""
+    young = histories.end < 25 * YEAR
+    return bool(young.sum() >= 50 and not np.isnan(histories.marriage).any())
+
+
+def _settle_calendar(histories: Histories, options: PanelOptions) -> None:
+    """Move her birth to the Gregorian calendar, and refuse interviews that are still to come."""
+    dated = ~np.isnan(histories.born + histories.end)
+    if options.calendar == "gregorian" or not dated.any():
+        return
+    if options.calendar and not histories.gregorian:
+        interview = np.nanmedian(histories.born + histories.end) / MONTH - 1900 * 12
+        months = months_to_gregorian(options.calendar, float(interview))
+        histories.born = histories.born + months * MONTH
+        histories.traits["birth_year"] = pd.array(histories.born // YEAR, dtype="Int64")
+        reason = f"dates are moved by {months} months from the {options.calendar.title()} calendar"
+        histories.noted[reason] = dated
+    year = (histories.born + histories.end) // YEAR
+    # Whole years and ages can put an interview in the next year.
+    future = histories.dropped["her interview lies in the future"] = year > date.today().year + 1
+    systematic = 2 * future.sum() > dated.sum()
+    if systematic or (future.any() and options.on_conflict == "error"):
+        first, cure = future.argmax(), 'Correct it, or set on_conflict = "drop".'
+        if systematic:
+            cure = 'Set calendar, such as "nepali", or "gregorian" if the dates are meant.'
+        cause = f"woman {histories.ids.iloc[first]}: her interview in {year[first]:.0f} is to come."
+        raise DataError(histories.source, [f"{cause} {cure}"])
 
 
 def _years(ticks: np.ndarray | pd.Series) -> np.ndarray:
@@ -213,6 +264,11 @@ def _choice_ages(
     _count(flow, "dropped", "censored years: the next year is not observed in full", lived - whole)
     late = "" if np.isnan(histories.entry).all() else ", or before her entry"
     _count(flow, "dropped", f"years outside the window{late}", whole - inside)
+    # Of a woman whose union ended at an unknown time, only the years up to its start are known.
+    known = _years(histories.marriage) if options.premarital else first - 1
+    last = np.where(histories.undated_end, np.minimum(last, known), last)
+    reason = 'years of a first union with an undated end; remarried = "keep" scores them'
+    _count(flow, "dropped", reason, inside - np.maximum(last - first + 1, 0)[kept].sum())
     return first, np.where(kept, last, first - 1)
 
 

@@ -42,6 +42,7 @@ class Codebook:
     each. `stated` lists the values that a recode wrote, which mean what they say. A `doubtful`
     column has numbers such as 1.234 and nothing to settle their decimal mark; those in `exact`
     were stored as numbers, so have none to settle. `date_unit` is what a stored date counts.
+    `order` has the levels that a conversion wrote as text, and `description` is the file's own.
     """
 
     labels: dict[str, str] = field(default_factory=dict)
@@ -51,6 +52,8 @@ class Codebook:
     doubtful: bool = False
     exact: set[str] = field(default_factory=set)
     date_unit: str | None = None
+    order: list[str] = field(default_factory=list)
+    description: str = ""
 
     def shown(self, code: str) -> str:
         return f'{code} ("{self.labels[code]}")' if code in self.labels else code

@@ -140,7 +140,9 @@ def test_births_cannot_go_missing_unnoticed(women, births):
 
 def test_remarriage_and_missing_values_are_counted(women, births):
     women = women.assign(marriage_date="2002-01-01", remarried=["yes", "no"], district=["a", None])
-    kept = st.panel_from_births(women, births)
+    unscored = st.panel_from_births(women, births)
+    assert set(unscored["woman"]) == {"008"} and counted(unscored, "her first union ended") == 1
+    kept = st.panel_from_births(women, births, remarried="keep")
     assert counted(kept, "married more than once") == counted(kept, "district is missing") == 1
     assert set(st.panel_from_births(women, births, remarried="drop")["woman"]) == {"008"}
     births.loc[0, "birth_date"] = None
@@ -206,11 +208,11 @@ def year_by_year(marriage, end, births, last_years):
 def test_every_birth_and_death_is_accounted_for(lives, last_years):
     lives = [(240, 400, [(300, 3)]), *lives]
     women = pd.DataFrame(
-        [(k, 900, m and 900 + m, 900 + end) for k, (m, end, _) in enumerate(lives)],
+        [(k, 600, m and 600 + m, 600 + end) for k, (m, end, _) in enumerate(lives)],
         columns=["woman", "birth_cmc", "marriage_cmc", "interview_cmc"],
     )
     births = pd.DataFrame(
-        [(k, 900 + month, died) for k, (*_, own) in enumerate(lives) for month, died in own],
+        [(k, 600 + month, died) for k, (*_, own) in enumerate(lives) for month, died in own],
         columns=["woman", "birth_cmc", "death_months"],
     ).sample(frac=1, random_state=0)
     panel = st.panel_from_births(women, births, last_years=last_years)
@@ -224,7 +226,7 @@ def test_every_birth_and_death_is_accounted_for(lives, last_years):
     lost = sum(step["units"] or 0 for step in flow if step["kind"] == "dropped")
     assert lost + panel["woman"].nunique() == len(women)
     spans = panel.groupby("woman").agg({"age": ["first", "last"], "children": ["first", "last"]})
-    born_at = (births["birth_cmc"] - 900) // 12
+    born_at = (births["birth_cmc"] - 600) // 12
     deaths = sum(
         born_at[births["woman"] == k].between(first + 1, last).sum() - (after - before)
         for k, first, last, before, after in spans.itertuples()

@@ -66,7 +66,7 @@ def test_the_model_files_from_the_command_to_the_model(outside, command, tmp_pat
     spec = read_specification(SPECIFICATION)
     units = build_model(spec.model).read(out, **spec.read_options).units
     raw = pd.read_csv(women, index_col="caseid").loc[units.ids]
-    np.testing.assert_allclose(units.weights, raw["v005"] / 1e6)
+    np.testing.assert_allclose(units.weights, raw["hiv05"] / 1e6)
     np.testing.assert_array_equal(units.clusters, raw["v021"])
     np.testing.assert_array_equal(units.strata, raw["v022"])
     tests = units.frame.dropna(subset="hiv_test").set_index("woman")
@@ -106,8 +106,8 @@ def test_the_design_comes_with_the_panel_unless_turned_off(panel):
     units = model.read(panel).units
     assert len(set(units.clusters)) == 20 and units.weights.std() > 0 and units.strata is not None
     assert model.read(panel, weights="").units.weights is None
-    flow = model.read(panel.drop(columns="weight")).units.flow
-    assert any("which is gone" in step.reason for step in flow)
+    with pytest.raises(st.DataError, match='"weight"'):
+        model.read(panel.drop(columns="weight"))
 
 
 def test_the_hiv_weight_goes_with_the_tested_women(sample):
