@@ -5,9 +5,11 @@ import sys
 import threading
 import traceback
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
 from importlib.util import find_spec
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +17,22 @@ INTERRUPTED = 130
 """The exit status after Ctrl-C."""
 
 COMPILING_THREAD = "structest-compiling"
+
+
+def package_files() -> dict[str, tuple[int, int]]:
+    """The size and time of change of each file that can affect compiled code."""
+    found = {}
+    for folder, folders, names in os.walk(Path(__file__).parent):
+        folders[:] = sorted(set(folders) - {"__pycache__"})
+        for path in (Path(folder, name) for name in sorted(names)):
+            if path.suffix in (".py", ".so", ".csv", ".toml"):
+                with suppress(OSError):
+                    status = path.stat()
+                    found[str(path)] = status.st_size, status.st_mtime_ns
+    return found
+
+
+IMPORTED_FILES = package_files()
 
 
 def configure_jax() -> None:
@@ -54,7 +72,8 @@ class _AfterImport(MetaPathFinder):
 def _configure(jax: Any) -> None:
     jax.config.update("jax_enable_x64", True)
     if jax.__version_info__ < (0, 12, 1):
-        _turn_off_ynnpack()
+        with suppress(ImportError, AttributeError):
+            _turn_off_ynnpack()
     _exit_cleanly_if_compilation_is_interrupted()
 
 

@@ -116,12 +116,14 @@ class Dataset:
     """What `model.read` returns. A pytree: jit, grad and vmap see `arrays` alone.
 
     `labels` holds what compiled code may depend on besides shapes, such as the names of a design
-    matrix's columns. Its values must be hashable.
+    matrix's columns. Its values must be hashable. `edits` is the count that `core.edits` had
+    reached when a model with a user's functions read the data.
     """
 
     arrays: Any
     labels: Mapping[str, Any] = field(default_factory=dict)
     description: Units | None = None
+    edits: int | None = field(default=None, kw_only=True)
 
     def tree_flatten(self) -> tuple[tuple[Any], Hashable]:
         return (self.arrays,), (tuple(self.labels.items()), self.description)

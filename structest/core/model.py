@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from types import FunctionType
 from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,6 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from structest.core.dataset import Dataset
+from structest.core.edits import watched
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
@@ -52,6 +54,11 @@ class Model(Settings):
 
     default_weighting: ClassVar[str] = "two-step"
     """What `st.gmm` uses unless told otherwise."""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **options: Any) -> None:
+        super().__pydantic_init_subclass__(**options)
+        _watch_methods(cls)
 
     def read(self, source: Any, **options: Any) -> Dataset:
         """Check a file or a DataFrame, and turn it into arrays."""
@@ -186,6 +193,15 @@ class Model(Settings):
         return {}
 
 
+def _watch_methods(kind: type) -> None:
+    for name, member in list(vars(kind).items()):
+        if isinstance(member, FunctionType) and not name.startswith(("_", "model_")):
+            setattr(kind, name, watched(member))
+
+
+_watch_methods(Model)
+
+
 @dataclass(frozen=True)
 class Stage:
     """One step toward starting values: maximise the likelihood of `data` along `moves`.
@@ -241,12 +257,6 @@ class HasUnitwiseParameters(Protocol):
 
     def _unit_count(self, data: Dataset) -> int:
         """The length of `loglik`, padding included."""
-
-
-@runtime_checkable
-class HasProgramKey(Protocol):
-    def _program_key(self) -> str | None:
-        """Text that settles all that the model computes, or None if a user's code has a part."""
 
 
 @runtime_checkable

@@ -22,6 +22,7 @@ from structest.estimators.user_model import (
     trace,
     variables_of,
 )
+from structest.runtime.programs import KeptProgram
 
 UnitFunction = Callable[..., Any]
 """f(params, unit): both are dictionaries, of parameters and of one unit's variables."""
@@ -173,7 +174,7 @@ class _FunctionModel(UserModel):
         return self._for_each_unit("_outcomes", params, data)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(KeptProgram, statics=2)
 def _for_each_unit(
     model: _FunctionModel, method: str, params: Params, data: Dataset, *key: Array
 ) -> dict[str, Array]:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Annotated, Any
-from uuid import UUID, uuid4
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
-from pydantic import BeforeValidator, PrivateAttr
+from pydantic import BeforeValidator
 
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError, did_you_mean
@@ -100,9 +99,6 @@ DeclaredParameters = Annotated[tuple[Parameter, ...], BeforeValidator(_declared)
 
 class Declared(Settings):
     """Settings that hold a user's functions."""
-
-    # A function may read a global that has changed since, so two models never share compiled code.
-    _identity: UUID = PrivateAttr(default_factory=uuid4)
 
 
 class UserModel(UnitModel, Declared):

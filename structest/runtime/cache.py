@@ -16,6 +16,7 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from structest.core.errors import check_choice
 
 MOST_BYTES = 2**30
+PROGRAM = "program-"
 _CHECKED = ".checked"
 _CLOCK_SKEW = 60.0  # seconds, between this machine and a file server
 _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
@@ -56,13 +57,6 @@ def folder_in_use() -> Path | None:
     folder = jax.config.values[_FOLDER]
     is_own = folder and Path(folder).parts[-2:] == ("structest", "compiled")
     return Path(folder) if is_own and folder == _own_folder() else None
-
-
-def outside_jaxs_cache() -> Any:
-    """A context in which JAX writes nothing that this thread compiles."""
-    from jax._src.config import persistent_cache_min_compile_time_secs
-
-    return persistent_cache_min_compile_time_secs(float("inf"))
 
 
 def _own_folder() -> str | None:
@@ -113,22 +107,13 @@ def prepare_folder(home: Path, most_bytes: int = MOST_BYTES) -> Path:
     return folder
 
 
-def compressed(content: bytes) -> bytes:
-    """As JAX does it, so that one check serves every entry."""
-    from jax._src.compilation_cache import compress_executable
-
-    return compress_executable(content)
-
-
-def uncompressed(entry: bytes) -> bytes:
-    from jax._src.compilation_cache import decompress_executable
-
-    return decompress_executable(entry)
-
-
 def _is_whole(entry: Path) -> bool:
     """JAX writes entries in place and never replaces one, so a full disk leaves half of one."""
+    if entry.name.startswith(PROGRAM):  # ours are written in one step
+        return True
     try:
-        return bool(uncompressed(entry.read_bytes()))
-    except Exception:  # zlib and zstd each have errors of their own
+        from jax._src.compilation_cache import decompress_executable
+
+        return bool(decompress_executable(entry.read_bytes()))
+    except Exception:  # zlib and zstd each have errors of their own, and JAX may move the name
         return False

@@ -1,127 +1,179 @@
-"""Compiled programs that a later process loads without tracing them again.
+"""Compiled programs, found by what a model computes, and shared between models and processes.
 
-JAX finds a program in its cache by tracing it, which for a large model takes longer than loading.
-These are found by all that the trace depends on: the source, the settings and the shapes.
+JAX finds a program on disk by tracing it, which for a Bellman equation takes longer than loading.
+Those are found by all that the trace depends on: the source, the fingerprint and the shapes.
 """
 
 import hashlib
 import os
 import pickle
 import platform
+import sys
+import weakref
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache, partial
+from functools import cache, partial
 from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from structest.core.errors import StorageError
+from structest._startup import IMPORTED_FILES, package_files
+from structest.core.edits import Identity, nothing_written, using
 from structest.core.files import write_atomically
-from structest.core.model import HasProgramKey
-from structest.runtime.cache import compressed, folder_in_use, outside_jaxs_cache, uncompressed
+from structest.core.fingerprint import Fingerprint
+from structest.core.model import Model
+from structest.runtime.cache import PROGRAM, folder_in_use
 from structest.runtime.devices import is_distributed, memory_budget
+
+_MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
+
+
+class _ModelCode:
+    """The code of the models with one fingerprint. It keeps none of them alive by itself."""
+
+    def __init__(self) -> None:
+        self.model: Callable[[], Any] = lambda: None
+        self.jitted: dict[KeptProgram, Any] = {}
+        self.loaded: dict[Any, Any] = {}
+
+
+_CODE: dict[tuple[str, str], _ModelCode] = {}
+_LOCK = Lock()
+
+
+def _code_of(model: Model, identity: Identity) -> _ModelCode:
+    key = identity.digest, model._solver()
+    with _LOCK:
+        code = _CODE[key] = _CODE.pop(key, None) or _ModelCode()
+        code.model = weakref.ref(model)
+        dropped = [key for key, each in _CODE.items() if each.model() is None]
+        for key in {*dropped[:-_MOST_DROPPED], *list(_CODE)[:-_MOST_MODELS]}:
+            del _CODE[key]
+    return code
 
 
 class KeptProgram:
     """Like `jax.jit` of a function whose first `statics` arguments, a model first, are static."""
 
-    def __init__(self, function: Callable[..., Any], statics: int) -> None:
+    def __init__(self, function: Callable[..., Any], statics: int = 1) -> None:
         self.function, self.statics = function, statics
-        self.jitted = jax.jit(function, static_argnums=range(statics))
+        self._of_any_object = jax.jit(function, static_argnums=range(statics))
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._kept(arguments)(*arguments[self.statics :])
+        with using(arguments[0]) as identity:
+            return self._found(identity, arguments)(*arguments[self.statics :])
 
     def compiled(self, *arguments: Any) -> Callable[..., Any]:
         """The function of the other arguments, for any that are shaped like these."""
-        if (run := self._kept(arguments)).func is self.jitted:
-            self.jitted.lower(*arguments).compile()
+        with using(arguments[0]) as identity:
+            run: Any = self._found(identity, arguments)
+            if run.func is not _with_leaves:
+                run.func.lower(*run.args, *arguments[self.statics :]).compile()
         return run
 
-    def _kept(self, arguments: tuple[Any, ...]) -> partial[Any]:
-        fixed, model = arguments[: self.statics], arguments[0]
-        identity = model._program_key() if isinstance(model, HasProgramKey) else None
-        if identity is not None and jax.default_backend() == "cpu" and not is_distributed():
-            leaves, structure = jax.tree.flatten(arguments[self.statics :])
-            if not jax.config.values["jax_disable_jit"] and all(map(_is_plain, leaves)):
-                shapes = tuple(
-                    (np.shape(x), np.dtype(getattr(x, "dtype", type(x)))) for x in leaves
-                )
-                call = fixed, structure, shapes, memory_budget()
-                return partial(_with_leaves, _loaded(self.function, identity, *call))
-        return partial(self.jitted, *fixed)
+    def _found(self, identity: Identity, arguments: tuple[Any, ...]) -> partial[Any]:
+        model, fixed = arguments[0], arguments[1 : self.statics]
+        if not isinstance(model, Model):
+            return partial(self._of_any_object, model, *fixed)
+        code = _code_of(model, identity)
+        leaves, structure = jax.tree.flatten(arguments[self.statics :])
+        if model._solver() and identity.portable and _can_be_loaded(leaves):
+            shapes = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
+            call = self.function, fixed, structure, shapes, memory_budget()
+            if (compiled := code.loaded.get(call)) is None:
+                compiled = _load_or_compile(model, identity, *call)
+                code.loaded = dict([*code.loaded.items(), (call, compiled)][-_MOST_LOADED:])
+            return partial(_with_leaves, compiled)
+        if self not in code.jitted:
+
+            def of_model(*rest: Any) -> Any:
+                return self.function(code.model(), *rest)
+
+            of_model.__name__ = self.function.__name__
+            code.jitted[self] = jax.jit(of_model, static_argnums=range(len(fixed)))
+        return partial(code.jitted[self], *fixed)
 
 
-def _is_plain(leaf: Any) -> bool:
-    """Neither traced nor tied to a device."""
-    if isinstance(leaf, jax.core.Tracer):
+def _can_be_loaded(leaves: list[Any]) -> bool:
+    """On this process's CPU, with no argument traced or tied to a device."""
+    if jax.default_backend() != "cpu" or is_distributed() or jax.config.values["jax_disable_jit"]:
         return False
-    return not (isinstance(leaf, jax.Array) and leaf.committed)
+    return not any(
+        isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, jax.Array) and leaf.committed)
+        for leaf in leaves
+    )
 
 
 def _with_leaves(compiled: Any, *arguments: Any) -> Any:
     return compiled(*jax.tree.leaves(arguments))
 
 
-@lru_cache(maxsize=64)
-def _loaded(
-    function: Any, identity: str, fixed: Any, structure: Any, shapes: Any, memory: int
+def _load_or_compile(
+    model: Model,
+    identity: Identity,
+    function: Any,
+    fixed: Any,
+    structure: Any,
+    shapes: Any,
+    memory: int,
 ) -> jax.stages.Compiled:
-    settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
-    call = (
-        function.__module__,
-        function.__qualname__,
-        identity,
-        fixed[1:],
-        structure,
-        shapes,
-        memory,
-    )
-    key = _plain((call, sorted(settings.items()), os.getenv("XLA_FLAGS"), _installation()))
-    folder, digest = folder_in_use(), hashlib.sha256(repr(key).encode()).hexdigest()
-    file = folder and folder / f"program-{digest}-cache"
+    call = function.__module__, function.__qualname__, fixed, structure, str(shapes), memory
+    file = None if identity.may_hold_data else _file_of(identity.digest, model._solver(), call)
     if file:
         with suppress(Exception):  # missing or damaged, so it is compiled and written anew
-            code, given, found = pickle.loads(uncompressed(file.read_bytes()))
-            return deserialize_and_load(
-                code, given, found, execution_devices=jax.local_devices()[:1]
-            )
+            from jax.experimental.serialize_executable import deserialize_and_load
+
+            stored = pickle.loads(zlib.decompress(file.read_bytes()))
+            if b"lapack" in stored[0]:  # JAX finds those routines only when it lowers one
+                jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+            return deserialize_and_load(*stored, execution_devices=jax.local_devices()[:1])
 
     def of_leaves(*leaves: Any) -> Any:
-        return function(*fixed, *structure.unflatten(leaves))
+        return function(model, *fixed, *structure.unflatten(leaves))
 
     of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
     lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
     if not file:
         return lowered.compile()
-    with outside_jaxs_cache():  # a program that came from there is written without its code
+    with nothing_written():  # a program that came from JAX's cache is serialised without its code
         compiled = lowered.compile()
-    with suppress(StorageError, ValueError, NotImplementedError):  # it then only takes longer
-        write_atomically(file, compressed(pickle.dumps(serialize(compiled))))
+    with suppress(Exception):  # a full disk, or a call back to Python: the next run takes longer
+        from jax.experimental.serialize_executable import serialize
+
+        if _source_is_as_imported():
+            write_atomically(file, zlib.compress(pickle.dumps(serialize(compiled))))
     return compiled
 
 
-def _plain(value: Any) -> Any:
-    """The same in every process, where a set's order is not."""
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        return _plain((value.node_data(), value.children()))
-    if isinstance(value, frozenset):
-        return sorted(map(repr, value))
-    return list(map(_plain, value)) if isinstance(value, tuple | list) else value
+def _file_of(*call: object) -> Path | None:
+    if not (folder := folder_in_use()):
+        return None
+    settings = {
+        name: str(value) for name, value in jax.config.values.items() if "cache" not in name
+    }
+    key = call, sorted(settings.items()), os.getenv("XLA_FLAGS"), _installation()
+    digest = Fingerprint(key).digest
+    return folder / f"{PROGRAM}{digest}-cache" if digest and _source_is_as_imported() else None
+
+
+def _source_is_as_imported() -> bool:
+    """After an upgrade this process runs old code, or a mixture, which no key describes."""
+    return package_files() == IMPORTED_FILES
 
 
 @cache
 def _installation() -> tuple[str, ...]:
     """The package's files, the libraries, and the processor, since a home folder may be shared."""
-    package, files = Path(__file__).parent.parent, hashlib.sha256()
-    for path in sorted(p for end in ("py", "so", "csv") for p in package.rglob(f"*.{end}")):
-        files.update(path.read_bytes())
-    processor = platform.node()
+    files = hashlib.sha256()
+    for name in IMPORTED_FILES:
+        with suppress(OSError):  # it has gone since, which `_source_is_as_imported` notices
+            files.update(Path(name).read_bytes())
+    processor = f"{platform.node()} {platform.machine()}"
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
-    return files.hexdigest(), *versions, platform.machine(), processor
+    versions = (__import__(name).__version__ for name in ("jax", "jaxlib", "numpy", "scipy"))
+    return files.hexdigest(), *versions, sys.version, processor

@@ -1,6 +1,6 @@
 """Guards against faults of the XLA compiler, and against what it does with data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,7 +9,11 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, Literal, Var
 
+from structest.core.edits import call_model, estimation, nothing_written
 from structest.core.errors import EstimationError, OutOfMemoryError
+from structest.core.fingerprint import Fingerprint
+from structest.core.model import Model
+from structest.core.scenario import Scenario
 from structest.runtime.cache import keeping_compiled_code
 
 _Arguments = ParamSpec("_Arguments")
@@ -68,19 +72,41 @@ def _without_array_literals(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
 
 
 def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Keep what a public function compiles, and give the remedies if it runs out of memory."""
+    """Notice edits, keep what a public function compiles, and explain running out of memory."""
 
     @wraps(function)
     def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         try:
-            with keeping_compiled_code():
-                return function(*arguments, **keywords)
+            given = [*arguments, *keywords.values()]
+            with keeping_compiled_code(), estimation() as stack:
+                if Fingerprint(list(_functions_among(given))).may_hold_data:
+                    stack.enter_context(nothing_written())
+                if (model := _model_among(given)) is None:
+                    return function(*arguments, **keywords)
+                return call_model(model, function, arguments, keywords, afresh=True)
         except (MemoryError, RuntimeError, ValueError) as error:
             if OutOfMemoryError.describes(error):
                 raise OutOfMemoryError from None
             raise
 
     return guarded
+
+
+def _functions_among(arguments: Iterable[Any]) -> Iterator[object]:
+    for each in arguments:
+        if callable(each) or isinstance(each, Scenario):
+            yield each
+        elif isinstance(each, list | tuple) and each and isinstance(each[0], str | Scenario):
+            yield from _functions_among(each)
+
+
+def _model_among(arguments: list[Any]) -> Model | None:
+    for each in arguments:
+        if isinstance(each, Model):
+            return each
+        if isinstance(model := getattr(each, "model", None), Model):
+            return model
+    return None
 
 
 def unfused(known: Array, function: Callable[..., _Result], *arguments: Any) -> _Result:

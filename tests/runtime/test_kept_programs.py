@@ -1,3 +1,7 @@
+import gc
+import sys
+import weakref
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +29,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def traces_in_a_new_process(model, factor=2, size=3):
-    programs._loaded.cache_clear()
+    programs._CODE.clear()
     TRACED.clear()
     found = KeptProgram(lambda *given: scaled(*given), statics=2)(model, factor, np.zeros(size))
     np.testing.assert_array_equal(found["y"], np.arange(1, size + 1) * factor * model.types)
@@ -54,11 +58,43 @@ def test_a_damaged_or_deleted_program_is_written_anew(folder):
         assert [traces_in_a_new_process(model) for _ in range(2)] == [1, 0]
 
 
-def test_a_model_with_a_users_code_is_always_traced(folder):
-    class Changed(st.Fertility):
-        pass
+def test_a_users_model_is_found_by_what_its_functions_compute(folder):
+    def extended(cost):
+        extension = st.FertilityExtension(utility=lambda params, woman, choice: cost * choice)
+        return st.Fertility(extension=extension)
 
-    extension = st.FertilityExtension(utility=lambda params, woman, choice: 0.1 * choice)
-    for model in (Changed(), st.Fertility(extension=extension)):
-        assert [traces_in_a_new_process(model) for _ in range(2)] == [1, 1]
-    assert not list(folder.glob("program-*"))
+    assert [traces_in_a_new_process(extended(cost)) for cost in (0.1, 0.1, 0.2)] == [1, 0, 1]
+    assert [traces_in_a_new_process(extended(np.ones(9))) for _ in range(2)] == [1, 1]
+    assert len(list(folder.glob("program-*"))) == 2
+
+
+def test_nothing_is_kept_once_the_source_has_changed_under_the_process(folder, monkeypatch):
+    model, usual = st.Fertility(), programs.IMPORTED_FILES
+    traces_in_a_new_process(model, size=2)
+    monkeypatch.setattr(programs, "IMPORTED_FILES", usual | {st.__file__: (0, 0)})
+    assert [traces_in_a_new_process(model, size=size) for size in (2, 3)] == [1, 1]
+    assert len(list(folder.glob("program-*"))) == 1
+
+
+def test_names_that_jax_has_moved_cost_only_the_cache(folder, monkeypatch):
+    for name in ("jax._src.compilation_cache", "jax.experimental.serialize_executable"):
+        monkeypatch.setitem(sys.modules, name, None)
+    (folder / "jit_f-cache").write_bytes(b"unreadable")
+    cache.prepare_folder(folder.parent)
+    assert [traces_in_a_new_process(st.Fertility()) for _ in range(2)] == [1, 1]
+
+
+def test_the_code_of_dropped_models_is_freed(monkeypatch):
+    def run(shift):
+        model = st.Likelihood(lambda p, row: -((row["y"] - shift - p["m"]) ** 2), {"m": 0.0})
+        st.scores(model, {"m": 0.0}, model.read({"y": np.ones(3)}))
+        code = next(reversed(programs._CODE.values()))
+        return [weakref.ref(each) for each in (model, *code.jitted.values())]
+
+    monkeypatch.setattr(programs, "_MOST_DROPPED", 1)
+    first = run(0.0)
+    for shift in (1.0, 2.0):
+        gc.collect()
+        run(shift)
+    gc.collect()
+    assert [each() for each in first] == [None] * 3

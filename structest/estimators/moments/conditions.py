@@ -18,6 +18,7 @@ from structest.estimators.mle.likelihood import matrix_of
 from structest.optimize.differences import central_differences, step_sizes
 from structest.results.covariance import unit_weights
 from structest.runtime.devices import memory_budget, sum_over_processes
+from structest.runtime.programs import KeptProgram
 
 _REMEMBERED = 3
 _BYTES_PER_DRAW = 8192  # for each unit
@@ -33,9 +34,8 @@ class Linearised(NamedTuple):
 
 
 class _Form(NamedTuple):
-    """What the compiled code depends on, besides shapes. `kept` picks among the `offered`."""
+    """What the code depends on, besides the model and shapes. `kept` picks among the `offered`."""
 
-    model: Any
     layout: Layout
     matched: bool
     offered: int
@@ -55,15 +55,15 @@ class _Form(NamedTuple):
 
 
 def _model_side(
-    form: _Form, free: Array, fixed: Array, data: Dataset, keys: Any, weights: Array
+    model: Any, form: _Form, free: Array, fixed: Array, data: Dataset, keys: Any, weights: Array
 ) -> Array:
     params = form.layout.unpack(free, fixed)
 
     def predicted(key: Array | None) -> Array:
-        return jnp.atleast_2d(form.model.predicted_moments(params, data, key))
+        return jnp.atleast_2d(model.predicted_moments(params, data, key))
 
     if not form.matched:
-        side = form.model.moments(params, data)
+        side = model.moments(params, data)
     elif keys is None:
         side = predicted(None)
     else:
@@ -75,12 +75,19 @@ def _model_side(
 
 
 def _linearise(
-    form: _Form, free: Array, fixed: Array, data: Dataset, keys: Any, weights: Array, mix: Any
+    model: Any,
+    form: _Form,
+    free: Array,
+    fixed: Array,
+    data: Dataset,
+    keys: Any,
+    weights: Array,
+    mix: Any,
 ) -> tuple[Array, Array]:
     """The model's side, and slopes of its weighted sum followed by those of each unit's `mix`."""
 
     def sums(free: Array) -> tuple[Array, Array]:
-        side = _model_side(form, free, fixed, data, keys, weights)
+        side = _model_side(model, form, free, fixed, data, keys, weights)
         if len(side) == 1:
             total = weights.sum() * side[0]
         else:
@@ -92,7 +99,7 @@ def _linearise(
     return side, matrix_of(push, len(free), len(weights)).T
 
 
-_fast_side, _fast_linearise = (jax.jit(f, static_argnums=0) for f in (_model_side, _linearise))
+_fast_side, _fast_linearise = (KeptProgram(f, statics=2) for f in (_model_side, _linearise))
 
 
 def _select(names: Sequence[str], patterns: Names | None) -> tuple[int, ...]:
@@ -137,7 +144,7 @@ class Conditions:
     def _form(self) -> _Form:
         offered = [str(name) for name in self.model.moment_names(self.data)]
         kept = _select(offered, self.chosen)
-        return _Form(self.model, self.parameters.layout, self.matched, len(offered), kept)
+        return _Form(self.parameters.layout, self.matched, len(offered), kept)
 
     @cached_property
     def names(self) -> list[str]:
@@ -215,7 +222,7 @@ class Conditions:
 
     def _arguments(self, x: np.ndarray) -> tuple[Any, ...]:
         fixed = self.parameters.fixed_vector
-        return self._form, x, fixed, self.data.bare(), self._keys, self.weights
+        return self.model, self._form, x, fixed, self.data.bare(), self._keys, self.weights
 
     def _linearised(self, x: np.ndarray, mix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         side, slopes = _fast_linearise(*self._arguments(x), mix if self.with_unit_slopes else None)
