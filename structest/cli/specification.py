@@ -2,6 +2,7 @@
 
 import re
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,11 @@ class Specification(Settings):
     scenarios: list[str] | None = None
 
     @property
+    def files(self) -> list[Path]:
+        """All that it names, which no command may replace."""
+        return [Path(section[key]) for section, key in _paths_in(self.model_dump())]
+
+    @property
     def read_options(self) -> dict[str, Any]:
         return {key: value for key, value in self.data.items() if key != "file"}
 
@@ -53,6 +59,16 @@ def read_specification(path: Path | None) -> Specification:
             f"{path} has format version {version}, and this release reads up to "
             f"{FORMAT_VERSION}. Upgrade structest."
         )
+    for section, key in _paths_in(content):
+        section[key] = str(path.parent / Path(section[key]).expanduser())
+    try:
+        return Specification(**content)
+    except SettingsError as error:
+        raise SettingsError(path.name, error.problems) from None
+
+
+def _paths_in(content: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Each table and key that name a file."""
     places: list[tuple[str, ...]] = [
         ("data", "file"),
         ("data", "dictionary"),
@@ -65,11 +81,7 @@ def read_specification(path: Path | None) -> Specification:
         for name in sections:
             section = section.get(name) if isinstance(section, dict) else None
         if isinstance(section, dict) and isinstance(section.get(key), str):
-            section[key] = str(path.parent / Path(section[key]).expanduser())
-    try:
-        return Specification(**content)
-    except SettingsError as error:
-        raise SettingsError(path.name, error.problems) from None
+            yield section, key
 
 
 def _parse(path: Path) -> dict[str, Any]:

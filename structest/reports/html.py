@@ -19,6 +19,7 @@ from structest.core.dataset import describe_flow
 from structest.core.errors import IdentificationWarning, StructestError
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.model import ScenarioLike
+from structest.core.privacy import withhold_small_cells
 from structest.core.scenario import Scenario
 from structest.core.status import RowStatus, Status
 from structest.reports import plots
@@ -47,7 +48,9 @@ class _Block(NamedTuple):
 
 
 def _table(frame: pd.DataFrame, title: str = "", folded: bool = False) -> _Block:
-    return _Block("table", html_table(*cells_of(frame)), title, folded)
+    shown, withheld = withhold_small_cells(frame)
+    note = f"<p><small>{withheld}</small></p>" if withheld else ""
+    return _Block("table", html_table(*cells_of(shown)) + note, title, folded)
 
 
 def _image(figure: Figure, description: str) -> _Block:
@@ -156,16 +159,17 @@ class Report:
         tables = model.diagnostics(fit.params, data)
         if drawn := plots.comparable(tables):
             yield _image(plots.fit_figure(drawn), "Observed against predicted")
-        yield from (_table(table, title, True) for title, table in drawn.items())
+        yield from (_table(tables[title], title, True) for title in drawn)
         yield from (_table(table, title) for title, table in tables.items() if title not in drawn)
 
     def _moments(self) -> Iterator[_Block]:
         fit, moments = self.fit, self.fit.tables["moments"]
-        if len(fit.free_vector) < len(moments) <= _MOST_PLOTTED_ROWS:
+        shown = withhold_small_cells(moments)[0]
+        if len(fit.free_vector) < len(shown) <= _MOST_PLOTTED_ROWS:
             yield _image(plots.moments_figure(fit), "Each moment's gap in standard errors")
         yield _table(moments, "Moments", True)
-        sensitivity = fit.tables["sensitivity"]
-        shifts = (sensitivity * moments["se"]).div(fit.standard_errors()[sensitivity.index], axis=0)
+        sensitivity = fit.tables["sensitivity"][shown.index]
+        shifts = (sensitivity * shown["se"]).div(fit.standard_errors()[sensitivity.index], axis=0)
         title = "Sensitivity: each estimate's shift, in standard errors, if a moment rises by one"
         cells = shifts.T.map(lambda shift: "" if pd.isna(shift) else f"{shift:.2f}")
         rows = cells_of(cells.rename_axis("moment"))[0]
@@ -177,6 +181,9 @@ class Report:
             raise self._effects_failure
         if effects is None:
             return
+        effects, withheld = withhold_small_cells(effects)
+        if withheld:
+            yield _Block("small", withheld)
         flags = list(map(RowStatus.read, effects["status"]))
         if any(row.has(Status.NOT_IDENTIFIED) for row in flags):
             text = "The data do not determine the rows marked “not identified”: other parameter "
@@ -215,13 +222,15 @@ class Report:
 
 
 def _collect(name: str, part: Callable[[], Iterator[_Block]]) -> list[_Block]:
-    """A section's blocks up to any fault, which a model of the user's may raise, and its cause."""
+    """A section's blocks up to any fault, which a model of the user's may raise, and its kind."""
     blocks: list[_Block] = []
     try:
         for block in part():
             blocks.append(block)
     except Exception as error:
         cause = error if isinstance(error, StructestError) else f"{type(error).__name__}: {error}"
-        blocks.append(_Block("warning", f"This part is incomplete. {cause}"))
+        # A message may name a unit and its values, so it goes to the screen alone.
+        text = f"This part is incomplete ({type(error).__name__}). A warning gave the cause."
+        blocks.append(_Block("warning", text))
         warnings.warn(f'The report\'s part "{name}" is incomplete. {cause}', stacklevel=5)
     return blocks

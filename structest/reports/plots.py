@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Names
+from structest.core.privacy import withhold_small_cells
 from structest.core.status import RowStatus, Status
 from structest.reports.style import COLOURS, new_figure
 from structest.results.counterfactual import MEASURES, measures_in
@@ -58,11 +59,10 @@ def _name_rows(axis: Any, labels: Sequence[Any], room: int) -> None:
 
 
 def comparable(tables: Mapping[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """The diagnostics that set predictions beside observations."""
+    """The diagnostics that set predictions beside observations, without their small cells."""
+    shown = {title: withhold_small_cells(rows)[0] for title, rows in tables.items()}
     return {
-        t: rows
-        for t, rows in tables.items()
-        if {"observed", "predicted"} <= set(rows) and len(rows)
+        t: rows for t, rows in shown.items() if {"observed", "predicted"} <= set(rows) and len(rows)
     }
 
 
@@ -142,7 +142,7 @@ def moments_figure(fit: Fit) -> Figure:
         A matplotlib figure.
     """
     fit.require_result()
-    table = fit.tables["moments"]
+    table = withhold_small_cells(fit.tables["moments"])[0]
     figure, axes, room = _row_panels(len(table))
     for k, axis in enumerate(axes):
         part = table.iloc[k * room : (k + 1) * room]
@@ -202,9 +202,10 @@ def effects_figure(effects: pd.DataFrame) -> Figure:
     Returns:
         A matplotlib figure.
     """
-    changed = effects[effects["scenario"] != "baseline"]
+    changed, withheld = withhold_small_cells(effects[effects["scenario"] != "baseline"])
     if changed.empty:
-        raise SpecificationError("There is no scenario but the baseline, and so no effect to plot.")
+        cause = withheld or "The only scenario is the baseline."
+        raise SpecificationError(f"There is no effect to plot. {cause}")
     groups = list(changed.columns.drop(["scenario", "outcome", *measures_in(changed)]))
     outcomes = {
         name: rows[["scenario", *(g for g in groups if rows[g].notna().any()), *MEASURES]]

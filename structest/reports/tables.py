@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ import pandas as pd
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.parameters import Names, Parameter, Parameters
+from structest.core.privacy import withhold_small_cells
 from structest.results.counterfactual import PARTS, measures_in
 from structest.results.fit import Fit
 from structest.results.prior import FROM_PRIOR
@@ -49,7 +51,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f\ufffe\uffff]+")
 class Table:
     """`frame` holds the numbers in full, for CSV and Excel; `rows` is the table as it is read.
 
-    The last `foot` rows describe the fits.
+    The last `foot` rows describe the fits, and `inputs` are their data files.
     """
 
     frame: pd.DataFrame
@@ -57,6 +59,7 @@ class Table:
     numeric: list[bool]
     foot: int = 0
     note: str = ""
+    inputs: tuple[Path, ...] = ()
 
     def _escaped(self, escape: Any) -> list[list[str]]:
         rows = [[escape(_CONTROL.sub(" ", cell)) for cell in row] for row in self.rows]
@@ -137,7 +140,7 @@ class Table:
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write the format that the name ends in: .tex, .md, .csv, .xlsx or .html."""
         file = Path(path)
-        write_atomically(file, getattr(self, check_destination(file, overwrite))())
+        write_atomically(file, getattr(self, check_destination(file, overwrite, self.inputs))())
         return file
 
     def __repr__(self) -> str:
@@ -148,10 +151,10 @@ class Table:
         return self.html()
 
 
-def check_destination(path: Path, overwrite: bool) -> str:
+def check_destination(path: Path, overwrite: bool, inputs: Sequence[PathLike | None] = ()) -> str:
     """The format of a table's file, if it may be written."""
     check_choice("kind of file for a table", path.suffix.lower(), _FORMATS)
-    refuse_to_overwrite(path, overwrite)
+    refuse_to_overwrite(path, overwrite, inputs)
     return _FORMATS[path.suffix.lower()]
 
 
@@ -181,9 +184,12 @@ def table(
     if not isinstance(digits, int) or digits < 1:
         raise SpecificationError(f"digits is {digits!r}; give a whole number, 1 or more.")
     if isinstance(results, pd.DataFrame):
-        frame = as_columns(results).rename(columns=labels)
+        shown, withheld = withhold_small_cells(results)
+        if withheld:  # CSV and Excel have no place for the note
+            warnings.warn(f"{withheld} STRUCTEST_SMALLEST_CELL sets that limit.", stacklevel=2)
+        frame = as_columns(shown).rename(columns=labels)
         frame = frame.astype(object).replace(dict(labels)).infer_objects() if labels else frame
-        return Table(frame, *cells_of(frame, digits))
+        return Table(frame, *cells_of(frame, digits), note=withheld)
     fits: Any = {"estimate": results} if isinstance(results, Fit) else results
     if isinstance(fits, list | tuple):
         fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}

@@ -12,6 +12,7 @@ from structest.core.errors import (
     check_limit,
 )
 from structest.core.limits import MOST_DRAWS
+from structest.core.privacy import SMALL_GROUP, in_small_groups
 from structest.core.status import RowStatus, Status
 from structest.results.derived import warn_if_undetermined
 from structest.results.effects.intervals import LIMITS, percentile_intervals, uncertainty
@@ -72,6 +73,8 @@ def _rows(
     for row, outcome in enumerate(table["outcome"]):
         cautions = (c.status for c in fit._cautions if c.concerns(effects.scenario, outcome))
         flags[row] = flags[row].marked(*cautions)
+    for row in np.flatnonzero(in_small_groups(effects.world.data.units, request.by, table)):
+        flags[row] = flags[row].marked(SMALL_GROUP)
     for name, found in limits.items():
         found = found[LIMITS] if name in PARTS else found.drop(columns="flag")
         table = table.assign(**{name: quantities[name].values})

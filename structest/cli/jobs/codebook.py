@@ -13,8 +13,11 @@ from structest.data.text import map_distinct, parse_number
 _MOST_LABELS = 12
 
 
-def list_codes(table: Table) -> tuple[list[str], dict[str, list[str]]]:
-    """A line for each column that has such codes, and the codes that look like no answer."""
+def list_codes(table: Table, ordinary: bool = True) -> tuple[list[str], dict[str, list[str]]]:
+    """A line for each column that has such codes, and the codes that look like no answer.
+
+    The `ordinary` labels, those of real answers, may be people's names.
+    """
     lines, suspects = [], {}
     for name, column in table.frame.items():
         book = table.codebooks[name]
@@ -32,6 +35,7 @@ def list_codes(table: Table) -> tuple[list[str], dict[str, list[str]]]:
             told |= {code: (counts[code], "may be no quantity") for code in _in_order(unclear)}
             likely += reading.unanswered | unclear
         others = _in_order({code for code in counts if code in book.labels and code not in told})
+        others = others if ordinary else []
         items = [f"{book.shown(code)}: {counts[code]:,}" for code in others[:_MOST_LABELS]]
         items += [f"{len(others) - _MOST_LABELS:,} more labels"] * (len(others) > _MOST_LABELS)
         items += [f"{book.shown(code)}: {count:,}, {why}" for code, (count, why) in told.items()]

@@ -5,13 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from structest.cli.jobs.fit import REPORT_FILE, estimate, write_results
+from structest.cli.jobs.fit import REPORT_FILE, estimate, output_files, write_results
 from structest.cli.specification import ParameterChoices, Specification
 from structest.core.files import refuse_to_overwrite, write_atomically
 from structest.models.papers.fertility import example
 from structest.models.papers.fertility.model import Fertility
 from structest.reports.tables import readable_effects
-from structest.results.storage import RESULT_FILE
 from structest.results.summary import text_table
 
 SCENARIOS = ["no_hiv", "no_transmission", "corrected_beliefs", "test_at_25+full_trust"]
@@ -20,7 +19,7 @@ SURVEY_FILE = "simulated_survey.csv"
 
 def run_demo(out: Path | None, women: int, seed: int, overwrite: bool) -> None:
     out = out or next(path for n in count(1) if not (path := Path(f"runs/demo{n}")).exists())
-    refuse_to_overwrite(out / RESULT_FILE, overwrite)
+    refuse_to_overwrite([*output_files(out), out / SURVEY_FILE], overwrite)
     model = Fertility(**example.SETTINGS)
     print(f"Simulating a survey of {women:,} women of two unobserved types ...", flush=True)
     write_atomically(

@@ -20,7 +20,7 @@ from structest.core.errors import (
     did_you_mean,
     list_problems,
 )
-from structest.core.files import refuse_to_overwrite, write_atomically
+from structest.core.files import delete, refuse_to_overwrite, write_atomically
 from structest.core.model import HasLikelihood, HasMoments, Model, ScenarioLike
 from structest.estimators.mle.estimate import mle
 from structest.estimators.moments.gmm import gmm
@@ -45,8 +45,7 @@ _AS_WRITTEN: dict[str, Any] = dict.fromkeys(("weights", "cluster", "strata"), st
 def run_fit(path: Path, file: Path | None, out: Path, overwrite: bool) -> None:
     spec = read_specification(path)
     model, source = build_model(spec.model), file or spec.data.get("file")
-    for name in (RESULT_FILE, SUMMARY_FILE, EFFECTS_FILE, REPORT_FILE):
-        refuse_to_overwrite(out / name, overwrite)
+    refuse_to_overwrite(output_files(out), overwrite, [path, file, *spec.files])
     if source is None:
         raise SpecificationError(f"{path} names no data. Pass --data, or set file under [data].")
     scenarios = [model.scenario(name) for name in spec.scenarios or ()]
@@ -56,6 +55,11 @@ def run_fit(path: Path, file: Path | None, out: Path, overwrite: bool) -> None:
     print(f"\nSaved in {out}")
     if not fit.converged:
         raise EstimationError(fit.failure)
+
+
+def output_files(out: Path) -> list[Path]:
+    """What `write_results` replaces or deletes. A checkpoint that is not the job's is refused."""
+    return [out / name for name in (RESULT_FILE, SUMMARY_FILE, EFFECTS_FILE, REPORT_FILE)]
 
 
 def estimate(spec: Specification, model: Model, data: Dataset, out: Path) -> Fit:
@@ -75,7 +79,7 @@ def estimate(spec: Specification, model: Model, data: Dataset, out: Path) -> Fit
             )
         except EstimationError:
             # Resuming would meet the same fault, and the file would block a corrected job.
-            (out / CHECKPOINT_FILE).unlink(missing_ok=True)
+            delete(out / CHECKPOINT_FILE)
             raise
 
 
@@ -118,7 +122,7 @@ def write_results(
     fit.save(out, overwrite=overwrite)
     write_atomically(out / SUMMARY_FILE, f"{fit.summary()}\n")
     for name in (CHECKPOINT_FILE, EFFECTS_FILE, REPORT_FILE):  # these would be an earlier fit's
-        (out / name).unlink(missing_ok=True)
+        delete(out / name)
     try:
         from structest.reports.html import Report
         from structest.reports.tables import table

@@ -15,7 +15,7 @@ def run_simulate(
 ) -> None:
     spec = read_specification(path)
     model = build_model(spec.model)
-    refuse_to_overwrite(out, overwrite)
+    refuse_to_overwrite(out, overwrite, [path, values, *spec.files])
     if not isinstance(model, HasSimulator) or not (values or isinstance(model, HasPublishedValues)):
         raise SpecificationError(f"The {model.name} model has no simulator, or needs --params.")
     truth = read_start(values) if values else model.published()  # type: ignore[attr-defined]

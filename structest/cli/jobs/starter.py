@@ -1,18 +1,17 @@
 """`structest init`: a commented specification that runs on a file as it stands."""
 
 import json
-import os
 import re
 from difflib import get_close_matches
 from pathlib import Path
 
 import pandas as pd
 
-from structest.cli.jobs.check import describe, is_panel
+from structest.cli.jobs.check import is_panel
 from structest.cli.jobs.codebook import list_codes
 from structest.cli.specification import FORMAT_VERSION
 from structest.core.errors import DataError
-from structest.core.files import refuse_to_overwrite, write_atomically
+from structest.core.files import refuse_to_overwrite, relative_path, write_atomically
 from structest.data.births.panel import ENDED, SINGLE
 from structest.data.births.woman_years import PANEL_COLUMNS
 from structest.data.reader import read_table
@@ -30,12 +29,12 @@ _MOST_DESCRIBED = 100
 
 def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
     out = out or Path(f"{file.name.partition('.')[0]}.toml")
-    refuse_to_overwrite(out, overwrite)
+    refuse_to_overwrite(out, overwrite, [file])
     table = read_table(file)
     panel = is_panel(table)
     for name in (*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "union") if panel else ():
         table.has(name)
-    codes, suspects = list_codes(table)
+    codes, suspects = list_codes(table, ordinary=False)
     for name in table.frame:
         table.covariate(name, optional=True)
     frame = table.frame
@@ -44,9 +43,9 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
         f"#   structest check {_quoted(file)} --spec {_quoted(out)}",
         f"#   structest fit {_quoted(out)} --out DIR",
         "#",
-        "# The columns:",
-        *(f"#   {name}: {describe(frame[name])}" for name in frame.columns[:_MOST_DESCRIBED]),
-        *(["#", "# Labelled and suspicious codes, with their rows:"] if codes else []),
+        "# The columns, whose values `structest check` shows:",
+        *(f"#   {name}: {_kind(frame[name])}" for name in frame.columns[:_MOST_DESCRIBED]),
+        *(["#", "# Suspicious codes, with their rows:"] if codes else []),
         *(f"#   {line}" for line in codes),
         f"format_version = {FORMAT_VERSION}",
         "",
@@ -54,7 +53,7 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
         *(_fertility(table) if panel else _regression(table)),
         "",
         "[data]",
-        f"file = {_quoted(Path(os.path.relpath(file, out.parent)).as_posix())}",
+        f"file = {_quoted(relative_path(file, out.parent))}",
         *_data_options(table, panel, suspects),
         "",
         "[parameters]",
@@ -63,6 +62,13 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
     ]
     write_atomically(out, "".join(re.sub(r"[\0-\x1f\x7f]", " ", line) + "\n" for line in lines))
     print(f"Saved as {out}")
+
+
+def _kind(column: pd.Series) -> str:
+    """No value is given: a level or a maximum may be one person's, and the file gets shared."""
+    kind = "numbers" if pd.api.types.is_numeric_dtype(column) else "categories"
+    empty = f"; {column.isna().sum():,} empty" if column.isna().any() else ""
+    return f"{kind}, {column.nunique():,} distinct{empty}"
 
 
 def _quoted(text: object) -> str:

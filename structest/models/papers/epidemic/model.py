@@ -337,6 +337,7 @@ class Epidemic(EpidemicSettings):
         fit = {
             "observed": np.average(data.arrays, axis=0, weights=data.units.weights),
             "predicted": np.concatenate(draws).mean(axis=0),
+            "people": data.frame.groupby(["year", "sex"], observed=True).size().to_numpy(),
         }
         return {
             f"Prevalence, {sex}s aged 15 to 49": pd.DataFrame(

@@ -10,6 +10,7 @@ from jax.scipy.special import ndtr
 
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
+from structest.core.privacy import count_units
 from structest.models.papers.mortality.differentials import equations_of, weights_of
 from structest.models.papers.mortality.settings import MortalitySettings
 from structest.models.papers.mortality.survey import NOT_ASKED
@@ -35,6 +36,8 @@ def answer_tables(
             both = pd.DataFrame({"observed": answer, "predicted": np.asarray(expected[sex][key])})
             sums = both.mul(weight, axis=0).groupby(groups, observed=True).sum()
             means = sums.div(weight.groupby(groups, observed=True).sum(), axis=0).dropna()
+            asked = answer != NOT_ASKED
+            means["people"] = count_units(data.units, groups[asked], own.rows[asked])
             binary = key == "partners" and not equations.ordered
             tables[f"{sex.title()}: {'share who had sex' if binary else _TITLES[key]}"] = means
     return tables

@@ -15,6 +15,7 @@ from structest.core.errors import SpecificationError
 from structest.core.limits import MOST_SIMULATED, check_sample_size
 from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
+from structest.core.privacy import count_units
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
 from structest.data.table import Table
@@ -288,8 +289,11 @@ class Newlyweds(ModelWithReadings):
         weights = data.units.weights if data.units.weights is not None else 1.0
         observed = pd.DataFrame(data.arrays).assign(weight=weights)
 
+        def ages(couples: pd.DataFrame, spouse: str) -> pd.Series:
+            return couples[f"{spouse}_age"].clip(15, 30).astype(int).rename("age")
+
         def prevalence(couples: pd.DataFrame, spouse: str) -> pd.Series:
-            age = couples[f"{spouse}_age"].clip(15, 30).astype(int).rename("age")
+            age = ages(couples, spouse)
             infected = couples[f"{spouse}_hiv"] * couples["weight"]
             return infected.groupby(age).sum() / couples["weight"].groupby(age).sum()
 
@@ -298,6 +302,7 @@ class Newlyweds(ModelWithReadings):
                 {
                     "observed": prevalence(observed, spouse),
                     "predicted": prevalence(simulated.assign(weight=1.0), spouse),
+                    "people": count_units(data.units, ages(observed, spouse)),
                 }
             )
             for spouse in ("bride", "groom")

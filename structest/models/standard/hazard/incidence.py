@@ -24,6 +24,7 @@ from structest.core.dataset import Dataset, Units
 from structest.core.errors import DataError
 from structest.core.model import Axes
 from structest.core.parameters import Parameters, Params
+from structest.core.privacy import count_units
 from structest.data.births.panel import check_test_order
 from structest.data.cohorts.follow_up import SURVIVAL_COLUMNS, follow_up, type_follow_up
 from structest.data.formula import CONSTANT, Formula, parse_formula
@@ -299,6 +300,6 @@ class Incidence(FormulaModel):
         people = pd.DataFrame({"observed": infected, "predicted": predicted})
         totals = people.mul(weights, axis=0).groupby(youngest).sum()
         table = totals.div(pd.Series(weights).groupby(youngest).sum(), axis=0)
-        table["people"] = people.groupby(youngest).size()
+        table["people"] = count_units(data.units, youngest)
         table.index = [f"{age}-{age + _AGES_IN_A_GROUP - 1}" for age in table.index]
         return {"HIV prevalence by age": table.rename_axis("age")}

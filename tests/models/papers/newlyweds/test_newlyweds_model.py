@@ -139,7 +139,7 @@ def test_simulated_moments_recover_the_transmission_rate(tmp_path):
         noise["difference_mc_error"].item()
     )
     grooms = list(model.diagnostics(fit.params, model.read(survey)).values())[1]
-    assert grooms.loc[20:24].mean().to_numpy() == pytest.approx(0.35, abs=0.1)
+    assert grooms.loc[20:24, :"predicted"].mean().to_numpy() == pytest.approx(0.35, abs=0.1)
 
 
 def test_specification_file_names_the_model_and_its_parameters():
