@@ -177,7 +177,8 @@ def run(seed: int = 0) -> dict[str, pd.DataFrame]:
     }
     effects["2SLS"]["first_stage_f"] = instrumented.statistics["first_stage_f"]
     policy = triple_difference(census, "enrolled", YOUNG, OLD)
-    epidemic = st.mle(uganda, uganda.simulate(uganda.published(), 4000, seed=seed), progress=False)
+    truth = uganda.published()  # as the start, it also holds partners' prevalence at the paper's
+    epidemic = st.mle(uganda, uganda.simulate(truth, 4000, seed=seed), start=truth, progress=False)
     return {
         "effects": pd.DataFrame(effects).T,
         "cohorts": cohort_effects(census),

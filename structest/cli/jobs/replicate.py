@@ -15,7 +15,8 @@ PAPERS = ("fertility", "uganda", "mortality", "newlyweds", "epidemic")
 def run_replicate(name: str, out: Path, overwrite: bool) -> None:
     """Each paper has `replicate` in its `replication`, and `reports.NAME.replication_figures`.
 
-    The `CAVEAT` beside `replicate` names the readings that it chose, which no one row can show.
+    The `CAVEAT` beside `replicate` names the readings that it chose, which no one row can show,
+    and says what it means to turn the mechanism off.
     """
     check_choice("paper", name, PAPERS)
     refuse_to_overwrite(out / "comparison.csv", overwrite)
@@ -29,6 +30,6 @@ def run_replicate(name: str, out: Path, overwrite: bool) -> None:
     figures = import_module(f"structest.reports.{name}").replication_figures(comparison, tables)
     for title, figure in figures.items():
         figure.savefig(out / f"{title}.png")
-    print(text_table(comparison.set_index("table")))
+    print(text_table(comparison.drop(columns="subject").set_index("table")))
     print(f"\n{headline(comparison)}\n\n{fill(paper.CAVEAT, 100)}")
     print(f"The computed figures rest on simulated populations. Saved in {out}")

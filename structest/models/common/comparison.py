@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 Role = Literal["calibrated", "predicted"]
-Kind = Literal["figure", "claim", "check", "other reading"]
+Kind = Literal["figure", "claim", "check", "default reading", "other reading"]
 
 # The share of a published figure that is allowed for the inputs that a paper does not give.
 COUNT_SHARE = 0.05
@@ -29,7 +29,8 @@ class Comparison(NamedTuple):
     `role` is "calibrated" if the published figure was used to set an input. `kind` tells the
     paper's figures from its claims in words, from checks against another calculation, and from
     figures under a reading that the headline does not use. A row without a tolerance or a
-    published value is only shown.
+    published value is only shown. `mechanism_off` is what the model gives without the mechanism
+    that the paper is about. The rows with a `subject` bear on that alone, and lead the headline.
     """
 
     table: str
@@ -39,6 +40,14 @@ class Comparison(NamedTuple):
     tolerance: float = math.nan
     role: Role = "predicted"
     kind: Kind = "figure"
+    mechanism_off: float = math.nan
+    subject: str = ""
+
+
+def beside_mechanism_off(rows: Iterable[Comparison], off: Iterable[Comparison]) -> list[Comparison]:
+    """Each row with its value in `off`. One that `off` lacks does not depend on the mechanism."""
+    values = {(row.table, row.quantity): row.computed for row in off}
+    return [r._replace(mechanism_off=values.get((r.table, r.quantity), r.computed)) for r in rows]
 
 
 def tolerance(
@@ -52,15 +61,27 @@ def tolerance(
 
 
 def score(rows: Iterable[Comparison]) -> pd.DataFrame:
-    """The rows with a `verdict`: "met", "missed", "zero passes" or "shown"."""
+    """The rows with a `verdict`: "met", "missed", "zero passes" or "shown".
+
+    Every miss counts. A figure that is met earns nothing if an answer of zero would meet it too.
+    """
     table = pd.DataFrame(rows)
+    return table.assign(verdict=_verdicts(table, table["computed"]))
+
+
+def _verdicts(table: pd.DataFrame, computed: pd.Series) -> np.ndarray:
     allowed = table["tolerance"] + _FLOAT_SLACK
     verdicts = {
         "shown": (table["published"] + allowed).isna(),
+        "missed": ~((computed - table["published"]).abs() <= allowed),
         "zero passes": table["published"].abs() <= allowed,
-        "met": (table["computed"] - table["published"]).abs() <= allowed,
     }
-    return table.assign(verdict=np.select(list(verdicts.values()), list(verdicts), "missed"))
+    return np.select(list(verdicts.values()), list(verdicts), "met")
+
+
+def without_mechanism(scored: pd.DataFrame) -> pd.DataFrame:
+    """The same rows, with the verdicts of the model whose mechanism is off."""
+    return scored.assign(verdict=_verdicts(scored, scored["mechanism_off"]))
 
 
 def tally(
@@ -74,13 +95,21 @@ def tally(
 
 def headline(scored: pd.DataFrame) -> str:
     """The predicted figures that are met, then a line for each count that is kept apart."""
-    met, counted = tally(scored)
-    lines = [
-        f"{met} of {counted} predicted figures are met ({met / counted:.1%})."
-        if counted
-        else "The paper has no predicted figures to meet."
-    ]
+
+    def count(rows: pd.DataFrame, what: str) -> str:
+        met, counted = tally(rows)
+        if not counted:
+            return "The paper has no predicted figures to meet."
+        line = f"{met} of {counted} {what} are met ({met / counted:.1%})."
+        if rows["mechanism_off"].notna().any():
+            line += " With the mechanism off, {} of {} are.".format(*tally(without_mechanism(rows)))
+        return line
+
+    subjects = scored[scored["subject"] != ""].groupby("subject", sort=False)
+    lines = [count(rows, str(subject)) for subject, rows in subjects]
+    lines.append(count(scored, "predicted figures"))
     others = {
+        "Predicted figures under the default reading": tally(scored, kind="default reading"),
         "Calibrated figures": tally(scored, "calibrated"),
         "Qualitative claims": tally(scored, "predicted", "claim"),
         "Qualitative claims that were calibrated": tally(scored, "calibrated", "claim"),
@@ -89,5 +118,5 @@ def headline(scored: pd.DataFrame) -> str:
     }
     lines += [f"{name}: {met} of {total} met." for name, (met, total) in others.items() if total]
     if uncounted := (scored["verdict"] == "zero passes").sum():
-        lines.append(f"Not counted, because zero would pass: {uncounted}.")
+        lines.append(f"Met but not counted, because zero would pass too: {uncounted}.")
     return "\n".join(lines)

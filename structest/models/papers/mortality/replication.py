@@ -16,6 +16,7 @@ from structest.models.common.comparison import (
     RATE_SHARE,
     Comparison,
     Role,
+    beside_mechanism_off,
     tolerance,
 )
 from structest.models.papers.mortality.correspondence import correspondence_analysis
@@ -37,7 +38,8 @@ CAVEAT = (
     "The headline uses life tables fitted to the paper's deaths from other causes, and "
     'aids_scaling = "gap", which was inferred from its AIDS deaths and is not in its text. The '
     "simulated population's schooling was set with its tables in view. Rows marked as predicted "
-    "rest on those choices too."
+    "rest on those choices too. With the mechanism off, each level of schooling has the AIDS "
+    "deaths of its whole age group."
 )
 
 _RISKS: tuple[Risk, ...] = ("P1", "P4")
@@ -73,6 +75,8 @@ def replicate(
             for row in _tables_6_to_9(literal[literal["schooling"] == "all"])
         ),
     ]
+    alike = _without_differentials(deaths)
+    rows = beside_mechanism_off(rows, [*_tables_6_to_9(alike), *_differentials(alike)])
     answers = ["partners", "used_condom", "knows_someone", "education", "ever_married"]
     men = survey[survey["sex"] == "male"].astype({"used_condom": object})
     men = men.fillna({"used_condom": "no sex"})
@@ -200,6 +204,15 @@ def _deaths(model: Mortality, params: Params, data: Dataset) -> pd.DataFrame:
     return both.sort_values(["table", "year", "risk", "age_group"], kind="stable")
 
 
+def _without_differentials(deaths: pd.DataFrame) -> pd.DataFrame:
+    """The same cells if schooling made no difference to AIDS deaths."""
+    whole = deaths["computed"].where(deaths["schooling"] == "all")
+    whole = whole.groupby([deaths[name] for name in CELL]).transform("first")
+    return deaths.assign(
+        computed=whole.mask(deaths["schooling"] == "other_causes", deaths["computed"])
+    )
+
+
 def _tables_6_to_9(deaths: pd.DataFrame) -> Iterator[Comparison]:
     for cell in deaths.itertuples():
         column, heading = cell.schooling, f"{cell.risk}, {cell.year}"
@@ -229,7 +242,8 @@ def _differentials(deaths: pd.DataFrame) -> Iterator[Comparison]:
         for (table, risk), own in excess.groupby(["table", "risk"]):
             quantity = f"{risk}, 2002: {level.replace('_', ' ')} over none, %"
             error = np.nan_to_num(own["published"].sem())
-            yield _row(table, quantity, *own.mean(), share=EFFECT_SHARE, error=error)
+            row = _row(table, quantity, *own.mean(), share=EFFECT_SHARE, error=error)
+            yield row._replace(subject="differentials by schooling")
 
 
 def _appendix(people: pd.DataFrame, survey: pd.DataFrame) -> Iterator[Comparison]:

@@ -12,6 +12,7 @@ from structest.models.common.comparison import (
     EFFECT_SHARE,
     RATE_SHARE,
     Comparison,
+    beside_mechanism_off,
     tolerance,
 )
 from structest.models.papers.newlyweds.model import Newlyweds
@@ -27,7 +28,8 @@ CAVEAT = (
     'The headline uses spouse_gap = "median" and last_affair = "boyfriend", which were chosen with '
     "the paper's results in view. Marriages begin half a year before its a0, to fit brides' ages. "
     "Fecundability is fitted to total fertility, and fertile_days and "
-    "acts_skew to HIV in the South. Rows marked as predicted rest on those too."
+    "acts_skew to HIV in the South. Rows marked as predicted rest on those too. With the "
+    "mechanism off, every wedding has the South's HIV, whatever its age gap or behaviour."
 )
 EARLIER_ONSET = 0.5
 """Years. The paper's ages at marriage are about this much below those that its a0 and k imply."""
@@ -80,7 +82,10 @@ def replicate(
             for row in _level_rows(default_runs, paper.loc[list(defaults)], couples)
         ),
     ]
-    return rows, {
+    south = {name: value for name, value in runs["South"].items() if name.endswith("hiv")}
+    alike = {case: run | south for case, run in runs.items()}
+    off = [*_level_rows(alike, paper, couples), *_contrast_rows(_contrasts(alike, paper))]
+    return beside_mechanism_off(rows, off), {
         "weddings": outcomes,
         "contrasts": contrasts,
         "prevalence": prevalence,

@@ -38,6 +38,7 @@ NO_CAUSES = np.zeros(len(CAUSES))
 _OBSERVED_RISE = np.subtract(VIRGINS_1995, VIRGINS_1988)
 _LAMBDA_ACTS_LOST = 0.23  # at the observed rise in virginity; calibrated to Table B1
 _CONDOM_YEARS = 4  # from no use in 1991 to the level of 1995
+_ABSTINENCE_YEARS = 7  # between Table 6's surveys of 1988 and 1995
 _WAR_FACTOR = 2.0
 # Of the other sex's three groups, the one that holds a spouse: λ marry β, and ω marry δ. The
 # married are never α men or sex workers, so those two rows are not used.
@@ -150,18 +151,34 @@ def _log_laplace(params: Params, people: Histories, hazard: Array) -> Float[Arra
     return -hazard * jnp.where(small, 1 - x / 2 + x**2 / 3 - x**3 / 4, jnp.log1p(safe) / safe)
 
 
+def _still_active(
+    settings: UgandaSettings, params: Params, people: Histories, abstinence: Array
+) -> Float[Array, "people years states"]:
+    """What the rise in virginity leaves of single women's activity, by their age in each year."""
+    rise = abstinence * params["virginity_rise"] * _OBSERVED_RISE / _OBSERVED_RISE[0]
+    teens, older = rise / (1 - np.array(VIRGINS_1988))
+    back = np.arange(settings.years)[::-1]
+    age = people.age[:, None] - back
+    # A virgin had no sex in the year before, so each year has the share with which it ended.
+    lost = jnp.where(age < 20, teens, older * (age < 25)) * (1 - back / _ABSTINENCE_YEARS).clip(0)
+    return 1 - (people.female[:, None] * lost)[..., None] * (np.arange(3) == SINGLE)
+
+
 def _hazards(
     settings: UgandaSettings, params: Params, people: Histories, mixing: Mixing, causes: Switches
 ) -> tuple[Float[Array, "people states"], Float[Array, "people states"]]:
     """Cumulative hazards at mean frequency: of infection ever, and of conception last year."""
-    _, faithfulness, condoms, deaths = jnp.asarray(causes)
+    abstinence, faithfulness, condoms, deaths = jnp.asarray(causes)
     prevalence = _by_group(params, "prevalence", GROUPS)
     dead = deaths * params["alpha_deaths"]
     prevalence = prevalence.at[ALPHA].multiply((1 - dead) / (1 - dead * prevalence[ALPHA]))
     years = np.arange(settings.years)
-    use = condoms * params["condom_use"] * np.maximum(1 - (years[::-1] + 0.5) / _CONDOM_YEARS, 0)
+    # Each year has the use with which it began, so that 1991 has none.
+    use = condoms * params["condom_use"] * np.maximum(1 - (years[::-1] + 1) / _CONDOM_YEARS, 0)
     per_act = jax.vmap(partial(_hazard_per_act, settings, params, mixing, prevalence))(use)
     acts = sex_acts(params, people, faithfulness * params["faithful_share"])
+    if settings.abstinence_cuts == "acts":
+        acts *= _still_active(settings, params, people, abstinence)[..., None]
     infection = acts * per_act[years[:, None], people.group, people.risk_row[..., None]]
     conception = act_risk(
         params["conception"],
@@ -189,14 +206,13 @@ def chances(
     """Infection and pregnancy rise with the same frequency, so they are integrated together."""
     abstinence, _, _, deaths = jnp.asarray(causes)
     infection, conception = _hazards(settings, params, people, mixing, causes)
-    rise = abstinence * params["virginity_rise"] * _OBSERVED_RISE / _OBSERVED_RISE[0]
-    teens, older = rise / (1 - np.array(VIRGINS_1988))
-    abstains = people.female * jnp.where(people.age < 20, teens, older * (people.age < 25))
-    kept = 1 - jnp.outer(abstains, np.arange(3) == SINGLE)
-    of_acts, of_women = (kept, 1.0) if settings.abstinence_cuts == "acts" else (1.0, kept)
+    active = jnp.ones_like(infection)
+    if settings.abstinence_cuts == "women":  # those who abstain to the end of their single life
+        last = -1 - jnp.argmax(people.time[:, ::-1, SINGLE] > 0, axis=1)
+        active = _still_active(settings, params, people, abstinence)[jnp.arange(len(last)), last]
 
     def happens(hazard: Array) -> Array:
-        within_state = -of_women * jnp.expm1(_log_laplace(params, people, of_acts * hazard))
+        within_state = -active * jnp.expm1(_log_laplace(params, people, hazard))
         return 1 - (1 - within_state).prod(axis=1)
 
     infected, pregnant, either = jax.vmap(happens)(

@@ -44,7 +44,12 @@ from structest.models.papers.uganda.settings import (
     UgandaSettings,
     uganda_parameters,
 )
+from structest.results.covariance import unit_weights
 from structest.results.fit import Fit
+from structest.runtime.devices import sum_over_processes
+
+FEWEST_TESTED = 50
+"""An assumption: a mixing group with fewer people in the survey keeps the paper's prevalence."""
 
 _MEANINGS = {
     "risk_to_women": "multiple of the per-act risks to women",
@@ -88,12 +93,32 @@ class Uganda(UgandaSettings):
         """The parameters, with their default starts and bounds.
 
         Args:
-            data: What `model.read` returns. It supplies the names of inferred categories.
+            data: What `model.read` returns. Its tests set the prevalence among partners.
 
         Returns:
             A mapping from each name to its `Parameter`.
         """
-        return uganda_parameters(self)
+        parameters = uganda_parameters(self)
+        return parameters if data is None else parameters.constrain(start=self._surveyed(data))
+
+    def _surveyed(self, data: Dataset) -> dict[str, float]:
+        """Prevalence in each mixing group that has enough tests, less false positives."""
+        if not data.labels["tested"] or data.description is None:
+            return {}
+        people, weights = data.arrays, unit_weights(data.units)
+        copies = weights if data.units.weight_type == "frequency" else weights > 0
+        tested, size, positive = sum_over_processes(
+            *(
+                np.bincount(people.group_now, each, len(GROUPS))
+                for each in (copies, weights, weights * people.positive)
+            )
+        )
+        false = self.published()["false_positive"]
+        return {
+            f"prevalence_{name}": max((positive[k] / size[k] - false) / (1 - false), 0.0)
+            for k, name in enumerate(GROUPS)
+            if tested[k] >= FEWEST_TESTED
+        }
 
     def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
         starts = self.published()

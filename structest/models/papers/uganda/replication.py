@@ -18,6 +18,7 @@ from structest.models.common.comparison import (
     EFFECT_SHARE,
     Comparison,
     Role,
+    beside_mechanism_off,
     tolerance,
 )
 from structest.models.papers.uganda.histories import USUAL_EDUCATION, monthly_acts, predicted_ages
@@ -38,9 +39,10 @@ CAVEAT = (
     'The headline uses yearly_exposure = "history", an extramarital_rate fitted to Table 3, and a '
     "factor on women's risk outside marriage that is not the paper's, fitted to Table 5's "
     "baseline. The act totals and usual schooling were backed out of the paper's tables, and these "
-    "readings and that of abstinence were chosen with its results in view. Rows marked as "
-    "predicted rest on those too."
+    "readings and those of abstinence and condoms were chosen with its results in view. Rows "
+    "marked as predicted rest on those too. With the mechanism off, none of the four causes acts."
 )
+OFF = dict.fromkeys(("virginity_rise", "faithful_share", "condom_use", "alpha_deaths"), 0.0)
 _SURVEY_SIZE = 4000  # about that of the 1987 survey
 _OLDEST_IN_DHS = 49
 _UNIT = 0.1  # the last digit printed, except in the mixing tables, where it is 1
@@ -67,7 +69,7 @@ def replicate() -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
         Comparison(
             "5", "factor on women's risk outside marriage", np.nan, factor, role="calibrated"
         ),
-        *compare(model, params, data),
+        *beside_mechanism_off(compare(model, params, data), compare(model, params | OFF, data)),
     ]
     no_factor = model.replace(women_risks=default.women_risks)
     runs = {

@@ -10,6 +10,8 @@ import structest as st
 ROOT = Path(__file__).parents[4]
 MODEL = st.Uganda()
 TRUTH = {"risk_to_women": 1.4, "risk_to_men": 0.7, "acts_alpha": 2.6}
+PARTNERS = {name: value for name, value in MODEL.published().items() if "prevalence_" in name}
+COUNTED = {"weights": "count", "weight_type": "frequency", "fixed": PARTNERS}
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +24,7 @@ def counts():
 
 @pytest.mark.parametrize("estimator", [st.mle, st.gmm])
 def test_known_parameters_are_recovered(counts, estimator):
-    fit = estimator(MODEL, counts, weights="count", weight_type="frequency")
+    fit = estimator(MODEL, counts, **COUNTED)
     for name, truth in TRUTH.items():
         error = fit.standard_errors()[name]
         assert abs(fit.params[name] - truth) < 3 * error
@@ -31,7 +33,7 @@ def test_known_parameters_are_recovered(counts, estimator):
 
 def test_a_survey_with_no_positive_test_ends_on_the_bounds(counts):
     with pytest.warns(st.IdentificationWarning, match="On a bound: risk_to_women, risk_to_men"):
-        fit = st.mle(MODEL, counts.assign(hiv=0), weights="count", weight_type="frequency")
+        fit = st.mle(MODEL, counts.assign(hiv=0), **COUNTED)
     assert fit.params["risk_to_women"] == fit.params["risk_to_men"] == 0
 
 

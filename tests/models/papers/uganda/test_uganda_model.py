@@ -62,8 +62,9 @@ def test_a_husband_follows_equation_6(three):
 @pytest.mark.parametrize("scenario", ["baseline", "abstinence", "condoms", "deaths"])
 def test_a_single_woman_follows_equation_5_integrated_over_her_frequency(three, scenario):
     shares = np.asarray(MODEL.mixing(PARAMS, scenario).women[1])
-    acts = single_acts(np.array([18, 19])) * (0.313 / 0.497 if scenario == "abstinence" else 1)
-    exposed = 1 - np.array([0.25, 0.35]) * (scenario == "condoms")
+    virgins = 0.503 + 0.184 * np.array([6 / 7, 1]) * (scenario == "abstinence")
+    acts = single_acts(np.array([18, 19])) * (1 - virgins) / 0.497
+    exposed = 1 - np.array([0.2, 0.3]) * (scenario == "condoms")
     men = np.array([0.17 * 0.775 / (1 - 0.17 * 0.225), 0.1, 0.06]) if scenario == "deaths" else MEN
     risk = np.outer(exposed, np.array([0.015, 0.01, 0.005]) * men)
 
@@ -79,6 +80,24 @@ def test_a_single_woman_follows_equation_5_integrated_over_her_frequency(three, 
     both = over_frequencies(lambda z: infected(z) * pregnant(z))
     assert among[0] == pytest.approx(both / over_frequencies(pregnant), rel=1e-6)
     assert np.isnan(among[1:]).all()
+
+
+def test_abstinence_cuts_the_acts_that_a_woman_of_22_had_as_a_teenager():
+    rows = {"sex": "female", "age": [22], "marital": "never_married", "age_first_sex": 18}
+    woman = MODEL.read(pd.DataFrame(rows | {"acts_per_month": 1.0}))
+    shares = np.asarray(MODEL.mixing(PARAMS, "abstinence").women[1])
+    cuts = np.array([0.184 / 0.497, *[0.009 / 0.797] * 3]) * np.array([4, 5, 6, 7]) / 7
+    risks = np.array([[0.015, 0.01, 0.005], *[[0.0075, 0.005, 0.0025]] * 3]) * MEN
+    escape = np.prod((1 - risks) ** np.outer(12 * (1 - cuts), shares))
+    assert MODEL.infection_probability(PARAMS, woman, "abstinence")[0] == pytest.approx(1 - escape)
+
+
+def test_partners_have_the_surveys_prevalence_where_it_tested_enough():
+    groups = {"sex": ["female", "female", "male"], "age": 18, "marital": "never_married"}
+    counts = pd.DataFrame(groups | {"hiv": [1, 0, 1], "count": [3, 97, 10]})
+    starts = MODEL.parameters(MODEL.read(counts, weights="count", weight_type="frequency"))
+    assert starts["prevalence_lambda"].start == pytest.approx((0.03 - 0.009) / 0.991)
+    assert starts["prevalence_beta"].start == 0.10 and starts["prevalence_lambda"].fixed
 
 
 def test_a_young_wifes_marital_risk_depends_on_married_men_alone():

@@ -5,7 +5,7 @@ import pytest
 import structest as st
 from structest.models.common.comparison import score, tally
 from structest.models.papers.uganda.population import population
-from structest.models.papers.uganda.replication import calibrate, compare
+from structest.models.papers.uganda.replication import OFF, calibrate, compare
 
 
 @pytest.fixture(scope="module")
@@ -20,15 +20,16 @@ def test_the_replication_meets_the_paper(scores):
     predicted = scored[scored["role"] == "predicted"].set_index(["table", "quantity"])["computed"]
     assert predicted["4", "women, total"] == pytest.approx(13.2, abs=3)
     assert predicted["4", "men, total"] == pytest.approx(10.9, abs=3)
-    assert predicted["5", "abstinence, 15-19"] == pytest.approx(-8.3, rel=0.25)
+    assert predicted["5", "abstinence, 20-24"] == pytest.approx(-1.3, rel=0.25)
+    assert predicted["5", "condoms, 15-19"] == pytest.approx(-3.3, rel=0.25)
     assert predicted["5", "deaths, 15-19"] == pytest.approx(-2.6, rel=0.25)
     assert predicted["Section II"].item() == pytest.approx(66, rel=0.25)
     met, counted = tally(scored)
-    assert met / counted > 0.5
+    assert met >= 25 and counted == 42
 
 
 def test_a_model_in_which_no_cause_acts_fails_every_effect(scores):
-    scored = scores(virginity_rise=0.0, faithful_share=0.0, condom_use=0.0, alpha_deaths=0.0)
+    scored = scores(**OFF)
     met, counted = tally(scored[scored["table"].str.match("5|B1")])
     assert met == 0 and counted > 20
     assert tally(scored, None, "claim") == (0, 2)
