@@ -18,7 +18,7 @@ def test_the_replication_meets_the_paper():
     after_test = computed["Section 6", "births after a positive test, E-A, type 3"]
     assert after_test == pytest.approx(-0.39, rel=0.25)
     met, counted = tally(scored)
-    assert met / counted > 0.7
+    assert met >= 42
     assert len(replication_figures(scored, tables)) == 1
 
 
