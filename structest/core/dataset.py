@@ -1,9 +1,10 @@
 """Checked data as a model holds them: arrays for JAX, and the units that they describe."""
 
 import hashlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Literal
 
 import jax
@@ -37,6 +38,31 @@ def describe_flow(flow: tuple[FlowStep, ...], plural: str) -> str:
     )
 
 
+@dataclass(frozen=True)
+class Origin:
+    """How to read a table again: its "data" and "dictionary" `files`, and the other `options`.
+
+    `columns` are those that the model asked for; None if that is not known.
+    """
+
+    files: Mapping[str, Path] = field(default_factory=dict)
+    options: Mapping[str, Any] = field(default_factory=dict)
+    columns: Collection[str] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SavedOrigin(Origin):
+    """What a saved fit knows of its rows. The `digest` is that of the `columns` and the design.
+
+    `design` has the column of each part of the design, or None if that was given as an array. Then
+    `copied` may name a column that holds the same values.
+    """
+
+    digest: str
+    design: Mapping[str, str | None]
+    copied: Mapping[str, str]
+
+
 @dataclass(frozen=True, eq=False)
 class Units:
     """The independent units (women, say) in order of first appearance, and their survey design.
@@ -60,6 +86,7 @@ class Units:
     strata: np.ndarray | None = None
     left_out: pd.DataFrame | None = None
     design_columns: Mapping[str, str | None] = field(default_factory=dict)
+    origin: Origin = Origin()
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -93,10 +120,27 @@ class Units:
             problems = [f"{self.place(unit)}: {cause}" for unit in units[:1000]]
             raise DataError(self.source, problems, len(units))
 
+    @property
+    def design_names(self) -> set[str]:
+        """The columns of the design, in lower case."""
+        return {name.strip().lower() for name in self.design_columns.values() if name}
+
+    @property
+    def used_columns(self) -> list[str]:
+        """Those that the model or the design reads."""
+        asked = self.frame.columns if self.origin.columns is None else self.origin.columns
+        design = self.design_names
+        return [name for name in self.frame if name in asked or str(name).lower() in design]
+
     @cached_property
     def digest(self) -> str:
         """SHA-256 of the checked values and design, whatever the order of rows and columns."""
+        return self.digest_of(self.frame.columns)
+
+    def digest_of(self, columns: Collection[str]) -> str:
+        """The same for some columns alone."""
         frame = self.frame.rename(columns=lambda name: str(name).lower())
+        frame = frame.loc[:, frame.columns.isin([str(name).lower() for name in columns])]
         for name in ("weights", "clusters", "strata"):
             if getattr(self, name) is not None:
                 frame[f"({name})"] = getattr(self, name)[self.of_row]

@@ -1,13 +1,14 @@
 """The one way in for data: a file or a DataFrame, with options, to a model's Dataset."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from structest.core.dataset import Dataset, FlowStep, WeightType
+from structest.core.dataset import Dataset, FlowStep, Origin, WeightType
 from structest.core.errors import DataError, SpecificationError
 from structest.core.files import PathLike
 from structest.core.model import Model
@@ -129,7 +130,16 @@ class TableModel(Model):
         table = read_table(source, chosen)
         if not (isinstance(source, pd.DataFrame) and source.attrs.get(CHECKED)):
             table.far_codes = chosen.far_codes
-        return self.prepare(table).with_design(**table.design, weight_type=chosen.weight_type)
+        data = self.prepare(table).with_design(**table.design, weight_type=chosen.weight_type)
+        named = {"data": source, "dictionary": chosen.dictionary}
+        files = {
+            role: Path(file).expanduser().resolve()
+            for role, file in named.items()
+            if isinstance(file, str | os.PathLike) and Path(file).expanduser().exists()
+        }
+        given = chosen.model_dump(mode="json", exclude_unset=True, exclude=set(files))
+        origin = Origin(files, given, table.asked_for)
+        return replace(data, description=replace(data.units, origin=origin))
 
     def prepare(self, table: Table) -> Dataset:
         """Type and check the columns that the model uses, and build its arrays."""

@@ -20,6 +20,7 @@ import pandas as pd
 from structest.core.dataset import FlowStep
 from structest.core.errors import StorageError
 from structest.core.files import read_versioned, refuse_to_overwrite, write_atomically
+from structest.core.privacy import smallest_cell
 from structest.data.io.cells import Cells, Codebook
 from structest.data.text import clean, looks_numeric, map_distinct, names_like, spell, word_key
 
@@ -118,16 +119,21 @@ def recorded_flow(record: dict[str, Any]) -> tuple[FlowStep, ...]:
     return tuple(FlowStep(**step) for step in record.get("flow", ()))
 
 
-def check_destination(path: Path, overwrite: bool) -> None:
+def check_destination(path: Path, overwrite: bool, inputs: Sequence[Path | None]) -> None:
     if not path.name.lower().endswith(_ENDINGS):
         raise StorageError(f"The name of {path} must end in one of {', '.join(_ENDINGS)}.")
-    refuse_to_overwrite(path, overwrite)
-    refuse_to_overwrite(_beside(path), overwrite)
+    refuse_to_overwrite([path, _beside(path)], overwrite, inputs)
 
 
 def write_panel(panel: pd.DataFrame, path: Path) -> None:
     endings = path.name.lower().split(".")[-2:]
-    panel, record = panel.drop(columns=ORDER_COLUMN, errors="ignore"), dict(panel.attrs[KEY])
+    record = dict(panel.attrs[KEY])
+    # A level that few women have may be someone's name, so its order stays in the panel itself.
+    levels = record.pop("levels", {})
+    women = {name: panel["woman"].groupby(panel[name]).nunique().min() for name in levels}
+    if common := {name: levels[name] for name in levels if women[name] >= smallest_cell()}:
+        record["levels"] = common
+    panel = panel.drop(columns=[ORDER_COLUMN] if common == levels else [], errors="ignore")
     if endings[-1] == "parquet":
         content = panel.to_parquet(index=False)
     else:

@@ -107,6 +107,11 @@ class Table:
         self._claimed.add(name)
         return True
 
+    @property
+    def asked_for(self) -> tuple[str, ...]:
+        """The columns that a model has looked for or typed."""
+        return tuple(name for name in self.frame if name in self._claimed or name in self.typed)
+
     def require(self, *names: str) -> None:
         """Refuse the table at once if it lacks any of these columns."""
         if not self.expect(*names):

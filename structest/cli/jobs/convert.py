@@ -29,8 +29,10 @@ def run_panel(
     overwrite: bool,
 ) -> None:
     """Files and options on the command line replace those in the specification's [panel]."""
-    check_destination(out, overwrite)
-    options = read_specification(path).panel | {k: v for k, v in changes.items() if v is not None}
+    spec = read_specification(path)
+    # The file under [data] is the panel that this makes.
+    check_destination(out, overwrite, [path, *files.values(), *spec.replace(data={}).files])
+    options = spec.panel | {k: v for k, v in changes.items() if v is not None}
     tables = {}
     for name in PANEL_TABLES:
         given = options.pop(name, {})
