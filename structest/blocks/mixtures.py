@@ -45,3 +45,17 @@ def type_posterior(joint: Float[Array, "... types"]) -> Float[Array, "... types"
         An array with a column for each type.
     """
     return jax.nn.softmax(joint, axis=-1)
+
+
+def selected_type_logliks(
+    log_prior: Float[Array, "#units types"],
+    unseen: Float[Array, "units stretches types"],
+    seen: Float[Array, "units stretches types"],
+) -> Float[Array, "units types"]:
+    """Log of prior times likelihood, where each stretch is seen only in those who last until it.
+
+    `unseen` is the log chance of that, from the end of the stretch before.
+    """
+    totals = log_prior[:, None] + jnp.cumsum(jnp.pad(unseen + seen, [(0, 0), (1, 0), (0, 0)]), 1)
+    lasting = mixture_loglik(totals[:, :-1] + unseen) - mixture_loglik(totals[:, :-1])
+    return totals[:, -1] - jnp.where(jnp.isfinite(lasting), lasting, 0.0).sum(axis=1, keepdims=True)

@@ -80,6 +80,8 @@ def conclude(
     elif fit.identification and (lines := fit.identification.describe()):
         text = "\n  ".join(["Some parameters have no standard error.", *lines, *fit._advice()])
         warnings.warn(text, IdentificationWarning, stacklevel=5)
+    if text := fit._fewer_types():
+        warnings.warn(text, IdentificationWarning, stacklevel=5)
     if text := fit._few_clusters():
         warnings.warn(text, stacklevel=5)
     return fit

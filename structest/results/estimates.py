@@ -247,11 +247,21 @@ class Estimates:
             "differ in size or in their covariates. Compare st.jackknife(fit)."
         )
 
+    def _fewer_types(self) -> str:
+        """What to tell the reader if some types equal others, or hold no one."""
+        if (count := self.statistics.get("distinct_types")) is None:
+            return ""
+        return (
+            f"The data hold fewer types: this fit has {count:.0f} distinct, not "
+            f"{self.tables['posterior_types'].shape[1]}. The rest equal another or hold no one. "
+            "Fit fewer types, and compare fit.bic."
+        )
+
     def _advice(self) -> list[str]:
         """What to try if a plain likelihood leaves parameters drifting toward infinity."""
         found = self.require_result()
         drifts = found.limits.size or (found.unidentified and "posterior_types" in self.tables)
-        if self.method != "mle" or self.penalty is not None or not drifts:
+        if self.method != "mle" or self.penalty is not None or not drifts or self._fewer_types():
             return []
         return ['penalty="weak" keeps drifting parameters finite, and marks what rests on it.']
 

@@ -165,6 +165,7 @@ def remarks(fit: Estimates) -> list[str]:
     if not fit.converged:
         return [f"NOT CONVERGED. {fit.failure}"]
     notes = [*fit.require_result().describe(), *fit._advice(), *_on_the_penalty(fit)]
+    notes += filter(None, [fit._fewer_types()])
     return [*notes, *filter(None, [fit._few_clusters()]), *(c.text for c in fit._cautions)]
 
 

@@ -23,6 +23,7 @@ from structest.estimators.mle.penalty import (
     type_order,
 )
 from structest.estimators.mle.search import SearchPlan
+from structest.estimators.mle.types import TypeSearch, type_sets_of
 from structest.optimize.back_ends import OPTIMIZERS
 from structest.optimize.objective import Search
 from structest.optimize.trust_region import newton
@@ -158,6 +159,10 @@ class MaximumLikelihood(Estimator, SearchPlan):
             )
             statistics["aic"] = deviance + 2 * count
             statistics["bic"] = deviance + np.log(objective.units) * count
+            if found := type_sets_of(likelihood):
+                mixture = TypeSearch(likelihood, found)
+                if spare := mixture.spare_types(search.point):
+                    statistics["distinct_types"] = mixture.count - len(spare)
             if isinstance(model, HasTypes):
                 posterior = pd.DataFrame(
                     likelihood.type_posterior(x), pd.Index(units.ids, name=units.noun)

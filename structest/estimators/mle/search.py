@@ -10,10 +10,9 @@ import pandas as pd
 
 from structest.core.errors import EstimationError
 from structest.estimators.mle.likelihood import Likelihood
-from structest.estimators.mle.penalty import (
-    TypeOrder,
-)
+from structest.estimators.mle.penalty import TypeOrder
 from structest.estimators.mle.stages import em_steps, staged_start
+from structest.estimators.mle.types import TypeSearch, type_sets_of
 from structest.optimize.back_ends import minimize
 from structest.optimize.multistart import RANKING_TOLERANCE, multistart, random_starts, start_record
 from structest.optimize.objective import Point, Search
@@ -99,6 +98,10 @@ def whole_search(
             tolerance=plan.tolerance,
             callback=record,
         )
+        if (better := _better_types(likelihood, search, given, plan, reporter)) is not None:
+            again = newton(objective, better, plan.max_iterations, plan.tolerance, record)
+            if again.converged:
+                again.history[:0], search = search.history, again
     if types and search.converged:
         search = types.ascending(search, objective)
     search.history[:0] = earlier[:-1]
@@ -108,3 +111,19 @@ def whole_search(
         search.message = f"{names[0]} is on a bound, so put another of the `shares` last"
     reporter.say(f"{search.message}: {-search.point.value:,.4f}")
     return search, tables
+
+
+def _better_types(
+    likelihood: Likelihood, search: Search, given: list[str], plan: SearchPlan, reporter: Progress
+) -> np.ndarray | None:
+    """The trials cost several fits. Where each evaluation solves a Bellman equation, or the user
+    has placed the types, they are made only if the search has wasted a type."""
+    labels = type_sets_of(likelihood)
+    if labels is None or not search.point.finite or "limit of" in search.message:
+        return None
+    types = TypeSearch(likelihood, labels)
+    placed = len(types.names.intersection(given)) > 1
+    if (placed or likelihood.model._solver()) and not types.spare_types(search.point):
+        return None
+    reporter.say("trying the types in other places")
+    return types.better(search.point, plan.seed)

@@ -1,11 +1,13 @@
 """Better starting values for a likelihood: from the model's stages, and from EM."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from structest.core.model import Stage
 from structest.estimators.mle.likelihood import Likelihood
+from structest.estimators.mle.types import type_sets_of
 from structest.optimize.trust_region import newton
 from structest.runtime.progress import Progress
 
@@ -17,7 +19,7 @@ def staged_start(
     free = np.array(likelihood.parameters.layout.free)
     open_to_move = ~np.isin(free, list(given))
     has_full_prior = likelihood.prior is not None and likelihood.prior.contrasts.any(axis=0).all()
-    for stage in likelihood.model.stages(likelihood.data):
+    for stage in _stages(likelihood):
         moves = [np.isin(free, move) & open_to_move for move in stage.moves]
         matrix = np.array([move for move in moves if move.any()], dtype=float).T
         if not matrix.size:
@@ -39,6 +41,29 @@ def staged_start(
             x = np.clip(x + offsets, (x + whole.lower) / 2, (x + whole.upper) / 2)
         progress.say(f"starting values: {stage.name}")
     return x
+
+
+def _stages(likelihood: Likelihood) -> Sequence[Stage]:
+    """The model's. Unless those part its types: one type, then each at its starting share.
+
+    Equal types are a saddle point, and a prior that is freed too soon can empty a type.
+    """
+    data, labels = likelihood.data, type_sets_of(likelihood)
+    stages = likelihood.model.stages(data)
+    if labels is None or not labels.own:
+        return stages
+    sets = {name: list(names) for names in labels.own for name in names}
+    moves = [move for stage in stages for move in stage.moves]
+    if any(len(move) == 1 and move[0] in sets for move in moves):
+        return stages
+    odds = {name for names in labels.odds for name in names}
+    names = [name for name in likelihood.parameters if name not in odds]
+    pooled = [sets.get(name, [name]) for name in names if sets.get(name, [name])[0] == name]
+    return [
+        *stages,
+        Stage("one type", data, pooled, fan_out=True),
+        Stage("separate types", data, [[name] for name in names]),
+    ]
 
 
 def em_steps(likelihood: Likelihood, x: np.ndarray, steps: int) -> np.ndarray:

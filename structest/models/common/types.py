@@ -2,16 +2,31 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from structest.blocks.mixtures import log_type_prior
+from structest.core.dataset import Dataset
 from structest.core.model import TypeLabels
 from structest.core.parameters import Params, require_values
 from structest.data.formula import CONSTANT
+from structest.data.table import Table
+
+
+@runtime_checkable
+class HasSelection(Protocol):
+    """Units are seen only if they last through times when no one watches, which sifts types."""
+
+    def _prepare_for_types(self, table: Table, unit: str | None) -> Dataset:
+        """`prepare`, with those times kept. `unit` names a column that joins rows, if any does."""
+
+    def _unseen_and_seen(
+        self, params: Params, data: Dataset
+    ) -> tuple[Float[Array, "units stretches"], Float[Array, "units stretches"]]:
+        """The log chance of lasting until each stretch of observation, and its log-likelihood."""
 
 
 def type_names(stem: str, types: int) -> list[str]:
@@ -30,7 +45,7 @@ def type_labels(names: Sequence[str], types: int, first: str = "") -> TypeLabels
     sets = [each for each in sets if set(each[1:]) <= set(names)]
     return TypeLabels(
         [each for each in sets if each[0] in names],
-        [each[1:] for each in sets if each[0] not in names],
+        [each[1:] for each in sets if each[0] not in names and each[0].startswith("prior_")],
     )
 
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 from pydantic import Field, field_validator, model_validator
 
-from structest.blocks.mixtures import mixture_loglik
+from structest.blocks.mixtures import mixture_loglik, selected_type_logliks
 from structest.core.dataset import Dataset, FlowStep, Units
 from structest.core.errors import DataError, SpecificationError
 from structest.core.limits import TypeCount
@@ -25,7 +25,13 @@ from structest.data.reader import TableModel
 from structest.data.table import Table
 from structest.estimators.user_model import UnitModel
 from structest.models.catalog import MODELS, build_model
-from structest.models.common.types import log_prior, prior_names, type_labels, type_names
+from structest.models.common.types import (
+    HasSelection,
+    log_prior,
+    prior_names,
+    type_labels,
+    type_names,
+)
 
 
 class _Arrays(NamedTuple):
@@ -116,7 +122,10 @@ class Mixture(UnitModel):
         table.require(*formula.variables, *filter(None, [self.unit]))
         for name in formula.variables:
             table.covariate(name)
-        inner = self.model.prepare(table)
+        if isinstance(self.model, HasSelection):
+            inner = self.model._prepare_for_types(table, self.unit)
+        else:
+            inner = self.model.prepare(table)
         units, owner = _grouped(inner.units, self.unit) if self.unit else (inner.units, None)
         for name in formula.variables:
             units.column(name)  # refuses one that changes within a unit
@@ -184,9 +193,7 @@ class Mixture(UnitModel):
         ]
 
     def stages(self, data: Dataset) -> Sequence[Stage]:
-        """Fit the wrapped model, separate the types, then fit them at their starting shares.
-
-        Equal types are a saddle point, and a prior that is freed too soon can empty a type.
+        """The wrapped model's, with the types moving together. `st.mle` then parts them.
 
         Args:
             data: What `model.read` returns.
@@ -200,19 +207,13 @@ class Mixture(UnitModel):
         def together(names: Sequence[str]) -> list[str]:
             return [each for name in names for each in self._by_type(name, labels["varying"])]
 
-        inherited = [
+        return [
             replace(
                 stage,
                 data=replace(data, arrays=data.arrays._replace(inner=stage.data.bare())),
                 moves=[together(move) for move in stage.moves],
             )
             for stage in self.model.stages(inner)
-        ]
-        pooled = [together([name]) for name in labels["names"]]
-        return [
-            *inherited,
-            Stage("one type", data, pooled, fan_out=True),
-            Stage("separate types", data, [[name] for name in dict.fromkeys(sum(pooled, []))]),
         ]
 
     def type_params(self, params: Params, type: int) -> dict[str, Any]:
@@ -227,13 +228,12 @@ class Mixture(UnitModel):
         """
         if type not in range(self.types):
             raise SpecificationError(f"The types are 0 to {self.types - 1}, not {type}.")
-        suffixes = tuple(f"_type{k}" for k in range(self.types))
-        shared = {name: value for name, value in params.items() if not name.endswith(suffixes)}
-        return shared | {
-            name.removesuffix(suffixes[type]): value
-            for name, value in params.items()
-            if name.endswith(suffixes[type]) and not name.startswith("prior_")
-        }
+        labels = type_labels(list(params), self.types)
+        if self.types == 1:
+            return {name.removesuffix("_type0"): value for name, value in params.items()}
+        typed = {name for names in (*labels.own, *labels.odds) for name in names}
+        shared = {name: value for name, value in params.items() if name not in typed}
+        return shared | {n[0].removesuffix("_type0"): params[n[type]] for n in labels.own}
 
     def type_probabilities(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
         """Each unit's prior over types, given its covariates alone.
@@ -362,8 +362,11 @@ class Mixture(UnitModel):
 @partial(jax.jit, static_argnums=0)
 def _type_logliks(mixture: Mixture, params: Params, data: Dataset) -> Float[Array, "units types"]:
     model: Any = mixture.model
-    loglik = partial(model.loglik, data=mixture._inner(data))
-    return mixture._for_each_type(loglik, params, data) + mixture._log_prior(params, data)
+    inner, prior = mixture._inner(data), mixture._log_prior(params, data)
+    if isinstance(model, HasSelection):
+        parts = mixture._for_each_type(partial(model._unseen_and_seen, data=inner), params, data)
+        return selected_type_logliks(prior, *(part.swapaxes(1, 2) for part in parts))
+    return mixture._for_each_type(partial(model.loglik, data=inner), params, data) + prior
 
 
 def _grouped(members: Units, column: str) -> tuple[Units, np.ndarray]:

@@ -1,6 +1,7 @@
 """Durations to an event, in discrete or continuous time."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -11,13 +12,14 @@ import pandas as pd
 from jax import Array
 from jaxtyping import Float
 
-from structest.blocks.mixtures import mixture_loglik
-from structest.core.dataset import Dataset
+from structest.blocks.mixtures import mixture_loglik, selected_type_logliks
+from structest.core.dataset import Dataset, FlowStep
 from structest.core.errors import DataError, SpecificationError
 from structest.core.model import Axes
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.formula import CONSTANT, column_scales
 from structest.data.table import Table
+from structest.estimators.mle.types import TypeSets
 from structest.models.common.equation import (
     MAIN,
     Equation,
@@ -32,7 +34,8 @@ from structest.models.common.formulas import (
     group_labels,
     matrix_like,
 )
-from structest.models.common.types import describe_by_stem, log_prior
+from structest.models.common.types import describe_by_stem, log_prior, prior_names
+from structest.models.standard.hazard.sequences import looks_like_one_spell
 from structest.models.standard.hazard.spells import CLOCK, HazardSettings
 from structest.models.standard.regression.effects import with_errors
 from structest.models.standard.regression.separation import check_separation
@@ -58,18 +61,32 @@ class Hazard(HazardSettings):
         current_status: Whether `event` says only that the event had come by `time`.
         entry: The column that says when observation began.
         unit: The column that says which rows belong to one unit.
+        spell: The column that says which of a unit's rows belong to one spell.
         types: The number of unobserved types, up to 32.
     """
 
     name: ClassVar[str] = "hazard"
 
     def prepare(self, table: Table) -> Dataset:
+        return self._prepare(table, self.unit, self.types > 1)
+
+    def _prepare_for_types(self, table: Table, unit: str | None) -> Dataset:
+        return self._prepare(table, self.unit or unit, True)
+
+    def _prepare(self, table: Table, unit: str | None, has_types: bool) -> Dataset:
         own_clock = self._has_clock and CLOCK in self._terms.variables
         if own_clock and CLOCK in table.frame and CLOCK not in self._outcome_columns:
             table.note(np.ones(len(table.frame)), f"{CLOCK} is time at risk, not the data's column")
         self._type_columns(table)
         units = table.units()
-        spells, segments = self._spells(units.frame), self._segments(units.frame)
+        spells, linked = self._spells(units.frame), self._sequences(units.frame, unit)
+        segments = self._segments(units.frame, linked.since if has_types else None)
+        stretches = int(linked.stretch.max()) + 1 if has_types else 1
+        self._check_size(len(units) * stretches)
+        if has_types and linked.doubtful.any():
+            reason = "late entry to a new spell; name `spell` if it is a return to an earlier one"
+            note = FlowStep("noted", reason, int(linked.doubtful.sum()))
+            units = replace(units, flow=(*units.flow[:-1], note, units.flow[-1]))
         if not (spells.until > spells.entry).any():
             raise DataError(units.source, ["no row has any time at risk."])
         design = self._terms.design(segments.frame)
@@ -81,11 +98,14 @@ class Hazard(HazardSettings):
             "spell": segments.spell,
             "bracketed": spells.until > spells.clear,
             "unit": units.of_row,
+            "stretch": linked.stretch * has_types,
         }
         labels = {
             MAIN: equation,
             "by_type": tuple(column.name for column in design.columns if column.by_type),
             "units": len(units),
+            "stretches": stretches,
+            "recurrent": linked.recurrent,
         }
         return Dataset(arrays, labels, with_collinearity_noted(units, equation.describe()))
 
@@ -114,6 +134,12 @@ class Hazard(HazardSettings):
             chosen.append(Parameter(f"prior_type{k}", scale=1.0, spread=1.0))
         return Parameters(chosen)
 
+    def _type_sets(self, names: Sequence[str]) -> TypeSets:
+        others = range(1, self.types)
+        sets = [[name, *(_shift(name, k) for k in others)] for name in names]
+        shifts = [each for each in sets if self.types > 1 and each[1] in names]
+        return TypeSets([], [prior_names(CONSTANT, self.types)], shifts)
+
     def _meaning(self, name: str) -> str:
         stems = {"shift": "difference from type 0", "prior": "log odds against type 0"}
         return "Weibull shape" if name == "shape" else describe_by_stem(name, stems)
@@ -131,7 +157,12 @@ class Hazard(HazardSettings):
         # Every event could have come at one moment, and nobody is known to have outlasted it.
         ends = arrays["marks"][-1][exact | (window > 0)]
         sudden = events and ends.min() >= arrays["marks"][2][counted].max()
+        periods = False
+        if self.unit and not (self.entry or self.spell) and data.description is not None:
+            periods = looks_like_one_spell(arrays["unit"], *self._spells(data.frame)[2:])
         faults = {
+            f"each {self.unit}'s rows look like the periods of one spell, yet each would count "
+            "from time 0. Name `entry`, the end of the row before, or else `spell`.": periods,
             "all events may have come at one time, so the Weibull shape has no limit.": sudden
             and self.baseline == "weibull"
             and survived.any(),
@@ -185,7 +216,22 @@ class Hazard(HazardSettings):
         Returns:
             An array with a column for each type.
         """
-        arrays, count = data.arrays, data.labels["units"]
+        unseen, seen = self._stretches(params, data)
+        if self.types == 1:
+            return seen.sum(axis=1)
+        return selected_type_logliks(self._log_prior(params)[None], unseen, seen)
+
+    def _unseen_and_seen(self, params: Params, data: Dataset) -> tuple[Array, Array]:
+        unseen, seen = self._stretches(params, data)
+        if self.types == 1:
+            return unseen[..., 0], seen[..., 0]
+        both = self._log_prior(params) + jnp.cumsum(unseen + seen, axis=1)
+        after, before = mixture_loglik(both), mixture_loglik(both - seen)
+        return before - jnp.pad(after[:, :-1], [(0, 0), (1, 0)]), after - before
+
+    def _stretches(self, params: Params, data: Dataset) -> tuple[Array, Array]:
+        """`_unseen_and_seen`, for each of this model's own types on a last axis."""
+        arrays, cells = data.arrays, (data.labels["units"], data.labels["stretches"])
         indices, exact = self._indices(params, arrays["design"], data), arrays["ends_exactly"]
         by_spell = partial(_total, arrays["spell"], len(arrays["unit"]))
         before, survived, window = (
@@ -199,8 +245,9 @@ class Hazard(HazardSettings):
         bracketed = arrays["bracketed"][:, None]
         in_window = jnp.log(-jnp.expm1(-jnp.where(bracketed, window, 1.0)))
         spells = by_spell(exact[:, None] * log_hazards) + bracketed * in_window - survived
-        prior = jax.nn.log_softmax(self._log_prior(params) - _total(arrays["unit"], count, before))
-        return prior + _total(arrays["unit"], count, spells)
+        cell = arrays["unit"] * cells[1] + arrays["stretch"]
+        by_stretch = partial(_total, cell, cells[0] * cells[1])
+        return by_stretch(-before).reshape(*cells, -1), by_stretch(spells).reshape(*cells, -1)
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "units"]:
         """Each unit's log-likelihood, given that it lasted until its entry.
@@ -218,28 +265,36 @@ class Hazard(HazardSettings):
     def _survival(
         self, data: Dataset, frame: pd.DataFrame, times: np.ndarray, since: float
     ) -> Callable[[Params], Float[Array, "units times"]]:
-        """Each unit's chance of no event from `since` to each time, with its first row's values."""
-        start, edges = 0.0 if self.types > 1 else since, self._edges(times.max())
+        """Each unit's chance of no event from `since` to each time, with its values at entry.
+
+        It is the mean over the unit's rows that start then, if it has several spells.
+        """
+        sifted = self.types > 1 and not data.labels["recurrent"]
+        start, edges = 0.0 if sifted else since, self._edges(times.max())
+        entry, unit = pd.Series(self._spells(data.frame).entry), data.units.of_row
+        first = np.flatnonzero(entry == entry.groupby(unit).transform("min"))
+        linked = self._sequences(data.frame, self.unit).since if self.types > 1 else None
         grid = np.unique([start, since, *times, *edges[(edges > start) & (edges < times.max())]])
         pieces, of_cell = np.unique(np.searchsorted(edges, grid[1:]) - 1, return_inverse=True)
-        rows = frame.iloc[np.tile(data.units.first_rows, len(pieces))]
+        rows = frame.iloc[np.tile(first, len(pieces))]
         matrix = matrix_like(
             self._terms.design,
-            self._segments(data.frame).frame,
-            self._with_clock(rows, edges, np.repeat(pieces, len(data))),
+            self._segments(data.frame, linked).frame,
+            self._with_clock(rows, edges, np.repeat(pieces, len(first))),
         )
-        known = equation_of(data).estimable(matrix).reshape(-1, len(data)).all(axis=0)
+        known = equation_of(data).estimable(matrix).reshape(-1, len(first)).all(axis=0)
 
         def survival(params: Params) -> Array:
             rates = self._rates(self._indices(params, matrix, data))
-            cells = rates.reshape(-1, len(data), self.types)[of_cell]
+            cells = rates.reshape(-1, len(first), self.types)[of_cell]
             steps = self._exposures(params, grid)[:, None, None] * cells
             spent = jnp.cumsum(jnp.pad(steps, [(1, 0), (0, 0), (0, 0)]), axis=0)
             logs = mixture_loglik(self._log_prior(params) - spent)
             chances = jnp.exp(
                 logs[np.searchsorted(grid, times)] - logs[np.searchsorted(grid, since)]
             )
-            return (chances * np.where(known, 1.0, np.nan)).T
+            totals = _total(unit[first], len(data), (chances * np.where(known, 1.0, np.nan)).T)
+            return totals / np.bincount(unit[first])[:, None]
 
         return survival
 
@@ -317,4 +372,4 @@ def _shift(column: str, k: int) -> str:
 
 
 def _total(groups: Array, count: Any, values: Array) -> Array:
-    return jax.ops.segment_sum(values, groups, count, indices_are_sorted=True)
+    return jax.ops.segment_sum(values, groups, count)

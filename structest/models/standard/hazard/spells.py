@@ -11,6 +11,7 @@ from structest.core.limits import TypeCount
 from structest.data.formula import TYPE, Formula, parse_formula
 from structest.data.table import Table
 from structest.models.common.formulas import FormulaModel
+from structest.models.standard.hazard.sequences import Sequences, link_rows, snapped
 
 CLOCK = "t"
 """In a formula: the period of a discrete model, or the start of the piece of a piecewise one."""
@@ -51,6 +52,7 @@ class HazardSettings(FormulaModel):
     current_status: bool = False
     entry: str | None = None
     unit: str | None = None
+    spell: str | None = None
     types: TypeCount = 1
 
     @model_validator(mode="after")
@@ -62,6 +64,7 @@ class HazardSettings(FormulaModel):
             "`interval` says it all: leave out `event` and `current_status`.": self.interval
             and (self.event or self.current_status),
             "`current_status` needs `event`.": self.current_status and not self.event,
+            "`spell` needs `unit`.": self.spell and not self.unit,
             '`breaks` and baseline="piecewise" go together.': bool(self.breaks)
             != (self.baseline == "piecewise"),
             "`breaks` must be positive, finite and rising.": not np.isfinite(self.breaks).all()
@@ -95,17 +98,16 @@ class HazardSettings(FormulaModel):
         return [name for name in (self.time, self.event, *(self.interval or ())) if name]
 
     def _type_columns(self, table: Table) -> None:
-        optional = [name for name in (self.entry, self.unit) if name]
+        optional = [name for name in (self.entry, self.unit, self.spell) if name]
         table.require(*self._outcome_columns, *optional, *self._covariates)
         if self.unit:
             table.identifier(self.unit, "unit")
-        for name in filter(None, (self.time, self.entry, self.interval and self.interval[0])):
+        if self.spell:
+            table.complain(table.text(self.spell).isna(), f"{self.spell} is empty.")
+        for name in filter(None, (self.time, self.entry)):
             table.number(name, low=0, whole=self._discrete)
         if self.interval:
-            upper = self.interval[1]
-            endless = table.text(upper).str.lower() == "inf"
-            table.frame[upper] = table.frame[upper].mask(endless)
-            table.number(upper, low=0, whole=self._discrete, optional=True)
+            self._type_interval(table, *self.interval)
         if self.event:
             table.flag(self.event)
         self._type_covariates(table, self._covariates)
@@ -122,6 +124,23 @@ class HazardSettings(FormulaModel):
         )
         table.note(~event & (clear == entry), "no time at risk")
 
+    def _type_interval(self, table: Table, lower: str, upper: str) -> None:
+        """An open lower end is the start of observation, as in Stata and R."""
+        for name, endless in ((lower, r"-inf(inity)?"), (upper, r"\+?inf(inity)?")):
+            is_open = table.text(name).str.fullmatch(endless, case=False, na=False)
+            table.frame[name] = table.frame[name].mask(is_open)
+        bounded = ~np.isnan(table.number(upper, low=0, whole=self._discrete, optional=True))
+        unknown = np.isnan(table.number(lower, low=0, whole=self._discrete, optional=True))
+        entry = table.frame[self.entry] if self.entry else 0.0
+        table.frame[lower] = table.frame[lower].mask(unknown & bounded, entry)
+        table.note(
+            unknown & bounded, f"{lower} is empty, so the event came at some time by {upper}"
+        )
+        if table.on_missing == "drop":
+            table.drop(unknown & ~bounded, f"{lower} is missing")
+        else:
+            table.complain(unknown & ~bounded & ~table.faulty, f"{lower} and {upper} are empty.")
+
     def _spells(self, frame: pd.DataFrame) -> Spells:
         entry = frame[self.entry].to_numpy(float) if self.entry else np.zeros(len(frame))
         if self.interval:
@@ -134,7 +153,15 @@ class HazardSettings(FormulaModel):
             if self.current_status:
                 clear = np.where(event, np.minimum(entry, until), clear)
         if self._discrete:
-            clear = clear - (event & (clear == until))
+            return Spells(entry, clear - (event & (clear == until)), until, event)
+        # Times found by subtracting dates lie a rounding error to either side of where they belong.
+        for mark in self.breaks:
+            moved = [snapped(times, mark) for times in (entry, clear, until)]
+            entry, clear, until = np.where(
+                event & (moved[2] <= moved[0]), [entry, clear, until], moved
+            )
+        clear = np.where(clear < entry, snapped(clear, entry), clear)
+        until = np.where(until < clear, snapped(until, clear), until)
         return Spells(entry, clear, until, event)
 
     def _edges(self, last: float) -> np.ndarray:
@@ -156,10 +183,21 @@ class HazardSettings(FormulaModel):
         rows = rows[self._covariates].reset_index(drop=True)
         return rows.assign(**{CLOCK: edges[piece + self._discrete]}) if self._has_clock else rows
 
-    def _segments(self, frame: pd.DataFrame) -> Segments:
-        entry, clear, until, event = spells = self._spells(frame)
-        # Types are sifted by the time that passed before anyone looked.
-        start = entry * self._continues(frame, spells) if self.types > 1 else entry
+    def _groups(self, frame: pd.DataFrame, unit: str | None) -> np.ndarray:
+        """The number of each row's unit, or of its spell if those are named."""
+        keys = [name for name in (unit, self.spell) if name]
+        if not keys:
+            return np.arange(len(frame))
+        return frame.groupby(keys, sort=False, observed=True, dropna=False).ngroup().to_numpy()
+
+    def _sequences(self, frame: pd.DataFrame, unit: str | None) -> Sequences:
+        entry, _, until, event = self._spells(frame)
+        return link_rows(self._groups(frame, unit), entry, until, event)
+
+    def _segments(self, frame: pd.DataFrame, since: np.ndarray | None = None) -> Segments:
+        """With `since`, the time before entry is kept, since it sifts the types."""
+        entry, clear, until, event = self._spells(frame)
+        start = entry if since is None else since
         edges = self._edges(until.max())
         first = np.searchsorted(edges, start, side="right") - 1
         counts = np.where(until > start, np.searchsorted(edges, until) - first, 0)
@@ -173,11 +211,3 @@ class HazardSettings(FormulaModel):
             (event & (clear == until))[spell] & (until[spell] <= high),
             self._with_clock(frame[self._covariates].iloc[spell], edges, piece),
         )
-
-    def _continues(self, frame: pd.DataFrame, spells: Spells) -> np.ndarray:
-        """Whether each row takes up where another of its unit left off, with no event."""
-        if not self.unit:
-            return np.zeros(len(frame), dtype=bool)
-        ids, paused = frame[self.unit].to_numpy(), ~spells.event & (spells.clear > spells.entry)
-        pauses = pd.MultiIndex.from_arrays([ids[paused], spells.clear[paused]])
-        return pd.MultiIndex.from_arrays([ids, spells.entry]).isin(pauses)
