@@ -1,5 +1,6 @@
 """Small models with known answers, on which the model-independent code is tested."""
 
+from pathlib import Path
 from typing import ClassVar
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jax.scipy.stats import norm
 
-from structest.core.dataset import Dataset, Units
+from structest.core.dataset import Dataset, Origin, Units
 from structest.core.model import Model
 from structest.core.parameters import Parameter, Parameters
 from structest.core.scenario import Scenario
@@ -20,7 +21,9 @@ class Toy(Model):
         frame = source if isinstance(source, pd.DataFrame) else pd.read_csv(source)
         rows = np.arange(len(frame))
         arrays = {name: frame[name].to_numpy(float) for name in frame.select_dtypes("number")}
-        return Dataset(arrays, {}, Units(rows, frame, rows, rows + 2, "toy")).with_design(**options)
+        origin = Origin({} if source is frame else {"data": Path(source).resolve()})
+        units = Units(rows, frame, rows, rows + 2, "toy", origin=origin)
+        return Dataset(arrays, {}, units).with_design(**options)
 
 
 class Instrumented(Toy):

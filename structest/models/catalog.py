@@ -10,6 +10,7 @@ from structest.core.files import PathLike
 from structest.core.model import Model
 from structest.estimators.catalog import stored_estimator
 from structest.estimators.function_models import model_for_saved
+from structest.estimators.reopening import reopen
 from structest.results.fit import Fit
 from structest.results.storage import read_fit
 
@@ -52,21 +53,23 @@ def _as_fitted(saved: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def load(path: PathLike, *, model: Any = None, data: Any = None) -> Fit:
-    """Open a saved fit.
+    """Open a saved fit, and find its rows again in the file that it read or in its own copy.
+
+    Its objective is computed again. If that differs, or the rows are not found, all its tables
+    still open, and whatever needs the rows says why it cannot go on.
 
     Args:
         path: The folder that `fit.save` wrote.
         model: Your own model or function, which a file cannot rebuild. Scenarios need it.
-        data: The data, if the fit was saved without them. They must match its digest.
+        data: The rows, if they came from a DataFrame or their file has moved. They must match its
+            digest.
 
     Returns:
         The fit.
     """
-
-    def rebuild(specification: Mapping[str, Any]) -> Model | None:
-        if model is None and specification["name"] in MODELS:
-            return build_model(_as_fitted(specification))
-        return model_for_saved(model, specification)
-
-    fit = read_fit(Fit, path, rebuild, data)
-    return replace(fit, estimator=stored_estimator(fit.method, fit.options))
+    fit, frames = read_fit(Fit, path)
+    fit = replace(fit, estimator=stored_estimator(fit.method, fit.options))
+    if model is None and fit.specification["name"] in MODELS:
+        model = build_model(_as_fitted(fit.specification))
+    model = model_for_saved(model, fit.specification)
+    return fit if model is None else reopen(fit, model, frames, data)

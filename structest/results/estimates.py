@@ -3,13 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from structest.core.dataset import Dataset, FlowStep
+from structest.core.dataset import Dataset, FlowStep, SavedOrigin
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.model import Caution, Model
 from structest.core.parameters import Parameters, Params
@@ -41,7 +42,7 @@ class Convergence:
 
 @dataclass(frozen=True)
 class Sample:
-    """What was estimated on."""
+    """What was estimated on. A loaded fit knows its `origin`, and why its data are `lacking`."""
 
     size: int
     plural: str
@@ -49,6 +50,8 @@ class Sample:
     digest: str
     flow: tuple[FlowStep, ...]
     weight_type: str | None
+    origin: SavedOrigin | None = field(default=None, compare=False, repr=False)
+    lacking: str = field(default="", compare=False, repr=False)
 
 
 class Optimum(NamedTuple):
@@ -180,12 +183,20 @@ class Estimates:
 
     def require_model(self) -> tuple[Model, Dataset]:
         """The model and data, which a loaded fit may lack."""
+        if self.data is None and self.sample.lacking:
+            raise SpecificationError(f"This fit cannot compute anything new. {self.sample.lacking}")
         if self.model is None or self.data is None:
             lacking = "model" if self.model is None else "data"
             raise SpecificationError(
                 f"This fit was loaded without its {lacking}. Use st.load(path, {lacking}=...)."
             )
         return self.model, self.data
+
+    @property
+    def _input_files(self) -> list[Path]:
+        """The files that its rows came from, which nothing that it writes may replace."""
+        origin = self.sample.origin if self.data is None else self.data.units.origin
+        return list(origin.files.values()) if origin else []
 
     def _require_plain(self) -> None:
         """Refuse a fit to which resampling and the likelihood ratio do not apply."""
@@ -356,6 +367,8 @@ class Estimates:
         self.require_result()
         if "posterior_types" not in self.tables:
             raise SpecificationError("Posterior types need a likelihood fit of a model with types.")
+        if self.tables["posterior_types"].empty:  # they are saved only with the rows
+            self.require_model()
         return self.tables["posterior_types"].copy()
 
 

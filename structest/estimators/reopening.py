@@ -1,0 +1,89 @@
+"""A saved fit joined to its model and rows, once they are seen to give its objective again."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from structest.core.dataset import Dataset
+from structest.core.errors import StorageError, StructestError
+from structest.core.model import Model
+from structest.estimators.mle.likelihood import Likelihood, require_likelihood
+from structest.estimators.moments.conditions import Conditions
+from structest.results.covariance import unit_weights
+from structest.results.fit import Fit
+from structest.results.storage.rows import find_rows, given_rows
+from structest.runtime.xla import entry_point
+
+_CHANGED = (
+    "so the model, a value that it reads or structest has changed. Load it with the model that "
+    "was fitted, or fit again."
+)
+
+
+@entry_point
+def reopen(fit: Fit, model: Model, frames: Mapping[str, pd.DataFrame], source: Any) -> Fit:
+    """Without rows, or if the objective differs, the fit has no data and says why when asked."""
+    fit = replace(fit, model=model)
+    data = None if source is None else given_rows(fit, model, frames, source)
+    try:
+        data = find_rows(fit, model, frames) if data is None else data
+        return replace(fit, data=data, tables={**fit.tables, **computed_again(fit, model, data)})
+    except StructestError as error:
+        return replace(fit, sample=replace(fit.sample, lacking=str(error)))
+
+
+def computed_again(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFrame]:
+    """Check the objective, and give back what the save withheld."""
+    if not (fit.converged and math.isfinite(fit.objective)):
+        return {}
+    if len(data) != fit.sample.size:
+        raise StorageError(
+            f"It was estimated on {fit.sample.size:,} {fit.sample.plural}, and these rows hold "
+            f"{len(data):,}, as they would for one process of several."
+        )
+    if new := [name for name in model.parameters(data) if name not in fit.params]:
+        raise StorageError(f'It has no parameter "{new[0]}", {_CHANGED}')
+    if fit.method == "mle":
+        return _from_likelihood(fit, model, data)
+    return _from_moments(fit, model, data) if fit.method in ("gmm", "msm") else {}
+
+
+def _from_likelihood(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFrame]:
+    require_likelihood(model)
+    units, x = data.units, fit.free_vector
+    likelihood = Likelihood(model, fit.parameters, data, unit_weights(units))
+    found = likelihood.point(x).value
+    if not math.isclose(found, fit.objective, rel_tol=1e-8, abs_tol=1e-7):
+        raise StorageError(
+            f"Its log-likelihood was {-fit.objective:.10g} and is now {-found:.10g}, {_CHANGED}"
+        )
+    types = fit.tables.get("posterior_types")
+    if types is None or len(types):
+        return {}
+    index = pd.Index(units.ids, name=units.noun)
+    return {"posterior_types": pd.DataFrame(likelihood.type_posterior(x), index, types.columns)}
+
+
+def _from_moments(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFrame]:
+    settings = (fit.options[name] for name in ("matched", "draws", "seed", "step", "moments"))
+    conditions, table = Conditions(model, fit.parameters, data, *settings), fit.tables["moments"]
+    if conditions.names != list(table.index):
+        raise StorageError(f"It has other moments, {_CHANGED}")
+    terms = conditions.terms(fit.free_vector)
+    gap = pd.Series(conditions.mean(terms), table.index)
+    margin = (
+        1e-4 * table.get("moment_se", table["se"]).fillna(0.0)
+        + 1e-9 * conditions.mean(np.abs(terms))
+        + 1e-12
+    )
+    if (moved := table["gap"].notna() & ~((gap - table["gap"]).abs() <= margin)).any():
+        name = moved.idxmax()
+        raise StorageError(
+            f'Its moment "{name}" was {table["gap"][name]:.6g} and is now {gap[name]:.6g}, '
+            f"{_CHANGED}"
+        )
+    return {"moments": table.assign(gap=table["gap"].fillna(gap))}
