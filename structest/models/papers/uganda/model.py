@@ -16,6 +16,7 @@ from structest.core.errors import DataError, SpecificationError
 from structest.core.limits import check_sample_size
 from structest.core.model import Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params, require_values
+from structest.core.privacy import count_units
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
 from structest.data.table import Table
@@ -353,9 +354,10 @@ class Uganda(UgandaSettings):
                 pd.DataFrame(rates).mul(weights, axis=0).assign(size=weights).groupby(groups).sum()
             )
             table = sums[list(rates)].div(sums["size"], axis=0)
+            table["people"] = count_units(data.units, groups)
             return table.rename(index=dict(enumerate(names))).rename_axis("group")
 
-        partners = means(people.group_now, GROUPS)[["observed"]]
+        partners = means(people.group_now, GROUPS)[["observed", "people"]]
         partners["assumed"] = [float(params[f"prevalence_{name}"]) for name in partners.index]
         return {
             "Positive tests by group": means(people.survey_group, SURVEY_GROUPS),
