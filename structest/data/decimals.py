@@ -21,7 +21,10 @@ def could_be_thousands(text: str) -> bool:
 
 
 def settle_decimals(
-    frame: pd.DataFrame, decimal: str | None, separator: str | None, exact: Mapping[str, set[str]]
+    columns: dict[str, pd.Series],
+    decimal: str | None,
+    separator: str | None,
+    exact: Mapping[str, set[str]],
 ) -> set[str]:
     """Rewrite the numbers in text columns with a point. Returns the columns still in doubt.
 
@@ -29,8 +32,8 @@ def settle_decimals(
     values in `exact` were stored as numbers, and stay as they are.
     """
     marked = {}
-    for name in frame.select_dtypes("str"):
-        distinct = pd.Series(frame[name].unique(), dtype="str")
+    for name in columns:
+        distinct = pd.Series(columns[name].unique(), dtype="str")
         distinct = distinct[distinct.str.fullmatch(r"[-+]?\d*([., ']\d+)+([eE][-+]?\d+)?")]
         distinct = distinct[~distinct.isin(exact[name])]
         if len(distinct):
@@ -47,8 +50,8 @@ def settle_decimals(
         if len(marks) != 1:
             doubtful.add(name)
         elif marks == {","} or values.str.contains("[, ']").any():
-            rewritten = map_distinct(frame[name], partial(_with_point, mark=marks.copy().pop()))
-            frame[name] = rewritten.mask(frame[name].isin(exact[name]), frame[name])
+            rewritten = map_distinct(columns[name], partial(_with_point, mark=marks.copy().pop()))
+            columns[name] = rewritten.mask(columns[name].isin(exact[name]), columns[name])
     return doubtful
 
 

@@ -2,9 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Number
 
+import numpy as np
 import pandas as pd
 
 from structest.core.errors import DataError, did_you_mean
@@ -18,6 +19,7 @@ from structest.data.text import (
     map_distinct,
     name_key,
     names_like,
+    parse_number,
     spell,
     word_key,
 )
@@ -27,15 +29,24 @@ def tidy(cells: Cells, options: FileOptions, source: str) -> None:
     """Leave `cells` with distinct column names, clean text, and a codebook for each column."""
     _name_columns(cells)
     frame = cells.frame
+    # Setting the columns of a wide frame one by one would take the square of their number.
+    texts = {}
     for name, kind in frame.dtypes.items():
         if pd.api.types.is_object_dtype(kind):
             stored = {str(value) for value in frame[name] if isinstance(value, Number)}
             cells.codebooks[name].exact = set(filter(could_be_thousands, stored))
         if pd.api.types.is_object_dtype(kind) or isinstance(kind, pd.StringDtype):
-            frame[name] = clean_column(frame[name])
+            texts[name] = clean_column(frame[name])
     exact = {name: book.exact for name, book in cells.codebooks.items()}
-    for name in settle_decimals(frame, options.decimal, cells.separator, exact):
+    for name in settle_decimals(texts, options.decimal, cells.separator, exact):
         cells.codebooks[name].doubtful = True
+    cells.frame = _with_columns(frame, texts)
+    apply_changes(cells, options, source)
+
+
+def apply_changes(cells: Cells, options: FileOptions, source: str) -> None:
+    """Apply `rename`, `recode`, `missing` and `combine`, in that order, to tidy cells."""
+    frame = cells.frame
 
     def column(name: str, key: str) -> str:
         for found in names_like(name, cells.frame):
@@ -44,7 +55,9 @@ def tidy(cells: Cells, options: FileOptions, source: str) -> None:
         raise DataError(source, [f'there is no column "{name}", which {key} names. {hint}'])
 
     def columns(name: str, key: str) -> list[str]:
-        found = [] if name in cells.frame else [c for c in cells.frame if matches(name, c)]
+        if name in cells.frame:
+            return [name]
+        found = [c for c in cells.frame if matches(name, c)]
         return found if found and "*" in name else [column(name, key)]
 
     renamed = {column(old, "rename"): new for old, new in options.rename.items()}
@@ -56,21 +69,53 @@ def tidy(cells: Cells, options: FileOptions, source: str) -> None:
     books = cells.codebooks = {renamed.get(old, old): b for old, b in cells.codebooks.items()}
     for given, changes in options.recode.items():
         for name in columns(given, "recode"):
-            frame[name] = _recoded(frame[name], changes, books[name])
+            frame[name] = _recoded(_with_exact(frame[name], changes), changes, books[name])
     missing = options.missing
     by_column = missing if isinstance(missing, dict) else dict.fromkeys(frame, missing)
     for given, codes in by_column.items():
         for name in columns(given, "missing"):
             books[name].missing.update(map(word_key, codes))
-    for name, book in books.items():
-        if book.missing:
-            frame[name] = without_codes(frame[name], book.missing, book)
+    emptied = {
+        name: without_codes(_with_exact(frame[name], book.missing), book.missing, book)
+        for name, book in books.items()
+        if book.missing
+    }
+    frame = cells.frame = _with_columns(frame, emptied)
     for name, given_parts in options.combine.items():
         parts = [column(part, "combine") for part in given_parts]
         if names_like(name, frame) or not parts:
             cause = f'combine needs a new name and its columns, but has "{name}" = {parts}.'
             raise DataError(source, [cause])
         frame[name], books[name] = joined_identifiers(frame[parts]), Codebook()
+
+
+def _with_columns(frame: pd.DataFrame, changed: Mapping[str, pd.Series]) -> pd.DataFrame:
+    if not changed:
+        return frame
+    new = pd.DataFrame(changed, copy=False)
+    return pd.concat([frame.drop(columns=list(changed)), new], axis=1)[frame.columns]
+
+
+def _with_exact(column: pd.Series, codes: Iterable[Code]) -> pd.Series:
+    """Four bytes, Stata's default, hold the code 999.9 as 999.90002; such cells get the code."""
+    numbers = [parse_number(spell(code)) for code in codes]
+    inexact = {
+        float(np.float32(x)): x for x in numbers if abs(x) < 1e30 and float(np.float32(x)) != x
+    }
+    if not inexact:
+        return column
+    if not pd.api.types.is_float_dtype(column):
+        # In text, they have the digits that the program which wrote them shows.
+        rounded = {
+            f"{near:.{n}g}": spell(x)
+            for near, x in inexact.items()
+            for n in (8, 9, 16, 17)
+            if x % 1
+        }
+        return column.replace(rounded) if isinstance(column.dtype, pd.StringDtype) else column
+    with np.errstate(over="ignore"):
+        short = column.astype("float32").astype(float).equals(column.astype(float))
+    return column.astype(float).replace({a: b for a, b in inexact.items() if short or b % 1})
 
 
 def matches(pattern: str, name: str) -> re.Match[str] | None:

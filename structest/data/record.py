@@ -21,6 +21,7 @@ from structest.core.dataset import FlowStep
 from structest.core.errors import StorageError
 from structest.core.files import read_versioned, refuse_to_overwrite, write_atomically
 from structest.core.privacy import smallest_cell
+from structest.data.codes import means_no_answer
 from structest.data.io.cells import Cells, Codebook
 from structest.data.text import clean, looks_numeric, map_distinct, names_like, spell, word_key
 
@@ -130,8 +131,7 @@ def write_panel(panel: pd.DataFrame, path: Path) -> None:
     record = dict(panel.attrs[KEY])
     # A level that few women have may be someone's name, so its order stays in the panel itself.
     levels = record.pop("levels", {})
-    women = {name: panel["woman"].groupby(panel[name]).nunique().min() for name in levels}
-    if common := {name: levels[name] for name in levels if women[name] >= smallest_cell()}:
+    if common := {name: levels[name] for name in levels if not _has_rare_answer(panel, name)}:
         record["levels"] = common
     panel = panel.drop(columns=[ORDER_COLUMN] if common == levels else [], errors="ignore")
     if endings[-1] == "parquet":
@@ -151,6 +151,11 @@ def write_panel(panel: pd.DataFrame, path: Path) -> None:
     record = head | {"sha256": hashlib.sha256(content).hexdigest()} | record
     write_atomically(_beside(path), json.dumps(record, indent=1) + "\n")
     write_atomically(path, content)
+
+
+def _has_rare_answer(panel: pd.DataFrame, name: str) -> bool:
+    women = panel["woman"].groupby(panel[name]).nunique()
+    return not all(map(means_no_answer, women.index[women < smallest_cell()]))
 
 
 def read_record(path: Path, rows: int) -> dict[str, Any]:

@@ -201,6 +201,8 @@ class Table:
             self.number(name, 0)
         else:
             self._empty(name, optional=False)
+            text = self.text(name, labelled=False)
+            self._complain_of(name, text, text.isin(SPREADSHEET_ERRORS), "a spreadsheet's error")
         self._widen_drops(name)
 
     def number(
@@ -284,7 +286,8 @@ class Table:
         """One fault for each number such as 99 that looks like a missing code."""
         for code, count in outlying_codes(values).items():
             if code not in stated:
-                rows, key = values == float(code), code if "." not in code else f'"{code}"'
+                rows = np.isclose(values, float(code), rtol=1e-7)
+                key = f'"{code}"' if "." in code else code
                 self.complain(
                     rows & (rows.cumsum() == 1),
                     f"{name} is {code} in {count:,} of its rows, far from its other values. If "

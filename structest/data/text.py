@@ -23,7 +23,11 @@ FLAG_WORDS = FLAGS | TEST_WORDS | dict.fromkeys(["oui", "sí", "si", "sim"], 1.0
 FLAG_WORDS |= dict.fromkeys(["non", "não", "nao"], 0.0)
 """The words for 1 and 0 in a column that can hold nothing else."""
 EMPTY = ["", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "#NULL!"]
-SPREADSHEET_ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!"]
+UNSAVED_FORMULA = "#a formula with no saved value: calculate the workbook and save it"
+MERGED_CELL = "#part of a merged cell: unmerge it and fill it in"
+ERROR_CELL = "#a formula's error"
+SPREADSHEET_ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"]
+SPREADSHEET_ERRORS += [UNSAVED_FORMULA, MERGED_CELL, ERROR_CELL]
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _NUMBER_LIKE = re.compile(r"[-+(]?[$€£¥]? ?[-+]?\d[\d.,' ]*[%$€£¥)]?")

@@ -4,14 +4,17 @@ import json
 import re
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from structest.cli.jobs.check import is_panel
 from structest.cli.jobs.codebook import list_codes
+from structest.cli.jobs.history_starter import guess_conversion
 from structest.cli.specification import FORMAT_VERSION
 from structest.core.errors import DataError
 from structest.core.files import refuse_to_overwrite, relative_path, write_atomically
+from structest.data.births.histories import panel_from_births
 from structest.data.births.panel import ENDED, SINGLE
 from structest.data.births.woman_years import PANEL_COLUMNS
 from structest.data.reader import read_table
@@ -31,7 +34,13 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
     out = out or Path(f"{file.name.partition('.')[0]}.toml")
     refuse_to_overwrite(out, overwrite, [file])
     table = read_table(file)
-    panel = is_panel(table)
+    data, steps, conversion = relative_path(file, out.parent), [], []
+    if not is_panel(table) and (guess := guess_conversion(table)):
+        made = out.with_name(f"{out.stem}_panel.csv")
+        steps = [f"#   structest panel --spec {_quoted(out)} --out {_quoted(made)}"]
+        table, conversion = _converted(file, data, guess)
+        data = made.name
+    panel = bool(conversion) or is_panel(table)
     for name in (*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "union") if panel else ():
         table.has(name)
     codes, suspects = list_codes(table, ordinary=False)
@@ -40,7 +49,8 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
     frame = table.frame
     lines = [
         f"# A starter for {_quoted(file.name)}. Edit it, then run:",
-        f"#   structest check {_quoted(file)} --spec {_quoted(out)}",
+        *steps,
+        f"#   structest check {_quoted(made if steps else file)} --spec {_quoted(out)}",
         f"#   structest fit {_quoted(out)} --out DIR",
         "#",
         "# The columns, whose values `structest check` shows:",
@@ -49,11 +59,12 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
         *(f"#   {line}" for line in codes),
         f"format_version = {FORMAT_VERSION}",
         "",
+        *conversion,
         "[model]",
         *(_fertility(table) if panel else _regression(table)),
         "",
         "[data]",
-        f"file = {_quoted(relative_path(file, out.parent))}",
+        f"file = {_quoted(data)}",
         *_data_options(table, panel, suspects),
         "",
         "[parameters]",
@@ -69,6 +80,42 @@ def _kind(column: pd.Series) -> str:
     kind = "numbers" if pd.api.types.is_numeric_dtype(column) else "categories"
     empty = f"; {column.isna().sum():,} empty" if column.isna().any() else ""
     return f"{kind}, {column.nunique():,} distinct{empty}"
+
+
+def _converted(file: Path, shown: str, guess: dict[str, Any]) -> tuple[Table, list[str]]:
+    """The panel that a guessed conversion gives, and the [panel] section that makes it."""
+    women, births = guess.pop("women"), guess.pop("births")
+    rules = guess | {"unknown_death_age": 0, "on_conflict": "drop"}
+    for premarital in (True, False):  # an ever-married sample refuses the first
+        rules["premarital"] = premarital
+        try:
+            panel = panel_from_births(women | {"file": file}, births, **rules)
+            break
+        except DataError as error:
+            fault = error
+    else:
+        print(f"The guesses under [panel] need correcting. {fault}")
+        panel = pd.DataFrame(columns=PANEL_COLUMNS, dtype=float)
+    remarks = {
+        "unknown_death_age": "  # assumed for a child who died at an unknown age",
+        "on_conflict": "  # leave out and count a woman whose dates cannot be true",
+        "premarital": "  # whether to keep the years before marriage",
+        "recode": "  # each class is taken at its middle",
+        "missing": "  # these look like codes for none",
+    }
+    lines = ["# Guessed from the columns' names, descriptions and labels. Check each line."]
+    for title, keys in (("", rules), (".women", {"file": shown} | women), (".births", births)):
+        entries = (f"{key} = {_toml(value)}{remarks.get(key, '')}" for key, value in keys.items())
+        lines += [f"[panel{title}]", *entries, ""]
+    return read_table(panel), lines
+
+
+def _toml(value: object) -> str:
+    if isinstance(value, dict):
+        return (
+            f"{{ {', '.join(f'{_quoted(key)} = {_toml(each)}' for key, each in value.items())} }}"
+        )
+    return json.dumps(value, ensure_ascii=False)
 
 
 def _quoted(text: object) -> str:

@@ -34,11 +34,11 @@ def _unpacked(path: Path) -> IO[bytes]:
     return next((how for mark, how in _OPENERS.items() if start.startswith(mark)), open)(path, "rb")
 
 
-def first_bytes(path: Path) -> bytes:
+def first_bytes(path: Path, count: int = 16) -> bytes:
     """The start of a file's content, or nothing if its compression is damaged."""
     try:
         with _unpacked(path) as file:
-            return file.read(16)
+            return file.read(count)
     except _DAMAGE:
         return b""
 
@@ -58,6 +58,22 @@ def read_bytes(path: Path, text: bool = True) -> bytes:
     return content.getvalue()
 
 
+def is_compressed(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(10).startswith(tuple(_OPENERS))
+
+
+@contextmanager
+def uncompressed(path: Path) -> Iterator[Path]:
+    """The file, or a plain copy of it under the same name, for a library that needs one."""
+    if not is_compressed(path):
+        yield path
+        return
+    with TemporaryDirectory() as folder:
+        Path(folder, path.name).write_bytes(read_bytes(path, text=False))
+        yield Path(folder, path.name)
+
+
 def ending(name: str) -> str:
     """A file's last ending in lower case, apart from that of its compression."""
     parts = name.lower().split(".")[1:]
@@ -75,29 +91,24 @@ def unzipped(path: Path, options: FileOptions) -> Iterator[tuple[Path, FileOptio
         ]
         member, inner = _choose(names, options.member, path.name)
         given = options.dictionary
-        dictionaries = [
-            name
-            for name in names
-            if ending(name) == "dct"
-            and (_base(name) == _base(str(given)) if given else _stem(name) == _stem(member))
-        ]
-        chosen = list(dict.fromkeys([member, *dictionaries[:1]]))
+        dictionaries = [name for name in names if ending(name) == "dct"]
+        if given:
+            dictionaries = [name for name in dictionaries if _base(name) == _base(str(given))]
+        # Of those with one name, the one in the data's own folder comes last, and is kept.
+        dictionaries.sort(key=lambda name: Path(name).parent == Path(member).parent)
+        chosen = list({_base(name).lower(): name for name in (*dictionaries, member)}.values())
         check_size(path.name, size=sum(archive.getinfo(name).file_size for name in chosen))
         for name in chosen:
             # Only the last part of a name is used, so no entry can point outside the folder.
             with archive.open(name) as packed, Path(folder, _base(name)).open("xb") as file:
                 shutil.copyfileobj(packed, file)
         if given and dictionaries:
-            given = Path(folder, _base(dictionaries[0]))
+            given = Path(folder, _base(dictionaries[-1]))
         yield Path(folder, _base(member)), options.replace(member=inner, dictionary=given)
 
 
 def _base(name: str) -> str:
     return PureWindowsPath(name).name or "."
-
-
-def _stem(name: str) -> str:
-    return _base(name).lower().partition(".")[0]
 
 
 def _choose(names: list[str], given: str | None, source: str) -> tuple[str, str | None]:

@@ -20,7 +20,7 @@ class FileOptions(Settings):
     """How to read one file. `recode` and `missing` name the columns as they are after `rename`."""
 
     encoding: str | None = None
-    separator: Literal[",", ";", "\t", "|"] | None = None
+    separator: Literal[",", ";", "\t", "|", " "] | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
     member: str | None = None

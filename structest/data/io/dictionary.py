@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from pathlib import PureWindowsPath
 from typing import NamedTuple
 
 from structest.core.errors import DataError
@@ -13,6 +14,7 @@ _NAME = r"(?P<name>[^\W\d]\w*)(?::[^\W\d]\w*)?"
 _HEAD = re.compile(
     r'\s*(?:(infile|infix)\s+)?dictionary(?:\s+using\s+(?:"([^"\n]*)"|([^\s{]+)))?\s*\{', re.I
 )
+_COMMENT = re.compile(r'("[^"\n]*")|^[ \t]*\*.*|(?<!:)//.*|/\*(?s:.*?)(?:\*/|\Z)', re.M)
 _INFILE_MOVE = re.compile(
     rf"_(column|skip|lines|line|newline|lrecl|first(?:lineoffile)?)\b(?:\(\s*({_NUMBER})\s*\))?"
 )
@@ -42,7 +44,6 @@ class Field(NamedTuple):
 class Dictionary:
     """`lines` make one record, and `skipped` lines come before the first."""
 
-    using: str | None
     fields: list[Field] = field(default_factory=list)
     lines: int = 1
     skipped: int = 0
@@ -70,25 +71,34 @@ class Dictionary:
         self.fields.append(Field(name, self._line, start, self._column, text, places))
 
 
+def _without_comments(text: str) -> str:
+    """The lines keep their numbers."""
+    text = re.sub(r"\r\n?", "\n", text)
+    return _COMMENT.sub(lambda found: found[1] or " " + "\n" * found[0].count("\n"), text)
+
+
+def data_named(text: str) -> str:
+    """The name after `using`, if any. The folder before it is the author's, and is left off."""
+    head = _HEAD.match(_without_comments(text))
+    return PureWindowsPath(head[2] or head[3] or "").name if head else ""
+
+
 def parse_dictionary(text: str, source: str) -> Dictionary:
-    lines = [re.sub(r"^\s*(\*|//).*", "", line) for line in re.split(r"\r\n?|\n", text)]
-    text = "\n".join(lines)
+    text = _without_comments(text)
     head = _HEAD.match(text)
     if not head:
         raise DataError(source, ['it does not start with "dictionary {", as a Stata one does.'])
-    layout = Dictionary(head[2] or head[3])
+    layout = Dictionary()
     take = _take_infix if (head[1] or "").lower() == "infix" else _take_infile
     for number, line in enumerate(text[head.end() :].split("\n"), head[0].count("\n") + 1):
         rest = line.strip()
-        while rest and not rest.startswith(("}", "//", "/*")):
+        while rest and not rest.startswith("}"):
             used = take(layout, rest)
             if not used:
                 cure = "Each column needs a name and a fixed place, counted from 1."
                 raise DataError(source, [f'line {number}: "{rest[:60]}" is not understood. {cure}'])
             rest = rest[used:].lstrip()
         check_size(source, columns=len(layout.fields))
-        if rest.startswith("/*") and not rest.endswith("*/"):
-            raise DataError(source, [f"line {number}: a comment must end with its line."])
         if rest.startswith("}"):
             if not layout.fields:
                 raise DataError(source, ["it describes no columns."])

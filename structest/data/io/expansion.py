@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import iterparse
+from xml.etree.ElementTree import Element, iterparse
 from zipfile import ZipFile
 
 import pyarrow as pa
@@ -91,27 +91,28 @@ def check_labelled(
         step = max(min(4 * step, first * _BYTES_AT_ONCE // max(size, 1)), 1)
 
 
+def repeats(node: Element, name: str) -> int:
+    """One of OpenDocument's counts, which is 1 if it is not given."""
+    return max([1, *(int(n) for key, n in node.items() if key.endswith(f"}}{name}"))])
+
+
 def check_repeated_cells(workbook: ZipFile, source: str) -> None:
     """OpenDocument stores a run of equal cells, rows or spaces once, with a count."""
-
-    def count(node: Any, name: str) -> int:
-        return max([1, *(int(n) for key, n in node.items() if key.endswith(f"}}{name}"))])
-
     row = column = row_width = row_size = height = width = size = cells = 0
     for _, node in iterparse(workbook.open("content.xml")):
         tag = node.tag.rpartition("}")[2]
         if tag in ("table-cell", "covered-table-cell"):
-            repeats = count(node, "number-columns-repeated")
-            column += repeats
+            times = repeats(node, "number-columns-repeated")
+            column += times
             if len(node) or any("value" in key for key in node.attrib):
                 text = len("".join(node.itertext())) + sum(map(len, node.attrib.values()))
-                spaces = sum(count(space, "c") for space in node.iterfind(".//{*}s"))
-                row_width, row_size = column, row_size + repeats * (text + spaces)
+                spaces = sum(repeats(space, "c") for space in node.iterfind(".//{*}s"))
+                row_width, row_size = column, row_size + times * (text + spaces)
         elif tag == "table-row":
-            repeats = count(node, "number-rows-repeated")
-            row += repeats
+            times = repeats(node, "number-rows-repeated")
+            row += times
             if row_width:
-                height, width, size = row, max(width, row_width), size + repeats * row_size
+                height, width, size = row, max(width, row_width), size + times * row_size
                 check_size(source, height, width, size, cells + height * width)
             column = row_width = row_size = 0
             node.clear()

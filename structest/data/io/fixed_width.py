@@ -1,7 +1,8 @@
 """Fixed-width text, cut into columns by its Stata dictionary."""
 
 import codecs
-from pathlib import Path, PureWindowsPath
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,15 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from structest.core.errors import DataError
-from structest.data.io.archives import ending, read_bytes
+from structest.data.io.archives import ending, first_bytes, read_bytes
 from structest.data.io.cells import Cells, Codebook, FileOptions, Wanted
 from structest.data.io.decoding import find_encoding
-from structest.data.io.dictionary import Dictionary, Field, parse_dictionary
+from structest.data.io.dictionary import Dictionary, Field, data_named, parse_dictionary
 from structest.data.limits import check_size
 from structest.data.text import parse_number
 
-_DATA_ENDINGS = ("dat", "raw", "asc")
-_ENCODING_CURE = 'Name its code page, such as encoding = "cp1251".'
+_DATA_ENDINGS = ("dat", "raw", "asc", "txt")
 
 
 def find_dictionary(path: Path, options: FileOptions) -> Path | None:
@@ -26,19 +26,41 @@ def find_dictionary(path: Path, options: FileOptions) -> Path | None:
         return Path(options.dictionary).expanduser()
     if ending(path.name) == "dct":
         return path
-    if ending(path.name) in _DATA_ENDINGS and not options.separator:
-        return next(iter(_beside(path, path.name, ("dct",))), None)
-    return None
+    if options.separator or ending(path.name) in ("csv", "tsv"):
+        return None
+    # A text file with separators may be an export that lies beside the dictionary of its source.
+    if ending(path.name) not in _DATA_ENDINGS[:3] and re.search(
+        rb"[,;\t|]", first_bytes(path, 200)
+    ):
+        return None
+    own = _beside(path, path.name, ("dct",)) if ending(path.name) in _DATA_ENDINGS else []
+    own = own or [
+        file
+        for file in _files_by(path)
+        if ending(file.name) == "dct"
+        and _stem(data_named(first_bytes(file, 2**16).decode("utf-8-sig", "replace")) or "?")
+        == _stem(path.name)
+    ]
+    return own[0] if own else None
+
+
+def _files_by(path: Path) -> list[Path]:
+    return sorted(path.parent.iterdir()) if path.is_file() else []
+
+
+def _stem(name: str) -> str:
+    return name.lower().rpartition(f".{ending(name)}")[0] or name.lower()
 
 
 def _beside(path: Path, name: str, endings: tuple[str, ...]) -> list[Path]:
-    def stem(text: str) -> str:
-        return text.lower().rpartition(f".{ending(text)}")[0]
+    """The files of this name, or else those named as the NSFG pairs XData.dat and XSetup.dct."""
 
-    files = sorted(path.parent.iterdir())
-    return [
-        file for file in files if ending(file.name) in endings and stem(file.name) == stem(name)
-    ]
+    def shared(text: str) -> str:
+        return re.sub(r"[_-]?(data|setup|dict(ionary)?)$", "", _stem(text))
+
+    files = [file for file in _files_by(path) if ending(file.name) in endings]
+    same = [file for file in files if _stem(file.name) == _stem(name)]
+    return same or [file for file in files if shared(file.name) == shared(name) != ""]
 
 
 def read_fixed_width(
@@ -47,18 +69,17 @@ def read_fixed_width(
     if not described.is_file():
         raise DataError(path.name, [f"its dictionary {described} is not there."])
     raw = read_bytes(described)
-    text = raw.decode(find_encoding(raw, described.name, options.encoding, _ENCODING_CURE))
+    text = raw.decode(find_encoding(raw, described.name, options.encoding))
     layout = parse_dictionary(text, described.name)
     if path == described:
-        # The folder that a dictionary names is its author's, so only the file's name is used.
-        name = PureWindowsPath(layout.using or path.name).name
-        found = _beside(path, name, (ending(name),) if layout.using else (*_DATA_ENDINGS, "txt"))
+        using = data_named(text)
+        found = _beside(path, using or path.name, (ending(using),) if using else _DATA_ENDINGS)
         if not found:
             cure = f'Give the data file, with dictionary = "{path.name}".'
             raise DataError(path.name, [f"it is a dictionary with no data beside it. {cure}"])
         path = found[0]
     content = read_bytes(path)
-    encoding = find_encoding(content, path.name, options.encoding, _ENCODING_CURE)
+    encoding = find_encoding(content, path.name, options.encoding)
     if encoding.startswith(("utf-16", "utf-32")):
         content, encoding = content.decode(encoding).encode(), "utf-8"
     numbers, lines = _lines(content.removeprefix(codecs.BOM_UTF8), layout, options, path.name)

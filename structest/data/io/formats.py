@@ -4,7 +4,7 @@ from pathlib import Path
 from zipfile import ZipFile
 
 from structest.core.errors import DataError, StructestError
-from structest.data.io.archives import first_bytes, unzipped
+from structest.data.io.archives import ending, first_bytes, uncompressed, unzipped
 from structest.data.io.cells import Cells, FileOptions, Wanted, from_frame
 from structest.data.io.expansion import check_parquet
 from structest.data.io.fixed_width import find_dictionary, read_fixed_width
@@ -23,6 +23,13 @@ _SIGNATURES = {
     b"$FL2": "SPSS",
     b"$FL3": "SPSS",
 }
+_LOCKED = "It is damaged, incomplete or locked by a password. Open it, and save it again with none."
+_CAUSES = {
+    _ZIP: _LOCKED,
+    _XLS: _LOCKED,
+    _R: "It is damaged, or holds an object that only R can read. In R, save the data frame alone "
+    "with saveRDS.",
+}
 
 
 def load_file(
@@ -34,33 +41,34 @@ def load_file(
             return read_fixed_width(path, described, options, wanted)
         return read_delimited(path, options, wanted)
     try:
-        if kind == _ZIP:
-            return _read_zip(path, options, wanted, in_zip)
-        if kind == _XLS:
-            return read_xls_or_ods(path, "Excel", options, wanted)
         if kind == _R:
             return read_r(path, options, wanted)
-        if kind == "Parquet":
-            return _read_parquet(path, wanted)
-        return read_labelled(path, kind, options, wanted)
+        with uncompressed(path) as plain:
+            if kind == _ZIP:
+                return _read_zip(plain, options, wanted, in_zip)
+            if kind == _XLS:
+                return read_xls_or_ods(plain, "Excel", options, wanted)
+            if kind == "Parquet":
+                return _read_parquet(plain, wanted)
+            return read_labelled(plain, kind, options, wanted)
     except (StructestError, MemoryError):
         raise
     except Exception as error:  # each library fails on a damaged file in ways of its own
-        cause = str(error) or "it is damaged."
-        raise DataError(path.name, [f"it cannot be read as {kind}: {cause}"]) from None
+        cause = _CAUSES.get(kind, "It is damaged or incomplete. Copy it again, or save it as CSV.")
+        raise DataError(path.name, [f"it cannot be read as {kind}. {cause}"]) from error
 
 
 def _kind_of(path: Path) -> str | None:
     """None stands for text."""
     try:
-        with path.open("rb") as file:
-            start = file.read(16)
+        path.open("rb").close()
     except OSError as error:
         raise DataError(str(path), [f"it cannot be opened: {error.strerror}."]) from None
-    if R_START.match(first_bytes(path)):
+    start = first_bytes(path)
+    if R_START.match(start):
         return _R
     kind = next((kind for mark, kind in _SIGNATURES.items() if start.startswith(mark)), None)
-    return kind or ("Stata" if path.suffix.lower() == ".dta" else None)
+    return kind or ("Stata" if ending(path.name) == "dta" else None)
 
 
 def _read_zip(path: Path, options: FileOptions, wanted: Wanted | None, in_zip: bool) -> Cells:

@@ -11,14 +11,16 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from structest.core.errors import DataError
 from structest.data.decimals import could_be_thousands
-from structest.data.io.archives import read_bytes
+from structest.data.io.archives import ending, read_bytes
 from structest.data.io.cells import Cells, Codebook, FileOptions, StoredNumber, Wanted
 from structest.data.io.decoding import find_encoding
+from structest.data.io.unread_cells import Block, by_column
 from structest.data.limits import check_size
-from structest.data.text import clean, looks_numeric
+from structest.data.text import EMPTY, clean, looks_numeric
 
 Row = tuple[int, Sequence[str]]
 """A line's number and its cells."""
@@ -26,6 +28,8 @@ Row = tuple[int, Sequence[str]]
 _SEPARATORS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 _SAMPLE = 200
 _CELLS_AT_ONCE = 50_000
+_QUOTED_NAMES = re.compile(r'"[^"]+"(?:([,;\t| ])"[^"]+")+\s*')
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 _ENCODING_CURE = 'Save the file as UTF-8, or name its code page, such as encoding = "cp1251".'
 
 
@@ -37,9 +41,16 @@ def read_delimited(path: Path, options: FileOptions, wanted: Wanted | None) -> C
     if sum(len(re.findall(r"[\x01-\x08\x0e-\x19]", line[:1000])) for line in start) > 3:
         formats = "CSV, TSV, Stata, SPSS, R, Excel, OpenDocument or Parquet"
         raise DataError(path.name, [f"it is not text. Save it as {formats}."])
-    separator = options.separator or _find_separator(start)
+    quoted = _QUOTED_NAMES.fullmatch(start[0]) if start else None
+    separator = options.separator or (quoted[1] if quoted else _find_separator(start))
+    if quoted and _has_row_names(start, separator):
+        start[0] = f'"(row names)"{separator}{start[0]}'
+    if _looks_fixed(start, separator, ending(path.name)) and not options.separator:
+        cause = "no comma, semicolon, tab or bar separates its columns. For fixed-width text, set "
+        cure = 'dictionary = "its .dct file"; for columns between spaces, separator = " ".'
+        raise DataError(path.name, [cause + cure])
     cells = gather(_rows(chain(start, text), separator, path.name), path.name, options, wanted)
-    cells.form[:0] = [f"text in {encoding}", f"separated by {_SEPARATORS[separator]}"]
+    cells.form[:0] = [f"text in {encoding}", f"separated by {_SEPARATORS.get(separator, 'spaces')}"]
     cells.separator = separator
     return cells
 
@@ -56,6 +67,27 @@ def _find_separator(lines: list[str]) -> str:
         return alike, bool(alike) and separator != ",", count
 
     return max(_SEPARATORS, key=regularity)
+
+
+def _has_row_names(lines: list[str], separator: str) -> bool:
+    """R's write.table puts a quoted name before each row, with none above it in the header."""
+    header, *rows = filter(
+        None, csv.reader((line[:100_000] for line in lines), delimiter=separator)
+    )
+    return (
+        all(line.startswith('"') for line in lines[:3] if line.strip())
+        and all(len(cells) == len(header) + 1 for cells in rows[:-1] or rows)
+        and len({cells[0] for cells in rows}) == len(rows)
+        and any(cells[-1] for cells in rows)
+    )
+
+
+def _looks_fixed(lines: list[str], separator: str, file_ending: str) -> bool:
+    """Whether records of numbers are not separated, and do not just make one named column."""
+    if len(lines) < 2 or 2 * sum(separator in line for line in lines) > len(lines):
+        return False
+    spaced = all(re.search(r"\d +\S", line) for line in lines[1:] if line.strip())
+    return file_ending != "csv" and (spaced or looks_numeric(lines[0].strip()))
 
 
 def _rows(lines: Iterator[str], separator: str, source: str) -> Iterator[Row]:
@@ -86,15 +118,15 @@ def gather(
     source: str,
     options: FileOptions,
     wanted: Wanted | None,
-    aligned: bool = False,
+    unread: list[Block] | None = None,
 ) -> Cells:
-    """Columns of text, without the empty rows.
+    """Columns of text or of whole numbers, without the empty rows.
 
-    A row of the wrong length is a fault, unless its cells are `aligned` whatever their number,
-    as a spreadsheet's are.
+    A spreadsheet lists its `unread` cells. In any other file, a row of the wrong length is a fault.
     """
+    aligned = unread is not None
     skip = set(options.skip_lines)
-    rows = (row for row in rows if "".join(row[1]).strip())
+    rows = (row for row in rows if any(map(str.strip, row[1])))
     start = list(islice(rows, _SAMPLE))
     check_size(source, columns=max((len(cells) for _, cells in start), default=0))
     header_line, header = _find_header([r for r in start if r[0] not in skip], source, options)
@@ -102,7 +134,7 @@ def gather(
     named = max(k for k, name in enumerate(header) if name.strip()) + 1
     kept = [k for k, name in enumerate(header) if wanted is None or wanted(name)]
     rows = (row for row in chain(start, rows) if row[0] > header_line)
-    chunks: list[list[pa.Array]] = [[] for _ in kept]
+    chunks: list[pa.Array] = []
     books = {header[k]: Codebook() for k in kept}
     lines, problems, skipped, count = [np.zeros(0, int)], [], 0, 0
     while batch := list(islice(rows, _CELLS_AT_ONCE // width + 1)):
@@ -125,20 +157,45 @@ def gather(
             break
         if whole:
             lines.append(np.array([line for line, _ in whole]))
-            columns = list(zip(*(cells for _, cells in whole), strict=True))
-            for chunk, k in zip(chunks, kept, strict=True):
-                chunk.append(pa.array(columns[k], pa.large_string()))
-                if aligned:
-                    stored = (text for text in columns[k] if isinstance(text, StoredNumber))
-                    books[header[k]].exact.update(filter(could_be_thousands, stored))
+            if len(kept) < width:
+                whole = [(line, [cells[k] for k in kept]) for line, cells in whole]
+            texts = list(chain.from_iterable(cells for _, cells in whole))
+            chunks.append(pa.array(texts, pa.large_string()))
+            for place, text in enumerate(texts if aligned else ()):
+                if isinstance(text, StoredNumber) and could_be_thousands(text):
+                    books[header[kept[place % len(kept)]]].exact.add(text)
     if problems:
         raise DataError(source, problems)
-    arrays = [pa.chunked_array(chunk, pa.large_string()) for chunk in chunks]
-    frame = pd.DataFrame({k: pd.array(array, dtype="str") for k, array in enumerate(arrays)})
-    frame.columns = [header[k] for k in kept]
-    return Cells(
-        frame, np.concatenate(lines), [f"header on line {header_line}"], books, skipped=skipped
+    by_row = pa.chunked_array(chunks, pa.large_string()).combine_chunks()
+    chunks.clear()
+    numbers, blocks = np.concatenate(lines), by_column(unread or [], width)
+    columns = (
+        _marked(by_row.take(np.arange(count) * len(kept) + place), numbers, blocks.get(k))
+        for place, k in enumerate(kept)
     )
+    frame = pd.DataFrame(dict(enumerate(map(_typed, columns))), range(count))
+    frame.columns = [header[k] for k in kept]
+    return Cells(frame, numbers, [f"header on line {header_line}"], books, skipped=skipped)
+
+
+def _marked(column: pa.Array, lines: np.ndarray, blocks: list[Block] | None) -> pa.Array:
+    if not blocks:
+        return column
+    texts = column.to_numpy(zero_copy_only=False)
+    for block in blocks:
+        texts[slice(*np.searchsorted(lines, [block.lines.start, block.lines.stop]))] = block.text
+    return pa.array(texts, pa.large_string())
+
+
+def _typed(column: pa.Array) -> np.ndarray | pd.api.extensions.ExtensionArray:
+    """Most of a survey's thousands of columns are plain whole numbers, which need no cleaning."""
+    coded = pc.dictionary_encode(column)
+    for sample in (coded.dictionary[:20], coded.dictionary):
+        texts = sample.to_pylist()
+        if not all(_WHOLE.fullmatch(text) or text in EMPTY for text in texts):
+            return pd.array(column, dtype="str")
+    values = np.array([np.nan if text in EMPTY else int(text) for text in texts])
+    return values[coded.indices.to_numpy()]
 
 
 def _find_header(rows: list[Row], source: str, options: FileOptions) -> Row:

@@ -3,6 +3,8 @@
 import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,8 @@ from structest.data.text import clean, word_key
 R_START = re.compile(rb"RD[XAB][23]\r?\n|X\n\0\0\0[\2\3]|B\n[\2\3]\0\0\0|A\r?\n[23]\r?\n\d{6}\r?\n")
 _LATIN1, _UTF8 = 4, 8
 """The bits by which R marks a string's encoding."""
+_NIL, _NO_CONTENT = 254, (250, 252)
+"""R's types for nothing, and for the base namespace and an unbound value, which hold as little."""
 
 
 def read_r(path: Path, options: FileOptions, wanted: Wanted | None) -> Cells:
@@ -58,23 +62,40 @@ def _parse(path: Path) -> Any:
 
     expanded = 0
 
-    def bounded(expand: Any) -> Any:
-        """R stores a sequence such as 1:n as its length, start and step."""
+    def sequence(expand: Any, state: Any) -> Any:
+        """R stores 1:n as its length, start and step. The library cuts a falling one short."""
+        nonlocal expanded
+        length, start, step = state.value
+        expanded += abs(int(length))
+        check_size(path.name, rows=int(length), cells=expanded)
+        about, first = expand(replace(state, value=[1, start, 1]))
+        return about, (start + step * np.arange(int(length))).astype(first.dtype)
 
-        def checked(state: Any) -> Any:
-            nonlocal expanded
-            expanded += abs(int(state.value[0]))
-            check_size(path.name, rows=int(state.value[0]), cells=expanded)
-            return expand(state)
-
-        return checked
-
-    builders = {
-        name: bounded(build) if name.startswith(b"compact") else build
+    builders = {b"wrap_list": DEFAULT_ALTREP_MAP[b"wrap_real"]} | {
+        name: partial(sequence, build) if name.startswith(b"compact") else build
         for name, build in DEFAULT_ALTREP_MAP.items()
     }
+    content = read_bytes(path, text=False)
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # about the file's ending
-        return parse_data(read_bytes(path, text=False), altrep_constructor_dict=builders)
+        if start := re.match(rb"(RDX[23]\n)?X\n", content):
+            return _workspace_parser(memoryview(content)[start.end() :], builders).parse_all()
+        return parse_data(content, altrep_constructor_dict=builders)
+
+
+def _workspace_parser(content: memoryview, builders: dict[bytes, Any]) -> Any:
+    """The library's parser of R's usual format, taught to pass the parts of a fitted model."""
+    from rdata.parser._xdr import ParserXDR
+
+    class Parser(ParserXDR):
+        def parse_R_object(self, reference_list: Any = None, *rest: Any, **more: Any) -> Any:
+            # In byte code, the caller has read the type already.
+            if not more.get("info_int") and self.file.tell() + 4 <= len(content):
+                place = self.file.tell() + 3
+                if content[place] in _NO_CONTENT:
+                    self.file.getbuffer()[place] = _NIL
+            return super().parse_R_object(reference_list, *rest, **more)
+
+    return Parser(content, expand_altrep=True, altrep_constructor_dict=builders)
 
 
 def _resolved(node: Any) -> Any:
@@ -132,8 +153,7 @@ class _Strings:
         unmarked = (x.value or b"" for x in vector.value if not x.info.gp & (_LATIN1 | _UTF8))
         content, usual = b"\n".join(unmarked), "ascii"
         if not content.isascii():
-            cure = 'Name its code page, such as encoding = "cp1251".'
-            usual = find_encoding(content, self.source, self.encoding, cure)
+            usual = find_encoding(content, self.source, self.encoding)
         marked = {_LATIN1: "latin-1", _UTF8: "utf-8"}
         return [
             None if x.value is None else x.value.decode(marked.get(x.info.gp & 12, usual))

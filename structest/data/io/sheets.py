@@ -9,6 +9,7 @@ from typing import Any
 from zipfile import ZipFile
 
 from structest.core.errors import DataError, did_you_mean
+from structest.data.io import unread_cells
 from structest.data.io.cells import Cells, FileOptions, StoredNumber, Wanted
 from structest.data.io.expansion import check_repeated_cells, check_shared_strings
 from structest.data.io.grid import Row, gather
@@ -32,7 +33,9 @@ def read_xlsx(path: Path, options: FileOptions, wanted: Wanted | None) -> Cells:
         warnings.simplefilter("ignore", UserWarning)  # about styles, which hold no data
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets: Sheets = {sheet.title: partial(rows, sheet) for sheet in book.worksheets}
-        return _read_sheet(sheets, "Excel", path.name, options, wanted)
+        title = _choose_sheet(sheets, options.sheet, path.name)
+        unread = unread_cells.in_xlsx(path, book[title]._worksheet_path)
+        return _named(gather(sheets[title](), path.name, options, wanted, unread), "Excel", title)
 
 
 def read_xls_or_ods(path: Path, kind: str, options: FileOptions, wanted: Wanted | None) -> Cells:
@@ -51,7 +54,9 @@ def read_xls_or_ods(path: Path, kind: str, options: FileOptions, wanted: Wanted 
             book = CalamineWorkbook.from_filelike(file)
         titles = [s.name for s in book.sheets_metadata if s.typ == SheetTypeEnum.WorkSheet]
         sheets: Sheets = {title: partial(rows, title) for title in titles}
-        return _read_sheet(sheets, kind, path.name, options, wanted)
+        title = _choose_sheet(sheets, options.sheet, path.name)
+        unread = (unread_cells.in_xls if kind == "Excel" else unread_cells.in_ods)(path, title)
+        return _named(gather(rows(title), path.name, options, wanted, unread), kind, title)
     except BaseException as error:
         # The library reports some damage by a Rust panic, which is no Exception.
         if type(error).__name__ == "PanicException":
@@ -59,11 +64,7 @@ def read_xls_or_ods(path: Path, kind: str, options: FileOptions, wanted: Wanted 
         raise
 
 
-def _read_sheet(
-    sheets: Sheets, kind: str, source: str, options: FileOptions, wanted: Wanted | None
-) -> Cells:
-    title = _choose_sheet(sheets, options.sheet, source)
-    cells = gather(sheets[title](), source, options, wanted, aligned=True)
+def _named(cells: Cells, kind: str, title: str) -> Cells:
     cells.separator = ","  # its numbers were spelled with points, as in a file with commas
     cells.form[:0] = [f'{kind}, sheet "{title}"']
     return cells
