@@ -21,12 +21,15 @@ from .estimators.mle.estimate import mle as mle
 from .estimators.mle.likelihood import scores as scores
 from .estimators.moments.gmm import gmm as gmm
 from .estimators.moments.msm import msm as msm
+from .estimators.published.distance import minimum_distance as minimum_distance
+from .estimators.published.figures import Published as Published
 from .inference.bootstrap import bootstrap as bootstrap
 from .inference.hypotheses import delta_method as delta_method
 from .inference.hypotheses import likelihood_ratio_test as likelihood_ratio_test
 from .inference.hypotheses import wald_test as wald_test
 from .inference.jackknife import jackknife as jackknife
 from .inference.monte_carlo import monte_carlo as monte_carlo
+from .inference.posterior import Posterior as Posterior
 from .inference.profile import profile_likelihood as profile_likelihood
 from .inference.two_step import two_step as two_step
 from .inference.vuong import vuong_test as vuong_test
@@ -57,5 +60,6 @@ from .models.standard.regression.linear import Linear as Linear
 from .reports.html import report as report
 from .reports.tables import table as table
 from .results.fit import Fit as Fit
+from .results.validation import Validation as Validation
 
 __version__: str

@@ -242,6 +242,21 @@ class Parameters(Mapping[str, Parameter]):
         return {name: value - origin[name] for name, value in layout.completed(own).items()}
 
 
+def select_names(names: Sequence[str], patterns: Names | None) -> list[int]:
+    """The positions of the moments that match a pattern, less those that match one after "!"."""
+    patterns = [patterns] if isinstance(patterns, str) else list(patterns or ())
+    wanted, unwanted = set[int](), set[int]()
+    for pattern in patterns:
+        plain = pattern.removeprefix("!")
+        found = [k for k, name in enumerate(names) if name == plain]
+        found = found or [k for k, name in enumerate(names) if fnmatchcase(name, plain)]
+        if not found:
+            hint = did_you_mean(plain, names)
+            raise SpecificationError(f'The model has no moment "{plain}". {hint}')
+        (wanted if plain == pattern else unwanted).update(found)
+    return sorted((wanted or set(range(len(names)))) - unwanted)
+
+
 def as_arrays(params: Params) -> dict[str, Any]:
     """The values as float64, so that ints, floats and arrays share one compiled program."""
     return {

@@ -6,16 +6,18 @@ from typing import Any
 
 from structest.estimators.mle.estimator import MaximumLikelihood
 from structest.estimators.moments.steps import MethodOfMoments
+from structest.estimators.published.distance import MinimumDistance
 from structest.results.estimates import Estimator
 
 ESTIMATORS: dict[str, type[Estimator]] = {
     "mle": MaximumLikelihood,
     "gmm": MethodOfMoments,
     "msm": MethodOfMoments,
+    "minimum_distance": MinimumDistance,
 }
 
 
 def stored_estimator(method: str, options: Mapping[str, Any]) -> Estimator:
     """The estimator that a fit's `method` and `options` describe."""
-    kind = Estimator if "first_step" in options else ESTIMATORS[method]
+    kind = Estimator if {"first_step", "published"} & set(options) else ESTIMATORS[method]
     return kind(**{each.name: options[each.name] for each in fields(kind) if each.name in options})

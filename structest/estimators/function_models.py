@@ -240,6 +240,17 @@ class Likelihood(_FunctionModel):
         (values,) = self._for_each_unit("_terms", params, data).values()
         return values
 
+    def _expected_outcomes(self, params: Params, data: Dataset) -> dict[str, tuple[Array, Array]]:
+        """An outcome of a row that has a column's name is that column's expected value."""
+        if self.outcome is None or self._together:
+            return {}
+        frame, of_row = data.units.frame.select_dtypes(["number", "bool"]), data.units.of_row
+        return {
+            name: (jnp.asarray(np.bincount(of_row, frame[name].to_numpy(float))), expected)
+            for name, expected in self.unit_outcomes(params, data, data).items()
+            if name in frame and frame[name].notna().all()
+        }
+
 
 class Moments(_FunctionModel):
     """A model from `function(params, unit)`, one unit's moment conditions.

@@ -1,21 +1,29 @@
 """The result of any estimator."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
 
+import jax
 import pandas as pd
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.files import PathLike
-from structest.core.model import ScenarioLike
+from structest.core.model import Model, ScenarioLike
 from structest.core.parameters import Names, Params
 from structest.results.counterfactual import Request, counterfactual
-from structest.results.estimates import Estimates
+from structest.results.estimates import Estimates, critical_value
 from structest.results.storage import write_fit
 from structest.results.summary import Summary, summarise, summary_html
+from structest.results.validation import (
+    FitsFigures,
+    HeldOutFigures,
+    Validation,
+    validate_figures,
+    validate_sample,
+)
 from structest.runtime.xla import entry_point
 
 
@@ -74,10 +82,62 @@ class Fit(Estimates):
         sample = self.require_model()[1] if data is None else self._read_alike(data)
         return cast(Fit, self.estimator.refit(self, sample, fixed or {}))
 
-    def _read_alike(self, source: Dataset | pd.DataFrame | PathLike) -> Dataset:
+    @entry_point
+    def validate(
+        self,
+        data: Dataset | pd.DataFrame | PathLike | HeldOutFigures | None = None,
+        *,
+        by: str | None = None,
+        moments: Names | None = None,
+        level: float = 0.95,
+    ) -> Validation:
+        """Set the model's predictions beside data that it has not seen, and test the gaps.
+
+        Args:
+            data: Other units than the fit's: a file, a DataFrame, or the result of `model.read`.
+                It gets this fit's categories, and its weights, clusters and strata from the same
+                columns. Or `st.Published` figures. The default is the moments that the fit left
+                out of its own data.
+            by: The column, or several joined by "+", whose groups are compared. By default a single
+                outcome is compared in up to five groups of rising prediction.
+            moments: The names of the moments to compare, or after "!" of those to leave out.
+            level: The confidence level of the bands.
+
+        Returns:
+            The held-out `loglik`, the `table` of observed against predicted with bands that count
+                the noise of both samples, and the `p`-value of its gaps.
+
+        Examples:
+            >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1] * 4, "urban": [1, 0, 0] * 8})
+            >>> fit = st.mle(st.Poisson("births ~ urban"), women[:12])
+            >>> fit.validate(women[12:]).table["predicted"].round(3).tolist()
+            [1.833]
+        """
+        self.require_result()
+        critical_value(level)
+        if isinstance(data, HeldOutFigures):
+            gaps, data = data._gaps(self), None
+        else:
+            gaps = (
+                self.estimator._held_out(self, data)
+                if isinstance(self.estimator, FitsFigures)
+                else None
+            )
+        if gaps is not None:
+            if by is not None:
+                raise SpecificationError("Published figures cannot be grouped. Leave out `by`.")
+            return validate_figures(self, gaps, moments, level)
+        new = None if data is None else self._read_alike(data, design_always=True)
+        return validate_sample(self, new, by, moments, level)
+
+    def _read_alike(
+        self, source: Dataset | pd.DataFrame | PathLike, design_always: bool = False
+    ) -> Dataset:
         model, own = self.require_model()
         data = source if isinstance(source, Dataset) else model.read(source)
-        if not isinstance(source, Dataset):
+        if levels := _other_levels(data.frame, own.frame):
+            data = _with_levels(model, data, levels)
+        if design_always or not isinstance(source, Dataset):
             columns = {
                 name: own.units.design_columns.get(name)
                 for name in ("weights", "clusters", "strata")
@@ -90,7 +150,10 @@ class Fit(Estimates):
                 )
             weights, clusters, strata = map(columns.get, ("weights", "clusters", "strata"))
             data = data.with_design(weights, clusters, strata, own.units.weight_type)
-        if others := sorted(set(model.parameters(data)) ^ set(self.parameters)):
+        names: list[str] = []
+        if model.differentiable:  # traced, so that the model does not ask that these allow a fit
+            jax.eval_shape(lambda bare: names.extend(model.parameters(bare)), data.bare())
+        if others := sorted(set(names or model.parameters(data)) ^ set(self.parameters)):
             raise SpecificationError(
                 f"These data give the model other parameters: {', '.join(others[:10])}. Declare "
                 "each category's levels, or fit afresh."
@@ -166,3 +229,25 @@ class Fit(Estimates):
 
     def _repr_html_(self) -> str:
         return summary_html(self)
+
+
+def _other_levels(new: pd.DataFrame, fitted: pd.DataFrame) -> dict[str, pd.Index]:
+    """The fit's levels, for each category that was coded otherwise in the new rows."""
+    return {
+        name: column.cat.categories
+        for name, column in fitted.select_dtypes("category").items()
+        if isinstance(new.dtypes.get(name), pd.CategoricalDtype)
+        and not new[name].cat.categories.equals(column.cat.categories)
+    }
+
+
+def _with_levels(model: Model, data: Dataset, levels: dict[str, pd.Index]) -> Dataset:
+    """Read again with the fit's levels first, so that each coefficient keeps its meaning."""
+    frame, units = data.frame, data.units
+    for name, known in levels.items():
+        frame[name] = frame[name].cat.set_categories(
+            known.union(frame[name].cat.categories, sort=False)
+        )
+    again = model.read(frame).with_design_of(units)
+    kept = {name: getattr(units, name) for name in ("source", "flow", "design_columns")}
+    return replace(again, description=replace(again.units, **kept))

@@ -1,8 +1,6 @@
 """A model's moment conditions as a function of its free parameters, compiled once."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from structest.core.dataset import Dataset
-from structest.core.errors import SpecificationError, did_you_mean
-from structest.core.parameters import Layout, Names, Parameters
+from structest.core.errors import SpecificationError
+from structest.core.parameters import Layout, Names, Parameters, select_names
 from structest.estimators.mle.likelihood import matrix_of
 from structest.optimize.differences import central_differences, step_sizes
 from structest.results.covariance import unit_weights
@@ -102,21 +100,6 @@ def _linearise(
 _fast_side, _fast_linearise = (KeptProgram(f, statics=2) for f in (_model_side, _linearise))
 
 
-def _select(names: Sequence[str], patterns: Names | None) -> tuple[int, ...]:
-    """The positions of the names that match a pattern, less those that match one after "!"."""
-    patterns = [patterns] if isinstance(patterns, str) else list(patterns or ())
-    wanted, unwanted = set[int](), set[int]()
-    for pattern in patterns:
-        plain = pattern.removeprefix("!")
-        found = [k for k, name in enumerate(names) if name == plain]
-        found = found or [k for k, name in enumerate(names) if fnmatchcase(name, plain)]
-        if not found:
-            hint = did_you_mean(plain, names)
-            raise SpecificationError(f'The model has no moment "{plain}". {hint}')
-        (wanted if plain == pattern else unwanted).update(found)
-    return tuple(sorted((wanted or set(range(len(names)))) - unwanted))
-
-
 @dataclass(frozen=True, eq=False)
 class Conditions:
     """Moment conditions on one data set.
@@ -143,7 +126,7 @@ class Conditions:
     @cached_property
     def _form(self) -> _Form:
         offered = [str(name) for name in self.model.moment_names(self.data)]
-        kept = _select(offered, self.chosen)
+        kept = tuple(select_names(offered, self.chosen))
         return _Form(self.parameters.layout, self.matched, len(offered), kept)
 
     @cached_property

@@ -34,6 +34,7 @@ from structest.models.common.formulas import (
 )
 from structest.models.standard.regression.effects import Matrices, marginal_effects, with_errors
 from structest.results.fit import Fit
+from structest.results.summary import format_cell
 
 
 class Regression(FormulaModel):
@@ -133,6 +134,20 @@ class Regression(FormulaModel):
     def _estimable(self, matrices: Matrices, data: Dataset, level: float = 1.0) -> np.ndarray:
         equations = self._equations(data).items()
         return np.all([each.estimable(matrices[key], level) for key, each in equations], axis=0)
+
+    def _expected_outcomes(self, params: Params, data: Dataset) -> dict[str, tuple[Array, Array]]:
+        """The outcome or, if it has levels, whether it is each of them."""
+        arrays, name = data.arrays, ast.unparse(self._outcome)
+        # With instruments or absorbed effects, the index is not the outcome's mean.
+        if "[" in self.formula or getattr(self, "absorb", ()):
+            return {}
+        expected = self._predicted(params, arrays, data)
+        if not (levels := self._levels(data)):
+            return {name: (arrays["outcome"], expected)}
+        return {
+            f"{name} = {format_cell(level)}": (1.0 * (arrays["outcome"] == k), expected[:, k])
+            for k, level in enumerate(levels["level"])
+        }
 
     def predict(
         self, fit: Fit, rows: Source | None = None, *, level: float = 0.95, kind: str | None = None

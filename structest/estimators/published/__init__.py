@@ -1,0 +1,1 @@
+"""Estimation from published figures, alone or beside microdata."""
