@@ -15,6 +15,7 @@ from structest.core.errors import SpecificationError
 from structest.core.model import Model, ReadsData
 from structest.core.parameters import Params
 from structest.data.table import Table
+from structest.estimators.published.figures import FigureFunction
 from structest.estimators.user_model import (
     UserModel,
     entries_of,
@@ -427,6 +428,8 @@ def model_for_saved(given: Any, specification: Mapping[str, Any]) -> Any:
     """What `load` was given as the model; a plain function gets its saved settings back."""
     if isinstance(given, Model) or not callable(given):
         return given
+    if specification["name"] == FigureFunction.name:
+        return FigureFunction(function=given, start=specification["start"])
     kinds = {kind.name: kind for kind in (Likelihood, Moments)}
     if specification["name"] not in kinds:
         raise SpecificationError(

@@ -96,7 +96,8 @@ class Fit(Estimates):
         Args:
             data: Other units than the fit's: a file, a DataFrame, or the result of `model.read`.
                 It gets this fit's categories, and its weights, clusters and strata from the same
-                columns. Or `st.Published` figures. The default is the moments that the fit left
+                columns. A file is read as the fit's own was. Or `st.Published` figures.
+                The default is the moments that the fit left
                 out of its own data.
             by: The column, or several joined by "+", whose groups are compared. By default a single
                 outcome is compared in up to five groups of rising prediction.
@@ -134,7 +135,9 @@ class Fit(Estimates):
         self, source: Dataset | pd.DataFrame | PathLike, design_always: bool = False
     ) -> Dataset:
         model, own = self.require_model()
-        data = source if isinstance(source, Dataset) else model.read(source)
+        origin = own.units.origin
+        alike = origin.options if origin and origin.files and isinstance(source, str | Path) else {}
+        data = source if isinstance(source, Dataset) else model.read(source, **alike)
         if levels := _other_levels(data.frame, own.frame):
             data = _with_levels(model, data, levels)
         if design_always or not isinstance(source, Dataset):

@@ -11,7 +11,12 @@ from structest.core.dataset import describe_flow
 from structest.results.estimates import Estimates
 from structest.results.prior import FROM_PRIOR, MOST_SHARE, MOST_SHIFT, types_rest_on_prior
 
-METHODS = {"mle": "Maximum likelihood", "gmm": "GMM", "msm": "Simulated moments"}
+METHODS = {
+    "mle": "Maximum likelihood",
+    "gmm": "GMM",
+    "msm": "Simulated moments",
+    "minimum_distance": "Minimum distance",
+}
 _MOST_FIXED = 20
 _LABELS = {
     "j": "Hansen's J",
@@ -115,6 +120,8 @@ def headline(fit: Estimates, kind: str | None = None) -> dict[str, str]:
     facts = {"Sample": f"{fit.sample.size:,} {fit.sample.plural}"}
     if fit.sample.weight_type:
         facts["Sample"] += f", with {fit.sample.weight_type} weights"
+    if joined := fit.options.get("published"):
+        facts["Sample"] += f", and {len(joined)} published figure{'s' * (len(joined) != 1)}"
     if fit.loglik is None:
         facts["Weighting"] = fit.options.get("weighting", "")
     else:

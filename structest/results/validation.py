@@ -357,7 +357,7 @@ def _groups(
             f"The group {labels[small][0]} has fewer than {FEWEST_UNITS} {units.plural}, which is "
             "too few for an error. Join it to another, or hold out more."
         )
-    if small.any():
+    if small.any() or (by is None and labels.name and len(labels) == 1):
         return _groups(units, None, None)
     present = np.flatnonzero(counts)
     return 1.0 * (cell[:, None] == present), labels[present], counts[present]

@@ -32,6 +32,7 @@ from structest.models.common.types import (
     type_labels,
     type_names,
 )
+from structest.results.validation import HasExpectedOutcomes
 
 
 class _Arrays(NamedTuple):
@@ -319,6 +320,19 @@ class Mixture(UnitModel):
         )
         prior = self.type_probabilities(params, observed)
         return {name: (prior * values).sum(axis=1) for name, values in each.items()}
+
+    def _expected_outcomes(self, params: Params, data: Dataset) -> dict[str, tuple[Array, Array]]:
+        """The wrapped model's, averaged over the prior: the posterior has seen the outcome."""
+        if not isinstance(self.model, HasExpectedOutcomes):
+            return {}
+        expect = partial(self.model._expected_outcomes, data=self._inner(data))
+        each, prior = (
+            self._for_each_type(expect, params, data),
+            self.type_probabilities(params, data),
+        )
+        return {
+            name: (seen[:, 0], (prior * mean).sum(axis=1)) for name, (seen, mean) in each.items()
+        }
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
         """The wrapped model's simulated survey, with each unit's type in `true_type`.
