@@ -13,6 +13,7 @@ from structest.core.errors import StorageError, StructestError
 from structest.core.model import Model
 from structest.estimators.mle.likelihood import Likelihood, require_likelihood
 from structest.estimators.moments.conditions import Conditions
+from structest.estimators.published.distance import MinimumDistance
 from structest.results.covariance import unit_weights
 from structest.results.fit import Fit
 from structest.results.storage.rows import find_rows, given_rows
@@ -30,6 +31,8 @@ def reopen(fit: Fit, model: Model, frames: Mapping[str, pd.DataFrame], source: A
     fit = replace(fit, model=model)
     data = None if source is None else given_rows(fit, model, frames, source)
     try:
+        if data is None and "published_rows" in fit.tables:
+            data = model.read(fit.tables["published_rows"])
         data = find_rows(fit, model, frames) if data is None else data
         return replace(fit, data=data, tables={**fit.tables, **computed_again(fit, model, data)})
     except StructestError as error:
@@ -47,6 +50,10 @@ def computed_again(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFr
         )
     if new := [name for name in model.parameters(data) if name not in fit.params]:
         raise StorageError(f'It has no parameter "{new[0]}", {_CHANGED}')
+    if isinstance(fit.estimator, MinimumDistance):
+        return _from_figures(fit, fit.estimator, data)
+    if fit.method == "minimum_distance":  # joined to figures, whose prediction is not saved
+        return {}
     if fit.method == "mle":
         return _from_likelihood(fit, model, data)
     return _from_moments(fit, model, data) if fit.method in ("gmm", "msm") else {}
@@ -66,6 +73,15 @@ def _from_likelihood(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.Data
         return {}
     index = pd.Index(units.ids, name=units.noun)
     return {"posterior_types": pd.DataFrame(likelihood.type_posterior(x), index, types.columns)}
+
+
+def _from_figures(fit: Fit, estimator: MinimumDistance, data: Dataset) -> dict[str, pd.DataFrame]:
+    distance = estimator._distance(replace(fit, data=data), data, fit.parameters)
+    distance.published._check(fit.parameters)
+    table, gap = fit.tables["moments"], distance.total(fit.free_vector)
+    for name in table.index[~((table["gap"] - gap).abs() <= 1e-4 * table["se"])]:
+        raise StorageError(f'It predicts another value for "{name}", {_CHANGED}')
+    return {}
 
 
 def _from_moments(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFrame]:

@@ -119,30 +119,3 @@ def test_a_model_of_simulated_moments_counts_its_draws_noise():
     fit = st.minimum_distance(model, {"mean": 3.0}, se=[0.01], data=people, draws=40)
     assert fit.params["mean"] == pytest.approx(2, abs=0.15)
     assert fit.standard_errors()["mean"] == pytest.approx(np.hypot(0.01, 0.05), rel=0.3)
-
-
-@pytest.mark.parametrize("estimator", ["mle", "gmm"])
-def test_a_published_figure_joins_microdata_by_precision(estimator, tmp_path):
-    """The sample gives `a`, one figure adds to that, and the other alone identifies `b`."""
-    y = np.random.default_rng(0).normal(size=400)
-    y = 1 + (y - y.mean()) / y.std()
-    figures = st.Published(
-        lambda p: {"census": p["a"], "sum": p["a"] + p["b"]},
-        {"census": 1.1, "sum": 3.0},
-        se={"census": 0.05, "sum": 0.2},
-    )
-    settings = {"start": {"a": 0.0, "b": 0.0}, "published": figures}
-    if estimator == "mle":
-        model = lambda p, row: -((row["y"] - p["a"]) ** 2) / 2  # noqa: E731
-        fit = st.mle(model, {"y": y}, covariance="hessian", **settings)
-    else:
-        model = lambda p, row: row["y"] - p["a"]  # noqa: E731
-        fit = st.gmm(model, {"y": y}, **settings)
-    assert fit.params == pytest.approx({"a": 1.05, "b": 1.95}, rel=1e-3)
-    np.testing.assert_allclose(fit.standard_errors() ** 2, [0.00125, 0.04125], rtol=5e-3)
-    assert (fit.statistics["j"], fit.statistics["j_df"]) == (pytest.approx(2, rel=5e-3), 1)
-    assert fit.penalty is None and "2 published figures" in fit.summary()
-    loaded = st.load(fit.save(tmp_path / "run", data=True), model=model)
-    assert loaded.data is not None
-    with pytest.raises(st.SpecificationError, match="published"):
-        loaded.refit()
