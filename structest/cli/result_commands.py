@@ -17,7 +17,7 @@ Scenarios = Annotated[
     ),
 ]
 By = Annotated[str | None, typer.Option(metavar="GROUP", help="Give outcomes for each group.")]
-Data = Annotated[Path | None, typer.Option(help="The data, if the fit was saved without them.")]
+Data = Annotated[Path | None, typer.Option(help="The data, if the fit cannot find them itself.")]
 
 
 @commands.command()
@@ -46,9 +46,10 @@ def counterfactual(
     from structest.reports.tables import check_destination, readable_effects, table
     from structest.results.summary import text_table
 
+    fit = load(run, data=data)
     if out:
-        check_destination(out, overwrite)
-    effects = load(run, data=data).counterfactual(
+        check_destination(out, overwrite, [data, *fit._input_files])
+    effects = fit.counterfactual(
         scenarios or None,
         by=by,
         outcomes=outcome or None,
@@ -76,9 +77,14 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a saved fit as one self-contained HTML page."""
+    from structest.core.files import refuse_to_overwrite
     from structest.models.catalog import load
     from structest.reports.html import report as write_report
+    from structest.results.storage import result_files
 
-    fit, out = load(run, data=data), out or (run.parent if run.is_file() else run) / "report.html"
+    folder = run.parent if run.is_file() else run
+    out = out or folder / "report.html"
+    refuse_to_overwrite(out, overwrite, [run, data, *result_files(folder)])
+    fit = load(run, data=data)
     write_report(fit, out, scenarios=scenarios or None, by=by, title=title, overwrite=overwrite)
     print(f"Saved in {out}")

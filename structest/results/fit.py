@@ -214,12 +214,15 @@ class Fit(Estimates):
         """
         return summarise(self, kind)
 
-    def save(self, path: PathLike, *, data: bool = True, overwrite: bool = False) -> Path:
-        """Write a folder that `st.load` opens. With `data`, it holds a copy of the microdata.
+    def save(self, path: PathLike, *, data: bool | Names = False, overwrite: bool = False) -> Path:
+        """Write a folder that `st.load` opens. By default it holds nothing of any one unit.
+
+        It records where the data file is and its digest, so that `st.load` finds the rows again.
 
         Args:
             path: The folder to write.
-            data: Whether to include a copy of the microdata.
+            data: True for a copy of the columns that the model and the design read, which only you
+                can open. Or the names of further columns to keep with those.
             overwrite: Whether to replace what is already there.
 
         Returns:

@@ -40,7 +40,7 @@ def test_a_plain_function_matches_statsmodels(survey, fit):
 
 
 def test_a_fit_loads_with_the_model_the_function_or_neither(fit, tmp_path):
-    fit.save(tmp_path / "run")
+    fit.save(tmp_path / "run", data=True)
     alone = st.load(tmp_path / "run")
     assert alone.model is None
     assert alone.summary() == fit.summary()

@@ -37,7 +37,7 @@ def assert_same(found, right):
 def test_a_saved_fit_is_estimated_again_as_if_afresh(rows, estimate, model, options, tmp_path):
     fit = estimate(model, rows, cluster="village", **options)
     assert_same(fit.refit(rows[:200]), estimate(model, rows[:200], cluster="village", **options))
-    loaded = st.load(fit.save(tmp_path))
+    loaded = st.load(fit.save(tmp_path), data=rows)
     assert loaded.estimator == fit.estimator
     held = estimate(model, rows, cluster="village", fixed={"const": 0.3}, **options)
     assert_same(loaded.refit(fixed={"const": 0.3}), held)

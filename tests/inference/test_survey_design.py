@@ -62,7 +62,7 @@ def test_a_resample_draws_the_copies_of_a_counted_row_apart(rows):
 def test_few_clusters_warn_and_use_t_and_f(rows, tmp_path):
     with pytest.warns(UserWarning, match="11 degrees of freedom"):
         fit = st.gmm(st.Linear("y ~ x"), rows, cluster="psu")
-    fit = st.load(fit.save(tmp_path))
+    fit = st.load(fit.save(tmp_path, data=True))
     assert "few clusters" in fit.summary()
     other = smf.ols("y ~ x", rows).fit(
         cov_type="cluster", cov_kwds={"groups": rows["psu"]}, use_t=True

@@ -46,7 +46,9 @@ def test_on_one_sample_the_errors_are_those_of_both_steps_stacked(rows, estimate
 def test_an_independent_first_step_reaches_errors_and_policies(rows, tmp_path):
     first, model = st.gmm(FIRST, rows[:50]), SECOND[st.mle]
     second = st.mle(model, rows[50:], fixed={"slope": first.params["mean"]})
-    fit = st.load(st.two_step(first, second, same_sample=False).save(tmp_path), model=model)
+    fit = st.load(
+        st.two_step(first, second, same_sample=False).save(tmp_path, data=True), model=model
+    )
     error = rows["x"][:50].std(ddof=0) / 50**0.5
     expected = np.hypot(150**-0.5, rows["w"][50:].mean() * error)
     assert list(fit.standard_errors()) == pytest.approx([expected, error])

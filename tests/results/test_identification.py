@@ -69,7 +69,7 @@ def regions():
 @pytest.mark.parametrize("family", [st.Logit, st.Probit])
 def test_separated_terms_have_no_effects_and_still_count_in_a_test(regions, family, tmp_path):
     null, full = (st.mle(family(formula), regions) for formula in ("y ~ 1", "y ~ region"))
-    full = st.load(full.save(tmp_path))
+    full = st.load(full.save(tmp_path), data=regions)
     effects = full.model.marginal_effects(full)
     assert list(effects["status"]) == ["", "not identified", "not identified"]
     shares = np.array([57, 72]) / 200

@@ -27,7 +27,8 @@ from structest.estimators.moments.gmm import gmm
 from structest.estimators.moments.msm import msm
 from structest.models.catalog import build_model
 from structest.results.fit import Fit
-from structest.results.storage import RESULT_FILE
+from structest.results.storage import result_files
+from structest.results.storage.rows import columns_to_keep
 
 ESTIMATORS: dict[str, Callable[..., Fit]] = {"mle": mle, "gmm": gmm, "msm": msm}
 CHECKPOINT_FILE = "checkpoint.json"
@@ -42,16 +43,21 @@ _AS_WRITTEN: dict[str, Any] = dict.fromkeys(("weights", "cluster", "strata"), st
 }
 
 
-def run_fit(path: Path, file: Path | None, out: Path, overwrite: bool) -> None:
+def run_fit(
+    path: Path, file: Path | None, out: Path, overwrite: bool, keep: bool | list[str] = False
+) -> None:
     spec = read_specification(path)
     model, source = build_model(spec.model), file or spec.data.get("file")
     refuse_to_overwrite(output_files(out), overwrite, [path, file, *spec.files])
     if source is None:
         raise SpecificationError(f"{path} names no data. Pass --data, or set file under [data].")
     scenarios = [model.scenario(name) for name in spec.scenarios or ()]
-    fit = estimate(spec, model, model.read(source, **spec.read_options), out)
+    data = model.read(source, **spec.read_options)
+    if isinstance(keep, list):  # so that a slip shows before the fit
+        columns_to_keep(data.units, keep)
+    fit = estimate(spec, model, data, out)
     print(fit.summary(), flush=True)
-    write_results(fit, out, overwrite, scenarios)
+    write_results(fit, out, overwrite, scenarios, keep)
     print(f"\nSaved in {out}")
     if not fit.converged:
         raise EstimationError(fit.failure)
@@ -59,7 +65,7 @@ def run_fit(path: Path, file: Path | None, out: Path, overwrite: bool) -> None:
 
 def output_files(out: Path) -> list[Path]:
     """What `write_results` replaces or deletes. A checkpoint that is not the job's is refused."""
-    return [out / name for name in (RESULT_FILE, SUMMARY_FILE, EFFECTS_FILE, REPORT_FILE)]
+    return result_files(out) + [out / name for name in (SUMMARY_FILE, EFFECTS_FILE, REPORT_FILE)]
 
 
 def estimate(spec: Specification, model: Model, data: Dataset, out: Path) -> Fit:
@@ -116,10 +122,11 @@ def write_results(
     out: Path,
     overwrite: bool,
     scenarios: Sequence[ScenarioLike] | pd.DataFrame | None = None,
+    keep: bool | list[str] = False,
     **wording: str,
 ) -> None:
     """Save the fit first, so that a fault in its scenarios or report cannot lose it."""
-    fit.save(out, overwrite=overwrite)
+    fit.save(out, data=keep, overwrite=overwrite)
     write_atomically(out / SUMMARY_FILE, f"{fit.summary()}\n")
     for name in (CHECKPOINT_FILE, EFFECTS_FILE, REPORT_FILE):  # these would be an earlier fit's
         delete(out / name)

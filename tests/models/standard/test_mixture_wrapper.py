@@ -96,7 +96,12 @@ def test_ties_follow_their_type_and_fixed_values_are_shared():
 
 
 def test_a_mixture_of_a_function_loads_without_its_model(fit, tmp_path):
-    fit.save(tmp_path / "run")
+    fit.save(tmp_path / "bare")
+    with pytest.raises(st.SpecificationError, match="data="):
+        st.load(tmp_path / "bare", model=fit.model).posterior_types()
+    found = st.load(tmp_path / "bare", model=fit.model, data=fit.data.frame).posterior_types()
+    pd.testing.assert_frame_equal(found, fit.posterior_types())
+    fit.save(tmp_path / "run", data=True)
     pd.testing.assert_frame_equal(
         st.load(tmp_path / "run").posterior_types(), fit.posterior_types()
     )

@@ -166,7 +166,7 @@ def test_intervals_in_another_survey_match_finite_differences(fit, survey):
 
 
 def test_scenarios_keep_the_baseline_s_normalisation(fit, tmp_path):
-    fit.save(tmp_path / "run")
+    fit.save(tmp_path / "run", data=True)
     names = ["condoms", "one_partner", "primary_school"]
     table = st.load(tmp_path / "run").counterfactual(
         names, by="sex+age_group", outcomes="relative_risk", interval=None

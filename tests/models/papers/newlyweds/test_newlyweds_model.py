@@ -131,7 +131,7 @@ def test_simulated_moments_recover_the_transmission_rate(tmp_path):
     assert fit.converged
     assert 0.0001 < error < 0.0004
     assert fit.params["hiv_female_to_male"] == pytest.approx(0.004, abs=2.5 * error)
-    fit.save(tmp_path / "run")
+    fit.save(tmp_path / "run", data=True)
     effect = st.load(tmp_path / "run").counterfactual("condoms", outcomes="groom_hiv")
     assert effect["difference_upper"].item() < 0
     noise = model.tabulate(fit.params, "condoms").query("outcome == 'groom_hiv'")

@@ -110,7 +110,7 @@ def test_effects_and_scenarios_pass_through_every_term(mroz):
 
 
 def test_a_saved_fit_predicts_the_same(probit, tmp_path):
-    loaded = st.load(probit.save(tmp_path / "run"))
+    loaded = st.load(probit.save(tmp_path / "run", data=True))
     assert loaded.model == probit.model
     pd.testing.assert_frame_equal(loaded.model.predict(loaded), probit.model.predict(probit))
 

@@ -122,7 +122,7 @@ def test_absorbing_equals_dummies_with_instruments(card, tmp_path):
     for name in ("sigma", "r_squared", "first_stage_f"):
         assert fit.statistics[name] == pytest.approx(dummies.statistics[name])
 
-    loaded = st.load(fit.save(tmp_path / "run"))
+    loaded = st.load(fit.save(tmp_path / "run", data=True))
     np.testing.assert_allclose(loaded.data.arrays["outcome"], fit.data.arrays["outcome"])
     moments = jax.jit(loaded.model.moments)(loaded.params, loaded.data)
     np.testing.assert_allclose(np.average(moments, 0, card["weight"]), 0, atol=1e-10)
