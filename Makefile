@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 NATIVE = $(wildcard structest/engine/native/*.cc structest/engine/native/*.h)
 INSTALL = $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: demo test test-slow lint bench docs wheel-check newest-jax
+.PHONY: demo test test-slow lint bench docs wheel-check newest-jax wheels linux-check windows-check arm-check
 
 demo: $(VENV)/.base
 	$(BIN)/structest demo
@@ -30,6 +30,12 @@ bench: $(VENV)/.bench
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
+wheels: $(VENV)/.wheels
+	$(BIN)/python -m build_tools.wheels
+
+linux-check windows-check arm-check: %-check: wheels
+	PYTHON=$(BIN)/python bash .ci/check-system $*
+
 wheel-check:
 	PYTHON=$(PYTHON) bash .ci/check-wheel
 
@@ -45,6 +51,6 @@ $(VENV)/.base: pyproject.toml constraints.txt $(NATIVE) | $(BIN)/python
 	$(INSTALL) -e .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.bench $(VENV)/.docs: $(VENV)/.%: pyproject.toml constraints.txt $(NATIVE) | $(BIN)/python
+$(VENV)/.test $(VENV)/.bench $(VENV)/.docs $(VENV)/.wheels: $(VENV)/.%: pyproject.toml constraints.txt $(NATIVE) | $(BIN)/python
 	$(INSTALL) -e '.[$*]'
 	@touch $@

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import sysconfig
 from collections.abc import Sequence
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,13 +18,16 @@ from typing import Any
 SOURCE = Path(__file__).parent.parent / "structest" / "engine" / "native"
 FLAGS = ["-std=c++17", "-O2", "-fPIC", "-fvisibility=hidden", "-ffp-contract=fast"]
 FLAGS += ["-fno-exceptions", "-fno-rtti", "-fno-math-errno", "-Wall", "-Wextra", "-Wno-psabi"]
-VECTORS: dict[str, list[str]] = {"baseline": []}
-if platform.machine().lower() in ("x86_64", "amd64"):
-    VECTORS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
+X86_VECTORS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
+ZIG = [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-s"]
+# A kernel built on the oldest supported jaxlib's headers loads under later ones.
+OLDEST_JAXLIB = "0.10.2"
 
 
 def system_compiler() -> list[str] | None:
     """The first command that can compile C++17. A C driver may be there without its C++ part."""
+    if sys.platform == "win32":  # MinGW's gcc, which comes with R's tools, misaligns wide vectors
+        return None
     for command in filter(None, [os.getenv("CXX"), "cc", "gcc", "clang", "c++"]):
         words = shlex.split(command)
         if shutil.which(words[0]):
@@ -34,13 +38,16 @@ def system_compiler() -> list[str] | None:
     return None
 
 
-def compile_kernel(library: Path, extra: Sequence[str] = ()) -> None:
-    compiler = system_compiler() or [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-s"]
+def compile_kernel(library: Path, extra: Sequence[str] = (), target: str | None = None) -> None:
+    """For this machine, or for one of Zig's targets, such as "x86_64-windows-gnu"."""
+    compiler = [*ZIG, "-target", target] if target else system_compiler() or ZIG
+    on_x86 = (target or platform.machine()).lower().startswith(("x86_64", "amd64"))
+    vectors = {"baseline": [], **(X86_VECTORS if on_x86 else {})}
     jaxlib: Any = find_spec("jaxlib")
     headers = ["-isystem", str(Path(jaxlib.origin).parent / "include")]
     with TemporaryDirectory() as folder:
         units = {"handler": [*headers, str(SOURCE / "handler.cc")]}
-        for name, flags in VECTORS.items():
+        for name, flags in vectors.items():
             units[name] = [*flags, f"-DSWEEP=sweep_{name}", str(SOURCE / "sweeps.cc")]
         objects = [f"{folder}/{name}.o" for name in units]
         commands = [
@@ -50,14 +57,17 @@ def compile_kernel(library: Path, extra: Sequence[str] = ()) -> None:
         for process in list(map(subprocess.Popen, commands)):
             if process.wait():
                 raise subprocess.CalledProcessError(process.returncode, process.args)
-        subprocess.run([*compiler, "-shared", *extra, *objects, "-lm", "-o", library], check=True)
+        linked = Path(folder, "kernel.so")  # a linker for Windows writes other files beside it
+        subprocess.run([*compiler, "-shared", *extra, *objects, "-lm", "-o", linked], check=True)
+        shutil.copy(linked, library)
 
 
 def build_kernel() -> None:
     library = runpy.run_path(str(SOURCE / "library.py"))["library_path"]()
     for old in [*SOURCE.glob("kernel-*.so"), *Path("build").rglob("kernel-*.so")]:
         if old != library:
-            old.unlink()
+            with suppress(PermissionError):  # on Windows, while a process has it loaded
+                old.unlink()
     try:
         # A process that is running from this folder must never find half a library.
         compile_kernel(unfinished := library.with_name("unfinished.so"))
@@ -67,8 +77,7 @@ def build_kernel() -> None:
 
 
 def get_requires_for_build_wheel(config_settings: Any = None) -> list[str]:
-    # A kernel built on the oldest supported jaxlib's headers loads under later ones.
-    return ["jaxlib==0.10.2", *([] if system_compiler() else ["ziglang==0.17.1"])]
+    return [f"jaxlib=={OLDEST_JAXLIB}", *([] if system_compiler() else ["ziglang==0.17.1"])]
 
 
 get_requires_for_build_editable = get_requires_for_build_wheel

@@ -34,6 +34,7 @@ class Fingerprint:
     """The `digest` of a value, which is None if it cannot be known.
 
     `parts` holds each function, object and group of settings within it, with a digest of its own.
+    One of structest's classes may stand in for its contents with an attribute `fingerprint`.
     """
 
     def __init__(self, value: object) -> None:
@@ -85,6 +86,8 @@ class Fingerprint:
             yield _instructions(value)[0]
         elif not _is_users(value) and (name := _public_name(value)):
             yield name
+        elif kind.__module__.startswith("structest.") and hasattr(value, "fingerprint"):
+            yield value.fingerprint
         elif kind is FunctionType:
             yield from _read_by(value)
         elif isinstance(value, ModuleType | type):

@@ -11,6 +11,10 @@ from structest.core.errors import SpecificationError
 from structest.engine.problem import NOWHERE, Problem
 
 MOST_STATES = 10_000_000
+MOST_PERIODS = 100_000
+MOST_BRANCHES = 200_000_000
+MOST_BRANCHES_AT_ONCE = 30_000_000
+_FEWEST_TRACED = 2048  # `Traced.known_values` computes this many states, however few are asked for
 _MOST_ROUNDS = 500
 
 
@@ -71,10 +75,12 @@ def walk(problem: Problem, seeds: np.ndarray) -> Graph:
         return Graph(problem, [_linked(period, codes, keys)], seeds[:0])
     count, size = len(grid.periods), grid.size
     given = np.split(seeds, np.searchsorted(seeds, size * np.arange(1, count + 1)))
-    periods, keys, total = [], given[0], 0
+    periods, keys, total, branches = [], given[0], 0, 0
     for number in range(1, count + 1):
         _check_count(total := total + len(keys))
         period, codes = _expand(problem, keys)
+        branches += sum(step.targets.size for step in period.steps)
+        _check_branches(branches, MOST_BRANCHES, "in all periods")
         keys = np.union1d(codes[codes >= 0] + number * size, given[number])
         periods.append(_linked(period, codes, keys - number * size))
     return Graph(problem, periods, keys)
@@ -88,7 +94,16 @@ def _check_count(states: int) -> None:
         )
 
 
+def _check_branches(branches: int, most: int, where: str) -> None:
+    if branches > most:
+        raise SpecificationError(
+            f"The transition has more than the limit of {most:,} branches {where}. Use coarser "
+            "states, shocks with fewer values, or a step of its own for each independent shock."
+        )
+
+
 def _closure(problem: Problem, seeds: np.ndarray) -> np.ndarray:
+    _check_count(len(seeds))
     reached, new = seeds, seeds
     for _ in range(_MOST_ROUNDS):
         codes = _expand(problem, new)[1]
@@ -140,6 +155,8 @@ def _alike_choices(problem: Problem) -> list[np.ndarray]:
 def _targets(problem: Problem, number: int, keys: np.ndarray, choices: np.ndarray) -> np.ndarray:
     traced = problem.traced_steps[number]
     widest = max(traced.types[each["target"]].shape[0] for each in traced.outputs)
+    branches = max(len(keys), _FEWEST_TRACED) * widest
+    _check_branches(branches, MOST_BRANCHES_AT_ONCE, f"in step {number + 1} of one period")
     codes = np.full((len(keys), widest), NOWHERE)
     for choice in np.unique(choices):
         target, chance = (traced.outputs[choice][name] for name in ("target", "chance"))

@@ -37,9 +37,13 @@ def load_library() -> ctypes.CDLL | None:
             jax.ffi.register_ffi_target(entry, jax.ffi.pycapsule(library[entry]))
         configure(library)
     except (OSError, AttributeError, RuntimeError) as error:
+        built = library_path().exists()
+        cause = f"cannot be loaded ({error})" if built else "was not built for this installation"
         warnings.warn(
-            f"The native solver cannot be loaded ({error}), so the slower JAX solver runs. "
-            "Install structest again to build it, or set STRUCTEST_SOLVER=jax to hide this notice.",
+            f"The native kernel {cause}, so the slower JAX solver runs, and a dynamic model takes "
+            "50 or more times as long. Install the wheel for this system, or install again with "
+            "`pip install -v`, which shows why the build fails. STRUCTEST_SOLVER=jax hides this "
+            "notice.",
             stacklevel=2,
         )
         return None

@@ -12,12 +12,13 @@ from typing import Any
 
 import jax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
+from platformdirs import user_cache_path
 
 from structest.core.errors import check_choice
 
 MOST_BYTES = 2**30
 PROGRAM = "program-"
-_CHECKED = ".checked"
+_CHECKED = ".checked-2"
 _CLOCK_SKEW = 60.0  # seconds, between this machine and a file server
 _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _LOCK = Lock()
@@ -68,7 +69,7 @@ def _own_folder() -> str | None:
 @cache
 def _checked_folder(parent: str | None) -> str | None:
     try:
-        return str(prepare_folder(Path(parent or Path.home() / ".cache") / "structest"))
+        return str(prepare_folder(Path(parent or user_cache_path()) / "structest"))
     except (OSError, RuntimeError) as error:
         warnings.warn(
             f"Compiled code is not kept: {error}. Set XDG_CACHE_HOME to a folder of your own, or "
@@ -83,14 +84,14 @@ def prepare_folder(home: Path, most_bytes: int = MOST_BYTES) -> Path:
     folder = home / "compiled"
     folder.mkdir(parents=True, exist_ok=True)
     home.chmod(0o700)
-    # Commit 5d08762 kept its entries one level up, and some of them hold microdata.
-    for entry in home.glob("jit_*-cache"):
-        entry.unlink(missing_ok=True)
     stamp, began = folder / _CHECKED, time.time()
+    if not stamp.exists():  # entries that earlier releases wrote may hold microdata
+        for entry in (*home.glob("jit_*-cache"), *folder.glob("*-cache")):
+            entry.unlink(missing_ok=True)
     checked = stamp.stat().st_mtime - _CLOCK_SKEW if stamp.exists() else 0.0
     entries = []
     for entry in folder.glob("*-cache"):
-        with suppress(FileNotFoundError):  # another process may be doing the same
+        with suppress(OSError):  # another process may be doing the same, or have it open
             status = entry.stat()
             if status.st_mtime >= checked and not _is_whole(entry):
                 entry.unlink()
@@ -101,7 +102,8 @@ def prepare_folder(home: Path, most_bytes: int = MOST_BYTES) -> Path:
     for _, size, entry in sorted(entries, reverse=True):
         total += size
         if total > most_bytes:
-            entry.unlink(missing_ok=True)
+            with suppress(OSError):
+                entry.unlink()
     stamp.touch()
     os.utime(stamp, (began, began))
     return folder

@@ -3,6 +3,7 @@
 import ctypes
 import math
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -21,9 +22,21 @@ BUSY_THREADS = ctypes.c_int()
 
 def usable_cores(root: Path = Path("/")) -> int:
     """The least of the process's affinity, its cgroups' quotas and a scheduler's allotment."""
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     allotted = [int(text) for name in _ALLOTMENTS if (text := os.getenv(name, "")).isdecimal()]
-    return min(count for count in (visible or 1, *allotted, *_quotas(root)) if count > 0)
+    return min(count for count in (_affinity(), *allotted, *_quotas(root)) if count > 0)
+
+
+def _affinity() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    if sys.platform == "win32":
+        own, system, this_process = ctypes.c_size_t(), ctypes.c_size_t(), ctypes.c_void_p(-1)
+        ctypes.windll.kernel32.GetProcessAffinityMask(
+            this_process, *map(ctypes.byref, (own, system))
+        )
+        if own.value != system.value:  # a mask holds 64 cores, and a machine may have more
+            return own.value.bit_count()
+    return os.cpu_count() or 1
 
 
 def _quotas(root: Path) -> Iterator[int]:

@@ -33,6 +33,7 @@ void each_operand(const Call& call, const Group& group, const Op& op, Visit visi
 struct Tangents {
   Directions* depends;
   int32_t* slots;
+  void* allocated;
   Vector* memory;  // null if there was none to be had
 
   // `scratch` has room for three numbers a row.
@@ -56,10 +57,11 @@ struct Tangents {
       if (slots[row]) each_operand(call, group, group.ops[row], place);
     }
     const size_t bytes = call.direction_count * sizeof(Vector);
-    memory = static_cast<Vector*>(aligned_alloc(sizeof(Vector), (used + 1) * bytes));
+    allocated = malloc((used + 1) * bytes + sizeof(Vector));
+    memory = static_cast<Vector*>(aligned(allocated));
     if (memory) memset(static_cast<void*>(memory), 0, bytes);
   }
-  ~Tangents() { free(memory); }
+  ~Tangents() { free(allocated); }
 };
 
 // A sum of outer products, as `half` plus its transpose.
@@ -168,7 +170,7 @@ struct Curvature {
     const int size = this->size;
     EACH_DIRECTION {
       const Vector gap = b[d] - a[d];
-      out[d] = a[d] + chance * gap + difference * factor[d];
+      out[d] = (a[d] - chance * a[d]) + chance * b[d] + difference * factor[d];
       partners[d] = partners[d] + w * gap;
     }
   }

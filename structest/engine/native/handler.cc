@@ -2,13 +2,17 @@
 // It uses XLA's C interface and the C library alone, so that any compiler can build it.
 #include <stdlib.h>
 #include <string.h>
-#include <sys/mman.h>
 #include <unistd.h>
 
 #include "program.h"
 #include "xla/ffi/api/c_api.h"
 
+#ifdef _WIN32
+#define EXPORTED extern "C" __declspec(dllexport)
+#else
+#include <sys/mman.h>
 #define EXPORTED extern "C" __attribute__((visibility("default")))
+#endif
 
 namespace {
 
@@ -26,7 +30,6 @@ enum Operand {
   kDirections
 };
 
-constexpr size_t kMostHeld = size_t{1} << 27;  // bytes of rows that are held between calls
 Sweep* chosen_sweep = sweep_baseline;
 int64_t threads = 1, megabytes = 1024;  // the memory is each thread's
 const int* callers;                     // how many of those threads are making calls of their own
@@ -43,8 +46,7 @@ struct Memory {
 };
 Memory* kept[256];
 
-void* aligned(void* address) { return (void*)((uintptr_t(address) + 63) & ~uintptr_t{63}); }
-
+#ifndef _WIN32
 // Advise the system on the whole huge pages among the rows.
 void advise(const Memory& memory, int advice) {
   constexpr uintptr_t kPage = 1 << 21;
@@ -52,6 +54,7 @@ void advise(const Memory& memory, int advice) {
   const uintptr_t end = (rows + 3 * memory.row_bytes) & -kPage;
   if (first < end) madvise(reinterpret_cast<void*>(first), end - first, advice);
 }
+#endif
 
 Memory* acquire(size_t row_bytes, size_t op_count) {
   for (Memory*& slot : kept) {
@@ -78,8 +81,11 @@ Memory* acquire(size_t row_bytes, size_t op_count) {
 }
 
 void release(Memory* memory) {
+#ifdef MADV_FREE
+  constexpr size_t kMostHeld = size_t{1} << 27;  // bytes of rows that are held between calls
   // The system may take such pages back if it runs short. They then read as zero, as adjoints must.
   if (memory && memory->row_bytes > kMostHeld) advise(*memory, MADV_FREE);
+#endif
   for (Memory*& slot : kept) {
     if (!memory) break;
     memory = __atomic_exchange_n(&slot, memory, __ATOMIC_ACQ_REL);
@@ -242,10 +248,11 @@ XLA_FFI_Error* check_and_run(const XLA_FFI_CallFrame* frame, const Call& call, c
 }  // namespace
 
 // Set the limits. Use the widest vectors that this processor has up to `most_bits`, and say which.
-EXPORTED int structest_configure(int most_bits, int thread_count, int thread_megabytes,
-                                 const int* busy) {
+EXPORTED int structest_configure([[maybe_unused]] int most_bits, int thread_count,
+                                 int thread_megabytes, const int* busy) {
   callers = busy, threads = thread_count, megabytes = thread_megabytes;
 #if defined(__x86_64__)
+  __builtin_cpu_init();
   const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
   if (most_bits >= 512 && avx2 && __builtin_cpu_supports("avx512f")) {
     return chosen_sweep = sweep_avx512, 512;

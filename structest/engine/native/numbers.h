@@ -77,13 +77,14 @@ inline Vector power_of_two(Vector k) {
   FOR_EACH_REGISTER(Register((Bits(k.parts[r]) + 1023) << 52));
 }
 
+constexpr double kLog2OfE = 0x1.71547652b82fep0, kLogOf2 = 0x1.62e42fefa39efp-1;
 constexpr double kRound = 0x1.8p52;  // adding this leaves the nearest integer in the low bits
 
 // x less the nearest multiple k of log 2, and 2^k.
 struct Reduced {
   Vector rest, scale;
   explicit Reduced(Vector x) {
-    const Vector shifted = x * M_LOG2E + kRound, k = shifted - kRound;
+    const Vector shifted = x * kLog2OfE + kRound, k = shifted - kRound;
     rest = x - k * 0x1.62e42feep-1 - k * 0x1.a39ef35793c76p-33;  // log 2, in two parts
     scale = power_of_two(shifted);
   }
@@ -143,7 +144,7 @@ inline Vector logarithm(Vector x) {
   static constexpr double kSeries[] = {2.,      2. / 3,  2. / 5,  2. / 7,  2. / 9,
                                        2. / 11, 2. / 13, 2. / 15, 2. / 17, 2. / 19};
   const Vector shifted = exponent(x), m = x / power_of_two(shifted), s = (m - 1.) / (m + 1.);
-  const Vector result = (shifted - kRound) * M_LN2 + s * polynomial(kSeries, s * s);
+  const Vector result = (shifted - kRound) * kLogOf2 + s * polynomial(kSeries, s * s);
   const Vector at_zero = if_at_least(x, all(0), all(-INFINITY), all(NAN));
   return if_at_least(x, all(0x1p-1022), if_positive(x - 0x1p1023, x, result), at_zero);
 }

@@ -55,6 +55,11 @@ struct Call {
   double* hessian;            // or null
 };
 
+// The next address that suits a block of lanes. Null stays null.
+static inline void* aligned(void* address) {
+  return (void*)((uintptr_t(address) + 63) & ~uintptr_t{63});
+}
+
 // One thread's memory. `adjoints` is all zero between blocks.
 struct Workspace {
   void *values, *slopes, *adjoints;

@@ -147,7 +147,8 @@ struct Block {
 
   void forward(const Op& op, T& out) {
     if (needs(op, kAverage)) {  // the two commonest kinds skip the switch
-      out = rows[op.a] + rows[op.c] * (rows[op.b] - rows[op.a]);
+      // Exact at a chance of 0 or 1, however large the value that cannot come.
+      out = (rows[op.a] - rows[op.c] * rows[op.a]) + rows[op.c] * rows[op.b];
       return;
     }
     if (needs(op, kMultiplyAdd)) {
