@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from structest.blocks.checks import within
 from structest.blocks.hazards import escape, incidence, log_no_event
 
 Survival = Float[Array, "ages infected_at"]
@@ -116,14 +117,28 @@ def update_on_test(
         hazard: The probability of the event at each age, given none before. Ages run along the
             first axis.
         survival: What `survival_after_infection` returns.
-        age: The position of the test among the ages.
+        age: The position of the test among the ages, from 0. One past the last is an error.
         positive: Whether the result was positive.
         trust: The weight that she gives the result, from 0 to 1.
 
     Returns:
         The `Belief`.
     """
-    return updater(hazard, survival, trust)(belief, age, positive)
+    beyond, update = (
+        _past_the_end(hazard, age=age),
+        updater(hazard, survival, within("trust", trust)),
+    )
+    updated = update(belief, age, within("positive", positive))
+    return Belief(*(jnp.where(beyond, jnp.nan, mass) for mass in updated))
+
+
+def _past_the_end(hazard: Array, **positions: ArrayLike) -> Array:
+    """Refuses an age that is given in place of its position. Under jit, it marks them."""
+    checked = [
+        within(f"{name}, a position among the ages,", given, -jnp.inf, len(hazard) - 1)
+        for name, given in positions.items()
+    ]
+    return jnp.isnan(sum(checked))
 
 
 def updater(hazard: Array, survival: Survival, trust: ArrayLike) -> Callable[..., Belief]:
@@ -199,7 +214,10 @@ def log_history_probability(
     def alive(belief: Belief, age: ArrayLike) -> Array:
         return jnp.add(*_masses_at(belief, survival, age))
 
-    history = alive(consistent, last_alive)
+    beyond = _past_the_end(
+        hazard, last_negative=last_negative, first_positive=first_positive, last_alive=last_alive
+    )
+    history = jnp.where(beyond, jnp.nan, alive(consistent, last_alive))
     if dead_by is not None:
         history -= spared * alive(consistent, dead_by)
     if not given_alive:

@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from structest.blocks.checks import within
+
 _SHORT = 64  # up to this many ages, a matrix product is the faster cumulative sum
 
 
@@ -31,7 +33,7 @@ def escape(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:
     Returns:
         The probability at each age.
     """
-    return jnp.exp(log_no_event(hazard))
+    return jnp.exp(log_no_event(within("hazard", hazard)))
 
 
 def log_no_event(hazard: Float[Array, "ages ..."]) -> Float[Array, "ages ..."]:

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import ArrayLike, Float
 
-from structest.core.errors import check_choice
+from structest.blocks.checks import within
+from structest.core.errors import SpecificationError, check_choice
 
 Sex = Literal["female", "male"]
 
@@ -73,7 +74,7 @@ def survivorship(deaths: Float[ArrayLike, "... ages"]) -> Float[Array, "... ages
     Returns:
         The probability at each age.
     """
-    surviving = 1 - jnp.roll(jnp.asarray(deaths), 1, axis=-1).at[..., 0].set(0.0)
+    surviving = 1 - jnp.roll(within("deaths", deaths), 1, axis=-1).at[..., 0].set(0.0)
     # A sum of logarithms, because the derivatives of cumprod take many times longer to compile.
     return jnp.exp(jnp.cumsum(jnp.log(jnp.maximum(surviving, _NOBODY)), axis=-1))
 
@@ -102,9 +103,15 @@ def life_expectancy(deaths: Float[ArrayLike, "... ages"], age: int = 0) -> Float
 
     Args:
         deaths: The probability of dying at each age, with ages on the last axis.
-        age: The exact age.
+        age: The exact age, in whole years. It may lie within the open last age.
 
     Returns:
         The expected years.
     """
+    if age < 0 or age != int(age):
+        raise SpecificationError(f"The age is {age}; give whole years, 0 or more.")
+    last = np.shape(deaths)[-1] - 1
+    if age > last:
+        return within("deaths", deaths)[..., last] ** -1.0 - 0.5
+    age = int(age)
     return person_years(deaths)[..., age:].sum(axis=-1) / survivorship(deaths)[..., age]

@@ -8,6 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from jaxtyping import Float
 
+from structest.blocks.checks import within
+
 HIV_SURVIVAL_SCALE = {15: 16.0, 20: 15.4, 25: 14.1, 30: 12.1, 35: 11.0, 40: 10.1, 45: 7.9}
 """Weibull scale in years, by the first age of each group of ages at infection, without treatment.
 
@@ -30,7 +32,7 @@ def weibull_survival(duration: ArrayLike, scale: ArrayLike, shape: ArrayLike = 2
         The probabilities.
     """
     started = jnp.asarray(duration) > 0
-    ratio = jnp.where(started, duration, 1.0) / scale
+    ratio = jnp.where(started, duration, 1.0) / within("scale", scale, high=np.inf)
     return jnp.where(started, jnp.exp(-(ratio**shape)), 1.0)
 
 

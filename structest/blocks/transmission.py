@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from structest.blocks.checks import within
+
 _ALMOST_CERTAIN = 1 - 2**-53  # a certain infection would give log 0, and with it a NaN gradient
 
 
@@ -39,10 +41,11 @@ def act_risk(
     Returns:
         The probabilities.
     """
-    unprotected = jnp.asarray(per_act) * cofactor
+    unprotected = within("per_act", per_act) * within("cofactor", cofactor, high=jnp.inf)
     # `minimum` would halve the derivative at exactly 1.
     capped = jnp.where(unprotected > 1, 1.0, unprotected)
-    return prevalence * capped * (1 - jnp.asarray(condom_use) * condom_efficacy)
+    averted = within("condom_use", condom_use) * within("condom_efficacy", condom_efficacy)
+    return within("prevalence", prevalence) * capped * (1 - averted)
 
 
 def log_escape(risk: ArrayLike, acts: ArrayLike) -> Array:
@@ -55,7 +58,8 @@ def log_escape(risk: ArrayLike, acts: ArrayLike) -> Array:
     Returns:
         The log-probabilities.
     """
-    return jnp.log1p(-jnp.where(jnp.asarray(risk) >= 1, _ALMOST_CERTAIN, risk)) * acts
+    risk = within("risk", risk)
+    return jnp.log1p(-jnp.where(risk >= 1, _ALMOST_CERTAIN, risk)) * acts
 
 
 def infection_probability(risk: ArrayLike, acts: ArrayLike) -> Array:
@@ -68,4 +72,4 @@ def infection_probability(risk: ArrayLike, acts: ArrayLike) -> Array:
     Returns:
         The probabilities.
     """
-    return -jnp.expm1(log_escape(risk, acts))
+    return -jnp.expm1(log_escape(risk, within("acts", acts, high=jnp.inf)))

@@ -70,7 +70,7 @@ class Units:
     `frame` is the checked table; a model that reads it again gets the same arrays.
     `of_row` gives the unit of each of its rows, and `lines` each row's line in the source.
     `left_out` holds the dropped rows, indexed by unit, and `design_columns` names the columns that
-    the weights, clusters and strata came from.
+    the weights, clusters and strata came from. `row_labels` are the index of a source DataFrame.
     """
 
     ids: np.ndarray
@@ -87,6 +87,7 @@ class Units:
     left_out: pd.DataFrame | None = None
     design_columns: Mapping[str, str | None] = field(default_factory=dict)
     origin: Origin = Origin()
+    row_labels: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -230,6 +231,10 @@ class Dataset:
             changes["weights"] = values
         return replace(self, description=replace(units, **changes)) if changes else self
 
+    def resampled(self, weights: np.ndarray) -> "Dataset":
+        """Under other weights, with the same parameters and moments whatever those leave out."""
+        return self.with_design(weights)
+
     def with_design_of(self, other: Units) -> "Dataset":
         """Take over the weights, clusters and strata of the same units, read another way."""
         return self.with_design(other.weights, other.clusters, other.strata, other.weight_type)
@@ -238,7 +243,7 @@ class Dataset:
 def _one_for_each(units: Units, name: str, given: Any) -> np.ndarray:
     if isinstance(given, str):
         return units.column(given)
-    values = np.asarray(given)
+    values = _by_label(units, name, given) if isinstance(given, pd.Series) else np.asarray(given)
     if values.shape != (len(units),):
         raise SpecificationError(
             f"{name} has shape {values.shape}, but the data hold {len(units):,} {units.plural}. "
@@ -246,3 +251,26 @@ def _one_for_each(units: Units, name: str, given: Any) -> np.ndarray:
         )
     units.refuse(np.flatnonzero(pd.isna(values)), f"the value in {name} is missing.")
     return values
+
+
+def _by_label(units: Units, name: str, given: pd.Series) -> np.ndarray:
+    """A Series is matched by its index: to the source's rows, or to the units' identifiers."""
+    index, ids = given.index, pd.Index(units.ids)
+    names_units = index.is_unique and units.noun != "row" and ids.isin(index).all()
+    if names_units and index.name in units.frame and (units.column(index.name) == ids).all():
+        return given.loc[ids].to_numpy()
+    rows = units.row_labels
+    if rows is not None and index.is_unique and rows.is_unique:
+        found = index.get_indexer(rows)
+        by_unit = given.iloc[found[found >= 0]].groupby(units.of_row[found >= 0])
+        if by_unit.ngroups == len(units):
+            units.refuse(np.flatnonzero(by_unit.nunique() > 1), f"{name} changes between rows.")
+            return by_unit.first().to_numpy()
+    if names_units and len(index) == len(ids) and not isinstance(index, pd.RangeIndex):
+        return given.loc[ids].to_numpy()
+    if not (index.is_monotonic_increasing or (rows is not None and index.equals(rows))):
+        raise SpecificationError(
+            f"The index of {name} matches neither the rows nor the {units.plural} of the data. "
+            "Name a column instead."
+        )
+    return given.to_numpy()

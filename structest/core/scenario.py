@@ -78,14 +78,25 @@ class Scenario:
                     + did_you_mean(name, changed.columns)
                 )
             old = changed[name]
+            if isinstance(change, pd.Series) and not change.index.equals(old.index):
+                raise SpecificationError(
+                    f'Scenario "{self.name}" gives {name} a Series of other rows than those of '
+                    "fit.data.frame. Make it from that table, or give a function of the old values."
+                )
             changed[name] = change(old) if callable(change) else change
             if isinstance(old.dtype, pd.CategoricalDtype):
-                # The estimated coefficients belong to the old levels, used or not.
-                levels = old.cat.categories
-                for level in set(changed[name].dropna()) - set(levels):
-                    raise SpecificationError(
-                        f'Scenario "{self.name}" sets {name} to "{level}". '
-                        + did_you_mean(level, levels)
-                    )
-                changed[name] = pd.Categorical(changed[name], categories=levels)
+                changed[name] = self._as_levels(name, changed[name], old.dtype)
         return changed
+
+    def _as_levels(self, name: str, values: pd.Series, known: pd.CategoricalDtype) -> pd.Series:
+        """The estimated coefficients belong to the old levels, used or not."""
+        levels = known.categories
+        spelled = {str(level).casefold(): level for level in levels}
+        found = {
+            value: value if value in levels else spelled.get(str(value).casefold())
+            for value in values.dropna().unique()
+        }
+        for value in (value for value, level in found.items() if level is None):
+            hint = did_you_mean(value, levels)
+            raise SpecificationError(f'Scenario "{self.name}" sets {name} to "{value}". {hint}')
+        return values.astype(object).map(found).astype(known)

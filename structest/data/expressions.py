@@ -4,13 +4,14 @@ import ast
 import operator
 import re
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from structest.core.errors import SpecificationError, check_choice
-from structest.data.text import names_like
+from structest.data.text import FLAGS, names_like, spell, word_key
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add,
@@ -36,14 +37,44 @@ _FUNCTIONS: dict[str, Any] = {
     for name in ("log", "log1p", "exp", "sqrt", "abs", "floor", "minimum", "maximum")
 }
 _ARITY = {"I": 1, "C": 1} | {name: function.nin for name, function in _FUNCTIONS.items()}
+_SLOPES: dict[type | str, Callable[..., tuple[np.ndarray | float, ...]]] = {
+    ast.Add: lambda a, b: (1, 1),
+    ast.Sub: lambda a, b: (1, -1),
+    ast.Mult: lambda a, b: (b, a),
+    ast.Div: lambda a, b: (1 / b, -a / b**2),
+    ast.Pow: lambda a, b: (b * a ** (b - 1), a**b * np.log(a)),
+    ast.USub: lambda a: (-1,),
+    ast.UAdd: lambda a: (1,),
+    "I": lambda a: (1,),
+    "log": lambda a: (1 / a,),
+    "log1p": lambda a: (1 / (1 + a),),
+    "exp": lambda a: (np.exp(a),),
+    "sqrt": lambda a: (0.5 / np.sqrt(a),),
+    "abs": lambda a: (np.sign(a),),
+    "minimum": lambda a, b: (np.heaviside(b - a, 0.5), np.heaviside(a - b, 0.5)),
+    "maximum": lambda a, b: (np.heaviside(a - b, 0.5), np.heaviside(b - a, 0.5)),
+}
 _MOST_NODES = 200
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Call, ast.Name, ast.Constant, ast.Load)
+_STATA_OPERATORS = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'|&&?|\|\|?|\^""")
+_SPELLINGS = {"&": " and ", "|": " or ", "^": "**"}
+
+
+class _Pairs(ast.NodeTransformer):
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        join = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return reduce(lambda a, b: ast.BinOp(a, join, b), map(self.visit, node.values))
+
+
+def in_python_spelling(text: str) -> str:
+    """As in Stata and R, `&` and `|` bind after a comparison, and `^` is a power."""
+    return _STATA_OPERATORS.sub(lambda found: _SPELLINGS.get(found[0][0], found[0]), text)
 
 
 def parse_expression(text: str) -> ast.expr:
     """Parse one factor of a formula, refusing all but columns, constants and plain arithmetic."""
     try:
-        tree = ast.parse(text, mode="eval").body
+        tree = _Pairs().visit(ast.parse(in_python_spelling(text).strip(), mode="eval").body)
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise SpecificationError(f'"{text}" in a formula cannot be parsed.') from None
     if sum(1 for _ in ast.walk(tree)) > _MOST_NODES:
@@ -124,13 +155,53 @@ def _evaluate(node: ast.AST, frame: pd.DataFrame) -> Any:
         case ast.BinOp(left=left, op=op, right=right):
             return _OPERATORS[type(op)](_number(left, frame), _number(right, frame))
         case ast.Compare(left=left, ops=[op], comparators=[right]):
-            column, other = _evaluate(left, frame), _evaluate(right, frame)
-            if isinstance(other, str) and isinstance(column, pd.Series):
-                levels = column.astype("category").cat.categories
-                other = {str(level).lower(): level for level in levels}.get(other.lower(), other)
-                check_choice(f"level of {ast.unparse(left)}", other, levels)
-            return _OPERATORS[type(op)](column, other)
+            one, other = _evaluate(left, frame), _evaluate(right, frame)
+            return _OPERATORS[type(op)](_as_in(one, other, right), _as_in(other, one, left))
     raise TypeError(node)
+
+
+def _as_in(value: Any, column: Any, tree: ast.expr) -> Any:
+    """A constant as the column that it is compared with spells it. No match would be all zeros."""
+    if not isinstance(column, pd.Series) or np.ndim(value):
+        return value
+    number = FLAGS.get(word_key(value)) if isinstance(value, str) else value
+    if pd.api.types.is_numeric_dtype(column) and number is not None:
+        return number
+    levels = column.astype("category").cat.categories
+    if value not in levels:
+        value = {word_key(level): level for level in levels}.get(word_key(value), spell(value))
+    check_choice(f"level of {ast.unparse(tree)}", value, levels)
+    return value
+
+
+def slope(tree: ast.expr, frame: pd.DataFrame, variable: str) -> np.ndarray | float:
+    """The factor's exact derivative in each row. At a kink it is the mean of the two sides."""
+    if word_key(variable) not in map(word_key, variables_in(tree)):
+        return 0.0
+    match tree:
+        case ast.Name():
+            return 1.0
+        case ast.Call(func=ast.Name(id=name), args=parts):
+            rule = _SLOPES[name]
+        case ast.BinOp(left=left, op=op, right=right):
+            rule, parts = _SLOPES[type(op)], [left, right]
+        case ast.UnaryOp(op=op, operand=inner):
+            rule, parts = _SLOPES[type(op)], [inner]
+        case _:
+            raise TypeError(tree)
+    with np.errstate(all="ignore"):
+        outer = rule(*(_number(part, frame) for part in parts))
+        inners = [slope(part, frame, variable) for part in parts]
+        return sum(np.where(b == 0, 0.0, a * b) for a, b in zip(outer, inners, strict=True))
+
+
+def is_step(node: ast.AST) -> bool:
+    """Whether this is a step function, whose slope says nothing."""
+    if isinstance(node, ast.Call):
+        return getattr(node.func, "id", "") not in _SLOPES
+    if isinstance(node, ast.BinOp):
+        return type(node.op) not in _SLOPES
+    return isinstance(node, ast.Compare)
 
 
 def _number(node: ast.AST, frame: pd.DataFrame) -> np.ndarray:

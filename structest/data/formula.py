@@ -3,7 +3,8 @@
 import ast
 import math
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -12,7 +13,13 @@ import numpy as np
 import pandas as pd
 
 from structest.core.errors import SpecificationError
-from structest.data.expressions import evaluate, label, parse_expression, variables_in
+from structest.data.expressions import (
+    evaluate,
+    in_python_spelling,
+    label,
+    parse_expression,
+    variables_in,
+)
 from structest.data.limits import MOST_CELLS, MOST_FORMULA_CHARACTERS, MOST_LEVELS, MOST_TERMS
 from structest.data.text import name_key, spell
 
@@ -25,11 +32,15 @@ A column of that name is written `C(type)` or `I(type)`.
 
 
 class Column(NamedTuple):
-    """One column of a design matrix."""
+    """One column of a design matrix.
+
+    It is the product of its `parts`: a factor's number, with its level if it is a category.
+    """
 
     name: str
     variables: frozenset[str]
     by_type: bool = False
+    parts: tuple[tuple[int, Hashable | None], ...] = ()
 
 
 class Design(NamedTuple):
@@ -68,13 +79,14 @@ class Formula:
                     f"one, or {outer} + {outer}:{inner} for an interaction."
                 )
         levels: dict[int, list[str]] = {}
+        raw: dict[int, pd.Index] = {}
         plain: dict[str, Any] = {"rows": np.zeros(len(frame))}
         for k, value in enumerate(values):
             if pd.api.types.is_numeric_dtype(value):
                 plain[f"f{k}"] = self._finite(k, value.to_numpy(dtype=float), frame)
                 continue
             categories = value.astype("category").cat
-            levels[k] = _level_names(categories.categories)
+            levels[k], raw[k] = _level_names(categories.categories), categories.categories
             plain[f"f{k}"] = pd.Categorical.from_codes(categories.codes, range(len(levels[k])))
         self._check_size(levels, len(frame))
         # formulaic sees only names made here, so it evaluates nothing that a user wrote.
@@ -87,6 +99,7 @@ class Formula:
                 self._name(coded_name, levels),
                 frozenset(name for k in term for name in variables_in(self.factors[k])),
                 by_type,
+                tuple((k, None if n is None else raw[k][n]) for k, n in _parts(coded_name)),
             )
             for term, by_type, structure in zip(
                 self.terms, self.by_type, coded.model_spec.structure, strict=True
@@ -94,7 +107,7 @@ class Formula:
             for coded_name in structure.columns
         ]
         design = Design(np.asarray(coded, float).reshape(len(frame), len(columns)), tuple(columns))
-        for name in {name for name in design.names if design.names.count(name) > 1}:
+        for name in (name for name, count in Counter(design.names).items() if count > 1):
             raise SpecificationError(
                 f'Two terms of "{self.text}" are both named "{name}". Drop one.'
             )
@@ -131,10 +144,15 @@ class Formula:
 
     def _name(self, coded_name: str, levels: dict[int, list[str]]) -> str:
         parts = [
-            label(self.factors[int(k)]) + (f"_{levels[int(k)][int(level)]}" if level else "")
-            for k, level in re.findall(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", coded_name)
+            label(self.factors[k]) + ("" if level is None else f"_{levels[k][level]}")
+            for k, level in _parts(coded_name)
         ]
         return "_x_".join(parts) or CONSTANT
+
+
+def _parts(coded_name: str) -> list[tuple[int, int | None]]:
+    found = re.findall(r"f(\d+)(?:\[(?:T\.)?(\d+)\])?", coded_name)
+    return [(int(k), int(level) if level else None) for k, level in found]
 
 
 def _level_names(levels: pd.Index) -> list[str]:
@@ -153,11 +171,11 @@ def parse_formula(text: str, types: bool = False) -> Formula:
             f"A formula may have up to {MOST_FORMULA_CHARACTERS:,} characters."
         )
     try:
-        tree = formulaic.parser.DefaultFormulaParser().get_ast(text)
+        tree = formulaic.parser.DefaultFormulaParser().get_ast(in_python_spelling(text))
         if _most_terms(tree) > MOST_TERMS:
             raise ValueError(f"it expands past the limit of {MOST_TERMS:,} terms.")
         nested = tuple(_check_operators(tree))
-        parsed: Any = formulaic.Formula(text, _ordering="none")
+        parsed: Any = formulaic.Formula(in_python_spelling(text), _ordering="none")
     except SpecificationError:
         raise
     except Exception as error:  # formulaic fails on odd text in ways of its own

@@ -15,9 +15,10 @@ from structest.core.files import PathLike
 from structest.core.parameters import Params
 from structest.inference.refitting import reweighted_estimate
 from structest.results.counterfactual import percentile_intervals
-from structest.results.covariance import check_clusters, is_clustered, unit_weights
+from structest.results.covariance import check_clusters, design_freedom, is_clustered, unit_weights
 from structest.results.derived import NOT_IDENTIFIED, Derived, delta_errors, warn_if_undetermined
 from structest.results.design import pooled_strata, sampling_units
+from structest.results.estimates import critical_value
 from structest.results.fit import Fit
 from structest.results.summary import text_table
 from structest.runtime.checkpoint import Checkpoint
@@ -25,30 +26,36 @@ from structest.runtime.progress import Progress
 from structest.runtime.replicates import replicate_random, run_replicates
 from structest.runtime.xla import entry_point
 
+_FEWEST = 10  # resamples that must identify a parameter, for its error
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """The free parameters in each replicate that converged, and why the others failed.
 
     A parameter that a resample does not identify, as when it lacks a rare group, is NaN there.
+    `df` are the degrees of freedom of the clusters that were resampled.
     """
 
     original: Fit
     replicates: pd.DataFrame
     failures: Mapping[int, str]
+    df: float = np.inf
 
     @property
     def fit(self) -> Fit:
         """The fit with the bootstrap's covariance, for tables, tests and counterfactuals."""
-        complete = self.replicates.dropna()
-        if len(complete) < 2:
-            raise EstimationError("Too few resamples identify every parameter. See to_frame().")
-        spread = np.atleast_2d(np.cov(complete, rowvar=False))
+        draws = self.replicates
+        if len(rare := draws.columns[draws.count() < min(_FEWEST, len(draws))]):
+            raise EstimationError(
+                f"Too few resamples identify {', '.join(rare[:10])}. Take more, or see to_frame()."
+            )
+        statistics = {**self.original.statistics, "bootstrap_replicates": len(draws)}
         return replace(
             self.original,
-            covariances={**self.original.covariances, "bootstrap": spread},
+            covariances={**self.original.covariances, "bootstrap": _covariance(draws)},
             covariance_kind="bootstrap",
-            statistics={**self.original.statistics, "bootstrap_replicates": len(complete)},
+            statistics=statistics | ({"bootstrap_df": self.df} if np.isfinite(self.df) else {}),
         )
 
     def to_frame(
@@ -65,6 +72,12 @@ class Bootstrap:
             draws = pd.DataFrame(map(derived.values, draws.to_numpy()), columns=derived.index)
             warn_if_undetermined(fit, draws.columns[status == NOT_IDENTIFIED])
         spread = pd.DataFrame(percentile_intervals(draws, level))
+        if np.isfinite(self.df):  # the replicates' spread is itself estimated from few clusters
+            stretch = critical_value(level, self.df) / critical_value(level)
+            for end in ("lower", "upper"):
+                spread[end] = values + stretch * (spread[end] - values)
+                if function is None:
+                    spread[end] = spread[end].clip(*map(fit.parameters.vector, ("lower", "upper")))
         spread.loc[status == NOT_IDENTIFIED] = np.nan
         spread.insert(0, "estimate", values)
         return spread.assign(replicates=np.isfinite(draws).sum(), status=status)
@@ -120,7 +133,23 @@ def bootstrap(
     results, failures = run_replicates(task, replicates, executor, saved, reporter)
     names = pd.Index(fit.parameters.layout.free, name="parameter")
     table = pd.DataFrame(results.values(), pd.Index(results, name="replicate"), names, dtype=float)
-    return Bootstrap(fit, table, failures)
+    if 2 * len(failures) > replicates:
+        raise EstimationError(
+            f"{len(failures)} of {replicates} replicates failed, and the rest would misstate the "
+            f"errors. The first: {next(iter(failures.values()))}"
+        )
+    df = design_freedom(data.units) if is_clustered(data.units) else np.inf
+    return Bootstrap(fit, table, failures, df)
+
+
+def _covariance(draws: pd.DataFrame) -> np.ndarray:
+    """Each entry from all the resamples that identify its two parameters."""
+    if draws.notna().all(axis=None):
+        return np.atleast_2d(np.cov(draws, rowvar=False))
+    values, vectors = np.linalg.eigh(draws.corr().fillna(0.0))
+    root = vectors * np.sqrt(values.clip(0))
+    root *= (draws.std().to_numpy() / np.linalg.norm(root, axis=1).clip(1e-300))[:, None]
+    return root @ root.T
 
 
 def resampled_weights(units: Units, random: np.random.Generator) -> np.ndarray:

@@ -3,7 +3,9 @@
 import warnings
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -121,6 +123,30 @@ def monte_carlo(
     return MonteCarlo(table.astype(dict.fromkeys(_COLUMNS, float)), failures)
 
 
+class _Quiet:
+    """No warnings of a fit. Filters belong to the process, so the last thread restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._threads, self._filters = Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._threads += 1
+            if self._threads == 1:
+                self._filters.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("ignore", IdentificationWarning)
+                warnings.simplefilter("ignore", ConvergenceWarning)
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._threads -= 1
+            if not self._threads:
+                self._filters.close()
+
+
+_QUIET = _Quiet()
+
+
 @dataclass(frozen=True, eq=False)
 class _Study:
     model: Any
@@ -136,10 +162,7 @@ class _Study:
     def replicate(self, number: int) -> list[list[Any]]:
         survey_seed, fit_seed = replicate_random(self.seed, number).integers(2**31, size=2).tolist()
         survey = (self.simulate or self.model.simulate)(self.truth, self.size, seed=survey_seed)
-        with warnings.catch_warnings():
-            # The summary counts the failures and the intervals instead.
-            warnings.simplefilter("ignore", IdentificationWarning)
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with _QUIET:  # the summary counts the failures and the intervals instead
             data = self.model.read(survey)
             true = {n: v for n, v in self.truth.items() if n in self.model.parameters(data)}
             options = {"start": true, "seed": fit_seed, "progress": False} | self.options

@@ -13,7 +13,7 @@ def reweighted_estimate(
 
     Without `random`, a simulation keeps the fit's draws.
     """
-    resample = fit.require_model()[1].with_design(weights)
+    resample = fit.require_model()[1].resampled(weights)
     optimum = fit.estimator.optimum(fit, resample, resampled=True, random=random)
     if not optimum.search.converged:
         raise EstimationError(f"The fit did not converge: {optimum.search.message}.")

@@ -24,13 +24,18 @@ def _scipy(method: str, f: _Function, u: np.ndarray, box: _Box, iterations: int)
     from scipy import optimize
 
     smooth = method in ("L-BFGS-B", "SLSQP")
+    options: dict[str, int | np.ndarray] = {"maxiter": iterations}
+    if not smooth:
+        # SciPy's own first simplex around 0 has edges of 0.00025, which cross no jump.
+        up, down = np.minimum(box[1] - u, 1.0), np.minimum(u - box[0], 1.0)
+        options["initial_simplex"] = np.vstack([u, u + np.diag(np.where(up >= down, up, -down))])
     optimize.minimize(
         (lambda u: f(u)[1:3]) if smooth else (lambda u: f(u).value),
         u,
         jac=smooth or None,
         method=method,
         bounds=optimize.Bounds(*box),
-        options={"maxiter": iterations},
+        options=options,
     )
 
 

@@ -1,11 +1,20 @@
 """Independent tasks (starts, replicates) in this process or on any executor."""
 
+import operator
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    as_completed,
+)
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
-from structest.core.errors import SpecificationError
+from structest.core.errors import EstimationError, SpecificationError
 from structest.runtime.devices import is_distributed
 
 Key = TypeVar("Key")
@@ -13,7 +22,7 @@ Key = TypeVar("Key")
 
 @dataclass(frozen=True)
 class Failure:
-    """A task that raised, or whose worker died."""
+    """A task that raised."""
 
     cause: str
 
@@ -33,22 +42,53 @@ def check_executor(executor: Executor | None) -> None:
 def run_tasks(
     function: Callable[[Any], Any], arguments: Mapping[Key, Any], executor: Executor | None = None
 ) -> Iterator[tuple[Key, Any]]:
-    """Yield each key with its result or its Failure, as they finish. A failure stops no other."""
+    """Yield each key with its result or its Failure, as they finish. A failure stops no other.
 
-    def attempt(call: Callable[..., Any], *given: Any) -> Any:
-        try:
-            return call(*given)
-        except Exception as error:
-            return Failure(f"{type(error).__name__}: {error}")
-
+    Tasks that are lost with their workers say nothing of the data, so they end in an error.
+    """
     if executor is None:
         for key, argument in arguments.items():
-            yield key, attempt(function, argument)
+            try:
+                result = function(argument)
+            except Exception as error:
+                result = Failure(_describe(error))
+            yield key, result
         return
-    futures = {executor.submit(function, argument): key for key, argument in arguments.items()}
+    submit, futures, lost = _submitter(executor, function), {}, []
     try:
+        for key, argument in arguments.items():
+            try:
+                futures[submit(argument)] = key
+            except BrokenExecutor as error:
+                lost.append(_describe(error))
         for future in as_completed(futures):
-            yield futures[future], attempt(future.result)
+            try:
+                result = future.result()
+            except Exception as error:
+                died = type(error).__name__ == "KilledWorker"  # Dask's
+                if died or isinstance(error, BrokenExecutor | CancelledError | ConnectionError):
+                    lost.append(_describe(error))
+                    continue
+                result = Failure(_describe(error))
+            yield futures[future], result
     finally:
         for future in futures:
             future.cancel()
+    if lost:
+        raise EstimationError(
+            f"{len(lost)} of {len(arguments)} tasks were lost with the executor's workers, which "
+            f"may have run out of memory. The first: {lost[0]}\nRun the job again on a new "
+            "executor. With `checkpoint`, the finished tasks are kept."
+        )
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _submitter(executor: Executor, function: Callable[[Any], Any]) -> Callable[[Any], Future]:
+    """On Dask, each worker gets the function and its data once, and so compiles once."""
+    if type(executor).__module__.partition(".")[0] != "distributed":
+        return partial(executor.submit, function)
+    client = executor._client  # type: ignore[attr-defined]
+    return partial(executor.submit, operator.call, client.submit(lambda: function, pure=False))

@@ -2,7 +2,8 @@ import json
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+import warnings
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -79,6 +80,28 @@ def test_a_failed_replicate_is_recorded_and_a_checkpoint_resumes(fit, tmp_path):
     assert st.bootstrap(fit, 10, checkpoint=path).replicates.equals(whole.replicates)
     with pytest.raises(st.StorageError, match="another job"):
         st.bootstrap(fit, 10, checkpoint=path, seed=1)
+
+
+def test_replicates_lost_with_their_workers_give_no_errors(fit, tmp_path):
+    def die(number):
+        raise BrokenExecutor
+
+    class Dying(ThreadPoolExecutor):
+        def submit(self, task, number):
+            return super().submit(task if number < 8 else die, number)
+
+    with Dying() as pool, pytest.raises(st.EstimationError, match="2 of 10"):
+        st.bootstrap(fit, 10, executor=pool, checkpoint=tmp_path / "boot.json")
+    with Unreliable() as pool:
+        st.bootstrap(fit, 10, executor=pool, checkpoint=tmp_path / "boot.json")
+    assert pool.submitted == [8, 9]
+
+
+def test_a_study_on_threads_leaves_the_warnings_as_they_were():
+    before = list(warnings.filters)
+    with ThreadPoolExecutor(4) as pool:
+        st.monte_carlo(Normal(), TRUTH, 400, samples=12, executor=pool)
+    assert warnings.filters == before
 
 
 def test_a_bootstrap_on_a_local_dask_cluster_matches_the_serial_one(fit):

@@ -4,8 +4,11 @@ import ast
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError, check_choice
@@ -15,6 +18,7 @@ from structest.data.expressions import parse_expression
 from structest.data.formula import Design
 from structest.data.reader import TableModel
 from structest.data.table import Table
+from structest.data.text import map_distinct, parse_number, spell
 from structest.results.covariance import unit_weights
 from structest.results.fit import Fit
 
@@ -37,7 +41,16 @@ class FormulaModel(TableModel):
         """The frame with some covariates set to a value, or to a function of their old values."""
         for name in at or ():
             check_choice("covariate", name, self._covariates)
-        return Scenario("at", covariates=at).change_covariates(frame)
+        changed = Scenario("at", covariates=at).change_covariates(frame)
+        for name in at or ():
+            if pd.api.types.is_numeric_dtype(frame[name]):
+                numbers = changed[name]
+                if not pd.api.types.is_numeric_dtype(numbers):
+                    numbers = map_distinct(numbers, lambda x: parse_number(spell(x)), float)
+                for value in changed[name][~np.isfinite(numbers)][:1]:
+                    raise SpecificationError(f'`at` sets {name} to "{value}"; give a number.')
+                changed[name] = numbers
+        return changed
 
     def _type_covariates(self, table: Table, names: Iterable[str]) -> None:
         for name in dict.fromkeys(names):
@@ -97,6 +110,16 @@ def averaging_weights(data: Dataset, by: str | None = None) -> np.ndarray:
             raise SpecificationError(f'This model takes one column to group by, not "{by}".')
         weights = weights * (np.arange(groups.count)[:, None] == groups.cell)
     return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def group_means(data: Dataset, by: str | None, values: Array, known: np.ndarray) -> Array:
+    """Weighted means over the first axis, by group. NaN where a unit that counts is unknown."""
+    weights, groups = unit_weights(data.units), group_units(data.units, by)
+    totals, lost = (np.bincount(groups.cell, w, groups.count) for w in (weights, weights * ~known))
+    shares = weights / np.where(totals > 0, totals, 1.0)[groups.cell]
+    means = jax.ops.segment_sum((shares * values.T).T, groups.cell, groups.count)
+    means = jnp.where((totals > 0) & (lost == 0), means.T, np.nan).T
+    return means.reshape(groups.shape + values.shape[1:])
 
 
 def counted_rows(data: Dataset, *keys: str) -> list[np.ndarray]:

@@ -30,8 +30,8 @@ from structest.models.common.equation import (
     with_collinearity_noted,
 )
 from structest.models.common.formulas import (
-    averaging_weights,
     group_labels,
+    group_means,
     matrix_like,
 )
 from structest.models.common.types import describe_by_stem, log_prior, prior_names
@@ -264,10 +264,10 @@ class Hazard(HazardSettings):
 
     def _survival(
         self, data: Dataset, frame: pd.DataFrame, times: np.ndarray, since: float
-    ) -> Callable[[Params], Float[Array, "units times"]]:
-        """Each unit's chance of no event from `since` to each time, with its values at entry.
+    ) -> Callable[[Params, str | None], Float[Array, "*groups times"]]:
+        """The mean chance of no event from `since` to each time, with each unit's values at entry.
 
-        It is the mean over the unit's rows that start then, if it has several spells.
+        A unit with several spells has the mean over those that start then.
         """
         sifted = self.types > 1 and not data.labels["recurrent"]
         start, edges = 0.0 if sifted else since, self._edges(times.max())
@@ -284,7 +284,7 @@ class Hazard(HazardSettings):
         )
         known = equation_of(data).estimable(matrix).reshape(-1, len(first)).all(axis=0)
 
-        def survival(params: Params) -> Array:
+        def survival(params: Params, by: str | None) -> Array:
             rates = self._rates(self._indices(params, matrix, data))
             cells = rates.reshape(-1, len(first), self.types)[of_cell]
             steps = self._exposures(params, grid)[:, None, None] * cells
@@ -293,8 +293,8 @@ class Hazard(HazardSettings):
             chances = jnp.exp(
                 logs[np.searchsorted(grid, times)] - logs[np.searchsorted(grid, since)]
             )
-            totals = _total(unit[first], len(data), (chances * np.where(known, 1.0, np.nan)).T)
-            return totals / np.bincount(unit[first])[:, None]
+            each = _total(unit[first], len(data), chances.T) / np.bincount(unit[first])[:, None]
+            return group_means(data, by, each, np.bincount(unit[first], ~known) == 0)
 
         return survival
 
@@ -341,10 +341,9 @@ class Hazard(HazardSettings):
             numbers = "whole numbers" if self._discrete else "numbers"
             raise SpecificationError(f"times must be {numbers} after since, which is {since:g}.")
         survival = self._survival(data, self._with_values(data.frame, at), wanted, since)
-        weights = averaging_weights(data)
         return with_errors(
             fit,
-            lambda params: weights @ survival(params),
+            lambda params: survival(params, None),
             {"time": wanted.tolist()},
             level=level,
             kind=kind,
@@ -355,7 +354,7 @@ class Hazard(HazardSettings):
         self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
     ) -> dict[str, Array]:
         survival = self._survival(observed, data.frame, *self._usual_times(observed))
-        return {"survival": averaging_weights(observed, by) @ survival(params)}
+        return {"survival": survival(params, by)}
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
         return {"survival": group_labels(data, by) | {"time": self._usual_times(data)[0].tolist()}}

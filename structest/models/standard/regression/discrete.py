@@ -1,6 +1,7 @@
 """Logit, probit and ordered probit."""
 
 import ast
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -17,9 +18,11 @@ from structest.blocks.shocks import Shocks, log_choice_probability
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError
 from structest.core.parameters import Parameter, Parameters, Params, require_values
+from structest.data.codes import means_no_answer
 from structest.data.expressions import evaluate
 from structest.data.formula import CONSTANT, Design
 from structest.data.table import Table
+from structest.data.text import spell
 from structest.models.common.equation import (
     MAIN,
     can_inspect,
@@ -35,6 +38,8 @@ from structest.models.standard.regression.separation import (
     check_ordered_separation,
     check_separation,
 )
+
+_MOST_LEVELS = 200
 
 
 class _Binary(Regression):
@@ -108,7 +113,8 @@ class Probit(_Binary):
 class OrderedProbit(Regression):
     """P(y is among the lowest k levels) = Φ(cut_k - xβ). The cuts take the constant's place.
 
-    Numbers are ordered by size. Give the order of labels in `categories`, or as a Categorical.
+    Numbers are ordered by size. Give the order of labels in `categories`, or as an ordered
+    Categorical.
 
     Args:
         formula: The outcome and the terms, as in "y ~ x + z".
@@ -128,12 +134,15 @@ class OrderedProbit(Regression):
 
     def prepare(self, table: Table) -> Dataset:
         name = self._outcome.id if isinstance(self._outcome, ast.Name) else ""
+        doubt = self._doubt_of_order(table, name) if table.has(name) else ""
         declared = table.has(name) and (
             name in self.categories
             or isinstance(table.frame[name].dtype, pd.CategoricalDtype)
             or (name in table.codebooks and table.codebooks[name].labels)
         )
         self._type_columns(table)
+        if declared and not doubt and isinstance(table.frame[name].dtype, pd.CategoricalDtype):
+            table.frame[name] = table.frame[name].cat.as_ordered()  # for when it is read again
         units = table.units()
         values = evaluate(self._outcome, units.frame)
         if pd.api.types.is_numeric_dtype(values):
@@ -151,9 +160,44 @@ class OrderedProbit(Regression):
         )
         return Dataset(
             {"outcome": coded.codes.to_numpy(dtype=int), MAIN: design.matrix},
-            {MAIN: full._replace(names=design.names), "levels": tuple(coded.categories)},
+            {
+                MAIN: full._replace(names=design.names),
+                "levels": tuple(coded.categories),
+                "doubt": doubt,
+            },
             with_collinearity_noted(units, full.describe()),
         )
+
+    def _doubt_of_order(self, table: Table, name: str) -> str:
+        """Why the order that the outcome's labels come in may not be meant. Empties non-answers."""
+        if name in self.categories:
+            return ""
+        table.blank_unanswered(name)
+        column, book = table.frame[name], table.codebooks.get(name)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            labels, chosen = list(map(spell, column.cat.categories)), column.cat.ordered
+        elif book and book.labels:
+            # R's factor() and Stata's encode number the labels from 1, in alphabetical order.
+            codes = [str(k + 1) for k in range(len(book.labels))]
+            labels, chosen = (
+                [book.labels.get(code, "") for code in codes],
+                set(codes) != {*book.labels},
+            )
+        else:
+            return ""
+        cure = f"List its levels, lowest first, as in categories={ {name: labels} }."
+        if unanswered := [
+            label for label in labels if means_no_answer(label) and (column == label).any()
+        ]:
+            return f'{name} is "{unanswered[0]}" in some rows. List that under missing.'
+        numbers = [
+            float(found[0]) for label in labels if (found := re.match(r"-?\d+\.?\d*", label))
+        ]
+        counts_up = len(numbers) == len(labels) and numbers == sorted(numbers)
+        alphabetical = labels in (sorted(labels), sorted(labels, key=str.lower))
+        if chosen or counts_up or not alphabetical or list(map(str.lower, labels)) == ["no", "yes"]:
+            return ""
+        return f"the labels of {name} are in alphabetical order, which may not be theirs. {cure}"
 
     def _levels(self, data: Dataset) -> dict[str, list[Any]]:
         return {"level": list(data.labels["levels"])}
@@ -176,6 +220,15 @@ class OrderedProbit(Regression):
         """
         data = self._needs(data)
         equation, names = equation_of(data), self._cut_names(data)
+        # Not refused by `read`, since a saved fit reads its rows again.
+        if data.labels["doubt"]:
+            raise DataError(data.units.source, [data.labels["doubt"]])
+        if len(names) >= _MOST_LEVELS:
+            problem = (
+                f"{ast.unparse(self._outcome)} has {len(names) + 1:,} levels, and the limit for an "
+                f"ordered outcome is {_MOST_LEVELS}. Group them, or use st.Linear."
+            )
+            raise DataError(data.units.source, [problem])
         matrix, starts = data.arrays[MAIN], np.arange(len(names), dtype=float)
         if can_inspect(matrix):
             starts = ndtri(np.cumsum(self._checked_shares(data))[:-1])
