@@ -4,9 +4,10 @@ import io
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from structest import __version__
 from structest.cli import data_commands, result_commands
@@ -14,7 +15,20 @@ from structest.cli.interrupt import exit_on_interrupt
 from structest.cli.options import Folder, Overwrite, Seed, Spec
 from structest.core.errors import OutOfMemoryError, StructestError
 
+
+class _Commands(TyperGroup):
+    def resolve_command(self, ctx: Any, args: list[str]) -> tuple[Any, Any, list[str]]:
+        """Refuse an option that is given twice, of which the parser would keep only the last."""
+        name, command, rest = super().resolve_command(ctx, args)
+        given = [argument.partition("=")[0] for argument in rest]
+        for option in command.params if command else ():
+            if not option.multiple and sum(word in option.opts for word in given) > 1:
+                ctx.fail(f"{option.opts[0]} is given more than once, but takes one value.")
+        return name, command, rest
+
+
 app = typer.Typer(
+    cls=_Commands,
     help="Structural estimation of fertility, health and HIV models.",
     no_args_is_help=True,
     add_completion=False,

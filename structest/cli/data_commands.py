@@ -43,7 +43,12 @@ def panel(
     out: Annotated[Path, typer.Option(help="The panel to write: .csv, .tsv, .csv.gz or .parquet.")],
     women: Annotated[Path | None, typer.Option(help="A table of women.")] = None,
     births: Annotated[Path | None, typer.Option(help="A table of births, or DHS births.")] = None,
-    rounds: Annotated[Path | None, typer.Option(help="Survey rounds: tests and beliefs.")] = None,
+    rounds: Annotated[
+        list[Path] | None, typer.Option(help="Survey rounds; repeat it for a file a round.")
+    ] = None,
+    rosters: Annotated[
+        list[Path] | None, typer.Option(help="The children whom each round lists; repeat it too.")
+    ] = None,
     intervals: Annotated[Path | None, typer.Option(help="A table of birth intervals.")] = None,
     dhs: Annotated[Path | None, typer.Option(help="A DHS women's file.")] = None,
     hiv: Annotated[Path | None, typer.Option(help="A DHS file of HIV results.")] = None,
@@ -56,13 +61,14 @@ def panel(
     spec: Annotated[Path | None, typer.Option(help="A specification with a [panel].")] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Turn birth histories, birth intervals or DHS files into a woman-year panel."""
+    """Turn birth histories, survey rounds, birth intervals or DHS files into a panel."""
     from structest.cli.jobs.convert import run_panel
 
-    files = {
+    files: dict[str, Path | list[Path] | None] = {
         "women": women,
         "births": births,
         "rounds": rounds,
+        "rosters": rosters,
         "intervals": intervals,
         "dhs": dhs,
         "hiv": hiv,

@@ -14,7 +14,7 @@ from structest.data.io.decoding import find_encoding
 from structest.data.limits import MOST_SPECIFICATION_BYTES
 
 FORMAT_VERSION = 1
-PANEL_TABLES = ("women", "births", "rounds", "intervals", "dhs", "hiv")
+PANEL_TABLES = ("women", "births", "rounds", "rosters", "intervals", "dhs", "hiv")
 
 
 class ParameterChoices(Settings):
@@ -67,21 +67,35 @@ def read_specification(path: Path | None) -> Specification:
         raise SettingsError(path.name, error.problems) from None
 
 
-def _paths_in(content: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
-    """Each table and key that name a file."""
+def _paths_in(content: dict[str, Any]) -> Iterator[tuple[Any, str | int]]:
+    """Each table and key, or list and position, that name a file."""
     places: list[tuple[str, ...]] = [
         ("data", "file"),
         ("data", "dictionary"),
         ("parameters", "start"),
     ]
-    keys = ((), ("file",), ("dictionary",))
-    places += [("panel", table, *key) for table in PANEL_TABLES for key in keys]
+    places += [("panel", table) for table in PANEL_TABLES]
     for *sections, key in places:
         section: Any = content
         for name in sections:
             section = section.get(name) if isinstance(section, dict) else None
-        if isinstance(section, dict) and isinstance(section.get(key), str):
+        if isinstance(section, dict) and key in section and key != "start":
+            yield from _files_under(section, key)
+        elif isinstance(section, dict) and isinstance(section.get(key), str):
             yield section, key
+
+
+def _files_under(holder: Any, key: str | int) -> Iterator[tuple[Any, str | int]]:
+    """A file is named alone, or in a table with its options, or in a list of either."""
+    given = holder[key]
+    if isinstance(given, str):
+        yield holder, key
+    elif isinstance(given, list | dict):
+        inner = (
+            range(len(given)) if isinstance(given, list) else {"file", "dictionary"} & set(given)
+        )
+        for each in inner:
+            yield from _files_under(given, each)
 
 
 def _parse(path: Path) -> dict[str, Any]:

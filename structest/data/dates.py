@@ -20,7 +20,7 @@ DateOrder = Literal["dmy", "mdy"]
 DateNumbers = Literal["years", "year.month", "spreadsheet", "spreadsheet_1904", "stata", "r"]
 Calendar = Literal["gregorian", "ethiopian", "nepali", "afghan"]
 _MONTHS_TO_ADD = {"gregorian": 0, "ethiopian": 92, "nepali": -681, "afghan": 255}
-_MID_YEAR = YEAR / 2 - 0.5
+MID_YEAR = YEAR / 2 - 0.5
 """Where a year alone stands. It lies between two ticks, so it is told from any fuller date."""
 _YEARS = (1600, 2200)
 _MONTHS = "january february march april may june july august september october november december"
@@ -60,7 +60,7 @@ def age_ticks(ages: np.ndarray) -> np.ndarray:
 
 
 def is_year_alone(ticks: np.ndarray) -> np.ndarray:
-    return ticks % YEAR == _MID_YEAR
+    return ticks % YEAR == MID_YEAR
 
 
 def read_dates(
@@ -126,7 +126,7 @@ def read_date_parts(table: Table, event: str, earliest_year: int | None) -> np.n
 
 def _from_parts(year: float, month: float, day: float, decimal: bool) -> float:
     if np.isnan(month):
-        return _of_decimal_year(year) if decimal else year * YEAR + _MID_YEAR
+        return _of_decimal_year(year) if decimal else year * YEAR + MID_YEAR
     return np.nan if year % 1 else _of_day(int(year), int(month), 16 if np.isnan(day) else int(day))
 
 
@@ -204,7 +204,7 @@ def _of_number(text: str, unit: str | None) -> float:
         return _of_day(int(whole), int(after.ljust(2, "0")[:3]), 16)
     if unit == "years":
         return _of_decimal_year(number)
-    return np.nan if number % 1 else number * YEAR + _MID_YEAR
+    return np.nan if number % 1 else number * YEAR + MID_YEAR
 
 
 def _ticks(text: str, order: DateOrder, unit: str | None) -> float:

@@ -68,7 +68,7 @@ def read_table(
     if cells.skipped:
         table.flow.append(FlowStep("noted", "not read, as skip_lines asks", cells.skipped))
     if options.belief_scale is not None:
-        _to_beans(table, options.belief_scale)
+        to_beans(table, options.belief_scale)
     for role in _DESIGN:
         column = getattr(options, role)
         if column is None and role in design:
@@ -92,7 +92,7 @@ def _check_recorded(table: Table, role: str, column: str, design: dict[str, Any]
             raise DataError(table.source, [f"{cause} {cure}"])
 
 
-def _to_beans(table: Table, scale: float | tuple[float, float]) -> None:
+def to_beans(table: Table, scale: float | tuple[float, float]) -> None:
     """Put beliefs on the scale of ten beans. A half rounds up."""
     low, high = scale if isinstance(scale, tuple) else (0, scale)
     if not np.isfinite(high - low) or low == high:

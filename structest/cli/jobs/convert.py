@@ -1,6 +1,7 @@
 """`structest panel`."""
 
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +12,22 @@ from structest.core.dataset import describe_flow
 from structest.core.errors import SpecificationError
 from structest.data.births.dhs import panel_from_dhs
 from structest.data.births.histories import panel_from_births, panel_from_intervals
+from structest.data.cohorts.conversion import panel_from_rounds
+from structest.data.cohorts.files import files_named
 from structest.data.record import KEY, check_destination, recorded_flow, write_panel
 
 # Each conversion, the tables that it needs, and those that it can also take.
 _ROUTES: list[tuple[Callable[..., pd.DataFrame], tuple[str, ...], tuple[str, ...]]] = [
     (panel_from_births, ("women", "births"), ("rounds",)),
+    (panel_from_rounds, ("rounds", "rosters"), ("women",)),
+    (panel_from_rounds, ("rounds", "births"), ()),
     (panel_from_intervals, ("intervals",), ()),
     (panel_from_dhs, ("dhs",), ("births", "hiv")),
 ]
 
 
 def run_panel(
-    files: dict[str, Path | None],
+    files: dict[str, Path | list[Path] | None],
     changes: dict[str, Any],
     path: Path | None,
     out: Path,
@@ -31,7 +36,9 @@ def run_panel(
     """Files and options on the command line replace those in the specification's [panel]."""
     spec = read_specification(path)
     # The file under [data] is the panel that this makes.
-    check_destination(out, overwrite, [path, *files.values(), *spec.replace(data={}).files])
+    named = chain(*(each if isinstance(each, list) else [each] for each in files.values()))
+    inputs = chain(*map(files_named, filter(None, [path, *named, *spec.replace(data={}).files])))
+    check_destination(out, overwrite, list(inputs))
     options = spec.panel | {k: v for k, v in changes.items() if v is not None}
     tables = {}
     for name in PANEL_TABLES:
@@ -45,8 +52,8 @@ def run_panel(
             break
     else:
         raise SpecificationError(
-            "Give --women and --births (and --rounds if any), or --intervals, or --dhs "
-            "(and --births and --hiv if any)."
+            "Give --women and --births (and --rounds if any), or --rounds and --rosters "
+            "(and --women if any), or --intervals, or --dhs (and --births and --hiv if any)."
         )
     write_panel(panel, out)
     record = panel.attrs[KEY]

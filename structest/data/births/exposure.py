@@ -4,6 +4,7 @@ import re
 from itertools import count
 
 import numpy as np
+import pandas as pd
 
 from structest.data.births.times import Born, age_at
 from structest.data.births.woman_years import Histories, PanelOptions
@@ -68,6 +69,11 @@ def end_at_death(histories: Histories, death: np.ndarray) -> None:
     dead = ~np.isnan(death) & ~(histories.end < death)
     histories.end = np.where(dead, death, histories.end)
     histories.noted["died; observed until then"] = dead
+    women = np.flatnonzero(~np.isnan(death))
+    for time, gone in ((death - YEAR / 2, False), (death + YEAR / 2, True)):
+        histories.sightings.append(
+            pd.DataFrame({"mother": women, "time": time[women], "dead": gone})
+        )
 
 
 def enter_late(histories: Histories, table: Table, entry: np.ndarray) -> None:

@@ -37,11 +37,12 @@ from structest.data.births.linking import (
     steps_of,
     unique_women,
 )
-from structest.data.births.panel import NEVER_CODE, type_beans, type_tests
-from structest.data.births.rounds import tests_in_conflict
+from structest.data.births.panel import NEVER_CODE
 from structest.data.births.times import Born, age_at, calendar_time, dates_of_birth
 from structest.data.births.woman_years import OLDEST, Histories, PanelOptions, build_panel
 from structest.data.codes import means_not_asked, months_spanned
+from structest.data.cohorts.files import Inputs, Stack, open_rounds
+from structest.data.cohorts.visits import add_visits, read_visits
 from structest.data.dates import YEAR, age_ticks, is_year_alone
 from structest.data.io.cells import Codebook
 from structest.data.limits import MOST_CHILDREN
@@ -50,6 +51,7 @@ from structest.data.text import name_key, parse_number
 
 _DEATH_COLUMNS = ("death_date", "death_cmc", "death_year", "death_age", "death_months")
 _ORDER_COLUMN = re.compile(r"bidx|bord|bhln|pregordr|parity|(birth|child)_?(order|id|line|number)")
+_CHILD_COLUMN = re.compile(r"bidx|bord|bhln|(birth|child)_?(order|id|number)")
 _READ_OF_WOMEN = re.compile(
     rf"woman|remarried|children_born|(birth|marriage|interview)_\w+|{EXPOSURE_COLUMNS}"
 )
@@ -61,7 +63,7 @@ _WOMENS_COLUMNS = {
 
 
 def panel_from_births(
-    women: Input, births: Input, rounds: Input | None = None, **options: Any
+    women: Input, births: Input, rounds: Inputs | None = None, **options: Any
 ) -> pd.DataFrame:
     """A panel that `model.read` takes, with the conversion's sample flow attached.
 
@@ -75,7 +77,8 @@ def panel_from_births(
         women: A table with each woman's identifier, birth, first marriage and last interview.
         births: A table with the mother's identifier, the birth and any death. As a dictionary, it
             may have `only`, `wide` and `babies`; with no `file`, the women's is read.
-        rounds: A table with her identifier, the interview, and hiv_test, test_seen or beans.
+        rounds: A table with her identifier, the interview, and hiv_test, test_seen, beans or
+            outcome; or one for each round, as in `panel_from_rounds`.
         **options: The rules of the conversion, such as `covariates` and `last_years`. The manual's
             page on birth histories describes each.
 
@@ -130,7 +133,7 @@ def panel_from_births(
         unions=unions,
     )
     if rounds is not None:
-        _add_rounds(histories, open_table(rounds, "rounds", chosen), born, chosen)
+        _add_rounds(histories, open_rounds(rounds, "rounds", chosen), born, chosen)
     end_at_death(histories, death)
     unplaced = histories.dropped["no time of interview"] = np.isnan(histories.end)
     if interviewed:
@@ -292,7 +295,8 @@ def _link(histories: Histories, table: Table) -> np.ndarray:
     table.require("woman")
     if table.frame.empty:
         raise DataError(table.source, ["it has no rows."])
-    return find_women(table, table.identifier("woman", "woman"), histories.ids, histories.source)
+    ids = table.frame["woman"] if table.id_column else table.identifier("woman", "woman")
+    return find_women(table, ids, histories.ids, histories.source)
 
 
 def _add_births(
@@ -303,6 +307,7 @@ def _add_births(
     time = age_at(table, "birth", "mother_age", mother_born, options)
     end = of_mother(histories.end, mother)
     check_birth_times(table, time, end)
+    _check_reported_once(table, mother, time)
     # Completed years cannot tell twins from two close births, nor date a child's birth.
     dated = np.ones(len(time), bool)
     if table.has("mother_age") and not (table.frame["mother_age"] % 1).any():
@@ -311,11 +316,11 @@ def _add_births(
         dated & bool(born), time + (mother_born.ticks if mother_born else 0), np.nan
     )
     dated &= ~is_year_alone(child_born)
-    lived = _years_lived(table, child_born, options)
+    lived = years_lived(table, child_born, options)
     table.conflict(lived < 0, "the child dies before it is born")
     table.conflict(time // YEAR + lived > end // YEAR + 1, "the child dies after her interview")
     unknown = refuse_or_drop(table, np.isnan(time), "the time of the birth", options)
-    lived, lacking = _unknown_deaths(table, lived, options)
+    lived, lacking = unknown_deaths(table, lived, options)
     unknown = unknown | lacking
     table.check()
     histories.births = pd.DataFrame(
@@ -328,7 +333,25 @@ def _add_births(
     histories.flow += steps_of(table, "births")
 
 
-def _unknown_deaths(
+def _check_reported_once(table: Table, mother: np.ndarray, time: np.ndarray) -> None:
+    """A child whom two rounds report would count as two. Twins may share an order and a time."""
+    cure = "If several rounds report her children, convert them as rosters, with panel_from_rounds."
+    for name in table.frame:
+        key, values = name_key(name), table.frame[name]
+        if _CHILD_COLUMN.fullmatch(key):
+            rows = pd.DataFrame({"mother": mother, "child": values, "time": time})
+            again = rows.duplicated(["mother", "child"]) & values.notna() & (mother >= 0)
+            again &= ~(rows.duplicated() & ("order" in key or "number" in key))
+            cause = f"{name} is that of an earlier row, so the child is listed twice. {cure}"
+            table.conflict(again, "a child is listed twice", cause)
+        elif key in ("round", "wave"):
+            rows = pd.DataFrame({"mother": mother, "time": time, "round": pd.factorize(values)[0]})
+            step = rows.sort_values(["mother", "time"]).groupby("mother").diff().sort_index()
+            if ((step["time"] < YEAR / 2) & (step["round"] != 0)).any():
+                raise DataError(table.source, [f"two values of {name} list one birth. {cure}"])
+
+
+def unknown_deaths(
     table: Table, lived: np.ndarray, options: PanelOptions
 ) -> tuple[np.ndarray, np.ndarray]:
     """`lived` with any assumed ages, and the children of whom a death is possible but undated."""
@@ -362,7 +385,7 @@ def _unknown_deaths(
     return lived, dead | refuse_or_drop(table, unsure, "alive or the time of death", options)
 
 
-def _years_lived(table: Table, born: np.ndarray, options: PanelOptions) -> np.ndarray:
+def years_lived(table: Table, born: np.ndarray, options: PanelOptions) -> np.ndarray:
     """A child's completed years at death, from the first coding that is filled in."""
     lived = np.full(len(born), np.nan)
     for name, per_year in (("death_age", 1), ("death_months", 12)):
@@ -399,27 +422,20 @@ def _refuse_classes(table: Table, name: str, months: float) -> None:
 
 
 def _add_rounds(
-    histories: Histories, table: Table, born: Born | None, options: PanelOptions
+    histories: Histories, stack: Stack, born: Born | None, options: PanelOptions
 ) -> None:
-    mother = _link(histories, table)
-    age_column = "age" if table.has("age") else "interview_age"
-    mother_born = None if born is None else born.of_mothers(mother)
-    time = age_at(table, "interview", age_column, mother_born, options)
-    rounds = pd.DataFrame({"mother": mother, "time": time})
-    if table.has("beans"):
-        rounds["beans"] = pd.array(type_beans(table), dtype="Int64")
-    if table.has("hiv_test"):
-        rounds["hiv_test"] = type_tests(table).astype("str")
-        rounds["test_seen"] = table.frame["test_seen"].astype("Int64")
-        reason = "a negative test follows a positive one in the same year of age"
-        table.conflict(tests_in_conflict(rounds, time // YEAR) & (mother >= 0), reason)
-    if rounds.shape[1] == 2:
-        table.expect("hiv_test", "beans")
-    unknown = refuse_or_drop(table, np.isnan(time), "the time of the interview", options)
-    table.check()
-    latest = rounds.groupby("mother")["time"].max().reindex(range(len(histories.ids))).to_numpy()
-    histories.end = np.where(np.isnan(histories.end), latest, histories.end)
-    histories.rounds = rounds[mother >= 0]
-    drop_conflicts(histories, table, mother)
-    histories.dropped["a round has no time"] = any_of_hers(histories, mother, unknown)
-    histories.flow += steps_of(table, "survey rounds")
+    visits, first = read_visits(stack, options), stack.tables[0]
+    if not {"hiv_test", "beans"} & set(visits) and not first.has("outcome"):
+        first.require("hiv_test", "beans")
+    if visits["age"].isna().all() and (born is None or visits["date"].isna().all()):
+        needed = 'age", or "interview_date" and in the women "birth_date" or "birth_year'
+        raise DataError(
+            first.source, [f'to place a round in her life, give the column "{needed}".']
+        )
+    mother = visits["mother"] = np.concatenate([_link(histories, table) for table in stack.tables])
+    visits["time"] = visits["age"]
+    if born is not None:
+        dated = (visits["date"] - born.of_mothers(mother).ticks).where(visits["dated"])
+        rough = is_year_alone(visits["date"].to_numpy()) | born.from_parts
+        visits["time"] = dated.mask(dated.isna() | (rough & visits["age"].notna()), visits["age"])
+    add_visits(histories, stack, visits, options)

@@ -50,7 +50,7 @@ def one_row_for_each_birth(table: Table, layout: BirthLayout) -> Table:
         return table
     table.require("woman", *layout.only, *filter(None, [layout.babies]))
     kept = _chosen_rows(table, layout)
-    slots = _wide_columns(table, layout)
+    slots = wide_columns(table, layout)
     if layout.babies:
         rows, slot = _each_baby(table, layout.babies, kept)
         shared = [name for name in table.frame if name not in slots]
@@ -88,7 +88,7 @@ def _chosen_rows(table: Table, layout: BirthLayout) -> np.ndarray:
     return kept
 
 
-def _wide_columns(table: Table, layout: BirthLayout) -> dict[str, list[str]]:
+def wide_columns(table: Table, layout: BirthLayout) -> dict[str, list[str]]:
     """For each new column, the old ones in the order of the births. "" stands for a gap."""
     numbered: dict[str, dict[int, str]] = {}
     for name, given in layout.wide.items():

@@ -11,6 +11,7 @@ import pandas as pd
 from structest.core.dataset import Units
 from structest.core.errors import DataError
 from structest.data.codes import means_no_answer
+from structest.data.cohorts.follow_up import type_follow_up
 from structest.data.limits import MOST_CHILDREN
 from structest.data.table import Table
 from structest.data.text import TEST_WORDS, map_distinct, word_key
@@ -67,6 +68,7 @@ def check_panel(table: Table, rules: PanelRules) -> Units:
         type_beans(table)
     if rules.tests:
         _check_tests(table)
+        type_follow_up(table, table.frame["age"].to_numpy())
     _check_years(table, rules)
     _check_children(table)
     _check_unions(table, rules)

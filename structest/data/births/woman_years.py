@@ -19,7 +19,7 @@ from structest.data.record import with_record
 
 PANEL_COLUMNS = ("woman", "age", "pregnant", "children", *YOUNG_COLUMNS, "marriage_age")
 OLDEST = 110
-_SPAN = 256
+SPAN = 256
 """A woman-year's key is her position times this, plus her age."""
 
 
@@ -66,6 +66,7 @@ class Histories:
     she came under observation, and `unlisted` her children then who are not among the `births`.
     `undated_end` marks those whose first union ended at an unknown time, `design` names the traits
     that are weights, clusters and strata, and `gregorian` says that `born` is converted already.
+    `sightings` are tables of mother, time and dead: what is known of her life outside interviews.
     """
 
     source: str
@@ -85,6 +86,7 @@ class Histories:
     undated_end: np.ndarray | bool = False
     design: dict[str, str] = field(default_factory=dict)
     gregorian: bool = False
+    sightings: list[pd.DataFrame] = field(default_factory=list)
 
     def union_at(self, mother: np.ndarray, age: np.ndarray) -> np.ndarray:
         """Her status in a year of age. A union holds from the year that it starts, at the least."""
@@ -125,15 +127,17 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     check_size(
         f"The panel from {histories.source}", int(years.sum()), histories.traits.shape[1] + 9
     )
-    starts = np.arange(len(kept)) * _SPAN + first
+    starts = np.arange(len(kept)) * SPAN + first
     choices = np.repeat(starts - (np.cumsum(years) - years), years) + np.arange(years.sum())
-    apart = choices[histories.union_at(*np.divmod(choices, _SPAN)) == ENDED]
+    apart = choices[histories.union_at(*np.divmod(choices, SPAN)) == ENDED]
     apart = apart[:0] if options.union_ends else apart
     _count(flow, "dropped", "years after a marriage_end; union_ends keeps them", len(apart))
     choices = np.setdiff1d(choices, apart, assume_unique=True)
-    rounds = _rounds_by_year(histories.rounds, options, kept, (opens, closes), flow)
+    rounds = _rounds_by_year(
+        histories.rounds, options, kept, choices // SPAN, (opens, closes), flow
+    )
     keys = np.union1d(choices, rounds.index).astype(int)
-    mother, age = np.divmod(keys, _SPAN)
+    mother, age = np.divmod(keys, SPAN)
     present = np.bincount(mother, minlength=len(kept)) > 0
     absent, undated = kept & ~present, histories.undated_end
     _count_women(flow, "dropped", "her first union ended at an unknown time", absent & undated)
@@ -149,7 +153,7 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
 
     births = histories.births[present[histories.births["mother"]]].sort_values(["mother", "time"])
     left_out = histories.births[~present[histories.births["mother"]]]
-    births = births.assign(key=births["mother"] * _SPAN + _years(births["time"]))
+    births = births.assign(key=births["mother"] * SPAN + _years(births["time"]))
     _count(flow, "dropped", "births to the women dropped", len(left_out))
     _account_for_births(births, histories.marriage, first, last, apart, options, flow)
     _count(flow, "dropped", "child deaths of the women dropped", left_out["lived"].count())
@@ -161,7 +165,7 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
         "woman": histories.ids.take(mother).array,
         "age": age,
         "pregnant": pregnant.where(np.isin(keys, choices)),
-        **_living_children(births, keys),
+        **living_children(births, keys),
         **rounds.reindex(keys).reset_index(drop=True),
         "marriage_age": _years(histories.marriage[mother]),
     }
@@ -171,6 +175,7 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
         columns["marriage_age"] = pd.Series(columns["marriage_age"], dtype="Int64").mask(never)
     if options.premarital or options.union_ends:
         columns["union"] = np.maximum(histories.union_at(mother, age), int(not options.premarital))
+    columns |= _survival(histories, mother, age, closes)
     traits = histories.traits.take(mother).reset_index(drop=True)
     return with_record(pd.concat([pd.DataFrame(columns), traits], axis=1), flow, histories.design)
 
@@ -276,34 +281,70 @@ def _rounds_by_year(
     rounds: pd.DataFrame,
     options: PanelOptions,
     kept: np.ndarray,
+    choosers: np.ndarray,
     window: tuple[np.ndarray, np.ndarray],
     flow: list[FlowStep],
 ) -> pd.DataFrame:
+    """The rounds in her window, and any earlier ones in which she saw a test's result."""
     rounds = rounds.sort_values("time", kind="stable")
     mother, time = rounds["mother"].to_numpy(int), rounds["time"].to_numpy(float)
     age, usable = _years(time), np.ones(len(rounds), bool)
+    early, after = time < window[0][mother], time >= window[1][mother]
+    known = (
+        early & (rounds["test_seen"].fillna(0) == 1).to_numpy(bool)
+        if "hiv_test" in rounds
+        else early & False
+    )
+    known &= np.isin(mother, np.append(choosers, mother[~early & ~after]))
     for reason, marked in {
         "of the women dropped": ~kept[mother],
-        "outside the window": (time < window[0][mother]) | (time >= window[1][mother]),
+        "outside the window": (early & ~known) | after,
         "outside the model's ages": (age < options.first_age) | (age > options.last_age),
     }.items():
         _count(flow, "dropped", f"survey rounds {reason}", np.sum(marked & usable))
         usable &= ~marked
+    if np.any(known := known & usable):
+        reason = "survey rounds before the window; she knows the result, and nothing is scored"
+        _count(flow, "noted", reason, known.sum())
+        rounds["test_scored"] = pd.Series(~known, rounds.index, "Int64").mask(
+            rounds["hiv_test"].isna()
+        )
+        if "beans" in rounds:
+            rounds["beans"] = rounds["beans"].mask(known)
     measured = rounds.drop(columns=["mother", "time"])[usable]
-    by_year, late = merge_rounds(measured, (mother * _SPAN + age)[usable])
+    by_year, late = merge_rounds(measured, (mother * SPAN + age)[usable])
     reason = "survey rounds followed by another in the same year of age; merged into one"
     _count(flow, "noted", reason, len(measured) - len(by_year))
     _count(flow, "dropped", "beliefs stated after she saw a test in the same year of age", late)
     return by_year
 
 
+def _survival(
+    histories: Histories, mother: np.ndarray, age: np.ndarray, closes: np.ndarray
+) -> dict[str, pd.Series]:
+    """For a survey that tests and records deaths: when she was last alive, and when found dead."""
+    if not histories.sightings or "hiv_test" not in histories.rounds:
+        return {}
+    ends = pd.DataFrame({"mother": np.arange(len(closes)), "time": histories.end, "dead": False})
+    seen = pd.concat([*histories.sightings, ends], ignore_index=True)
+    seen = seen[seen["time"] < closes[seen["mother"]]]
+    if not seen["dead"].any():
+        return {}
+    years = seen["time"] // YEAR
+    alive = years.mask(seen["dead"]).groupby(seen["mother"]).max().reindex(mother).to_numpy()
+    alive = np.fmax(alive, pd.Series(age).groupby(mother).transform("max"))
+    dead = years.where(seen["dead"]).groupby(seen["mother"]).min().reindex(mother).to_numpy()
+    ages = {"last_alive_age": alive, "dead_by_age": np.maximum(dead, alive + 1)}
+    return {name: each.astype("Int64") for name, each in ages.items()}
+
+
 def _leaving_keys(births: pd.DataFrame) -> np.ndarray:
     """The first row without each child: one who dies aged j is there in j + 1 rows."""
-    beyond = (births["mother"] + 1) * _SPAN - 1
+    beyond = (births["mother"] + 1) * SPAN - 1
     return np.fmin(births["key"] + births["lived"] + 1, beyond).to_numpy(int)
 
 
-def _living_children(births: pd.DataFrame, keys: np.ndarray) -> dict[str, np.ndarray]:
+def living_children(births: pd.DataFrame, keys: np.ndarray) -> dict[str, np.ndarray]:
     born, gone = births["key"].to_numpy(), _leaving_keys(births)
     living = np.searchsorted(born, keys, "right") - np.searchsorted(np.sort(gone), keys, "right")
     return {"children": living} | {
@@ -345,9 +386,9 @@ def _account_for_births(
 
 def _account_for_deaths(births: pd.DataFrame, keys: np.ndarray, flow: list[FlowStep]) -> None:
     dead = births[births["lived"].notna()]
-    start, gone = dead["mother"].to_numpy() * _SPAN, _leaving_keys(dead)
+    start, gone = dead["mother"].to_numpy() * SPAN, _leaving_keys(dead)
     early = gone <= keys[np.searchsorted(keys, start)]
-    late = gone > keys[np.searchsorted(keys, start + _SPAN) - 1]
+    late = gone > keys[np.searchsorted(keys, start + SPAN) - 1]
     _count(flow, "noted", "child deaths before her first row", early.sum())
     _count(flow, "noted", "child deaths between her rows", np.sum(~early & ~late))
     _count(flow, "noted", "child deaths after her last row", late.sum())

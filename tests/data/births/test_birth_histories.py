@@ -166,9 +166,10 @@ def test_rounds_and_a_window(women, births):
     )
     shown = panel.set_index("age")[["pregnant", "hiv_test", "test_seen", "beans"]]
     assert shown.to_csv(header=False).split() == [
-        *("20,0,,,", "21,0,,,", "22,1,negative,0,", "23,0,,,", "25,,positive,1,4")
+        *("19,,negative,1,", "20,0,,,", "21,0,,,", "22,1,negative,0,", "23,0,,,"),
+        "25,,positive,1,4",
     ]
-    assert counted(panel, "survey rounds outside the window") == 1
+    assert counted(panel, "survey rounds before the window") == 1
     assert st.panel_from_births(women, births, last_years=3)["age"].tolist() == [22, 23]
 
 
