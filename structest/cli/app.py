@@ -62,12 +62,19 @@ def fit(
     spec: Annotated[Path, typer.Argument(help="A TOML specification.")],
     out: Folder,
     data: Annotated[Path | None, typer.Option(help="The data, if not the specification's.")] = None,
+    keep_data: Annotated[
+        bool, typer.Option("--keep-data", help="Save a private copy of the columns that are used.")
+    ] = False,
+    keep_column: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Save that copy with this column too; repeat for more."),
+    ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Estimate the model in a specification."""
     from structest.cli.jobs.fit import run_fit
 
-    run_fit(spec, data, out, overwrite)
+    run_fit(spec, data, out, overwrite, keep_column or keep_data)
 
 
 @app.command()
