@@ -6,7 +6,7 @@ from functools import partial
 
 import pandas as pd
 
-from structest.data.text import map_distinct
+from structest.data.text import any_match, map_distinct
 
 _WRITTEN_WITH = {
     ".": r"[-+]?([1-9]\d{0,2}([, ']\d{3})+|\d*)(\.\d+)?([eE][-+]?\d+)?",
@@ -31,6 +31,11 @@ def settle_decimals(
     A column's own numbers decide, then those of the other columns, then the separator. The
     values in `exact` were stored as numbers, and stay as they are.
     """
+    points = decimal == "." or (not decimal and separator != ";")
+    if points and not any(
+        any_match(column, r"^[-+\d.]*[, '][\d., ']*\d") for column in columns.values()
+    ):
+        return set()
     marked = {}
     for name in columns:
         distinct = pd.Series(columns[name].unique(), dtype="str")

@@ -9,6 +9,8 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from structest.core.dataset import FlowStep, Units
 from structest.core.errors import DataError, did_you_mean
@@ -29,6 +31,7 @@ from structest.data.text import (
     FLAG_WORDS,
     FLAGS,
     SPREADSHEET_ERRORS,
+    any_match,
     clean,
     commonest_spellings,
     looks_numeric,
@@ -436,15 +439,16 @@ class Table:
             return self.levels(name)
         if not isinstance(column.dtype, pd.StringDtype):
             return column
-        distinct = pd.Series(column.dropna().unique())
         # A float would lose the zeros of 007, and the last digits of a long identifier.
-        if self._book(name).doubtful or distinct.str.fullmatch(r"0\d+|\d{16,}").any():
+        if self._book(name).doubtful or any_match(column, r"^(0\d+|\d{16,})$"):
             return column
-        if pd.to_numeric(distinct, errors="coerce").isna().any():
+        try:
+            values = pc.cast(pa.array(column.array), pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
             spelled = commonest_spellings(column) if name in self.design.values() else {}
             return map_distinct(column, lambda x: spelled[word_key(x)]) if spelled else column
-        whole = distinct.str.fullmatch(r"-?\d+").all() and column.notna().all()
-        return map_distinct(column, float, float).astype(int if whole else float)
+        whole = not (np.isnan(values).any() or any_match(column, r"[^-\d]"))
+        return pd.Series(values.astype(int if whole else float), column.index)
 
     def _mostly_words(self, name: str) -> bool:
         """How an unused labelled column is kept. Saved results hold a digest that depends on it."""

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 FLAGS = {"yes": 1.0, "y": 1.0, "true": 1.0, "no": 0.0, "n": 0.0, "false": 0.0}
 TEST_WORDS = {
@@ -29,6 +31,7 @@ ERROR_CELL = "#a formula's error"
 SPREADSHEET_ERRORS = ["#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"]
 SPREADSHEET_ERRORS += [UNSAVED_FORMULA, MERGED_CELL, ERROR_CELL]
 
+_EMPTY = pa.array(EMPTY, pa.large_string())
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _NUMBER_LIKE = re.compile(r"[-+(]?[$€£¥]? ?[-+]?\d[\d.,' ]*[%$€£¥)]?")
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -81,13 +84,18 @@ def map_distinct(column: pd.Series, change: Callable[[Any], Any], dtype: Any = "
     return pd.Series(changed.take(codes), index=column.index, dtype=dtype)
 
 
+def any_match(column: pd.Series, pattern: str) -> bool:
+    """Whether any text holds the pattern. Over thousands of columns, pandas is too slow at this."""
+    return bool(pc.any(pc.match_substring_regex(pa.array(column.array), pattern)).as_py())
+
+
 def clean_column(column: pd.Series) -> pd.Series:
     """Cleaned text, in which the usual ways to write nothing are missing values."""
-    text = column.astype("str")
-    distinct = pd.Series(text.unique(), dtype="str")
-    if distinct.str.contains(r"[^ -~]|^ | $|  ").any():
+    text = column if column.dtype == "str" else column.astype("str")
+    if any_match(text, r"[^ -~]|^ | $|  "):
         text = map_distinct(text, clean)
-    return text.mask(text.isin(EMPTY))
+    empty = pc.is_in(pa.array(text.array), _EMPTY)
+    return text.mask(np.asarray(empty)) if pc.any(empty).as_py() else text
 
 
 def commonest_spellings(text: pd.Series) -> dict[str, str]:
