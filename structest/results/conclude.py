@@ -10,12 +10,12 @@ import numpy as np
 from structest import __version__
 from structest.core.dataset import Dataset
 from structest.core.errors import ConvergenceWarning, IdentificationWarning
-from structest.core.model import Model
+from structest.core.model import HasTypes, Model
 from structest.core.parameters import Parameters
 from structest.optimize.objective import Objective, Search
 from structest.results.estimates import Convergence, Sample
 from structest.results.fit import Fit
-from structest.results.flatness import without_ridges
+from structest.results.flatness import with_equal_fits, without_ridges
 from structest.results.identification import Identification, identify
 from structest.runtime.devices import describe_devices, sum_over_processes
 
@@ -52,6 +52,9 @@ def conclude(
     point, units = search.point, data.units
     slope = np.where(objective.pinned(point), 0.0, point.gradient * objective.step_scale(point))
     libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pandas")}
+    if found := findings["identification"]:
+        may_search = model.differentiable and not isinstance(model, HasTypes)
+        findings["identification"] = with_equal_fits(found, objective, point, may_search)
     fit = Fit(
         method=method,
         parameters=parameters,

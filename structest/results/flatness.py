@@ -6,11 +6,13 @@ import numpy as np
 
 from structest.optimize.jumps import within_bounds
 from structest.optimize.objective import Objective, Point, curvature_floor
+from structest.optimize.trust_region import newton
 from structest.results.identification import Identification
 
 _NO_SCORES = 1e-6  # the scores' outer product, as a share of the Hessian
 _VANISHED = 0.1  # the share of the curvature that is left when it is measured again
 _MOST_MEASURED = 12
+_MOST_STRIDES, _RIDGE_STEPS = 30, 15
 _LEVEL = 0.01
 _LIMIT_RISE = (0.5, 2.0)  # one to two standard errors, in log-likelihood
 
@@ -24,6 +26,7 @@ def without_ridges(found: Identification, objective: Objective, point: Point) ->
     shares, vectors = np.linalg.eigh(found.identified.T @ point.curvature @ found.identified)
     directions, scale = found.identified @ vectors, objective.flat_scale(point.x)[:, None]
     sound, suspect = directions[:, shares >= _NO_SCORES], directions[:, shares < _NO_SCORES]
+    found = replace(found, flat=_without_scores(found.flat, sound, point.curvature))
     if not suspect.size:
         return found
     suspect = suspect @ np.linalg.svd(suspect / scale, full_matrices=False)[2].T  # longest first
@@ -38,6 +41,16 @@ def without_ridges(found: Identification, objective: Objective, point: Point) ->
     return replace(found, identified=np.hstack([sound, kept, unexamined]), flat=flat)
 
 
+def _without_scores(flat: np.ndarray, sound: np.ndarray, outer: np.ndarray) -> np.ndarray:
+    """Turn each flat direction onto the one near it along which no unit's score varies, if any.
+
+    The Hessian's is off by as much as the search stopped short, which its great length magnifies.
+    """
+    turned = flat - sound @ np.linalg.solve(sound.T @ outer @ sound, sound.T @ outer @ flat)
+    before, after = (np.sum(each * (outer @ each), axis=0) for each in (flat, turned))
+    return np.where(after < 0.01 * before, turned, flat)
+
+
 def _curvature_on_ridge(
     objective: Objective, point: Point, sound: np.ndarray, suspect: np.ndarray
 ) -> np.ndarray:
@@ -48,11 +61,16 @@ def _curvature_on_ridge(
         if not trial.finite or trial.value > point.value + _LEVEL:
             break
         point = trial
+
+    def slope(length: float, direction: np.ndarray) -> np.ndarray:
+        up, down = (objective.evaluate(point.x + t * direction) for t in (length, -length))
+        return (up.gradient - down.gradient) / (2 * length)
+
     columns = []
     for direction in suspect.T:
         length = min(0.01, 1e-4 / np.abs(direction / scale).max())
-        up, down = (objective.evaluate(point.x + t * direction) for t in (length, -length))
-        columns.append((up.gradient - down.gradient) / (2 * length))
+        long, short = (slope(length * share, direction) for share in (1, 0.5))
+        columns.append((4 * short - long) / 3)  # a straight step leaves the ridge by its square
     own, cross = np.array(columns) @ suspect, np.array(columns) @ sound
     curvature = (own + own.T) / 2 - cross @ cross.T
     return curvature if np.isfinite(curvature).all() else np.eye(len(curvature))
@@ -98,10 +116,77 @@ def with_limits(found: Identification, objective: Objective, point: Point) -> Id
         for _ in range(40):
             middle = (near + far) / 2
             if _LIMIT_RISE[0] <= (height := rise(middle)) <= _LIMIT_RISE[1]:
-                limits.append(clipped(middle))
+                if _gain_along(found.identified, objective.evaluate(clipped(middle))) < height / 2:
+                    limits.append(clipped(middle))  # else a bound or a curve led off the ridge
                 break
             near, far = (middle, far) if height < _LIMIT_RISE[0] else (near, middle)
     return replace(found, limits=np.array(limits)) if limits else found
+
+
+def _gain_along(directions: np.ndarray, point: Point) -> float:
+    """What a Newton step within these directions promises."""
+    slope = point.gradient @ directions
+    return float(slope @ np.linalg.pinv(directions.T @ point.curvature @ directions) @ slope) / 2
+
+
+def with_equal_fits(
+    found: Identification, objective: Objective, point: Point, may_search: bool
+) -> Identification:
+    """Add points far along the flat directions that fit as well as the estimate.
+
+    A function can have no slope here, as a share of 0 has none, and yet differ there. Each point
+    moves along all the directions, since each costs a run of every scenario.
+    """
+    scale, points = objective.flat_scale(point.x), [point.x] * 3
+    for direction in found.flat_directions[:_MOST_MEASURED]:
+        lead = found.names.index(next(iter(direction)))
+        unit = np.array([direction.get(name, 0.0) for name in found.names])
+        far = np.copysign(abs(point.x[lead]) + scale[lead], point.x[lead])
+        for k, target in enumerate((0.0, -far, far)):
+            x = _along_ridge(objective, points[k], lead, unit, target, point.value, may_search)
+            if x is points[k] and k == 0 and x[lead] != 0:
+                break  # an estimate at infinity, which `with_limits` deals with
+            points[k] = x
+    moved = [x for x in points if (x != point.x).any()]
+    return replace(found, limits=np.array([*found.limits, *moved])) if moved else found
+
+
+def _along_ridge(
+    objective: Objective,
+    x: np.ndarray,
+    lead: int,
+    tangent: np.ndarray,
+    target: float,
+    level: float,
+    may_search: bool,
+) -> np.ndarray:
+    """Move the `lead` parameter toward `target` for as long as the objective keeps its `level`.
+
+    A curved ridge is followed in strides, after each of which the others are searched for.
+    """
+    others, stride = np.delete(np.eye(len(x)), lead, axis=1), 1.0
+    for _ in range(_MOST_STRIDES):
+        step = (target - x[lead]) * tangent
+        room = np.where(step > 0, objective.upper - x, x - objective.lower)[step != 0]
+        if not step.any():
+            break
+        most = np.min(0.999 * room / np.abs(step[step != 0]), initial=1.0)
+        trial = x + min(stride, most) * step
+        if (rise := objective.evaluate(trial).value - level) <= _LEVEL and stride >= most:
+            return trial
+        if not (may_search and others.size):
+            break
+        if not rise < objective.units:  # a search from so far off is slow
+            stride = min(stride, most) / 2
+            continue
+        back = newton(objective.along(trial, others), np.zeros(len(x) - 1), _RIDGE_STEPS, 1e-4)
+        if not back.point.value <= level + _LEVEL:
+            break
+        trial = trial + others @ back.point.x
+        if stride >= most:
+            return trial
+        x, tangent, stride = trial, (trial - x) / (trial - x)[lead], 2 * stride
+    return x
 
 
 def parameter_count(

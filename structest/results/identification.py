@@ -20,7 +20,7 @@ class Identification:
     The columns of `identified` span those directions, each one standard error long. Those of
     `flat` span the rest, each as long as a standard error would be. `eigenvalues` are in units
     where less than 1 is flat. Each row of `limits` is a point that the data only just reject, on
-    the way back from an estimate at infinity.
+    the way back from an estimate at infinity, or one far along `flat` that fits as well.
     """
 
     names: tuple[str, ...]
