@@ -9,6 +9,7 @@ from structest.reports.plots import (
     estimates_figure,
     fit_figure,
     moments_figure,
+    range_figure,
 )
 
 __all__ = [
@@ -21,5 +22,6 @@ __all__ = [
     "fit_figure",
     "moments_figure",
     "places_figure",
+    "range_figure",
     "sensitivity_figure",
 ]

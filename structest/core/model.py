@@ -181,7 +181,8 @@ class Model(Settings):
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
         """Titled tables on how well the model fits, indexed by group.
 
-        Reports plot those that have the columns "observed" and "predicted".
+        Reports plot those that have the columns "observed" and "predicted". Those that also have
+        "se", or shares with a "count", are tested, and large gaps mark the policies.
 
         Args:
             params: A value for each parameter, by name.
@@ -358,6 +359,22 @@ class HasOutcomeNoise(Protocol):
 
         The squares of the shares sum to the variance.
         """
+
+
+@runtime_checkable
+class HasFreePayoffs(Protocol):
+    """A dynamic model, whose policy effects can be checked against other forms of its payoffs."""
+
+    def _with_free_payoffs(self, data: Dataset) -> tuple[Model, Dataset, Sequence[str]]:
+        """This model with `payoff_terms` added, the data as it reads them, and the terms' names.
+
+        With those at zero, its likelihood and outcomes are this model's.
+        """
+
+    def _values_and_scores(
+        self, parameters: Parameters, data: Dataset, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each unit's log-likelihood, and its slopes [units, free], at these free parameters."""
 
 
 @runtime_checkable

@@ -1,8 +1,10 @@
 """Carrying a first step's uncertainty into a fit that held its estimates fixed."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from structest.core.errors import EstimationError, SpecificationError
 from structest.core.parameters import Parameters
@@ -15,7 +17,6 @@ from structest.results.covariance import (
 )
 from structest.results.estimates import Estimator
 from structest.results.fit import Fit
-from structest.results.identification import Identification
 from structest.runtime.xla import entry_point
 
 _STEP = 1e-3  # of the first step's standard error; moments that jump take a whole one
@@ -42,35 +43,71 @@ def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
     carried = _carried(first, second)
     rows = [first.parameters.layout.free.index(name) for name in carried.values()]
     errors = first.standard_errors()
-    slopes = np.column_stack([_response(second, name, errors[to]) for name, to in carried.items()])
+    slopes = np.column_stack(
+        [response_to(second, name, errors[to]) for name, to in carried.items()]
+    )
     if not np.isfinite(slopes).all():
         raise EstimationError("The second step is not finite near the first step's estimates.")
-    parameters = Parameters(
-        replace(p, fixed=False) if name in carried else p for name, p in second.parameters.items()
-    )
-    free = np.array(parameters.layout.free)
-    # How all the free parameters move with the second step's own error, and with the first's.
-    own = 1.0 * (free[:, None] == np.array(second.parameters.layout.free))
-    passed = own @ slopes + (free[:, None] == np.array(list(carried)))
+    own, passed = movements(second, list(carried), slopes)
     passed = passed @ np.eye(len(first.free_vector))[rows]
     if same_sample:
         covariance = _stacked_covariance(first, second, passed, own)
     else:
         covariance = own @ second.free_covariance() @ own.T
         covariance += passed @ first.free_covariance() @ passed.T
-    statistics = {k: value for k, value in second.statistics.items() if not k.startswith("j")}
+    distinct = sorted(set(rows))
+    root = np.linalg.qr(first.require_result().identified[distinct].T)[1].T
+    freedom = min(first._freedom(), second._freedom())
+    return carrying(second, carried, own, passed[:, distinct] @ root, covariance, freedom)
+
+
+def _freed(fit: Fit, names: Collection[str]) -> Parameters:
+    return Parameters(
+        replace(p, fixed=False) if p.name in names else p for p in fit.parameters.values()
+    )
+
+
+def movements(fit: Fit, names: list[str], slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How all the parameters, with `names` freed, move with the fit's errors and with theirs."""
+    free = np.array(_freed(fit, names).layout.free)
+    own = 1.0 * (free[:, None] == np.array(fit.parameters.layout.free))
+    return own, own @ slopes + (free[:, None] == np.array(names))
+
+
+def carrying(
+    fit: Fit,
+    sources: dict[str, str],
+    own: np.ndarray,
+    further: np.ndarray,
+    covariance: np.ndarray,
+    freedom: float,
+) -> Fit:
+    """The fit with the fixed values in `sources` freed. Their errors lie along `further`."""
+    parameters, found = _freed(fit, sources), fit.require_result()
+    free, tables = list(parameters.layout.free), dict(fit.tables)
+    x = np.array([fit.params[name] for name in free])
+    if "prior" in tables:
+        tables["prior"] = tables["prior"].reindex(free).fillna({"slope": 0.0, "by_type": "no"})
+        information = tables["prior_information"].to_numpy()
+        tables["prior_information"] = pd.DataFrame(own @ information @ own.T, free, free)
+    statistics = {k: value for k, value in fit.statistics.items() if not k.startswith("j")}
     statistics.pop("design_df", None)
-    if np.isfinite(freedom := min(first._freedom(), second._freedom())):
-        statistics["design_df"] = freedom
     return replace(
-        second,
+        fit,
         parameters=parameters,
-        identification=_joined(first, second, parameters, rows, passed, own),
+        identification=replace(
+            found,
+            names=parameters.layout.free,
+            identified=np.hstack([own @ found.identified, further]),
+            flat=own @ found.flat,
+            limits=np.array([x + own @ (limit - fit.free_vector) for limit in found.limits]),
+        ),
         covariances={"two-step": covariance},
         covariance_kind="two-step",
-        statistics=statistics,
-        options={**second.options, "first_step": carried},
-        estimator=Estimator(step=second.estimator.step),
+        statistics=statistics | ({"design_df": freedom} if np.isfinite(freedom) else {}),
+        tables=tables,
+        options={**fit.options, "first_step": sources},
+        estimator=Estimator(step=fit.estimator.step),
     )
 
 
@@ -99,7 +136,7 @@ def _carried(first: Fit, second: Fit) -> dict[str, str]:
     return carried
 
 
-def _response(fit: Fit, name: str, error: float) -> np.ndarray:
+def response_to(fit: Fit, name: str, error: float) -> np.ndarray:
     """The slopes of the estimates in a fixed parameter."""
     terms, response = fit.estimator.linear_form(fit)
     held, step = fit.parameters[name], error * (1.0 if fit.estimator.step else _STEP)
@@ -131,24 +168,3 @@ def _stacked_covariance(first: Fit, second: Fit, passed: np.ndarray, own: np.nda
     if is_clustered(units):
         return clustered_variance(influence, units)[0]
     return robust_variance(influence, units)
-
-
-def _joined(
-    first: Fit,
-    second: Fit,
-    parameters: Parameters,
-    rows: list[int],
-    passed: np.ndarray,
-    own: np.ndarray,
-) -> Identification:
-    """The second step's directions, and one for each estimate that is carried."""
-    found, distinct = second.require_result(), sorted(set(rows))
-    root = np.linalg.qr(first.require_result().identified[distinct].T)[1].T
-    x = np.array([second.params[name] for name in parameters.layout.free])
-    return replace(
-        found,
-        names=parameters.layout.free,
-        identified=np.hstack([own @ found.identified, passed[:, distinct] @ root]),
-        flat=own @ found.flat,
-        limits=np.array([x + own @ (limit - second.free_vector) for limit in found.limits]),
-    )

@@ -24,6 +24,8 @@ from structest.core.scenario import Scenario
 from structest.core.status import RowStatus, Status
 from structest.reports import plots
 from structest.reports.tables import readable_effects
+from structest.results.effects.form import WHY_UNMEASURED
+from structest.results.effects.misfit import WHY_REJECTED
 from structest.results.fit import Fit
 from structest.results.summary import (
     cells_of,
@@ -188,6 +190,10 @@ class Report:
         if any(row.has(Status.NOT_IDENTIFIED) for row in flags):
             text = "The data do not determine the rows marked “not identified”: other parameter "
             yield _Block("warning", text + "values fit as well, and give other results.")
+        if any(row.assumes_form for row in flags):
+            yield _Block("warning", f"Some effects rest on functional form alone. {WHY_UNMEASURED}")
+        if any(row.misfit for row in flags):
+            yield _Block("warning", f"The fit misses its data. {WHY_REJECTED}")
         for caution in self.fit._cautions:
             if caution.status and any(row.has(caution.status) for row in flags):
                 yield _Block("warning", caution.text)

@@ -15,6 +15,7 @@ from structest.core.errors import SpecificationError
 from structest.core.parameters import Names
 from structest.core.privacy import withhold_small_cells
 from structest.core.status import RowStatus, Status
+from structest.inference.sensitivity import Sensitivity
 from structest.reports.style import COLOURS, new_figure
 from structest.results.counterfactual import MEASURES, measures_in
 from structest.results.fit import Fit
@@ -232,8 +233,7 @@ def _draw_intervals(axis: Any, rows: pd.DataFrame, mechanical: pd.Series | None)
     flags = list(map(RowStatus.read, rows["status"]))
     assumed = np.array([row.assumes_form for row in flags])
     sure = np.array([row.difference != Status.NOT_IDENTIFIED for row in flags]) & ~assumed
-    colours = np.where(assumed, _GREY, COLOURS[0])
-    axis.hlines(places, rows["difference_lower"], rows["difference_upper"], colors=colours)
+    axis.hlines(places, rows["difference_lower"], rows["difference_upper"], color=COLOURS[0])
     axis.plot(rows["difference"].where(sure), places, "o", ms=4.5)
     if not sure.all():
         label = "not measured by the data" if assumed.any() else "not identified"
@@ -256,10 +256,52 @@ def _draw_profiles(axis: Any, rows: pd.DataFrame) -> None:
     for (name, part), colour in zip(rows.groupby(names, sort=False), cycle(COLOURS)):
         x, limits = part[along].astype(float), (part["difference_lower"], part["difference_upper"])
         axis.fill_between(x, *limits, color=colour, alpha=0.2, linewidth=0)
-        (keys[_text(name)],) = axis.plot(x, part["difference"], color=colour)
+        assumed = any(RowStatus.read(words).assumes_form for words in part["status"])
+        label, style = (
+            _text(name) + " (not measured by the data)" * assumed,
+            "--" if assumed else "-",
+        )
+        (keys[label],) = axis.plot(x, part["difference"], style, color=colour)
     axis.axhline(0, color=_GREY, linewidth=0.9)
     axis.legend(keys.values(), keys, frameon=False, fontsize=8.5)
     axis.set(xlabel=_text(along), ylabel="difference from the baseline")
+
+
+def range_figure(sensitivity: Sensitivity) -> Figure:
+    """Each effect or estimate, and the fit, over the range of each fixed value.
+
+    Args:
+        sensitivity: What `st.sensitivity` returns when it is given `over`.
+
+    Returns:
+        A matplotlib figure.
+    """
+    if sensitivity.range is None:
+        raise SpecificationError(
+            'There is no range to plot. Pass one, as over={"delta": [0.8, 0.9]}.'
+        )
+    panels = []
+    for name, rows in withhold_small_cells(sensitivity.range)[0].groupby("fixed", sort=False):
+        rows = rows.sort_values("value", kind="stable")
+        panels += [(name, title, own) for title, own in rows.groupby("quantity", sort=False)]
+        panels.append((name, None, rows.drop_duplicates("value")))
+    figure, axes = _panels(len(panels), 2.8)
+    for axis, (name, title, rows) in zip(axes, panels, strict=True):
+        axis.set_xlabel(_text(name))
+        if title is None:
+            measure = rows.columns[2]
+            axis.plot(rows["value"], rows[measure], "o-", color=COLOURS[1], ms=4.5)
+            _title(axis, "Log-likelihood" if measure == "loglik" else "Objective (lower is better)")
+            continue
+        lacking = rows["se"].isna() & rows["estimate"].notna()
+        axis.vlines(rows["value"], rows["lower"], rows["upper"], color=COLOURS[0])
+        axis.plot(rows["value"], rows["estimate"], "o-", color=COLOURS[0], ms=4.5)
+        if lacking.any():
+            hollow = {"color": _GREY, "markerfacecolor": "white", "label": "no interval"}
+            axis.plot(rows["value"], rows["estimate"].where(lacking), "o", ms=5.5, **hollow)
+            axis.legend(frameon=False, fontsize=8.5)
+        _title(axis, title)
+    return figure
 
 
 def convergence_figure(fit: Fit) -> Figure:

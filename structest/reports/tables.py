@@ -16,7 +16,8 @@ from structest.core.errors import SpecificationError, check_choice
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.parameters import Names, Parameter, Parameters
 from structest.core.privacy import withhold_small_cells
-from structest.results.counterfactual import PARTS, measures_in
+from structest.core.status import RowStatus
+from structest.results.counterfactual import ASSUMING_FORM, MEASURES, PARTS, measures_in, row_name
 from structest.results.fit import Fit
 from structest.results.prior import FROM_PRIOR
 from structest.results.summary import (
@@ -159,7 +160,12 @@ def check_destination(path: Path, overwrite: bool, inputs: Sequence[PathLike | N
 
 
 def table(
-    results: Fit | Sequence[Fit] | Mapping[str, Fit] | pd.DataFrame,
+    results: Fit
+    | Sequence[Fit]
+    | Mapping[str, Fit]
+    | pd.DataFrame
+    | Sequence[pd.DataFrame]
+    | Mapping[str, pd.DataFrame],
     *,
     parameters: Names | None = None,
     labels: Mapping[str, str] | None = None,
@@ -170,7 +176,8 @@ def table(
     """A table of one fit, of several side by side (by heading, if a mapping), or of any DataFrame.
 
     Args:
-        results: A fit, a list of fits, a mapping from headings to fits, or any DataFrame.
+        results: A fit, a list of fits, a mapping from headings to fits, or any DataFrame. A list or
+            mapping of what `fit.counterfactual` returns gives the effects side by side.
         parameters: The parameters to show, in order. In names, `*` is a wildcard.
         labels: New names for parameters, or for a DataFrame's columns and text.
         kind: The kind of covariance, such as "sandwich". The default is the fit's own.
@@ -193,9 +200,11 @@ def table(
     fits: Any = {"estimate": results} if isinstance(results, Fit) else results
     if isinstance(fits, list | tuple):
         fits = {f"({number})": fit for number, fit in enumerate(fits, 1)}
+    if fits and isinstance(fits, Mapping) and all(map(_holds_effects, fits.values())):
+        return _effects_side_by_side(fits, labels, digits)
     if not (fits and isinstance(fits, Mapping) and all(isinstance(f, Fit) for f in fits.values())):
         raise SpecificationError(
-            "st.table takes a fit, a list or dictionary of fits, or a DataFrame."
+            "st.table takes a fit, a DataFrame, or a list or dictionary of fits or of effects."
         )
     known = Parameters(map(Parameter, dict.fromkeys(n for f in fits.values() for n in f.params)))
     names = known.match("*" if parameters is None else parameters)
@@ -204,6 +213,10 @@ def table(
     return _side_by_side(
         fits, {name: labels.get(name, name) for name in names}, kind, digits, stars
     )
+
+
+def _holds_effects(result: object) -> bool:
+    return isinstance(result, pd.DataFrame) and set(MEASURES) <= set(result)
 
 
 def _side_by_side(
@@ -261,11 +274,46 @@ def _description(fit: Fit, kind: str | None) -> dict[str, Any]:
     return facts | {"Standard errors": kind or fit.covariance_kind}
 
 
+def _effects_side_by_side(
+    tables: Mapping[str, pd.DataFrame], labels: Mapping[str, str], digits: int
+) -> Table:
+    """Each effect in a row with its error beneath, and each specification in a column."""
+    stacked = pd.concat(tables.values(), keys=range(len(tables)))
+    groups = list(stacked.columns.drop(measures_in(stacked)))
+    stacked, withheld = withhold_small_cells(stacked)
+    if withheld:
+        warnings.warn(f"{withheld} STRUCTEST_SMALLEST_CELL sets that limit.", stacklevel=3)
+    names = np.array([row_name(row, labels) for row in stacked[groups].to_numpy()])
+    order, notes = list(dict.fromkeys(names.tolist())), {}
+    shown = [["", *(text for name in order for text in (name, ""))]]
+    numbers = [pd.Series(order, name="effect")]
+    for k, heading in enumerate(tables):
+        own = stacked.index.get_level_values(0) == k
+        rows = stacked[own].set_axis(names[own])
+        if rows.index.has_duplicates:
+            raise SpecificationError(f'"{heading}" has two scenarios of one name. Rename one.')
+        rows, cells = rows.reindex(order), [str(heading)]
+        for row in rows.itertuples():
+            mark = ""
+            if words := RowStatus.read(row.status).words():
+                mark = f" [{notes.setdefault(words, len(notes) + 1)}]"
+            below = f"({format_cell(row.difference_se, digits) or 'no error'})"
+            cells += [format_cell(row.difference, digits) + mark, below * pd.notna(row.difference)]
+        shown.append(cells)
+        kept = rows.filter(regex="^(difference|status)").reset_index(drop=True)
+        numbers.append(kept.add_prefix(f"{heading} "))
+    note = "Differences from the baseline, with standard errors in parentheses."
+    note += "".join(f" [{k}] {words[0].upper()}{words[1:]}." for words, k in notes.items())
+    lines = [list(row) for row in zip(*shown, strict=True)]
+    numeric = [False, *[True] * len(tables)]
+    return Table(pd.concat(numbers, axis=1), lines, numeric, note=f"{note} {withheld}".strip())
+
+
 def readable_effects(effects: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
     """What `fit.counterfactual` gives, with each interval in one cell."""
 
-    def interval(prefix: str) -> list[str]:
-        limits = effects[[f"{prefix}lower", f"{prefix}upper"]].to_numpy()
+    def interval(prefix: str, suffix: str = "") -> list[str]:
+        limits = effects[[f"{prefix}lower{suffix}", f"{prefix}upper{suffix}"]].to_numpy()
         return [
             ""
             if np.isnan(low) or low == high
@@ -273,12 +321,17 @@ def readable_effects(effects: pd.DataFrame, level: float = 0.95) -> pd.DataFrame
             for low, high in limits
         ]
 
+    assuming = []
+    if ASSUMING_FORM[0] in effects:
+        cells = pd.Series(interval("difference_", "_assuming_form"), effects.index)
+        assuming = [cells.mask(cells == interval("difference_"), "").rename("assuming the form")]
     columns = [
         effects.drop(columns=measures_in(effects)),
         effects[["baseline", "level"]],
         pd.Series(interval(""), effects.index, name=f"{100 * level:g}% interval"),
         effects["difference"],
         pd.Series(interval("difference_"), effects.index, name=f"{100 * level:g}% interval"),
+        *(column for column in assuming if column.any()),
         *(
             column
             for part in PARTS

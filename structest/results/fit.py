@@ -174,6 +174,7 @@ class Fit(Estimates):
         kind: str | None = None,
         draws: int = 500,
         seed: int = 0,
+        check_form: bool = True,
     ) -> pd.DataFrame:
         """Each outcome's level and its difference from the baseline, with confidence intervals.
 
@@ -188,6 +189,7 @@ class Fit(Estimates):
             kind: The kind of covariance, such as "sandwich". The default is the fit's own.
             draws: How many such draws to take.
             seed: The seed of the random draws.
+            check_form: Whether a dynamic model's intervals allow for other forms of its payoffs.
 
         Returns:
             A table with a row for each scenario, outcome and group. What the data do not determine
@@ -200,7 +202,7 @@ class Fit(Estimates):
             >>> effects["difference"].round(3).tolist()
             [-1.167]
         """
-        request = Request(by, outcomes, interval, level, kind, draws, seed)
+        request = Request(by, outcomes, interval, level, kind, draws, seed, check_form)
         return counterfactual(self, scenarios, request)
 
     def summary(self, kind: str | None = None) -> Summary:

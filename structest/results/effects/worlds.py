@@ -17,6 +17,7 @@ from structest.core.model import HasOutcomeNoise, Model, ScenarioLike
 from structest.core.parameters import Names, Params
 from structest.core.scenario import Scenario
 from structest.results.derived import Derived
+from structest.results.effects.form import FormCheck
 from structest.results.estimates import Estimates
 
 Scenarios: TypeAlias = ScenarioLike | Sequence[ScenarioLike] | None
@@ -34,6 +35,7 @@ class Request:
     kind: str | None
     draws: int
     seed: int
+    check_form: bool = True
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,8 @@ class Quantity:
 
     `slopes` are [values, free], `shifts` [values, limits] as in `Derived.shifts`, `draws`
     [draws, values] at parameters around the estimate, and `noise` [values, runs] each run's share
-    of a simulation's error.
+    of a simulation's error. Under a `FormCheck`, `freed_slopes` go on through the free payoffs,
+    and `refitted` are the values at the estimate that has them.
     """
 
     values: np.ndarray
@@ -50,6 +53,8 @@ class Quantity:
     shifts: np.ndarray
     draws: np.ndarray | None
     noise: np.ndarray | None
+    freed_slopes: np.ndarray
+    refitted: np.ndarray
 
     def __sub__(self, other: "Quantity") -> "Quantity":
         sizes = (np.abs(self.values) + np.abs(other.values))[:, None]
@@ -59,6 +64,8 @@ class Quantity:
             _beyond_rounding(self.shifts - other.shifts, sizes),
             None if self.draws is None else self.draws - other.draws,
             None if self.noise is None else self.noise - other.noise,
+            _beyond_rounding(self.freed_slopes - other.freed_slopes, self.freed_slopes),
+            self.refitted - other.refitted,
         )
 
     @property
@@ -80,11 +87,14 @@ class World:
     scenario: Scenario
     by: str | None
     request: Request
+    form: FormCheck | None = None
 
     def __post_init__(self) -> None:
-        self.model, self.data = self.fit.require_model()
+        # At zero, free payoffs change no outcome, so one program gives the slopes in all.
+        evaluated = self.form.fit if self.form else self.fit
+        self.model, self.data = evaluated.require_model()
         self.axes = self.model.outcome_axes(self.data, self.by)
-        self.derived = Derived(self.fit, self._outcomes)
+        self.derived = Derived(evaluated, self._outcomes)
 
     def _outcomes(self, params: Params) -> dict[str, Array]:
         found = self.model.outcomes(dict(params), self.data, self.scenario, self.by)
@@ -96,16 +106,25 @@ class World:
         names = names or [name for name in found if np.ndim(found[name]) <= groupings]
         return {name: found[name] for name in names or found}
 
+    @property
+    def has_slopes(self) -> bool:
+        return self.request.interval is not None or bool(self.fit.require_result().flat.size)
+
     @cached_property
     def levels(self) -> Quantity:
-        x, interval = self.fit.free_vector, self.request.interval
-        if interval == "delta" or self.fit.require_result().flat.size:
+        x = self.derived.fit.free_vector
+        if self.has_slopes:
             values, slopes = self.derived.linearised()
         else:
             values = self.derived.values(x)
             slopes = np.zeros((len(values), len(x)))
-        draws = self._draws() if interval == "bootstrap" else None
-        return Quantity(values, slopes, self.derived.shifts(values), draws, self._noise())
+        refitted = values
+        if self.form:
+            moved, far = self.form.optimum
+            refitted = self.derived.values(moved) if far else values + slopes @ (moved - x)
+        draws = self._draws() if self.request.interval == "bootstrap" else None
+        own, shifts = slopes[:, : len(self.fit.free_vector)], self.derived.shifts(values)
+        return Quantity(values, own, shifts, draws, self._noise(), slopes, refitted)
 
     def __sub__(self, other: "World") -> Quantity:
         mine, others = self.levels, other.levels
@@ -140,6 +159,7 @@ class World:
         shocks = np.random.default_rng(self.request.seed).normal(size=(self.request.draws, len(sd)))
         points = self.fit.free_vector + (shocks * np.sqrt(np.abs(values))) @ vectors.T * sd
         points = np.clip(points, parameters.vector("lower"), parameters.vector("upper"))
+        points = np.pad(points, [(0, 0), (0, self.form.count if self.form else 0)])
         return np.array([self.derived.values(x) for x in points])
 
     def labels(self, taken: tuple[str, ...]) -> pd.DataFrame:
@@ -174,7 +194,9 @@ class Effects(NamedTuple):
         return found | dict(zip(PARTS, parts, strict=True))
 
 
-def effects_of(fit: Estimates, scenarios: Scenarios, request: Request) -> list[Effects]:
+def effects_of(
+    fit: Estimates, scenarios: Scenarios, request: Request, form: FormCheck | None = None
+) -> list[Effects]:
     """Each scenario's worlds, of which nothing is computed yet. Baselines are shared."""
     model, data = fit.require_model()
     if isinstance(scenarios, str | Scenario):
@@ -186,9 +208,9 @@ def effects_of(fit: Estimates, scenarios: Scenarios, request: Request) -> list[E
 
     def world(scenario: Scenario, by: str | None) -> World:
         if scenario.parameters or scenario.covariates or scenario.levers:
-            return World(fit, scenario, by, request)
+            return World(fit, scenario, by, request, form)
         if by not in baselines:
-            baselines[by] = World(fit, model.scenario("baseline"), by, request)
+            baselines[by] = World(fit, model.scenario("baseline"), by, request, form)
         return baselines[by]
 
     found = []
