@@ -14,6 +14,9 @@ from .core.scenario import Scenario as Scenario
 from .data.births.dhs import panel_from_dhs as panel_from_dhs
 from .data.births.histories import panel_from_births as panel_from_births
 from .data.births.histories import panel_from_intervals as panel_from_intervals
+from .data.cohorts.attrition import attrition_table as attrition_table
+from .data.cohorts.conversion import panel_from_rounds as panel_from_rounds
+from .data.cohorts.simulated import write_rounds as write_rounds
 from .estimators.function_models import Likelihood as Likelihood
 from .estimators.function_models import Moments as Moments
 from .estimators.function_models import SimulatedMoments as SimulatedMoments
@@ -23,6 +26,7 @@ from .estimators.moments.gmm import gmm as gmm
 from .estimators.moments.msm import msm as msm
 from .estimators.published.distance import minimum_distance as minimum_distance
 from .estimators.published.figures import Published as Published
+from .inference.attrition import attrition_weighted as attrition_weighted
 from .inference.bootstrap import bootstrap as bootstrap
 from .inference.hypotheses import delta_method as delta_method
 from .inference.hypotheses import likelihood_ratio_test as likelihood_ratio_test

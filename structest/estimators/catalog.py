@@ -19,5 +19,7 @@ ESTIMATORS: dict[str, type[Estimator]] = {
 
 def stored_estimator(method: str, options: Mapping[str, Any]) -> Estimator:
     """The estimator that a fit's `method` and `options` describe."""
-    kind = Estimator if {"first_step", "published"} & set(options) else ESTIMATORS[method]
+    kind = (
+        Estimator if {"first_step", "published", "attrition"} & set(options) else ESTIMATORS[method]
+    )
     return kind(**{each.name: options[each.name] for each in fields(kind) if each.name in options})
