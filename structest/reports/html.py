@@ -86,7 +86,7 @@ def report(
     Returns:
         The path that was written.
     """
-    refuse_to_overwrite(Path(path), overwrite)
+    refuse_to_overwrite(Path(path), overwrite, fit._input_files)
     write_atomically(Path(path), Report(fit, scenarios, by, title, note).html())
     return Path(path)
 

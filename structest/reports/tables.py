@@ -252,7 +252,9 @@ def _side_by_side(
     if any(FROM_PRIOR in fit.status.values() for fit in fits.values()):
         note += f" † It {FROM_PRIOR}."
     lines = [list(row) for row in zip(*shown, strict=True)]
-    return Table(pd.concat(numbers, axis=1), lines, [False, *[True] * len(fits)], len(foot), note)
+    inputs = tuple(file for fit in fits.values() for file in fit._input_files)
+    numeric = [False, *[True] * len(fits)]
+    return Table(pd.concat(numbers, axis=1), lines, numeric, len(foot), note, inputs)
 
 
 def _two_cells(row: Any, digits: int, stars: bool) -> tuple[str, str]:
