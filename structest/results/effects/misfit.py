@@ -73,6 +73,8 @@ def _cells(fit: Estimates, params: Params) -> pd.DataFrame:
             .reindex(columns=["observed", "predicted", "se", "count"])
             .astype(float)
         )
+        for name in filter(table.columns.__contains__, ("people", "units")):
+            cells["count"] = cells["count"].fillna(table[name])  # too few if a unit has many rows
         if cells[["observed", "predicted"]].stack().dropna().between(0, 1).all():
             share, events = cells["predicted"], cells[["observed", "predicted"]].max(axis=1)
             if plain and "se" not in table:

@@ -101,7 +101,9 @@ def _of_state(
         return
     shown = np.flatnonzero(np.isfinite(seen))
     spread = seen[shown] if len(shown) and np.ptp(seen[shown]) > 0 else values
-    line = ((values - spread.mean()) / spread.std())[:, None]
+    # Rounded, so that like samples give the same terms and share their compiled code.
+    centre = values[np.abs(values - spread.mean()).argmin()]
+    line = ((values - centre) / 2 ** np.round(np.log2(spread.std())))[:, None]
     groups = _pooled(seen[shown], units[shown], values, _MOST_GROUPS, _LEAST_SHARE)
     basis = line if len(values) == 2 else np.hstack([_indicators(groups)[:, 1:], line])
     yield from (_terms(name, values, basis, choice, "flow") for choice in choices)
