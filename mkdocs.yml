@@ -49,6 +49,7 @@ nav:
       - how-to/moments.md
       - how-to/inference.md
       - how-to/results.md
+      - how-to/effects.md
       - how-to/privacy.md
       - how-to/policies.md
       - how-to/own-model.md

@@ -35,6 +35,7 @@ from .inference.jackknife import jackknife as jackknife
 from .inference.monte_carlo import monte_carlo as monte_carlo
 from .inference.posterior import Posterior as Posterior
 from .inference.profile import profile_likelihood as profile_likelihood
+from .inference.sensitivity import sensitivity as sensitivity
 from .inference.two_step import two_step as two_step
 from .inference.vuong import vuong_test as vuong_test
 from .models.catalog import load as load
