@@ -85,6 +85,7 @@ class Table:
         self.faulty = np.zeros(len(frame), dtype=bool)
         self._problems: list[tuple[int, str]] = []
         self._problem_count = 0
+        self._skipped = np.zeros(len(frame), dtype=bool)
         self.drops: list[tuple[str, np.ndarray, bool]] = []
         self._claimed: set[str] = set()
         self._absent: set[str] = set()
@@ -170,6 +171,11 @@ class Table:
     def drop(self, rows: Mask, reason: str, whole_units: bool = False) -> None:
         """Leave rows out of the sample when `units` is called, and count them in its flow."""
         self.drops.append((reason, np.asarray(rows, dtype=bool), whole_units))
+
+    def skip(self, rows: Mask, reason: str) -> None:
+        """Drop rows of which nothing is needed, so that their empty cells are no faults."""
+        self._skipped |= np.asarray(rows, dtype=bool)
+        self.drop(rows, reason)
 
     def note(self, rows: Mask, reason: str) -> None:
         """Count rows that stay in the sample but deserve a line in its flow."""
@@ -533,7 +539,7 @@ class Table:
         if optional or name in self._absent:
             return empty
         if self.on_missing == "drop":
-            self.drop(empty, f"{name} is missing")
+            self.drop(empty & ~self._skipped, f"{name} is missing")
         else:
             book, cure = self._book(name), 'Fill it in, or set on_missing = "drop".'
 
@@ -541,5 +547,5 @@ class Table:
                 codes = [book.shown(code) for code, rows in book.blanked.items() if rows[row]]
                 return f"{name} is empty{''.join(f', as {c} is no answer' for c in codes)}. {cure}"
 
-            self.complain(empty, cause)
+            self.complain(empty & ~self._skipped, cause)
         return empty

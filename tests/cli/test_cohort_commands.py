@@ -1,6 +1,16 @@
 import pandas as pd
 import pytest
 
+ROUNDS = pd.DataFrame(
+    [
+        (1, 2004, "interviewed", 25, 18, 0, 5, 2),
+        (2, 2004, "interviewed", 30, 20, 1, 3, None),
+        (1, 2006, "interviewed", 27, 18, -1, 7, 4),
+        (2, 2006, "died", *[None] * 5),
+    ],
+    columns=["respid", "wave", "visit", "age", "age_married", "test", "kid1_age", "kid2_age"],
+)
+
 
 @pytest.mark.parametrize(
     "arguments",
@@ -30,3 +40,38 @@ def test_every_file_of_rounds_is_read(command, tmp_path):
     assert command("panel", *given, "--out", tmp_path / "panel.csv")[0] == 0
     tests = pd.read_csv(tmp_path / "panel.csv")["hiv_test"].dropna()
     assert tests.tolist() == ["negative", "positive"]
+
+
+def _one_file_a_round(folder):
+    for year, rows in ROUNDS.groupby("wave"):
+        rows.drop(columns="wave").dropna(axis=1, how="all").to_csv(
+            folder / f"r{year}.csv", index=False
+        )
+    return folder / "r2004.csv"
+
+
+def _one_wide_file(folder):
+    wide = ROUNDS.pivot(index="respid", columns="wave")
+    wide.set_axis([f"{name}_{year}" for name, year in wide], axis=1).to_csv(folder / "wide.csv")
+    return folder / "wide.csv"
+
+
+def _one_long_file(folder):
+    ROUNDS.to_csv(folder / "long.csv", index=False)
+    return folder / "long.csv"
+
+
+@pytest.mark.parametrize("write", [_one_file_a_round, _one_wide_file, _one_long_file])
+def test_init_recognises_a_cohort(write, command, tmp_path):
+    spec, out = tmp_path / "specs" / "cohort.toml", tmp_path / "panel.csv"
+    assert command("init", write(tmp_path), "--out", spec)[0] == 0
+    status, printed = command("panel", "--spec", spec, "--out", out)
+    assert (status, "Attrition" in printed) == (0, True)
+    panel = pd.read_csv(out)
+    assert panel.query("pregnant == 1")[["woman", "age"]].to_numpy().tolist() == [
+        [1, 19],
+        [1, 22],
+        [2, 26],
+    ]
+    assert panel.groupby("woman")["dead_by_age"].first().fillna(0).tolist() == [0, 32]
+    assert panel["hiv_test"].count() == 2

@@ -12,9 +12,11 @@ from structest.core.dataset import describe_flow
 from structest.core.errors import SpecificationError
 from structest.data.births.dhs import panel_from_dhs
 from structest.data.births.histories import panel_from_births, panel_from_intervals
+from structest.data.cohorts.attrition import OUTCOMES_COLUMN, attrition_table
 from structest.data.cohorts.conversion import panel_from_rounds
 from structest.data.cohorts.files import files_named
 from structest.data.record import KEY, check_destination, recorded_flow, write_panel
+from structest.results.summary import text_table
 
 # Each conversion, the tables that it needs, and those that it can also take.
 _ROUTES: list[tuple[Callable[..., pd.DataFrame], tuple[str, ...], tuple[str, ...]]] = [
@@ -62,6 +64,8 @@ def run_panel(
         print("\nBirths per 1,000 of all women in the three years before the survey, weighted")
         print("  ".join(f"{age}: {1000 * rate:.0f}" for age, rate in record["birth_rates"].items()))
         print(f"Total fertility rate: {record['total_fertility_rate']:.2f}")
+    if OUTCOMES_COLUMN in panel:
+        print(f"\nAttrition\n{text_table(attrition_table(panel))}")
     if "warning" in record:
         print(f"Warning: {record['warning']}")
     print(f"\nSaved as {out}, with this record in {out.name}.json")

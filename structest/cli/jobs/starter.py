@@ -10,6 +10,7 @@ import pandas as pd
 
 from structest.cli.jobs.check import is_panel
 from structest.cli.jobs.codebook import list_codes
+from structest.cli.jobs.cohort_starter import guess_cohort
 from structest.cli.jobs.history_starter import guess_conversion
 from structest.cli.specification import FORMAT_VERSION
 from structest.core.errors import DataError
@@ -17,6 +18,10 @@ from structest.core.files import refuse_to_overwrite, relative_path, write_atomi
 from structest.data.births.histories import panel_from_births
 from structest.data.births.panel import ENDED, SINGLE
 from structest.data.births.woman_years import PANEL_COLUMNS
+from structest.data.cohorts.attrition import OUTCOMES_COLUMN
+from structest.data.cohorts.conversion import panel_from_rounds
+from structest.data.cohorts.follow_up import SURVIVAL_COLUMNS
+from structest.data.cohorts.misdating import REPORTS_COLUMN
 from structest.data.reader import read_table
 from structest.data.table import Table
 from structest.data.text import name_key
@@ -35,10 +40,13 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
     refuse_to_overwrite(out, overwrite, [file])
     table = read_table(file)
     data, steps, conversion = relative_path(file, out.parent), [], []
-    if not is_panel(table) and (guess := guess_conversion(table)):
+    if not is_panel(table) and (cohort := guess_cohort(file, table)):
+        table, conversion = _converted_cohort(file.parent, out.parent, **cohort)
+    elif not is_panel(table) and (guess := guess_conversion(table)):
+        table, conversion = _converted(file, data, guess)
+    if conversion:
         made = out.with_name(f"{out.stem}_panel.csv")
         steps = [f"#   structest panel --spec {_quoted(out)} --out {_quoted(made)}"]
-        table, conversion = _converted(file, data, guess)
         data = made.name
     panel = bool(conversion) or is_panel(table)
     for name in (*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "union") if panel else ():
@@ -96,6 +104,26 @@ def _converted(file: Path, shown: str, guess: dict[str, Any]) -> tuple[Table, li
     else:
         print(f"The guesses under [panel] need correcting. {fault}")
         panel = pd.DataFrame(columns=PANEL_COLUMNS, dtype=float)
+    sections = {"": rules, ".women": {"file": shown} | women, ".births": births}
+    return read_table(panel), _panel_sections(sections)
+
+
+def _converted_cohort(
+    folder: Path, own_folder: Path, rounds: dict[str, Any], rosters: dict[str, Any]
+) -> tuple[Table, list[str]]:
+    files = [folder / name for name in rounds["file"]]
+    rules = {"unknown_death_age": 0, "on_conflict": "drop"}
+    try:
+        panel = panel_from_rounds(rounds | {"file": files}, rosters, None, **rules)
+    except DataError as fault:
+        print(f"The guesses under [panel] need correcting. {fault}")
+        panel = pd.DataFrame(columns=PANEL_COLUMNS, dtype=float)
+    shown = {"file": [relative_path(file, own_folder) for file in files]}
+    sections = {"": rules, ".rounds": rounds | shown, ".rosters": rosters}
+    return read_table(panel), _panel_sections(sections)
+
+
+def _panel_sections(sections: dict[str, dict[str, Any]]) -> list[str]:
     remarks = {
         "unknown_death_age": "  # assumed for a child who died at an unknown age",
         "on_conflict": "  # leave out and count a woman whose dates cannot be true",
@@ -104,10 +132,10 @@ def _converted(file: Path, shown: str, guess: dict[str, Any]) -> tuple[Table, li
         "missing": "  # these look like codes for none",
     }
     lines = ["# Guessed from the columns' names, descriptions and labels. Check each line."]
-    for title, keys in (("", rules), (".women", {"file": shown} | women), (".births", births)):
+    for title, keys in sections.items():
         entries = (f"{key} = {_toml(value)}{remarks.get(key, '')}" for key, value in keys.items())
         lines += [f"[panel{title}]", *entries, ""]
-    return read_table(panel), lines
+    return lines
 
 
 def _toml(value: object) -> str:
@@ -142,7 +170,8 @@ def _usable(table: Table) -> list[str]:
 
 def _fertility(table: Table) -> list[str]:
     frame = table.frame.sort_values("age") if "age" in table.frame else table.frame
-    fixed = {*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "union"}
+    fixed = {*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "union", "test_scored"}
+    fixed |= {*SURVIVAL_COLUMNS, OUTCOMES_COLUMN, REPORTS_COLUMN}
     women = frame.groupby("woman" if "woman" in frame else frame.columns[0], observed=True)
     steady = [n for n in _usable(table) if n not in fixed and women[n].nunique().max() == 1]
     few_valued = [name for name in steady if frame[name].nunique() <= 12][:_MOST_COVARIATES]

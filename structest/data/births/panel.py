@@ -53,6 +53,8 @@ def check_panel(table: Table, rules: PanelRules) -> Units:
         raise DataError(table.source, [f"{cause}union_ends as the model has."])
     table.expect("woman", "age", "pregnant", "children", *YOUNG_COLUMNS, *optional, *steady)
     table.identifier("woman", "woman")
+    answers = table.frame[["pregnant", "children", *YOUNG_COLUMNS, *optional]]
+    table.skip(answers.isna().all(axis=1), "the row has no answers, as in a round that she missed")
     table.number("age", rules.first_age, rules.last_age, whole=True)
     married = table.number("marriage_age", 0, rules.last_age, whole=True, optional=premarital)
     table.complain(married == 0, f"marriage_age is 0. {NEVER_CODE}")

@@ -66,7 +66,7 @@ def _hessian(
 ) -> Array:
     def total(free: Array) -> Array:
         values = model.loglik(layout.unpack(free, fixed), data)
-        return jnp.where(weights > 0, weights * values, 0.0).sum()
+        return jnp.where(weights != 0, weights * values, 0.0).sum()
 
     return matrix_of(jax.linearize(jax.grad(total), free)[1], len(free), len(weights))
 

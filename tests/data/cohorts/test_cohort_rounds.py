@@ -3,8 +3,10 @@ import pandas as pd
 import pytest
 
 import structest as st
+from structest.data.births.panel import PanelRules, check_panel
 from structest.data.cohorts.reports import estimate_slips, settle
 from structest.data.dates import YEAR
+from structest.data.reader import read_table
 
 ROSTER = {"wide": {"child_age": "c*_age", "alive": "c*_alive", "death_age": "c*_died"}}
 YEARS = [2004, 2006, 2008]
@@ -227,3 +229,10 @@ def test_her_own_dated_death_is_recorded():
 def test_a_child_reported_again_is_no_second_birth(columns):
     with pytest.raises(st.DataError, match="DataFrame of births"):
         st.panel_from_births(WOMEN, pd.DataFrame({"woman": [1, 1], **columns}), ROUNDS)
+
+
+def test_a_row_with_no_answers_leaves_the_rest_of_a_panel(reference):
+    rows = pd.read_csv(reference / "small_panel.csv")
+    blank = pd.concat([rows, pd.DataFrame({"woman": rows["woman"][:1], "age": 59})])
+    units = check_panel(read_table(blank), PanelRules())
+    assert (len(units.frame), len(units)) == (len(rows), rows["woman"].nunique())
