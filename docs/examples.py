@@ -9,14 +9,16 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).parent.parent
+OUTSIDE = ROOT.parent / "shared" / "data"
 BLOCK = re.compile(r"^```python\n(.*?)^```\n", re.M | re.S)
-_OUTSIDE_FILES = ("skelleftea_intervals.csv",)
+_OUTSIDE_FILES = ("skelleftea_intervals.csv", "posteriordb/low_dim_gauss_mix.json")
 
 
 def outside_files(text: str) -> list[Path]:
     """The files that a page's code reads, and which the project may not redistribute."""
     code = "".join(BLOCK.findall(text))
-    return [ROOT.parent / "shared" / "data" / name for name in _OUTSIDE_FILES if name in code]
+    paths = [OUTSIDE / name for name in _OUTSIDE_FILES]
+    return [path for path in paths if path.name in code]
 
 
 def run_blocks(page: Path, folder: Path) -> Iterator[tuple[str, Any]]:

@@ -20,12 +20,6 @@ ALLOWANCE = 0.02
 CELLS = ("Births by parity", "Births by years since the last")
 
 
-def halves(panel: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    women = panel["woman"].unique()
-    chosen = panel["woman"].isin(np.random.default_rng(0).permutation(women)[::2])
-    return panel[chosen], panel[~chosen]
-
-
 def hazard_terms(panel: pd.DataFrame, covariates: list[str]) -> pd.DataFrame:
     """Age, parity and interval as steps, with slopes in age for each, and the other states."""
     women, age = panel.groupby("woman"), (panel["age"] - 30) / 10
@@ -67,17 +61,14 @@ def main(specification: Path, file: Path) -> None:
     model = st.Fertility(**{key: value for key, value in spec["model"].items() if key != "name"})
     options = spec.get("data", {})
     panel = model.read(file, **options).frame
-    fitted, held_out = (model.read(half, **options) for half in halves(panel))
+    chosen = panel["woman"].isin(np.random.default_rng(0).permutation(panel["woman"].unique())[::2])
+    fitted, held_out = (model.read(panel[rows], **options) for rows in (chosen, ~chosen))
     fit = st.mle(model, fitted, **spec["parameters"])
-    print(fit.summary())
-
-    tables, met = model.diagnostics(fit.params, held_out), []
-    for title in CELLS:
-        table = tables[title][["count", "observed", "predicted", "se"]]
-        gap = (table["observed"] - table["predicted"]).abs()
-        met += list(within := gap <= ALLOWANCE + 2 * table["se"])
-        print(f"\n{title}, held out\n{table.assign(met=within).round(3)}")
-    print(f"\n{sum(met)} of {len(met)} cells are within {ALLOWANCE} plus two standard errors.")
+    validation = fit.validate(held_out)
+    cells = pd.concat([validation.tables[title] for title in CELLS])
+    met = (cells["observed"] - cells["predicted"]).abs() <= ALLOWANCE + 2 * cells["se"]
+    print(fit.summary(), validation, sep="\n\n")
+    print(f"\n{met.sum()} of {len(met)} cells are within {ALLOWANCE} plus two standard errors.")
 
     parts = model.loglik_parts(fit.params, held_out)
     ours = logsumexp(parts["log_prior"] + parts["pregnancies"], axis=1)

@@ -15,9 +15,10 @@ from matplotlib.figure import Figure
 
 import structest as st
 
-AGES, YEARS = range(15, 50), range(1990, 2017)
+AGES, YEARS = range(15, 50), range(1995, 2017)
 BY_AGE = "sex * (log(t) + t)"
-BY_YEAR = "I(minimum(year - 1995, 0) / 10) + I(maximum(year - 1995, 0) / 10)"
+# Few who were infected before 1995 lived to be tested, so risk is assumed level from 1985 to then.
+BY_YEAR = "I(maximum(year - 1995, 0) / 10) + I(maximum(year - 2005, 0) / 10)"
 
 
 def surveys(folder: Path) -> pd.DataFrame:
@@ -35,7 +36,8 @@ def run(folder: Path) -> tuple[st.Fit, pd.DataFrame]:
     spectrum = pd.read_csv(folder / "spectrum2024_adults_15_49.csv", index_col="year")
     # An assumption: treatment averts the same share of the infected's deaths as it covers.
     treated = (spectrum.loc[2003:2016, "art_coverage"] / 100).to_dict()
-    model = st.Incidence(f"{BY_AGE} + {BY_YEAR}", year="year", deaths_averted=treated)
+    formula = f"{BY_AGE} + {BY_YEAR}"
+    model = st.Incidence(formula, year="year", first_year=1985, deaths_averted=treated)
     fit = st.minimum_distance(model, surveys(folder))
 
     people = pd.read_csv(folder / "spectrum2024_by_age_sex.csv").query(

@@ -20,7 +20,7 @@ from structest.core.groups import group_units
 from structest.core.model import HasLikelihood, HasMatchedMoments, HasMoments
 from structest.core.parameters import Names, Params, select_names
 from structest.core.status import Status
-from structest.optimize.differences import central_differences
+from structest.optimize.differences import central_differences, step_sizes
 from structest.results.covariance import (
     clustered_variance,
     design_freedom,
@@ -28,7 +28,7 @@ from structest.results.covariance import (
     robust_variance,
     unit_weights,
 )
-from structest.results.derived import Derived, delta_errors
+from structest.results.derived import delta_errors
 from structest.results.estimates import Estimates, Estimator, critical_value
 from structest.results.summary import format_cell, text_table
 
@@ -305,11 +305,13 @@ def _mean_gaps(
     shares = member / (weights @ member)
     averaging = (weights[:, None] * shares).T
 
-    def gaps_at(params: Params) -> Array:
-        each = jnp.broadcast_to(means.predict(dict(params))[:, np.array(kept)], predicted.shape)
-        return (averaging @ (observed - jnp.where(weights[:, None] > 0, each, 0.0))).ravel()
+    def gaps_at(x: np.ndarray) -> np.ndarray:
+        each = np.asarray(means.predict(fit.parameters.named(x)))[:, kept]
+        return (averaging @ (observed - np.where(weights[:, None] > 0, each, 0.0))).ravel()
 
-    gap, slopes = Derived(fit, gaps_at).linearised()
+    # Finite differences serve every model, and compile nothing beyond the prediction itself.
+    gap, steps = gaps_at(fit.free_vector), _small_steps(fit)
+    slopes = central_differences(gaps_at, fit.free_vector, fit.parameters, steps)
     centred = observed - predicted - member @ gap.reshape(len(labels), -1)
     terms = (shares[:, :, None] * centred[:, None]).reshape(len(units), -1)
     variance, count = _design_variance(terms, units), np.repeat(counts, len(kept))
@@ -333,6 +335,17 @@ def _mean_gaps(
     freedom = (len(gap) + 1) / (len(kept) + 1) / np.mean(1 / (counts - 1))
     freedom = min(freedom, design_freedom(units)) if is_clustered(units) else freedom
     return Gaps(table, variance, slopes, _with_estimate(fit, terms, units, own), least, freedom)
+
+
+def _small_steps(fit: Estimates) -> np.ndarray:
+    """The fit's own steps if its model jumps, and otherwise a small share of a standard error."""
+    steps = step_sizes(fit.parameters, fit.free_vector, fit.estimator.step or 1e-5)
+    small = 1e-3 * np.linalg.norm(fit.require_result().identified, axis=1)
+    return (
+        steps
+        if fit.estimator.step
+        else np.where(small > 1e-4 * steps, np.minimum(steps, small), steps)
+    )
 
 
 def _groups(
@@ -403,7 +416,7 @@ def _score_gaps(fit: Estimates, data: Dataset) -> Gaps:
         return fit.estimator.linear_form(moved)[0](fit.parameters)
 
     identified, each = fit.require_result().identified, scores(x)
-    steps = 1e-3 * np.linalg.norm(identified, axis=1) + 1e-9
+    steps = _small_steps(fit)
     hessian = central_differences(lambda x: weights @ scores(x), x, fit.parameters, steps)
     # Only the directions that the fit determines can be tested.
     slopes = identified.T @ hessian @ identified @ np.linalg.pinv(identified)

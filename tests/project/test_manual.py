@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import structest as st
-from docs.examples import BLOCK, ROOT, outside_files, run_blocks
+from docs.examples import BLOCK, OUTSIDE, ROOT, outside_files, run_blocks
 from tests.project.public import public_things
 
 PAGES = {
@@ -25,7 +25,7 @@ PAGES = {
 @pytest.mark.filterwarnings("error::structest.ConvergenceWarning")
 def test_the_code_on_a_page_runs(page, tmp_path, outside):
     for path in outside_files(PAGES[page]):
-        outside(path.name)
+        outside(path.relative_to(OUTSIDE))
     assert len(list(run_blocks(page, tmp_path))) == PAGES[page].count("```python\n")
 
 

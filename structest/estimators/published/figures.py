@@ -26,9 +26,8 @@ from structest.estimators.user_model import (
     explaining_slips,
     function_name,
 )
-from structest.optimize.differences import central_differences, step_sizes
+from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
 from structest.results.covariance import unit_weights
-from structest.results.derived import Derived
 from structest.results.estimates import Estimates
 from structest.results.validation import Gaps
 from structest.runtime.programs import KeptProgram
@@ -211,8 +210,8 @@ class Published:
     def _gaps(self, fit: Estimates) -> Gaps:
         """From the predictions of a fit that has not seen these figures."""
         self._check(fit.parameters)
-        derived = Derived(fit, lambda params: self._each_draw(dict(params)).mean(axis=0))
-        predicted, slopes = derived.linearised()
+        step = fit.estimator.step or (None if self.model.differentiable else DEFAULT_STEP)
+        predicted, slopes = self._linearised(fit.parameters, fit.free_vector, step)
         return Gaps(self._table(predicted), self._variance(fit.params), -slopes)
 
 

@@ -108,7 +108,7 @@ class Incidence(FormulaModel):
     year: str | None = None
     first_year: int = Field(1980, ge=1900, lt=_LAST_YEAR)
     deaths_averted: dict[int, Annotated[float, Field(ge=0, le=1)]] = {}
-    age_decline: float = Field(0.035, ge=-1, le=1)
+    age_decline: float = Field(0.045, ge=-1, le=1)
 
     @model_validator(mode="after")
     def _check_formula(self) -> Self:

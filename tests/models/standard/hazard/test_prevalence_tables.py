@@ -37,7 +37,7 @@ def prevalence(sex, age, year):
 def table():
     def mean(sex, first, year):
         ages = np.arange(first, first + 10)
-        return np.average([prevalence(sex, a, year) for a in ages], weights=np.exp(-0.035 * ages))
+        return np.average([prevalence(sex, a, year) for a in ages], weights=np.exp(-0.045 * ages))
 
     rows = [
         (sex, f"{first}–{first + 9}", year, mean(sex, first, year), 0.01)
