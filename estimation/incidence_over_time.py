@@ -25,7 +25,7 @@ def surveys(folder: Path) -> pd.DataFrame:
     """Prevalence by sex and five-year age group. The table's wider groups repeat these people."""
     rows = pd.read_csv(folder / "survey_indicators_national.csv")
     groups = [f"Y{age:03}_{age + 4:03}" for age in AGES[::5]]
-    rows = rows.query("indicator == 'prevalence' and sex != 'both' and age_group in @groups")
+    rows = rows[rows["age_group"].isin(groups)].query("indicator == 'prevalence' and sex != 'both'")
     rows = rows.rename(columns={"estimate": "prevalence", "std_error": "se"})
     rows["year"] = rows["survey_mid_calendar_quarter"].str[2:6].astype(int)
     rows["age"] = rows["age_group"].str.replace(r"Y0(..)_0(..)", r"\1-\2", regex=True)

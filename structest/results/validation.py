@@ -440,11 +440,10 @@ def _tables_of_fit(fit: Estimates, data: Dataset, level: float) -> dict[str, pd.
         for title in banded:
             variances[title] += ((moved[title] - tables[title])["predicted"] / small) ** 2
     for title, variance in variances.items():
-        centre, margin = (
-            tables[title]["predicted"],
-            critical_value(level, fit._freedom()) * variance**0.5,
-        )
-        tables[title] = tables[title].assign(
-            se=variance**0.5, lower=centre - margin, upper=centre + margin
-        )
+        table, se = tables[title], variance**0.5
+        margin = critical_value(level, fit._freedom()) * se
+        shares = table[["observed", "predicted"]].stack().between(0, 1).all()
+        lower, upper = (table["predicted"] + side * margin for side in (-1, 1))
+        ends = (0, 1) if shares and "lower" in table else (None, None)
+        tables[title] = table.assign(se=se, lower=lower.clip(*ends), upper=upper.clip(*ends))
     return tables
