@@ -12,7 +12,7 @@ from typer.core import TyperGroup
 from structest import __version__
 from structest.cli import data_commands, result_commands
 from structest.cli.interrupt import exit_on_interrupt
-from structest.cli.options import Folder, Overwrite, Seed, Spec
+from structest.cli.options import Folder, ModelFile, Overwrite, Seed, Spec
 from structest.core.errors import OutOfMemoryError, StructestError
 
 
@@ -59,9 +59,12 @@ def _options(
 
 @app.command()
 def fit(
-    spec: Annotated[Path, typer.Argument(help="A TOML specification.")],
     out: Folder,
+    spec: Annotated[
+        Path | None, typer.Argument(help="A TOML specification, which --model makes optional.")
+    ] = None,
     data: Annotated[Path | None, typer.Option(help="The data, if not the specification's.")] = None,
+    model: ModelFile = None,
     keep_data: Annotated[
         bool, typer.Option("--keep-data", help="Save a private copy of the columns that are used.")
     ] = False,
@@ -74,7 +77,7 @@ def fit(
     """Estimate the model in a specification."""
     from structest.cli.jobs.fit import run_fit
 
-    run_fit(spec, data, out, overwrite, keep_column or keep_data)
+    run_fit(spec, data, out, overwrite, keep_column or keep_data, model)
 
 
 @app.command()
@@ -97,6 +100,7 @@ def demo(
 def simulate(
     out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
     spec: Spec = None,
+    model: ModelFile = None,
     size: Annotated[int, typer.Option("--size", "--women", min=1, help="How many units.")] = 1000,
     params: Annotated[
         Path | None,
@@ -110,7 +114,7 @@ def simulate(
     """Write a simulated survey."""
     from structest.cli.jobs.simulate import run_simulate
 
-    run_simulate(spec, params, size, seed, out, overwrite)
+    run_simulate(spec, params, size, seed, out, overwrite, model)
 
 
 @app.command()

@@ -8,10 +8,21 @@ from operator import add
 from pathlib import Path
 from typing import NamedTuple
 
+from structest.cli.specification import Specification
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.model import Model
 from structest.core.scenario import Scenario
+from structest.estimators.function_models import Likelihood, Moments
+from structest.estimators.published.figures import FigureFunction
+from structest.estimators.starts import read_start
+from structest.models.catalog import build_model, load
+from structest.results.fit import Fit
 
+_FUNCTIONS: dict[str, Callable[..., Model]] = {
+    "mle": Likelihood,
+    "gmm": Moments,
+    "minimum_distance": FigureFunction,
+}
 _MODULE = "structest_own_model"
 
 
@@ -22,18 +33,43 @@ class OwnModel(NamedTuple):
     file: Path | None = None
     defined: tuple[Scenario, ...] = ()
 
+    def build(self, spec: Specification) -> Model:
+        """This model, or without one the specification's. A function needs its method and start."""
+        if self.model is None:
+            return build_model(spec.model)
+        if spec.model:
+            raise SpecificationError("Give the model once: by --model, or under [model].")
+        if isinstance(self.model, Model):
+            return self.model
+        kind = _FUNCTIONS.get(spec.estimator.get("method", "mle"))
+        if not (kind and (start := read_start(spec.parameters.start))):
+            raise SpecificationError(
+                "--model names a plain function. Its specification needs `start` under [parameters], "
+                f"and one of the methods {', '.join(_FUNCTIONS)}. Or name a model, such as "
+                "st.Likelihood(function, start)."
+            )
+        return kind(function=self.model, start=start)
+
     def scenarios(self, model: Model | None, names: Iterable[str] | None) -> list[Scenario] | None:
         """Those named, as "a" or "a+b". Without names, the file's own, if it has any."""
-        if model is None and self.model is None and names is not None:
-            raise SpecificationError("This fit is of your own model. Pass --model FILE.py:NAME.")
-        known = (model.scenarios() if model else {}) | {each.name: each for each in self.defined}
-        if names is None:
+        if not names:
             return list(self.defined) or None
+        known = (model.scenarios() if model else {}) | {each.name: each for each in self.defined}
         chosen = [[n] if n in known else [part.strip() for part in n.split("+")] for n in names]
         for parts in chosen:
             for part in parts:
                 check_choice("scenario", part, known)
         return [reduce(add, (known[part] for part in parts)) for parts in chosen]
+
+    def load(self, run: Path, data: Path | None, needed: bool) -> Fit:
+        fit = load(run, model=self.model, data=data)
+        if fit.model is None and needed:
+            raise SpecificationError(
+                f"{run} is a fit of your own model. Pass --model FILE.py:NAME."
+            )
+        if self.model is not None:
+            fit.require_model()  # says so if the model has changed since the fit
+        return fit
 
 
 def import_model(reference: str | None) -> OwnModel:

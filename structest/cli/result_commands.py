@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from structest.cli.options import Overwrite, Seed
+from structest.cli.options import ModelFile, Overwrite, Seed
 
 commands = typer.Typer()
 
@@ -36,21 +36,23 @@ def counterfactual(
     level: Annotated[float, typer.Option(help="The intervals' confidence level.")] = 0.95,
     seed: Seed = 0,
     data: Data = None,
+    model: ModelFile = None,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A .csv, .xlsx, .tex or .md file to write.")
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Run scenarios on a saved fit, with confidence intervals."""
-    from structest.models.catalog import load
+    from structest.cli.own_model import import_model
     from structest.reports.tables import check_destination, readable_effects, table
     from structest.results.summary import text_table
 
-    fit = load(run, data=data)
+    own = import_model(model)
+    fit = own.load(run, data, needed=True)
     if out:
-        check_destination(out, overwrite, [data, *fit._input_files])
+        check_destination(out, overwrite, [data, own.file, *fit._input_files])
     effects = fit.counterfactual(
-        scenarios or None,
+        own.scenarios(fit.model, scenarios),
         by=by,
         outcomes=outcome or None,
         interval="bootstrap" if bootstrap else "delta",
@@ -70,6 +72,7 @@ def report(
     by: By = None,
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
     data: Data = None,
+    model: ModelFile = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="The page to write; by default DIR/report.html."),
@@ -78,13 +81,15 @@ def report(
 ) -> None:
     """Write a saved fit as one self-contained HTML page."""
     from structest.core.files import refuse_to_overwrite
-    from structest.models.catalog import load
+    from structest.cli.own_model import import_model
     from structest.reports.html import report as write_report
     from structest.results.storage import result_files
 
     folder = run.parent if run.is_file() else run
     out = out or folder / "report.html"
-    refuse_to_overwrite(out, overwrite, [run, data, *result_files(folder)])
-    fit = load(run, data=data)
-    write_report(fit, out, scenarios=scenarios or None, by=by, title=title, overwrite=overwrite)
+    own = import_model(model)
+    refuse_to_overwrite(out, overwrite, [run, data, own.file, *result_files(folder)])
+    fit = own.load(run, data, needed=bool(scenarios))
+    chosen = own.scenarios(fit.model, scenarios)
+    write_report(fit, out, scenarios=chosen, by=by, title=title, overwrite=overwrite)
     print(f"Saved in {out}")

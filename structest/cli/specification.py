@@ -74,6 +74,9 @@ def _paths_in(content: dict[str, Any]) -> Iterator[tuple[Any, str | int]]:
         ("data", "dictionary"),
         ("parameters", "start"),
     ]
+    estimator = content.get("estimator")
+    if isinstance(estimator, dict) and "." in str(estimator.get("covariance")):
+        places.append(("estimator", "covariance"))  # a file of published figures', not a kind
     places += [("panel", table) for table in PANEL_TABLES]
     for *sections, key in places:
         section: Any = content

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
+from structest.cli.own_model import import_model
 from structest.cli.specification import Specification, read_specification
 from structest.core.dataset import Dataset
 from structest.core.errors import (
@@ -25,33 +26,50 @@ from structest.core.model import HasLikelihood, HasMoments, Model, ScenarioLike
 from structest.estimators.mle.estimate import mle
 from structest.estimators.moments.gmm import gmm
 from structest.estimators.moments.msm import msm
-from structest.models.catalog import build_model
+from structest.estimators.published.distance import minimum_distance
+from structest.estimators.published.figures import ReadsFigures
 from structest.results.fit import Fit
 from structest.results.storage import result_files
 from structest.results.storage.rows import columns_to_keep
 
-ESTIMATORS: dict[str, Callable[..., Fit]] = {"mle": mle, "gmm": gmm, "msm": msm}
+ESTIMATORS: dict[str, Callable[..., Fit]] = {
+    "mle": mle,
+    "gmm": gmm,
+    "msm": msm,
+    "minimum_distance": minimum_distance,
+}
 CHECKPOINT_FILE = "checkpoint.json"
 SUMMARY_FILE = "summary.txt"
 EFFECTS_FILE = "counterfactuals.csv"
 REPORT_FILE = "report.html"
 
 # In Python these keywords take arrays too.
-_AS_WRITTEN: dict[str, Any] = dict.fromkeys(("weights", "cluster", "strata"), str) | {
+_AS_WRITTEN: dict[str, Any] = dict.fromkeys(
+    ("weights", "cluster", "strata", "se", "covariance"), str
+) | {
     "moments": str | list[str],
     "weight_matrix": str | list[float] | list[list[float]],
 }
 
 
 def run_fit(
-    path: Path, file: Path | None, out: Path, overwrite: bool, keep: bool | list[str] = False
+    path: Path | None,
+    file: Path | None,
+    out: Path,
+    overwrite: bool,
+    keep: bool | list[str] = False,
+    reference: str | None = None,
 ) -> None:
-    spec = read_specification(path)
-    model, source = build_model(spec.model), file or spec.data.get("file")
-    refuse_to_overwrite(output_files(out), overwrite, [path, file, *spec.files])
+    if path is None and reference is None:
+        raise SpecificationError("Give a specification, or your own model with --model.")
+    spec, own = read_specification(path), import_model(reference)
+    model, source = own.build(spec), file or spec.data.get("file")
+    refuse_to_overwrite(output_files(out), overwrite, [path, file, own.file, *spec.files])
     if source is None:
-        raise SpecificationError(f"{path} names no data. Pass --data, or set file under [data].")
-    scenarios = [model.scenario(name) for name in spec.scenarios or ()]
+        raise SpecificationError(
+            f"{path or 'The command'} names no data. Pass --data, or set file under [data]."
+        )
+    scenarios = own.scenarios(model, spec.scenarios)
     data = model.read(source, **spec.read_options)
     if isinstance(keep, list):  # so that a slip shows before the fit
         columns_to_keep(data.units, keep)
@@ -71,25 +89,31 @@ def output_files(out: Path) -> list[Path]:
 def estimate(spec: Specification, model: Model, data: Dataset, out: Path) -> Fit:
     """Run the specification's estimator, resuming from a checkpoint in `out` if one is there."""
     options = dict(spec.estimator)
-    method = options.pop("method", _usual_method(model))
+    method = options.pop("method", _usual_method(model, data))
     check_choice("method under [estimator]", method, ESTIMATORS)
     choices = spec.parameters.model_dump()
-    _check_options(ESTIMATORS[method], options, {"checkpoint", "progress", "executor", *choices})
+    _check_options(
+        ESTIMATORS[method],
+        options,
+        {"checkpoint", "progress", "executor", "published", "data", *choices},
+    )
+    if method != "minimum_distance":  # which takes seconds
+        options |= {"checkpoint": out / CHECKPOINT_FILE, "progress": True}
     with warnings.catch_warnings():
         # The summary says both.
         warnings.simplefilter("ignore", IdentificationWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
-            return ESTIMATORS[method](
-                model, data, **choices, **options, checkpoint=out / CHECKPOINT_FILE, progress=True
-            )
+            return ESTIMATORS[method](model, data, **choices, **options)
         except EstimationError:
             # Resuming would meet the same fault, and the file would block a corrected job.
             delete(out / CHECKPOINT_FILE)
             raise
 
 
-def _usual_method(model: Model) -> str:
+def _usual_method(model: Model, data: Dataset) -> str:
+    if isinstance(model, ReadsFigures) and not model._observed_figures(data).empty:
+        return "minimum_distance"
     if isinstance(model, HasLikelihood):
         return "mle"
     return "gmm" if isinstance(model, HasMoments) or model.differentiable else "msm"

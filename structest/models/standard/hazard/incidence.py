@@ -349,8 +349,10 @@ class Incidence(FormulaModel):
         rows, at_risk, profile = lives(frame)
         matrix = matrix_like(self._terms.design, lives(data.frame)[0], rows)
         shape = len(ages), len(born), -1
-        known = np.where(equation.estimable(matrix), at_risk.ravel(), np.nan).reshape(shape)
         shares = pd.DataFrame(averaging_weights(data, by).T).groupby(profile).sum().to_numpy()
+
+        unknown = (~equation.estimable(matrix) & at_risk.ravel()).reshape(shape).cumsum(axis=0)
+        known = (unknown @ shares == 0).swapaxes(0, 1)
 
         def of_cohort(hazard: Array, born: Array) -> tuple[Array, Array]:
             belief = prior_belief(hazard)
@@ -359,8 +361,9 @@ class Incidence(FormulaModel):
             return new / (new + uninfected), infected / (infected + uninfected)
 
         def curves(params: Params) -> dict[str, Array]:
-            hazard = logistic_hazard(equation.value(params, matrix).reshape(shape)) * known
-            found = jax.vmap(of_cohort, (1, 0))(hazard, born)
+            hazard = logistic_hazard(equation.value(params, matrix).reshape(shape))
+            found = jax.vmap(of_cohort, (1, 0))(hazard * at_risk.reshape(shape), born)
+            found = jax.tree.map(lambda values: jnp.where(known, values, jnp.nan), found)
             grid = *[-1] * bool(by), *map(len, axes.values())
             return {
                 name: jnp.moveaxis(values[cohort, np.arange(len(ages))], -1, 0).reshape(grid)
