@@ -40,6 +40,7 @@ nav:
       - tutorials/birth-histories.md
       - tutorials/hiv-survey.md
   - How-to:
+      - how-to/choosing.md
       - how-to/data.md
       - how-to/histories.md
       - how-to/real-births.md
@@ -47,7 +48,10 @@ nav:
       - how-to/estimation.md
       - how-to/penalty.md
       - how-to/moments.md
+      - how-to/published.md
       - how-to/inference.md
+      - how-to/validation.md
+      - how-to/posterior.md
       - how-to/results.md
       - how-to/effects.md
       - how-to/privacy.md

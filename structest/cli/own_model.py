@@ -44,9 +44,9 @@ class OwnModel(NamedTuple):
         kind = _FUNCTIONS.get(spec.estimator.get("method", "mle"))
         if not (kind and (start := read_start(spec.parameters.start))):
             raise SpecificationError(
-                "--model names a plain function. Its specification needs `start` under [parameters], "
-                f"and one of the methods {', '.join(_FUNCTIONS)}. Or name a model, such as "
-                "st.Likelihood(function, start)."
+                "--model names a plain function. Its specification needs `start` under "
+                f"[parameters], and one of the methods {', '.join(_FUNCTIONS)}. Or name a model, "
+                "such as st.Likelihood(function, start)."
             )
         return kind(function=self.model, start=start)
 

@@ -71,6 +71,9 @@ def report(
     scenarios: Scenarios = None,
     by: By = None,
     title: Annotated[str | None, typer.Option(help="The page's heading.")] = None,
+    validate: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Held-out data to test the predictions on.")
+    ] = None,
     data: Data = None,
     model: ModelFile = None,
     out: Annotated[
@@ -80,16 +83,19 @@ def report(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a saved fit as one self-contained HTML page."""
-    from structest.core.files import refuse_to_overwrite
     from structest.cli.own_model import import_model
+    from structest.core.files import refuse_to_overwrite
     from structest.reports.html import report as write_report
     from structest.results.storage import result_files
 
     folder = run.parent if run.is_file() else run
     out = out or folder / "report.html"
     own = import_model(model)
-    refuse_to_overwrite(out, overwrite, [run, data, own.file, *result_files(folder)])
-    fit = own.load(run, data, needed=bool(scenarios))
+    refuse_to_overwrite(out, overwrite, [run, data, validate, own.file, *result_files(folder)])
+    fit = own.load(run, data, needed=bool(scenarios or validate))
     chosen = own.scenarios(fit.model, scenarios)
-    write_report(fit, out, scenarios=chosen, by=by, title=title, overwrite=overwrite)
+    validation = fit.validate(validate) if validate else None
+    write_report(
+        fit, out, scenarios=chosen, by=by, title=title, validation=validation, overwrite=overwrite
+    )
     print(f"Saved in {out}")

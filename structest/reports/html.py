@@ -35,6 +35,7 @@ from structest.results.summary import (
     remarks,
     title_of,
 )
+from structest.results.validation import MAIN_TABLE, Validation
 
 Scenarios: TypeAlias = ScenarioLike | Sequence[ScenarioLike] | pd.DataFrame | None
 _MOST_PLOTTED_ROWS = 300
@@ -69,6 +70,7 @@ def report(
     by: str | None = None,
     title: str | None = None,
     note: str = "",
+    validation: Validation | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write a fit's estimates, goodness of fit, policy effects and convergence as one page.
@@ -81,13 +83,14 @@ def report(
         by: What to group by, such as a column's name.
         title: The page's heading.
         note: A remark under the heading.
+        validation: What `fit.validate` returns, for a section on the held-out data.
         overwrite: Whether to replace what is already there.
 
     Returns:
         The path that was written.
     """
     refuse_to_overwrite(Path(path), overwrite, fit._input_files)
-    write_atomically(Path(path), Report(fit, scenarios, by, title, note).html())
+    write_atomically(Path(path), Report(fit, scenarios, by, title, note, validation).html())
     return Path(path)
 
 
@@ -98,6 +101,7 @@ class Report:
     by: str | None = None
     title: str | None = None
     note: str = ""
+    validation: Validation | None = None
 
     def __post_init__(self) -> None:
         self._effects_failure: Exception | None = None
@@ -125,7 +129,8 @@ class Report:
 
     def html(self) -> str:
         fit = self.fit
-        parts = {"Estimates": self._estimates, "Fit": self._fit, "Policies": self._policies}
+        parts = {"Estimates": self._estimates, "Fit": self._fit}
+        parts |= {"Validation": self._validation, "Policies": self._policies}
         parts = parts if fit.converged else {"Last values": self._last_values}
         parts |= {"Search": self._search, "Data and settings": self._provenance}
         sections = {name: _collect(name, part) for name, part in parts.items()}
@@ -159,10 +164,34 @@ class Report:
             yield from self._moments()
         model, data = fit.require_model()
         tables = model.diagnostics(fit.params, data)
+        if "published" in fit.options and fit.loglik is not None:
+            yield _table(fit.tables["published"], "Published figures")
+        if not tables and "moments" not in fit.tables:
+            yield _Block(
+                "warning",
+                "This model has no table of fit, so nothing here shows how well it matches its own "
+                "data. fit.validate tests its predictions on other data.",
+            )
         if drawn := plots.comparable(tables):
             yield _image(plots.fit_figure(drawn), "Observed against predicted")
         yield from (_table(tables[title], title, True) for title in drawn)
         yield from (_table(table, title) for title, table in tables.items() if title not in drawn)
+
+    def _validation(self) -> Iterator[_Block]:
+        if (found := self.validation) is None:
+            return
+        yield _Block("warning" if found.p < 1 - found.level else "text", " ".join(found._lines()))
+        drawn = plots.comparable(found.tables)
+        if (main := drawn.pop(MAIN_TABLE, None)) is not None:
+            moments = main.index.unique(0)
+            if len(moments) == 1:  # several moments have units of their own, and share no axis
+                groups = main.droplevel(0) if main.index.nlevels > 1 else main
+                drawn = {f"{moments[0]}, held out": groups} | drawn
+        if drawn and found.level == 0.95:  # as the plot's legend says
+            yield _image(plots.fit_figure(drawn), "Held-out data against predictions")
+        yield from (
+            _table(table, title, title != MAIN_TABLE) for title, table in found.tables.items()
+        )
 
     def _moments(self) -> Iterator[_Block]:
         fit, moments = self.fit, self.fit.tables["moments"]

@@ -46,6 +46,12 @@ def test_a_users_file_is_simulated_fitted_and_run_again(command, study, tmp_path
     assert command("counterfactual", run, "raised+raised", *own, "--out", run / "two.csv")[0] == 0
     assert pd.read_csv(run / "two.csv")["difference"].item() == pytest.approx(0.5)
 
+    assert "no table of fit" in (run / "report.html").read_text(encoding="utf-8")
+    pd.DataFrame({"y": [4.0, 6.0] * 20}).to_csv(tmp_path / "new.csv", index=False)
+    page = ("--validate", tmp_path / "new.csv", "--out", run / "new.html")
+    assert command("report", run, *own, *page)[0] == 0
+    assert "40 rows in new.csv" in (run / "new.html").read_text(encoding="utf-8")
+
     study.write_text(STUDY.replace("** 2) / 2", "** 2) / 3"))
     status, printed = command("counterfactual", run, *own)
     assert status == 1 and "log-likelihood" in printed
