@@ -40,7 +40,7 @@ def simulate(rows: int) -> pd.DataFrame:
 def with_structest(data: pd.DataFrame) -> tuple[float, float]:
     formula = "birth ~ treated:post:older + post:older + age + I(age**2) + urban + schooling"
     model = st.Linear(formula, absorb=("district:year", "district:older"))
-    row = st.gmm(model, data, cluster="district", progress=False).to_frame().iloc[-1]
+    row = st.gmm(model, data, cluster="district", progress=False).to_frame("cluster").iloc[-1]
     return row["estimate"], row["se"]
 
 

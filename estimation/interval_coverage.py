@@ -33,7 +33,9 @@ def few_clusters(random: np.random.Generator) -> dict[str, bool]:
     x, error = random.normal(size=(2, CLUSTERS))[:, village] / 2 + random.normal(
         size=(2, len(village))
     )
-    fit = st.mle(LINE, pd.DataFrame({"x": x, "y": SLOPE * x + error}), cluster=village)
+    fit = st.mle(
+        LINE, pd.DataFrame({"x": x, "y": SLOPE * x + error}), cluster=village, covariance="cluster"
+    )
     return {
         "few clusters, normal": abs(fit.params["b"] - SLOPE)
         <= norm.ppf(0.975) * fit.standard_errors()["b"],

@@ -55,7 +55,13 @@ def fits(path: Path) -> Iterator[tuple[str, st.Fit, float]]:
     for start in ("start 1", "start 2"):
         errors = data["y"] - np.asarray(curve(data["x"].to_numpy(), *values[start]))
         log_sd = np.log(np.mean(errors**2)) / 2
-        fit = st.mle(model, data, start={**values[start], "log_sd": log_sd}, progress=False)
+        fit = st.mle(
+            model,
+            data,
+            start={**values[start], "log_sd": log_sd},
+            covariance="hessian",
+            progress=False,
+        )
         # Eckerle4's curve is the same if its first two parameters both change sign.
         gaps = pd.Series(fit.params)[names].abs() - values["certified"].abs()
         distance = gaps.abs() / values["sd"]

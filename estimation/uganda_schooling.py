@@ -77,12 +77,14 @@ def mean_dose(census: pd.DataFrame) -> float:
 def virginity_fit(women: pd.DataFrame, enrolment: str) -> st.Fit:
     """Equation 7."""
     model = st.Linear(f"virgin ~ {enrolment} + age + catholic + baganda", absorb="county")
-    return st.gmm(model, women, progress=False)
+    return st.gmm(model, women, covariance="sandwich", progress=False)
 
 
 def census_fit(cells: pd.DataFrame, formula: str, absorb: tuple[str, ...]) -> st.Fit:
     model = st.Linear(f"{formula} + cohort_size", absorb=("district", *absorb))
-    return st.gmm(model, cells, weights="people", cluster="district", progress=False)
+    return st.gmm(
+        model, cells, weights="people", cluster="district", covariance="cluster", progress=False
+    )
 
 
 def triple_difference(

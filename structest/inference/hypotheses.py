@@ -88,7 +88,8 @@ def delta_method(
     se, status = delta_errors(fit, values, slopes, kind, derived.shifts(values))
     index = derived.index
     warn_if_undetermined(fit, (f'"{name}"' for name in index[status == NOT_IDENTIFIED]))
-    table = intervals(pd.Series(values, index), pd.Series(se, index), level, fit._freedom(kind))
+    freedom = fit._freedom_of(slopes, kind)
+    table = intervals(pd.Series(values, index), pd.Series(se, index), level, freedom)
     return table.assign(status=status)
 
 
@@ -107,8 +108,8 @@ def wald_test(
         kind: The kind of covariance, such as "sandwich". The default is the fit's own.
 
     Returns:
-        The test's `statistic`, degrees of freedom `df` and `p`. With clustered errors, `p` is that
-            of `f`, on `df` and `denominator_df` degrees of freedom.
+        The test's `statistic`, degrees of freedom `df` and `p`. If few clusters or units inform
+            the errors, `p` is that of `f`, on `df` and `denominator_df` degrees of freedom.
 
     Examples:
         >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
@@ -137,7 +138,7 @@ def wald_test(
     slopes, values = basis.T @ slopes, basis.T @ values
     variance = slopes @ fit.free_covariance(kind) @ slopes.T
     spectrum = np.linalg.eigvalsh(variance)
-    freedom = fit._freedom(kind)
+    freedom = fit._freedom_of(slopes[None], kind).item()
     if spectrum[0] < 1e-14 * spectrum[-1] or len(values) > freedom:
         raise EstimationError(
             f"The covariance is singular in these {len(values)} restrictions, as it is with fewer "
@@ -174,6 +175,8 @@ def _linear_restrictions(
 
 def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
     """Test a fit against one that nests it, in either order. Redundant parameters do not count.
+
+    If the data vary clearly more than the model allows, the ratio is divided by that excess.
 
     Args:
         restricted: The fit of the smaller model.
@@ -213,7 +216,14 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquared:
             f"The larger model fits worse, by {-gain:.4g}: it does not nest the other, or its "
             "search found a local optimum. Start it from the smaller fit."
         )
-    return ChiSquared("Likelihood-ratio test", max(2 * gain, 0.0), freedom)
+    added = [
+        name for name in large.parameters.layout.free if name not in small.parameters.layout.free
+    ]
+    excess = large._excess_variance(added)
+    title = "Likelihood-ratio test" + f", divided by an excess variance of {excess:.3g}" * (
+        excess > 1
+    )
+    return ChiSquared(title, max(2 * gain, 0.0) / excess, freedom)
 
 
 def _parameter_count(fit: Fit) -> int:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from structest.core.errors import ConvergenceWarning, SpecificationError, check_choice
 from structest.core.parameters import Params
-from structest.results.covariance import default_covariance
+from structest.results.covariance import ROBUST, design_covariance
 from structest.results.estimates import critical_value
 from structest.results.fit import Fit
 from structest.results.summary import format_number, text_table
@@ -50,7 +50,8 @@ def profile_likelihood(
 ) -> Profile:
     """Walk each way from the estimate until the likelihood ratio rejects, and also visit `values`.
 
-    With sampling weights or clusters, the ratio is divided by the parameter's design effect.
+    With sampling weights or clusters, the ratio is divided by the parameter's design effect. It is
+    also divided by any clear excess of the data's variance over the model's.
 
     Args:
         fit: A fit that converged.
@@ -70,10 +71,11 @@ def profile_likelihood(
     values, critical = [float(value) for value in values], critical_value(level)
     for value in values:
         fit.parameters.constrain(start=fit.params | {parameter: value})
-    se, effect = fit.standard_errors("hessian")[parameter], 1.0
-    if (kind := default_covariance(data.units)) != "hessian":
+    se, effect = fit.standard_errors("hessian")[parameter], fit._excess_variance([parameter])
+    if (kind := design_covariance(data.units)) != "hessian":
+        kind = ROBUST if fit.covariance_kind == ROBUST else kind
         effect = (fit.standard_errors(kind)[parameter] / se) ** 2
-        critical = critical_value(level, fit._freedom(kind))
+        critical = critical_value(level, fit._freedom_of(fit._slopes([parameter]), kind).item())
         if np.isnan(effect):
             raise SpecificationError(
                 f'"{parameter}" has no standard error, and so no design effect for its profile.'

@@ -6,7 +6,10 @@ import pandas as pd
 from structest.core.dataset import Units
 from structest.core.errors import DataError
 from structest.results.design import SamplingUnits, sampling_units
-from structest.runtime.devices import from_every_process, sum_over_processes
+from structest.runtime.devices import from_every_process, joined_over_processes, sum_over_processes
+
+ROBUST = "robust"
+"""The default kind of covariance."""
 
 
 def unit_weights(units: Units) -> np.ndarray:
@@ -60,6 +63,29 @@ def _over_processes(design: SamplingUnits, values: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(sums).groupby([stratum, cluster]).sum()
 
 
+def independent_groups(units: Units, clustered: bool = True) -> tuple[np.ndarray, np.ndarray]:
+    """Over all processes: each unit's cluster, or else its own number, and each one's copies."""
+    if clustered and units.clusters is not None:
+        design = sampling_units(units)
+        strata, clusters = (
+            pd.factorize(joined_over_processes(labels[design.of_unit]))[0]
+            for labels in (design.strata, design.clusters)
+        )
+        group = pd.factorize(strata * (clusters.max() + 1) + clusters)[0]
+        return group, np.ones(group.max() + 1)
+    weights = joined_over_processes(unit_weights(units))
+    return np.arange(len(weights)), weights if units.weight_type == "frequency" else weights**0
+
+
+def group_sums(terms: np.ndarray, units: Units, clustered: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted sum of `terms` in one copy of each independent group, and its copies."""
+    group, copies = independent_groups(units, clustered)
+    sums = joined_over_processes(terms * unit_weights(units)[:, None])
+    if len(copies) < len(group):
+        sums = pd.DataFrame(sums).groupby(group).sum().to_numpy()
+    return sums / np.where(copies > 0, copies, 1.0)[:, None], copies
+
+
 def design_freedom(units: Units) -> int:
     """The design's degrees of freedom: sampling units that hold data, less their strata."""
     design = sampling_units(units)
@@ -79,8 +105,8 @@ def check_clusters(units: Units) -> None:
             raise DataError(units.source, [problem])
 
 
-def default_covariance(units: Units) -> str:
-    """The kind of likelihood standard error that is valid under this design."""
+def design_covariance(units: Units) -> str:
+    """The plainest kind of likelihood standard error that is valid under this design."""
     if is_clustered(units):
         return "cluster"
     sampled = units.weights is not None and units.weight_type == "sampling"

@@ -187,6 +187,7 @@ def delta_errors(
         ],
         "",
     )
+    status = np.where(status == Status.NONE, fit._withheld(slopes, kind), status)
     se = np.where(status == "", np.sqrt(np.abs(variance)), np.nan)
     return se, np.where((status == "") & fit._rests_on_prior(slopes), Status.FROM_PRIOR, status)
 

@@ -1,6 +1,6 @@
 """Estimates and their uncertainty. `Fit` adds counterfactuals, summaries and storage."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,16 +14,24 @@ from structest.core.dataset import Dataset, FlowStep, SavedOrigin
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.model import Caution, Model
 from structest.core.parameters import Parameters, Params
+from structest.core.status import Status
 from structest.optimize.objective import Search
+from structest.results.covariance import ROBUST
 from structest.results.identification import Identification
 from structest.results.prior import FROM_PRIOR, rests_on_prior
+from structest.results.robust.leverage import degrees_of_freedom
+from structest.results.robust.withheld import EXPLANATIONS, inverted_test, withheld
 
 NO_VARIATION = "no variation in the data"
 
-_BY_DESIGN = ("cluster", "jackknife", "bootstrap", "two-step")
+_BY_DESIGN = (ROBUST, "cluster", "jackknife", "bootstrap", "two-step")
+_UNCHECKED = ("hessian", "opg", "sandwich", "cluster", "classical")
+"""The textbook kinds, which give an error wherever one can be computed."""
 
 _FEW_CLUSTERS = 30
-"""An assumption: with fewer degrees of freedom than this, clustered errors get a warning."""
+"""An assumption: with fewer degrees of freedom than this, plain clustered errors get a warning."""
+
+_CLEAR_EXCESS = 1.25  # with less, a nominal 95% interval still covers 92%
 
 
 @dataclass(frozen=True)
@@ -110,6 +118,10 @@ class Estimator:
         The first is a function of the parameters, of which only the fixed values count.
         """
         raise self._no_objective()
+
+    def error_tables(self, fit: "Estimates") -> Mapping[str, pd.DataFrame]:
+        """The tables behind the default errors, computed again from the fit's data."""
+        return {}
 
     def _no_objective(self) -> SpecificationError:
         return SpecificationError(
@@ -248,6 +260,60 @@ class Estimates:
         by_design = (kind or self.covariance_kind) in _BY_DESIGN
         return self.statistics.get("design_df", np.inf) if by_design else np.inf
 
+    def _freedom_of(self, slopes: np.ndarray, kind: str | None = None) -> np.ndarray:
+        """Those of each function's error, or each set's if `slopes` is [sets, functions, free]."""
+        if (kind or self.covariance_kind) != ROBUST or not len(slopes):
+            return np.full(len(slopes), self._freedom(kind))
+        sets = np.nan_to_num(slopes[:, None] if slopes.ndim == 2 else slopes, posinf=0, neginf=0)
+        own_alone = np.count_nonzero(sets, axis=(1, 2)).max() <= 1  # the saved table has those
+        tables = self.tables if own_alone else self._error_tables
+        freedom = degrees_of_freedom(tables, sets, self._freedom(kind))
+        if not self._trusts_hessian:
+            return freedom
+        # Only the variance beyond the Hessian's is estimated from the units.
+        own, whole = (
+            np.sum(sets @ self.covariances[each] * sets, axis=(1, 2))
+            for each in ("hessian", ROBUST)
+        )
+        share = 1 - own / np.where(whole > 0, whole, 1.0)
+        return np.where(share > 1e-6, freedom / np.maximum(share, 1e-6) ** 2, np.inf)
+
+    @cached_property
+    def _error_tables(self) -> Mapping[str, pd.DataFrame]:
+        """The leverages are saved with the microdata alone, so a loaded fit finds them again."""
+        if "leverage" in self.tables or self.model is None or self.data is None:
+            return self.tables
+        return {**self.tables, **self.estimator.error_tables(self)}
+
+    @property
+    def _trusts_hessian(self) -> bool:
+        """Whether the Hessian's covariance would be right if the model were true."""
+        independent = "cluster" not in self.covariances and self.sample.weight_type != "sampling"
+        return independent and "hessian" in self.covariances
+
+    def _excess_variance(self, names: Sequence[str]) -> float:
+        """The mean ratio of their default variance to the Hessian's, or 1 if it is near that."""
+        if self.covariance_kind != ROBUST or not self._trusts_hessian:
+            return 1.0
+        found = self.require_result()
+        slopes = self._slopes([name for name in names if name not in found.unidentified])
+        own, whole = (slopes @ self.covariances[each] @ slopes.T for each in ("hessian", ROBUST))
+        size = np.sqrt(np.where(np.diag(own) > 0, np.diag(own), np.inf))
+        own, whole = (each / np.outer(size, size) for each in (own, whole))
+        inverse = np.linalg.pinv(own, rcond=1e-10)
+        ratio = np.sum(inverse * whole) / max(np.sum(inverse * own), 1.0)
+        return float(ratio) if ratio > _CLEAR_EXCESS else 1.0
+
+    def _slopes(self, names: Sequence[str]) -> np.ndarray:
+        """The slopes of these parameters in the free ones."""
+        slopes = self.parameters.slopes()
+        return np.reshape([slopes[name] for name in names], (len(names), len(self.free_vector)))
+
+    def _withheld(self, slopes: np.ndarray, kind: str | None = None) -> np.ndarray:
+        """For each function, why this kind of error would mislead, or ""."""
+        tables = {} if (kind or self.covariance_kind) in _UNCHECKED else self.tables
+        return withheld(tables, self.require_result(), slopes)
+
     def _few_clusters(self) -> str:
         """What to tell the reader if the default errors rest on few clusters."""
         if self.covariance_kind != "cluster" or (freedom := self._freedom()) >= _FEW_CLUSTERS:
@@ -255,7 +321,7 @@ class Estimates:
         return (
             f"There are few clusters: the design has {freedom:.0f} degree{'s' * (freedom != 1)} of "
             "freedom. Intervals and tests use t and F, but may still be too narrow if the clusters "
-            "differ in size or in their covariates. Compare st.jackknife(fit)."
+            f'differ in size or in their covariates. Use covariance="{ROBUST}", the default.'
         )
 
     def _fewer_types(self) -> str:
@@ -267,6 +333,15 @@ class Estimates:
             f"{self.tables['posterior_types'].shape[1]}. The rest equal another or hold no one. "
             "Fit fewer types, and compare fit.bic."
         )
+
+    def _on_withheld(self) -> list[str]:
+        """For each reason why identified parameters have no default error: which, and why."""
+        status, lines = self.status, []
+        for reason, text in EXPLANATIONS.items():
+            if names := [name for name, why in status.items() if why == reason]:
+                more = f" and {len(names) - 8} more" * (len(names) > 8)
+                lines.append(f"No error for {', '.join(names[:8])}{more}. {text}")
+        return lines
 
     def _advice(self) -> list[str]:
         """What to try if a plain likelihood leaves parameters drifting toward infinity."""
@@ -288,6 +363,7 @@ class Estimates:
         names = list(self.parameters.layout.free)
         matrix, found = self.free_covariance(kind), self.require_result()
         lacking = np.isin(names, [*found.unidentified, *found.on_bound, *self._unvarying(kind)])
+        lacking |= self._withheld(np.eye(len(names)), kind) != ""
         return pd.DataFrame(np.where(lacking[:, None] | lacking, np.nan, matrix), names, names)
 
     def _rests_on_prior(self, slopes: np.ndarray) -> np.ndarray:
@@ -302,11 +378,19 @@ class Estimates:
     @property
     def status(self) -> dict[str, str]:
         """For each parameter, why it has no standard error, or that it rests on a prior, or ""."""
+        return self._status(None)
+
+    def _status(self, kind: str | None) -> dict[str, str]:
         found, notes = self.identification, {}
         if found and self.penalty is not None:
             marked = self._rests_on_prior(np.eye(len(found.names)))
             notes = dict.fromkeys(np.array(found.names)[marked].tolist(), FROM_PRIOR)
-        notes |= dict.fromkeys(self._unvarying() if found and self.converged else (), NO_VARIATION)
+        if found and self.converged:
+            reasons = self._withheld(np.eye(len(found.names)), kind).tolist()
+            notes |= {name: why for name, why in zip(found.names, reasons, strict=True) if why}
+        notes |= dict.fromkeys(
+            self._unvarying(kind) if found and self.converged else (), NO_VARIATION
+        )
         notes |= dict.fromkeys(found.unidentified, "not identified") if found else {}
         notes |= dict.fromkeys(found.on_bound if found else (), "on a bound")
         notes |= dict.fromkeys(
@@ -336,6 +420,7 @@ class Estimates:
                 slope = self.parameters.slopes()[name]
                 variance = slope @ self.free_covariance(kind) @ slope
                 lacking = self.require_result().undetermined(slope) or not variance > 0
+                lacking |= self._withheld(slope[None], kind).item() != ""
                 errors[name] = np.nan if lacking else np.sqrt(variance)
         index = pd.Index(list(self.parameters), name="parameter")
         return pd.Series(errors.reindex(leaders).to_numpy(), index, name="se")
@@ -351,12 +436,18 @@ class Estimates:
             A table with a row for each parameter.
         """
         se = self.standard_errors(kind)
-        table = intervals(pd.Series(self.params).reindex(se.index), se, level, self._freedom(kind))
+        status = pd.Series(self._status(kind))
+        freedom = self._freedom_of(self._slopes(list(se.index)), kind) if self.converged else np.inf
+        table = intervals(pd.Series(self.params).reindex(se.index), se, level, freedom)
+        tests = self.tables.get("weak_instruments", pd.DataFrame()).groupby(level=0)
+        for name, test in tests:
+            if status[name] == Status.WEAK_INSTRUMENTS:
+                table.loc[name, ["p", "lower", "upper"]] = inverted_test(test["p"][name], level)
         # No true value lies beyond a bound, so cutting the interval there keeps its coverage.
         leaders = [self.parameters[p.tied_to or name] for name, p in self.parameters.items()]
         table["lower"] = np.maximum(table["lower"], [p.lower for p in leaders])
         table["upper"] = np.minimum(table["upper"], [p.upper for p in leaders])
-        return table.assign(status=pd.Series(self.status))
+        return table.assign(status=status)
 
     def posterior_types(self) -> pd.DataFrame:
         """Each unit's probability of each type, given its data.
@@ -372,10 +463,12 @@ class Estimates:
         return self.tables["posterior_types"].copy()
 
 
-def intervals(estimate: pd.Series, se: pd.Series, level: float, freedom: float) -> pd.DataFrame:
+def intervals(
+    estimate: pd.Series, se: pd.Series, level: float, freedom: np.ndarray | float
+) -> pd.DataFrame:
     """Estimate, standard error, their ratio z, two-sided p and limits, by Student's t."""
     z, margin = estimate / se, critical_value(level, freedom) * se
-    tail = ndtr(-abs(z)) if np.isinf(freedom) else stdtr(freedom, -abs(z))
+    tail = np.where(np.isinf(freedom), ndtr(-abs(z)), stdtr(freedom, -abs(z)))
     columns = {"estimate": estimate, "se": se, "z": z, "p": 2 * tail}
     return pd.DataFrame(columns | {"lower": estimate - margin, "upper": estimate + margin})
 

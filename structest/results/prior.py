@@ -14,7 +14,7 @@ MOST_SHARE, MOST_SHIFT = 0.15, 0.35
 """The mark goes to what has a larger share of its variance from the prior, or is moved by more
 standard errors. With looser limits, a coefficient that is infinite without the prior has none."""
 
-_SHARES = "shares"
+SHARES = "shares"
 
 
 def prior_tables(
@@ -24,7 +24,7 @@ def prior_tables(
     names = definitions.index
     if labels is not None and labels.own:
         sets = {name: each[0].removesuffix("0") for each in labels.own for name in each}
-        sets |= {name: _SHARES for each in labels.odds for name in each}
+        sets |= {name: SHARES for each in labels.odds for name in each}
         definitions = definitions.assign(by_type=[sets.get(name, "no") for name in names])
     return {
         "prior": definitions.assign(slope=penalty.gradient),
@@ -61,13 +61,15 @@ def types_rest_on_prior(tables: Mapping[str, pd.DataFrame], identified: np.ndarr
     return 2 * _is_influenced(tables, identified, own).sum() > len(own)
 
 
-def _depends_on_types(sets: pd.Series, identified: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def depends_on_types(
+    sets: pd.Series, identified: np.ndarray, slopes: np.ndarray, most: float = MOST_SHARE
+) -> np.ndarray:
     """The functions that single out some types, or owe much of their variance to the shares."""
     slopes = np.nan_to_num(slopes)
-    loadings, shares = slopes @ identified, identified[sets == _SHARES]
+    loadings, shares = slopes @ identified, identified[sets == SHARES]
     explained = loadings @ np.linalg.pinv(shares) @ shares
-    found = np.sum(explained**2, axis=1) > MOST_SHARE * np.sum(loadings**2, axis=1)
-    for name in set(sets) - {"no", _SHARES}:
+    found = np.sum(explained**2, axis=1) > most * np.sum(loadings**2, axis=1)
+    for name in set(sets) - {"no", SHARES}:
         used = slopes[:, sets == name] != 0
         found |= used.any(axis=1) & ~used.all(axis=1)
     return found
@@ -80,5 +82,5 @@ def rests_on_prior(
         return np.zeros(len(slopes), bool)
     found = _is_influenced(tables, identified, slopes)
     if types_rest_on_prior(tables, identified):
-        found |= _depends_on_types(tables["prior"]["by_type"], identified, slopes)
+        found |= depends_on_types(tables["prior"]["by_type"], identified, slopes)
     return found

@@ -18,6 +18,7 @@ METHODS = {
     "minimum_distance": "Minimum distance",
 }
 _MOST_FIXED = 20
+_FEW_DEGREES, _NEARLY_NORMAL = 10, 100
 _LABELS = {
     "j": "Hansen's J",
     "j_df": "J degrees of freedom",
@@ -124,6 +125,9 @@ def headline(fit: Estimates, kind: str | None = None) -> dict[str, str]:
         facts["Sample"] += f", and {len(joined)} published figure{'s' * (len(joined) != 1)}"
     if fit.loglik is None:
         facts["Weighting"] = fit.options.get("weighting", "")
+        if fit.options.get("automatic") and facts["Weighting"] == "one-step":
+            equal = ", with equal weights" * (fit.options["first_weights"] == "identity")
+            facts["Weighting"] += f"{equal}: the sample is too small to estimate efficient ones"
     else:
         facts["Log-likelihood"] = f"{fit.loglik:.4f}"
     statistics = dict(fit.statistics)
@@ -154,11 +158,24 @@ def estimate_cells(fit: Estimates, kind: str | None = None) -> tuple[list[list[s
         return cells_of(table[["estimate"]].rename(columns={"estimate": "last value"}))
     table["z"] = table["z"].map(lambda z: "" if np.isnan(z) else f"{z:.2f}")
     table["p"] = table["p"].map(lambda p: "" if np.isnan(p) else f"{p:.3f}")
-    if np.isfinite(fit._freedom(kind)):
+    if np.isfinite(fit._freedom(kind)) or _freedoms(fit, kind).min() < _NEARLY_NORMAL:
         table = table.rename(columns={"z": "t"})
     if meanings := fit.meanings:
         table["meaning"] = [meanings.get(name, "") for name in table.index]
     return cells_of(table)[0], [False, *[True] * 6, False, *[False] * bool(meanings)]
+
+
+def _freedoms(fit: Estimates, kind: str | None = None) -> pd.Series:
+    """The degrees of freedom of each parameter that has an error."""
+    names = list(fit.standard_errors(kind).dropna().index)
+    return pd.Series(fit._freedom_of(fit._slopes(names), kind), names)
+
+
+def _on_few_degrees(fit: Estimates) -> list[str]:
+    few = _freedoms(fit).loc[lambda freedom: freedom < min(_FEW_DEGREES, fit._freedom())]
+    listed = ", ".join(f"{name} {freedom:.1f}" for name, freedom in few.nsmallest(8).items())
+    text = f"Few clusters or units carry some estimates. Their degrees of freedom are: {listed}"
+    return [text + (", ..." if len(few) > 8 else ".")] * bool(listed)
 
 
 def _unlisted(fit: Estimates) -> list[str]:
@@ -171,8 +188,14 @@ def remarks(fit: Estimates) -> list[str]:
     """What a reader must know before using the estimates."""
     if not fit.converged:
         return [f"NOT CONVERGED. {fit.failure}"]
-    notes = [*fit.require_result().describe(), *fit._advice(), *_on_the_penalty(fit)]
+    notes = [
+        *fit.require_result().describe(),
+        *fit._on_withheld(),
+        *fit._advice(),
+        *_on_the_penalty(fit),
+    ]
     notes += filter(None, [fit._fewer_types()])
+    notes += _on_few_degrees(fit)
     return [*notes, *filter(None, [fit._few_clusters()]), *(c.text for c in fit._cautions)]
 
 

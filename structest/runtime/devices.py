@@ -70,3 +70,14 @@ def from_every_process(arrays: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
 def sum_over_processes(*arrays: np.ndarray) -> list[np.ndarray]:
     """Each array summed over processes, to the same bits in all of them."""
     return [np.sum(shares, axis=0) for shares in zip(*from_every_process(arrays), strict=True)]
+
+
+def joined_over_processes(array: np.ndarray) -> np.ndarray:
+    """The rows of all the processes, in their order."""
+    return np.concatenate([own for (own,) in from_every_process([array])])
+
+
+def own_part(joined: np.ndarray, count: int) -> np.ndarray:
+    """This process's `count` rows of `joined_over_processes`."""
+    start = joined_over_processes(np.array([count]))[: jax.process_index()].sum()
+    return joined[start : start + count]

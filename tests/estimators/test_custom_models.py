@@ -36,7 +36,7 @@ def test_a_plain_function_matches_statsmodels(survey, fit):
     other = sm.Poisson(survey["births"], sm.add_constant(survey["x"])).fit(disp=0, tol=1e-12)
     assert fit.loglik == pytest.approx(other.llf, abs=1e-9)
     np.testing.assert_allclose(list(fit.params.values()), other.params, rtol=1e-8)
-    np.testing.assert_allclose(fit.standard_errors(), other.bse, rtol=1e-6)
+    np.testing.assert_allclose(fit.standard_errors("hessian"), other.bse, rtol=1e-6)
 
 
 def test_a_fit_loads_with_the_model_the_function_or_neither(fit, tmp_path):

@@ -24,10 +24,10 @@ FRAME = instrumented_sample()
 SIDES = FRAME.y, FRAME[["one", "w"]], FRAME[["x"]], FRAME[["z1", "z2", "z3"]]
 
 
-def assert_matches(fit, theirs, factor=1.0):
+def assert_matches(fit, theirs, factor=1.0, kind="sandwich"):
     assert fit.converged
     assert_allclose(list(fit.params.values()), theirs.params, atol=1e-6, rtol=0)
-    assert_allclose(fit.standard_errors(), theirs.std_errors * factor, atol=1e-6, rtol=0)
+    assert_allclose(fit.standard_errors(kind), theirs.std_errors * factor, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize("center", [False, True])
@@ -61,7 +61,7 @@ def test_clusters_match_linearmodels_but_for_the_stated_factor():
     options = {"clusters": FRAME.village}
     theirs = IVGMM(*SIDES, weight_type="clustered", **options).fit(cov_type="clustered", **options)
     fit = st.gmm(TwoStage(), FRAME, cluster="village")
-    assert_matches(fit, theirs, np.sqrt(40 / 39))
+    assert_matches(fit, theirs, np.sqrt(40 / 39), "cluster")
     assert fit.statistics["j"] == pytest.approx(theirs.j_stat.stat, abs=1e-6)
 
 
@@ -129,6 +129,7 @@ def test_a_dummy_for_one_unit_spoils_no_other_error():
     names = ("one", "w", "lone")
     fit = st.gmm(Instrumented(instruments=names, regressors=names), frame)
     assert_matches(fit, IV2SLS(frame.y, frame[list(names)], None, None).fit())
+    assert fit.standard_errors().notna().tolist() == [True, True, False]
 
 
 def test_collinear_regressors_are_flagged_and_the_rest_keep_their_errors():

@@ -45,18 +45,18 @@ def test_every_kind_of_error_matches_statsmodels(rows):
     np.testing.assert_allclose(list(fit.params.values()), plain.params, rtol=1e-9)
     for kind, errors in expected.items():
         np.testing.assert_allclose(fit.standard_errors(kind), errors, rtol=1e-5)
-    assert fit.covariance_kind == "cluster"
+    assert fit.covariance_kind == "robust"
     assert fit.bic - fit.aic == pytest.approx(2 * (np.log(400) - 2))
 
 
 def test_frequency_weights_are_repeated_rows_and_sampling_weights_have_no_scale(rows):
     counted = st.mle(poisson, rows, start=START, weights="w", weight_type="frequency")
     repeated = st.mle(poisson, rows.loc[rows.index.repeat(rows["w"])], start=START)
-    for kind in ("hessian", "opg", "sandwich"):
+    for kind in ("robust", "hessian", "opg", "sandwich"):
         pd.testing.assert_frame_equal(counted.to_frame(kind), repeated.to_frame(kind))
     sampled = st.mle(poisson, rows, start=START, weights=1e6 * rows["w"])
     expected = glm(rows, var_weights=rows["w"]).fit(cov_type="HC0")
-    np.testing.assert_allclose(sampled.standard_errors(), expected.bse, rtol=1e-5)
+    np.testing.assert_allclose(sampled.standard_errors("sandwich"), expected.bse, rtol=1e-5)
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS[1:])
@@ -114,12 +114,12 @@ def test_a_parameter_that_runs_off_to_infinity_gets_no_error(rows):
 
 @pytest.mark.parametrize("unit", [1e6, 1e-6])
 def test_units_of_measurement_do_not_matter(rows, unit):
-    fit = st.mle(poisson, rows.assign(x=rows["x"] * unit), start=START)
+    fit = st.mle(poisson, rows.assign(x=rows["x"] * unit), start=START, covariance="hessian")
     assert fit.standard_errors()["b"] * unit == pytest.approx(glm(rows).fit().bse["x"], rel=1e-5)
 
 
 def test_fixed_and_tied_parameters(rows):
-    tied = st.mle(poisson, rows, start=START, tied={"b": "a"})
+    tied = st.mle(poisson, rows, start=START, tied={"b": "a"}, covariance="hessian")
     expected = sm.GLM(rows["y"], 1 + rows["x"], sm.families.Poisson()).fit()
     np.testing.assert_allclose(
         tied.to_frame()[["estimate", "se"]], [[*expected.params, *expected.bse]] * 2, rtol=1e-5

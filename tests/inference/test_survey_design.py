@@ -37,7 +37,8 @@ def test_dropped_rows_keep_their_sampling_units(rows, cluster, named_in_read):
     data = MEAN.read(rows, on_missing="drop", **(design if named_in_read else {}))
     fit = st.mle(MEAN, data, **({} if named_in_read else design))
     expected = taylor_error(rows, rows["psu"] if cluster else rows.index)
-    assert fit.standard_errors()["const"] == pytest.approx(expected)
+    assert fit.standard_errors("cluster")["const"] == pytest.approx(expected)
+    assert 1 < fit.standard_errors()["const"] / expected < 1.03
     assert fit.statistics["design_df"] == (9 if cluster else 90) - 4
 
 
@@ -61,7 +62,7 @@ def test_a_resample_draws_the_copies_of_a_counted_row_apart(rows):
 
 def test_few_clusters_warn_and_use_t_and_f(rows, tmp_path):
     with pytest.warns(UserWarning, match="11 degrees of freedom"):
-        fit = st.gmm(st.Linear("y ~ x"), rows, cluster="psu")
+        fit = st.gmm(st.Linear("y ~ x"), rows, cluster="psu", covariance="cluster")
     fit = st.load(fit.save(tmp_path, data=True))
     assert "few clusters" in fit.summary()
     other = smf.ols("y ~ x", rows).fit(
@@ -80,7 +81,7 @@ def test_few_clusters_warn_and_use_t_and_f(rows, tmp_path):
 
 def test_a_joint_test_of_clustered_means_is_hotellings(rows):
     model = st.Moments(lambda p, row: [row["y"] - p["y"], row["x"] - p["x"]], {"y": 0, "x": 0})
-    test = st.wald_test(st.gmm(model, rows, cluster="psu"), "*")
+    test = st.wald_test(st.gmm(model, rows, cluster="psu"), "*", kind="cluster")
     means = rows.groupby("psu")[["y", "x"]].mean()
     squared = 12 * means.mean() @ np.linalg.solve(means.cov(), means.mean())
     assert test.p == pytest.approx(stats.f.sf(squared * 10 / 22, 2, 10))

@@ -39,13 +39,13 @@ def test_on_one_sample_the_errors_are_those_of_both_steps_stacked(rows, estimate
     both = st.Moments(lambda p, row: [gap(p, row), row["x"] - p["slope"]], START)
     pd.testing.assert_frame_equal(
         st.two_step(first, second, same_sample=True).to_frame(),
-        st.gmm(both, rows, cluster=cluster).to_frame(),
+        st.gmm(both, rows, cluster=cluster).to_frame("cluster" if cluster else "sandwich"),
     )
 
 
 def test_an_independent_first_step_reaches_errors_and_policies(rows, tmp_path):
-    first, model = st.gmm(FIRST, rows[:50]), SECOND[st.mle]
-    second = st.mle(model, rows[50:], fixed={"slope": first.params["mean"]})
+    first, model = st.gmm(FIRST, rows[:50], covariance="sandwich"), SECOND[st.mle]
+    second = st.mle(model, rows[50:], fixed={"slope": first.params["mean"]}, covariance="hessian")
     fit = st.load(
         st.two_step(first, second, same_sample=False).save(tmp_path, data=True), model=model
     )

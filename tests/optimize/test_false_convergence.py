@@ -35,5 +35,7 @@ def test_an_overshoot_and_a_narrow_valley_end_at_the_certified_values(outside, p
     (values, data), (_, fit, distance) = read_problem(path), next(fits(path))
     assert fit.convergence.message == "converged" and distance < 0.01
     if problem == "Bennett5":  # NIST's errors leave out the residuals' curvature, small here
-        errors = fit.standard_errors()[values.index] * (1 - len(values) / len(data)) ** -0.5
+        errors = (
+            fit.standard_errors("hessian")[values.index] * (1 - len(values) / len(data)) ** -0.5
+        )
         np.testing.assert_allclose(errors, values["sd"], rtol=0.05)

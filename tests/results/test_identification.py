@@ -29,7 +29,7 @@ def test_a_curved_ridge_is_flat_from_any_start_and_its_product_keeps_its_error(r
 def test_a_units_own_dummy_has_no_scores_and_keeps_its_error():
     rows = pd.DataFrame({"y": [4, 1, 2, 3, 0, 2], "own": [1, 0, 0, 0, 0, 0]})
     fit = st.mle(st.Poisson("y ~ own"), rows)
-    assert fit.standard_errors()["own"] == pytest.approx(np.sqrt(1 / 4 + 1 / 8))
+    assert fit.standard_errors()["own"] == pytest.approx(np.sqrt(1 / 4 + 1 / 8), rel=1e-4)
 
 
 def test_coinciding_types_get_no_errors_of_their_own():
@@ -54,7 +54,7 @@ def test_a_raw_year_and_its_square_give_the_errors_of_centred_ones(family, first
     if family == "linear":
         fit, other = st.gmm(st.Linear(formula), rows, covariance="classical"), sm.OLS(y, centred)
     else:
-        fit, other = st.mle(st.Logit(formula), rows), sm.Logit(y, centred)
+        fit, other = st.mle(st.Logit(formula), rows, covariance="hessian"), sm.Logit(y, centred)
     assert not fit.identification.unidentified
     assert fit.standard_errors()["d"] == pytest.approx(other.fit().bse[0], rel=1e-3)
 

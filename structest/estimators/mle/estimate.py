@@ -27,7 +27,7 @@ from structest.estimators.starts import (
 )
 from structest.optimize.trust_region import TOLERANCE
 from structest.results.covariance import (
-    default_covariance,
+    ROBUST,
     unit_weights,
 )
 from structest.results.fit import Fit
@@ -83,7 +83,7 @@ def mle(
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
         strata: A column that names each unit's stratum, or one value for each unit.
-        covariance: "hessian", "opg", "sandwich" or "cluster". The default suits the survey design.
+        covariance: "robust" (the default), "hessian", "opg", "sandwich" or "cluster".
         optimizer: "newton", or a back end such as "scipy-lbfgsb" to run before it.
         max_iterations: The most steps that the search may take.
         tolerance: The most that a Newton step may still promise at convergence, in units of
@@ -120,7 +120,7 @@ def mle(
         optimizer, max_iterations, tolerance, starts, em_steps, seed, record
     )
     likelihood = Likelihood(model, parameters, data, unit_weights(data.units))
-    kind = covariance or default_covariance(data.units)
+    kind = covariance or ROBUST
     check_request(likelihood, estimator, kind, executor)
     job = checkpoint and [
         model.specification(),

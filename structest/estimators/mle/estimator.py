@@ -13,6 +13,7 @@ from structest.core.errors import SpecificationError, check_choice, check_limit
 from structest.core.limits import MOST_STARTS
 from structest.core.model import HasTypeLabels, HasTypes
 from structest.core.parameters import Parameters, Params
+from structest.estimators.mle.errors import default_errors
 from structest.estimators.mle.likelihood import Likelihood
 from structest.estimators.mle.penalty import (
     PRIOR_COLUMNS,
@@ -29,8 +30,9 @@ from structest.optimize.objective import Search
 from structest.optimize.trust_region import newton
 from structest.results.conclude import conclude, identify_at
 from structest.results.covariance import (
+    ROBUST,
     check_clusters,
-    default_covariance,
+    design_covariance,
     is_clustered,
     likelihood_covariances,
     unit_weights,
@@ -41,7 +43,7 @@ from structest.results.flatness import parameter_count, with_limits
 from structest.results.prior import prior_tables
 from structest.runtime.tasks import check_executor
 
-_COVARIANCES = ("hessian", "opg", "sandwich", "cluster")
+_COVARIANCES = (ROBUST, "hessian", "opg", "sandwich", "cluster")
 _NEARBY_ITERATIONS = 500
 
 
@@ -54,8 +56,8 @@ class MaximumLikelihood(Estimator, SearchPlan):
     def refit(self, fit: Estimates, data: Dataset, fixed: Params) -> Fit:
         likelihood, table, types = self._problem(fit, data, fit._holding(fixed))
         kind = fit.covariance_kind
-        if kind not in _COVARIANCES or kind == default_covariance(fit.require_model()[1].units):
-            kind = default_covariance(data.units)
+        if kind not in _COVARIANCES or kind == design_covariance(fit.require_model()[1].units):
+            kind = design_covariance(data.units) if kind in _COVARIANCES else ROBUST
         check_request(likelihood, self, kind, None)
         x = np.array([fit.params[name] for name in likelihood.parameters.layout.free])
         search = newton(likelihood.objective(), x, self.max_iterations, self.tolerance)
@@ -100,6 +102,14 @@ class MaximumLikelihood(Estimator, SearchPlan):
             return likelihood.values_and_scores(fit.free_vector)[1]
 
         return scores, identified @ identified.T
+
+    def error_tables(self, fit: Estimates) -> Mapping[str, pd.DataFrame]:
+        likelihood, x = (
+            self._problem(fit, fit.require_model()[1], fit.parameters)[0],
+            fit.free_vector,
+        )
+        scores = likelihood.values_and_scores(x)[1]
+        return default_errors(likelihood, x, scores, fit.require_result(), fit._freedom(ROBUST))[1]
 
     def _problem(
         self, fit: Estimates, data: Dataset, parameters: Parameters
@@ -154,6 +164,9 @@ class MaximumLikelihood(Estimator, SearchPlan):
             )
             deviance = 2 * (search.point.value - statistics.get("penalty", 0.0))
             statistics |= design
+            most = design.get("design_df", np.inf)
+            covariances[ROBUST], kept = default_errors(likelihood, x, scores, identification, most)
+            tables = tables | kept
             count = parameter_count(
                 identification, objective, x, likelihood.parameters.vector("start")
             )

@@ -54,7 +54,7 @@ def gmm(
         model: A model such as `st.Fertility()`, or a JAX function `f(params, row)`.
         data: A file, a DataFrame, or the result of `model.read`.
         weighting: "one-step", "two-step", "iterated" or "continuous". The default is "two-step",
-            unless the model has its own.
+            or one step if there are too many moments for the sample. A model may have its own.
         weight_matrix: The first step's weights: a matrix, its diagonal, "identity" or "diagonal".
             The default is the model's, or else "diagonal", which puts the moments on one scale.
         moments: The names of the moments to use, or after "!" of those to leave out.
@@ -70,8 +70,8 @@ def gmm(
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
         strata: A column that names each unit's stratum, or one value for each unit.
-        covariance: "sandwich", "cluster" or, if the model offers it, "classical". It also sets the
-            efficient weights.
+        covariance: "robust" (the default), "sandwich", "cluster" or, if the model offers it,
+            "classical". It also sets the efficient weights.
         optimizer: "newton", or a back end such as "scipy-lbfgsb" to run before it.
         max_iterations: The most steps that the search may take.
         tolerance: The most that a Newton step may still promise at convergence, in units of
@@ -106,10 +106,9 @@ def gmm(
     conditions = Conditions(
         model, agreed_between_processes(chosen), data, matched, step=step, chosen=moments
     )
-    weighting = weighting or model.default_weighting
-    plan = MethodOfMoments(
-        str(weighting), center, optimizer, max_iterations, tolerance, starts, seed
-    )
+    automatic = weighting is None and model.default_weighting == "two-step"
+    search = optimizer, max_iterations, tolerance, starts, seed
+    plan = MethodOfMoments(weighting or model.default_weighting, center, *search, automatic)
     return fit_moments(
         "gmm", conditions, plan, weight_matrix, covariance, executor, checkpoint, progress
     )

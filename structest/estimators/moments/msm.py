@@ -26,7 +26,7 @@ def msm(
     data: Any,
     *,
     draws: int = 10,
-    weighting: str = "two-step",
+    weighting: str | None = None,
     weight_matrix: Any = None,
     moments: Names | None = None,
     center: bool = True,
@@ -61,7 +61,7 @@ def msm(
         draws: How many simulations to average, on random numbers that stay fixed. With 0 the
             moments are exact.
         weighting: "one-step", "two-step", "iterated" or "continuous". The default is "two-step",
-            unless the model has its own.
+            or one step if there are too many moments for the sample.
         weight_matrix: The first step's weights: a matrix, its diagonal, "identity" or "diagonal".
             The default is the model's, or else "diagonal", which puts the moments on one scale.
         moments: The names of the moments to use, or after "!" of those to leave out.
@@ -77,8 +77,8 @@ def msm(
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
         strata: A column that names each unit's stratum, or one value for each unit.
-        covariance: "sandwich", "cluster" or, if the model offers it, "classical". It also sets the
-            efficient weights.
+        covariance: "robust" (the default), "sandwich", "cluster" or, if the model offers it,
+            "classical". It also sets the efficient weights.
         optimizer: "newton", or a back end such as "scipy-lbfgsb" to run before it.
         max_iterations: The most steps that the search may take.
         tolerance: The most that a Newton step may still promise at convergence, in units of
@@ -110,10 +110,11 @@ def msm(
     parameters = agreed_between_processes(model.parameters(data).constrain(start=given, **choices))
     if step is None and not (model.differentiable and (model.smooth_draws or not draws)):
         step = DEFAULT_STEP
+    search = optimizer, max_iterations, tolerance, starts, seed
     return fit_moments(
         "msm",
         Conditions(model, parameters, data, True, draws, seed, step, moments),
-        MethodOfMoments(weighting, center, optimizer, max_iterations, tolerance, starts, seed),
+        MethodOfMoments(weighting or "two-step", center, *search, automatic=weighting is None),
         weight_matrix,
         covariance,
         executor,

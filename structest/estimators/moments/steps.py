@@ -20,11 +20,17 @@ from structest.core.errors import (
 )
 from structest.core.files import PathLike
 from structest.core.limits import MOST_STARTS
+from structest.core.model import HasMomentWeights
 from structest.core.parameters import Parameters, Params
 from structest.estimators.moments.conditions import Conditions
-from structest.estimators.moments.findings import covariance_kinds, findings
+from structest.estimators.moments.findings import covariance_kinds, default_errors, findings
+from structest.estimators.moments.reliability import (
+    CHOSEN_COVERAGE,
+    SHOWN_COVERAGE,
+    expected_coverage,
+)
 from structest.estimators.moments.search import Criterion, continuous_minimum, gave_up
-from structest.estimators.moments.weights import Variance, first_root, matrix_root
+from structest.estimators.moments.weights import Variance, diagonal_shares, first_root, matrix_root
 from structest.optimize.back_ends import OPTIMIZERS
 from structest.optimize.differences import DEFAULT_STEP, step_sizes
 from structest.optimize.jumps import find_jumps
@@ -32,7 +38,7 @@ from structest.optimize.multistart import RANKING_TOLERANCE, multistart, random_
 from structest.optimize.objective import Point, Search
 from structest.optimize.trust_region import TOLERANCE
 from structest.results.conclude import conclude
-from structest.results.covariance import check_clusters, is_clustered
+from structest.results.covariance import ROBUST, check_clusters, is_clustered
 from structest.results.estimates import NO_VARIATION, Estimates, Estimator, Optimum
 from structest.results.fit import Fit
 from structest.runtime.checkpoint import Checkpoint
@@ -52,6 +58,7 @@ class MethodOfMoments(Estimator):
     """The settings of st.gmm and st.msm. The fit fills in those from `first_weights` on.
 
     `first_weights` is "default", the name of a rule, or "given" for a matrix in the fit's tables.
+    If `automatic`, two steps give way to one where the sample is too small to estimate the weights.
     """
 
     weighting: str
@@ -61,6 +68,7 @@ class MethodOfMoments(Estimator):
     tolerance: float
     starts: int
     seed: int
+    automatic: bool = False
     first_weights: str = "given"
     matched: bool = False
     pooled: bool = False
@@ -112,6 +120,11 @@ class MethodOfMoments(Estimator):
         response = identified @ self._criterion(fit, conditions).response(x, identified)
         return lambda held: replace(conditions, parameters=held).terms(x), response
 
+    def error_tables(self, fit: Estimates) -> dict[str, pd.DataFrame]:
+        conditions = self._conditions(fit, fit.require_model()[1], fit.parameters, self.seed)
+        criterion, found = self._criterion(fit, conditions), fit.require_result()
+        return default_errors(criterion, fit.free_vector, found, fit._freedom(ROBUST), False)[1]
+
     def _conditions(self, fit: Estimates, data: Dataset, held: Parameters, seed: int) -> Conditions:
         settings = self.matched, self.draws, seed, self.step, self.moments
         return Conditions(fit.model, held, data, *settings)
@@ -134,7 +147,9 @@ def fit_moments(
 ) -> Fit:
     conditions = replace(conditions, with_unit_slopes=plan.weighting == "continuous")
     model, data, parameters = conditions.model, conditions.data, conditions.parameters
-    kind = covariance or ("cluster" if is_clustered(data.units) else "sandwich")
+    kind = covariance = covariance or ROBUST
+    if covariance == ROBUST:
+        kind = "cluster" if is_clustered(data.units) else "sandwich"
     _check_request(conditions, plan, kind, executor)
     reporter, x = Progress(progress), parameters.vector("start")
     reporter.say(
@@ -171,7 +186,10 @@ def fit_moments(
             [f"{weight:.6g}" for weight in np.sum(first.root**2, axis=0)],
         ],
     ]
-    steps = _Steps(first.rescaled(x), plan, Checkpoint(checkpoint, job), reporter)
+    shares = None
+    if rule == "diagonal" or (weight_matrix is None and not isinstance(model, HasMomentWeights)):
+        shares = diagonal_shares(conditions, conditions.at(x))
+    steps = _Steps(first.rescaled(x), shares, plan, Checkpoint(checkpoint, job), reporter)
     tables, x = {}, x if search_start is None else search_start
     if plan.first_weights == "given":
         names = pd.Index(conditions.names, name="moment")
@@ -185,7 +203,9 @@ def fit_moments(
     reporter.say(f"{search.message}: {search.point.value:,.4f}")
     found: dict[str, Any] = {"identification": None, "covariances": {}, "tables": {}}
     if search.converged:
-        found = findings(criterion, search.point.x, plan.weighting)
+        plan, x = steps.plan, search.point.x
+        noisy = steps.coverage(criterion, x, plan.weighting) < SHOWN_COVERAGE
+        found = findings(criterion, x, plan.weighting, noisy)
     found["tables"] |= tables
     fit = conclude(
         method,
@@ -194,7 +214,7 @@ def fit_moments(
         parameters,
         search,
         criterion.objective(),
-        covariance_kind=kind,
+        covariance_kind=covariance,
         options=asdict(plan),
         estimator=plan,
         **found,
@@ -218,7 +238,7 @@ def _check_request(
     check_clusters(conditions.data.units)
     if kind == "cluster" and not is_clustered(conditions.data.units):
         raise SpecificationError("Clustered errors need `cluster`, a column that groups the units.")
-    check_choice("covariance", kind, covariance_kinds(conditions))
+    check_choice("covariance", kind, [ROBUST, *covariance_kinds(conditions)])
     moments, free = len(conditions.names), len(conditions.parameters.layout.free)
     if not free:
         raise SpecificationError("Every parameter is fixed, so there is nothing to estimate.")
@@ -279,9 +299,13 @@ def _search_from(criterion: Criterion, plan: MethodOfMoments, x: np.ndarray) -> 
 
 @dataclass
 class _Steps:
-    """The searches, each with the weights that the one before it gives."""
+    """The searches, each with the weights that the one before it gives.
+
+    `shares` are those of `diagonal_shares`, if the first weights are the "diagonal" ones.
+    """
 
     first: Criterion
+    shares: np.ndarray | None
     plan: MethodOfMoments
     saved: Checkpoint
     reporter: Progress
@@ -301,6 +325,8 @@ class _Steps:
             weighting = "two-step"
         while True:
             step, anchor = state["step"], np.array(state["anchor"])
+            if step == 2 and len(conditions.names) > len(x):
+                weighting = self._choose_weights(anchor)
             earlier = list(state["history"])
             record = partial(self._record, advance, state)
             criterion, search = self._search(step, weighting, anchor, np.array(state["x"]), record)
@@ -318,6 +344,38 @@ class _Steps:
             here = x.tolist()
             state = {"step": step + 1, "anchor": here, "x": here, "history": search.history}
             self.saved.set("search", state)
+
+    def coverage(self, criterion: Criterion, x: np.ndarray, weighting: str) -> float:
+        """What is expected of the intervals, given how the criterion's weights were estimated."""
+        given = self.shares is None if weighting == "one-step" else False
+        if given or criterion.variance.kind == "classical" or len(criterion.root) == len(x):
+            return 1.0
+        return expected_coverage(criterion, x, self.shares if weighting == "one-step" else None)
+
+    def _choose_weights(self, x: np.ndarray) -> str:
+        """After the first step: the weighting to go on with, which `plan` then records."""
+        plan, variance = self.plan, self.first.variance
+        if plan.weighting == "one-step":
+            return plan.weighting
+        lone = variance.lone(at := self.first.conditions.at(x))
+        if lone and not plan.automatic:
+            raise EstimationError(
+                f"One unit or cluster alone informs each of the moments {', '.join(lone[:8])}, so "
+                'the data cannot give their variances. Set weighting="one-step". For published '
+                "cells, pass weight_matrix=1 / se**2 too, which is weighted least squares."
+            )
+        if not plan.automatic:
+            return plan.weighting
+        if not lone:
+            efficient = Criterion(variance, variance.efficient_root(at))
+            if self.coverage(efficient, x, plan.weighting) >= CHOSEN_COVERAGE:
+                return plan.weighting
+        self.plan = replace(plan, weighting="one-step")
+        chosen = plan.first_weights != "default"
+        if not chosen and self.coverage(self.first, x, "one-step") < CHOSEN_COVERAGE:
+            self.first, self.shares = replace(self.first, root=np.eye(len(at.total))), None
+            self.plan = replace(self.plan, first_weights="identity")
+        return "one-step"
 
     def _record(self, advance: Callable[[str], None], state: dict[str, Any], point: Point) -> None:
         state["x"], state["history"] = point.x.tolist(), [*state["history"], point.value]

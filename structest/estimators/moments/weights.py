@@ -4,16 +4,17 @@ A weight matrix W is held as a `root` with W = root.T @ root, so that the object
 squared length of root @ total.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_triangular
 
 from structest.core.errors import EstimationError, SpecificationError, check_choice, list_problems
 from structest.core.model import HasMomentWeights, HasSimulatedSize
 from structest.estimators.moments.conditions import Conditions, Linearised
-from structest.results.covariance import clustered_variance, robust_variance
+from structest.results.covariance import clustered_variance, group_sums, robust_variance
 from structest.runtime.devices import sum_over_processes
 
 _COLLINEAR = 1e-11
@@ -27,6 +28,7 @@ class Variance:
     conditions: Conditions
     kind: str
     center: bool
+    _last_root: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def of(self, terms: np.ndarray) -> np.ndarray:
         """The sampling variance of the weighted sum of any columns."""
@@ -80,29 +82,47 @@ class Variance:
                 list_problems("The covariance of the moments is singular, and", problems)
                 + f'\n{cure}, or set weighting="one-step".'
             )
-        return inverse_root(variance)
+        return self.reference_root(point)
+
+    def lone(self, point: Linearised) -> list[str]:
+        """The moments that one unit or cluster alone informs, whose variance is their own gap."""
+        if self.kind == "classical":
+            return []
+        units = self.conditions.data.units
+        sizes, copies = group_sums(np.abs(point.terms), units, self.kind == "cluster")
+        informing = copies @ (sizes > _ROUNDING * sizes.max(axis=0))
+        return np.array(self.conditions.names)[informing == 1].tolist()
 
     def redundant(self, point: Linearised, variance: np.ndarray) -> list[str]:
         """A line for each moment that does not vary, or that earlier ones determine."""
         names, silent = self.conditions.names, _silent(self.conditions, point, variance)
         sd = np.sqrt(np.where(silent, 1.0, np.diag(variance)))
         correlation, problems = variance / np.outer(sd, sd), []
-        kept: list[int] = []
+        if not silent.any() and _cholesky(correlation) is not None:
+            return []
+        # The inverse of the Cholesky factor of the moments that are kept, a row at a time.
+        root = np.zeros_like(correlation)
         for k, name in enumerate(names):
             if silent[k]:
                 problems.append(f'"{name}" is the same for every unit.')
                 continue
-            mix = np.linalg.solve(correlation[np.ix_(kept, kept)], correlation[kept, k])
-            if 1 - mix @ correlation[kept, k] > _COLLINEAR:
-                kept.append(k)
+            loadings = root[:k, :k] @ correlation[:k, k]
+            mix, rest = loadings @ root[:k, :k], 1 - loadings @ loadings
+            if rest > _COLLINEAR:
+                root[k, : k + 1] = np.append(-mix, 1.0) / np.sqrt(rest)
                 continue
-            parts = [f'"{names[j]}"' for j, c in zip(kept, mix, strict=True) if abs(c) > 1e-5]
+            parts = [f'"{names[j]}"' for j in np.flatnonzero(np.abs(mix) > 1e-5)[:9]]
             listed = ", ".join(parts[:8]) + (", ..." if len(parts) > 8 else "")
             problems.append(f'"{name}" is a linear combination of {listed}.')
         return problems
 
     def reference_root(self, point: Linearised) -> np.ndarray:
         """The root of the efficient weights, or the nearest that exist, by which to judge a fit."""
+        if self._last_root.get("point") is not point:
+            self._last_root.update(point=point, root=self._reference_root(point))
+        return self._last_root["root"]
+
+    def _reference_root(self, point: Linearised) -> np.ndarray:
         variance = self.at(point)
         if not self.redundant(point, variance):
             return inverse_root(variance)
@@ -136,10 +156,21 @@ def _observed_spread(conditions: Conditions) -> np.ndarray:
     return np.where(spread > (_ROUNDING * mean) ** 2, spread, 0.0)
 
 
+def _cholesky(correlation: np.ndarray) -> np.ndarray | None:
+    """The lower factor, unless earlier moments determine one."""
+    try:
+        factor = np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        return None
+    return factor if np.all(np.diag(factor) ** 2 > _COLLINEAR) else None
+
+
 def inverse_root(variance: np.ndarray) -> np.ndarray:
     """A root of the inverse, in which a direction without variance weighs as an ordinary one."""
     sd = np.sqrt(np.diag(variance))
-    values, vectors = np.linalg.eigh(variance / np.outer(sd, sd))
+    if (factor := _cholesky(correlation := variance / np.outer(sd, sd))) is not None:
+        return solve_triangular(factor, np.diag(1 / sd), lower=True)
+    values, vectors = np.linalg.eigh(correlation)
     return (vectors / np.sqrt(np.where(values > 1e-15 * values[-1], values, 1.0))).T / sd
 
 
@@ -185,3 +216,11 @@ def _diagonal_root(conditions: Conditions, start: Linearised) -> np.ndarray:
     stand_in = _magnitude(conditions, start) ** 2 / conditions.size
     squares = np.where(squares > _ROUNDING**2 * stand_in, squares, stand_in)
     return np.diag(np.where(squares > 0, squares, 1.0) ** -0.5)
+
+
+def diagonal_shares(conditions: Conditions, start: Linearised) -> np.ndarray:
+    """Each unit's share [units, moments] of the sums of squares behind the "diagonal" weights."""
+    terms = start.terms
+    if conditions.matched:
+        terms = conditions.observed - conditions.mean(conditions.observed)
+    return terms**2 * np.diag(_diagonal_root(conditions, start)) ** 2 / conditions.size

@@ -17,7 +17,7 @@ _WITH_INTERVAL = (Status.NONE, Status.FROM_PRIOR)
 def uncertainty(fit: Estimates, quantity: Quantity, request: Request) -> pd.DataFrame:
     """Each value's `LIMITS`, its `Status` in "flag", and any "simulation_se"."""
     values, noise = quantity.values, quantity.noise
-    freedom: Any = fit._freedom(request.kind)
+    freedom: Any = fit._freedom_of(quantity.slopes, request.kind)
     se, flags = delta_errors(fit, values, quantity.slopes, request.kind, quantity.shifts)
     normal = critical_value(request.level)
     centre, margins = values, np.array([-normal * se, normal * se])

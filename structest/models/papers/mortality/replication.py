@@ -135,7 +135,7 @@ def _row(
 
 def _standard_errors(model: Mortality, survey: pd.DataFrame) -> Iterator[Comparison]:
     """The coefficients are inputs, but their errors in a survey of the paper's size are not."""
-    fit = mle(model, survey, progress=False)
+    fit = mle(model, survey, covariance="hessian", progress=False)
     fit.require_result()
     paper = published_table("estimates").set_index("parameter")
     paper["computed"] = fit.standard_errors()

@@ -20,7 +20,6 @@ from structest.inference.hypotheses import delta_method
 from structest.models.common.equation import Equation
 from structest.models.common.formulas import averaging_weights
 from structest.results.derived import NOT_IDENTIFIED
-from structest.results.estimates import critical_value
 from structest.results.fit import Fit
 
 Matrices = Mapping[str, Any]
@@ -49,7 +48,7 @@ def with_errors(
     table.index = index if len(axes) > 1 else index.get_level_values(0)
     if probability:
         share = table["estimate"].clip(1e-300, 1 - 1e-16)
-        margin = critical_value(level, fit._freedom(kind)) * table["se"] / (share * (1 - share))
+        margin = (table["upper"] - table["estimate"]) / (share * (1 - share))
         table["lower"], table["upper"] = expit(logit(share) - margin), expit(logit(share) + margin)
     lost = np.repeat(np.logical_not(estimable), len(table) // np.size(estimable))
     table.loc[lost, table.select_dtypes("number").columns] = np.nan

@@ -5,13 +5,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtrc, fdtrc
 
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
 from structest.data.formula import CONSTANT
 from structest.models.common.equation import MAIN, Equation
 from structest.models.standard.regression.absorb import count_effects, is_nested
-from structest.results.covariance import clustered_variance, robust_variance, unit_weights
+from structest.results.covariance import (
+    clustered_variance,
+    design_freedom,
+    robust_variance,
+    unit_weights,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +80,13 @@ class LeastSquares:
     @cached_property
     def solution(self) -> np.ndarray:
         """The closed form, from which the search starts."""
+        return self._regress(self.data.arrays["outcome"], self.projected)
+
+    @property
+    def projected(self) -> np.ndarray:
+        """The regressors as the instruments predict them."""
         columns = self.regressors
-        if self.endogenous:
-            columns = self._fitted(columns, self.instruments)
-        return self._regress(self.data.arrays["outcome"], columns)
+        return self._fitted(columns, self.instruments) if self.endogenous else columns
 
     def mean_square(self, values: np.ndarray) -> float:
         return float(self.weights @ values**2 / self.size)
@@ -126,41 +135,103 @@ class LeastSquares:
                 found[name] = 1 - unexplained / total
         return found | self._first_stages(kind)
 
+    @cached_property
+    def _partialled(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The outcome, endogenous columns and excluded instruments, less their exogenous part."""
+        is_excluded = np.isin(self._instrument_names, self.excluded)
+        is_endogenous = np.isin(self.equation.kept_names, self.endogenous)
+        parts = self.regressors[:, is_endogenous], self.instruments[:, is_excluded]
+        columns = np.column_stack([self.data.arrays["outcome"], *parts])
+        columns -= self._fitted(columns, self.instruments[:, ~is_excluded])
+        count = 1 + len(self.endogenous)
+        return columns[:, 0], columns[:, 1:count], columns[:, count:]
+
+    def _conditional(self) -> np.ndarray:
+        """Each endogenous column less what the instruments explain of it through the others."""
+        _, endogenous, excluded = self._partialled
+        fitted, rests = self._fitted(endogenous, excluded), endogenous.copy()
+        for k, own in enumerate(endogenous.T):
+            others = np.arange(len(self.endogenous)) != k
+            rests[:, k] -= endogenous[:, others] @ self._regress(own, fitted[:, others])
+        return rests
+
+    @property
+    def spare_instruments(self) -> int:
+        return len(self.excluded) - len(self.endogenous) + 1
+
     def _first_stages(self, kind: str) -> dict[str, float]:
         if not self.endogenous:
             return {}
-        is_excluded = np.isin(self._instrument_names, self.excluded)
-        is_endogenous = np.isin(self.equation.kept_names, self.endogenous)
-        both = np.column_stack(
-            [self.regressors[:, is_endogenous], self.instruments[:, is_excluded]]
-        )
-        both -= self._fitted(both, self.instruments[:, ~is_excluded])
-        count = len(self.endogenous)
-        endogenous, excluded = both[:, :count], both[:, count:]
-        if count == 1:
+        _, endogenous, excluded = self._partialled
+        if len(self.endogenous) == 1:
             return {"first_stage_f": self._wald(endogenous[:, 0], excluded, kind) / len(excluded.T)}
-        found, fitted = {}, self._fitted(endogenous, excluded)
-        for k, name in enumerate(self.endogenous):
-            own, others = endogenous[:, k], np.arange(count) != k
+        found = {}
+        for name, own, rest in zip(
+            self.endogenous, endogenous.T, self._conditional().T, strict=True
+        ):
             found[f"first_stage_f_{name}"] = self._wald(own, excluded, kind) / len(excluded.T)
             # Instruments that move all the columns alike pass the test above, and fail this one.
-            rest = own - endogenous[:, others] @ self._regress(own, fitted[:, others])
-            spare = len(excluded.T) - count + 1
-            found[f"conditional_f_{name}"] = self._wald(rest, excluded, kind) / spare
+            found[f"conditional_f_{name}"] = (
+                self._wald(rest, excluded, kind) / self.spare_instruments
+            )
         return found
+
+    @cached_property
+    def _orthonormal(self) -> np.ndarray:
+        """The excluded instruments, in a basis in which their weighted cross-product is I."""
+        excluded = self._partialled[2]
+        return excluded @ np.linalg.inv(np.linalg.qr(self._rooted(excluded), mode="r"))
+
+    def strengths(self, kind: str) -> dict[str, float]:
+        """Montiel Olea and Pflueger's effective F of each endogenous column, given the others."""
+        found = {}
+        for name, column in zip(self.endogenous, self._conditional().T, strict=True):
+            slopes = (self.weights * column) @ (basis := self._orthonormal)
+            noise = np.trace(self._variance(basis * (column - basis @ slopes)[:, None], kind))
+            noise *= self.spare_instruments / len(slopes)
+            found[name] = float(slopes @ slopes / noise) if noise > 0 else np.inf
+        return found
+
+    def anderson_rubin(self, values: np.ndarray, kind: str) -> np.ndarray:
+        """For each value of the coefficient: the p-value of the instruments' fit to its errors."""
+        outcome, endogenous, _ = self._partialled
+        terms = np.hstack([self._orthonormal * each[:, None] for each in (outcome, *endogenous.T)])
+        count, units = len(self.excluded), self.data.units
+        totals = (self.weights @ terms).reshape(2, count)
+        blocks = self._variance(terms, kind).reshape(2, count, 2, count)
+        freedom = design_freedom(units) if kind == "cluster" else np.inf
+        if freedom < count:
+            return np.full(len(values), np.nan)
+
+        def statistic(value: float) -> float:
+            mix = np.array([1.0, -value])
+            variance = np.tensordot(mix, np.tensordot(blocks, mix, (2, 0)), 1)
+            return mix @ totals @ np.linalg.lstsq(variance, mix @ totals)[0]
+
+        found = np.array([statistic(value) for value in values])
+        if kind != "cluster":
+            return chdtrc(count, found)
+        rest = freedom - count + 1
+        return fdtrc(count, rest, found * rest / (count * freedom))
+
+    def _variance(self, terms: np.ndarray, kind: str) -> np.ndarray:
+        units = self.data.units
+        sums = (
+            clustered_variance(terms, units)[0]
+            if kind == "cluster"
+            else robust_variance(terms, units)
+        )
+        return sums * self.small_sample_factor(len(self._instrument_names), kind)
 
     def _wald(self, outcome: np.ndarray, columns: np.ndarray, kind: str) -> float:
         """The statistic for all these coefficients being zero; NaN if it has no variance."""
         columns = columns / np.linalg.norm(self._rooted(columns), axis=0)
         residuals = outcome - self._fitted(outcome, columns)
-        terms, units = columns * residuals[:, None], self.data.units
         if kind == "classical":
             variance = self.mean_square(residuals) * (columns.T * self.weights) @ columns
-        elif kind == "cluster":
-            variance = clustered_variance(terms, units)[0]
+            variance *= self.small_sample_factor(len(self._instrument_names), kind)
         else:
-            variance = robust_variance(terms, units)
-        variance *= self.small_sample_factor(len(self._instrument_names), kind)
+            variance = self._variance(columns * residuals[:, None], kind)
         if np.linalg.matrix_rank(variance, rtol=1e-12) < len(variance):
             return np.nan
         total = (self.weights * outcome) @ columns

@@ -265,6 +265,17 @@ class Linear(Regression):
         """
         return self._algebra(data).statistics(params, estimated, kind, self._response(data.units))
 
+    def _projected_regressors(self, data: Dataset) -> pd.DataFrame:
+        algebra = self._algebra(data)
+        return pd.DataFrame(algebra.projected, columns=algebra.equation.kept_names)
+
+    def _strengths(self, data: Dataset, kind: str) -> tuple[dict[str, float], int]:
+        algebra = self._algebra(data)
+        return algebra.strengths(kind) if algebra.endogenous else {}, algebra.spare_instruments
+
+    def _anderson_rubin(self, data: Dataset, kind: str, values: np.ndarray) -> np.ndarray:
+        return self._algebra(data).anderson_rubin(values, kind)
+
     def _expected(self, params: Params, indices: Mapping[str, Array], data: Dataset) -> Array:
         return indices[MAIN]
 

@@ -186,7 +186,7 @@ def test_a_fit_recovers_known_values_with_right_scores_and_curvature():
     women["urban"] = random.integers(2, size=6000)
     data = model.read(model.simulate(P, 6000, years=9, women=women))
     held = {name: P[name] for name in ("delta", "sigma_p", "lambda2")}
-    fit = st.mle(model, data, fixed=held)
+    fit = st.mle(model, data, fixed=held, covariance="hessian")
     table = fit.to_frame().dropna()
     assert len(table) == len(P) - 4
     assert ((table["estimate"] - pd.Series(P)[table.index]).abs() < 3.5 * table["se"]).all()

@@ -82,7 +82,7 @@ def test_the_probits_match_statsmodels(fit, survey, equation, column):
     people = survey[(survey["sex"] == sex) & survey[column].notna()]
     columns = regressors(people, equation, fit.params)
     theirs = Probit(people[column].astype(float), columns).fit(disp=False)
-    ours = fit.to_frame().loc[columns.columns]
+    ours = fit.to_frame("hessian").loc[columns.columns]
     np.testing.assert_allclose(ours["estimate"], theirs.params, atol=1e-5)
     np.testing.assert_allclose(ours["se"], theirs.bse, rtol=1e-4)
 

@@ -47,6 +47,7 @@ def assert_matches_lifelines(fit, theirs):
         lambda p: jax.numpy.array(
             [*(-p[n] / p["shape"] for n in names), jax.numpy.log(p["shape"])]
         ),
+        kind="hessian",
     )
     assert fit.loglik == pytest.approx(theirs.log_likelihood_, abs=1e-6)
     assert_matches(ours, theirs.params_, theirs.standard_errors_, rtol=1e-4)
@@ -76,7 +77,7 @@ def test_current_status_matches_a_complementary_log_log_regression(rossi):
     fit = st.mle(st.Hazard("fin + prio", time="visit", event="y", current_status=True), seen)
     family = sm.families.Binomial(sm.families.links.CLogLog())
     theirs = smf.glm("y ~ fin + prio + np.log(visit)", seen, family=family).fit(method="newton")
-    assert_matches(fit.to_frame(), theirs.params, theirs.bse)
+    assert_matches(fit.to_frame("hessian"), theirs.params, theirs.bse)
 
 
 @pytest.mark.parametrize("baseline", ["logit", "cloglog"])
@@ -87,7 +88,7 @@ def test_discrete_hazards_match_regressions_on_person_weeks(rossi, baseline):
     formula, family = "y ~ fin + prio + np.log(t) + fin:t", sm.families.Binomial(link)
     theirs = smf.glm(formula, person_weeks(rossi), family=family).fit(method="newton")
     assert fit.loglik == pytest.approx(theirs.llf)
-    assert_matches(fit.to_frame(), theirs.params, theirs.bse)
+    assert_matches(fit.to_frame("hessian"), theirs.params, theirs.bse)
     hazards = theirs.predict(pd.DataFrame({"fin": 1, "prio": 3, "t": np.arange(5, 31)}))
     ours = model.predict(fit, [30], at={"fin": 1, "prio": 3}, since=4)
     assert ours["estimate"].item() == pytest.approx((1 - hazards).prod())
@@ -101,7 +102,7 @@ def test_constant_pieces_match_a_poisson_regression_on_person_weeks(rossi, break
     pieces = [f"I(1 * ({start} < t) * (t <= {start + 13}))" for start in breaks]
     theirs = smf.poisson(" + ".join(["y ~ fin + age", *pieces]), weeks).fit(disp=0)
     assert list(fit.params)[3:] == [f"t_{start}" for start in breaks]
-    assert_matches(fit.to_frame(), theirs.params, theirs.bse)
+    assert_matches(fit.to_frame("hessian"), theirs.params, theirs.bse)
 
 
 VALUES = {"const": -1.0, "x": 0.4, "shape": 1.5, "shift_type1": 1.2, "prior_type1": -0.5}

@@ -21,7 +21,7 @@ def affairs():
 
 @pytest.fixture(scope="module")
 def plain(affairs):
-    return st.mle(st.NegativeBinomial(FORMULA), affairs)
+    return st.mle(st.NegativeBinomial(FORMULA), affairs, covariance="hessian")
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def test_poisson_with_an_offset_matches_statsmodels():
     formula = "children ~ urban + educ + age"
     fit = st.mle(st.Poisson(formula, offset="log(years)"), women)
     model = smf.poisson(formula, women, exposure=women["years"])
-    theirs, table = model.fit(disp=0), fit.to_frame().drop("offset")
+    theirs, table = model.fit(disp=0), fit.to_frame("hessian").drop("offset")
     assert fit.loglik == pytest.approx(theirs.llf, abs=1e-7)
     np.testing.assert_allclose(table[["estimate", "se"]].T, [theirs.params, theirs.bse], rtol=1e-6)
     robust = model.fit(disp=0, cov_type="HC0").bse
@@ -58,7 +58,7 @@ def test_zero_inflation_matches_statsmodels(affairs, inflated):
     model = sm.ZeroInflatedNegativeBinomialP(
         affairs["naffairs"], columns, exog_infl=sm.add_constant(affairs["ratemarr"])
     )
-    ours = inflated.to_frame().loc[model.exog_names]
+    ours = inflated.to_frame("hessian").loc[model.exog_names]
     theirs = model.fit(ours["estimate"].to_numpy() * 1.02, method="newton", disp=0)
     assert inflated.loglik == pytest.approx(theirs.llf, abs=1e-7)
     np.testing.assert_allclose(ours[["estimate", "se"]].T, [theirs.params, theirs.bse], rtol=1e-4)

@@ -17,7 +17,7 @@ def mroz():
 
 @pytest.fixture(scope="module")
 def probit(mroz):
-    return st.mle(st.Probit(f"inlf ~ {TERMS}"), mroz)
+    return st.mle(st.Probit(f"inlf ~ {TERMS}"), mroz, covariance="hessian")
 
 
 def assert_matches(fit, estimates, errors, kind=None):
@@ -37,7 +37,7 @@ def test_logit_matches_statsmodels_with_clusters(mroz):
     assert_matches(fit, model.fit(disp=0).params, model.fit(disp=0).bse, "hessian")
     theirs = model.fit(disp=0, cov_type="cluster", cov_kwds={"groups": mroz["husage"]})
     # statsmodels also multiplies the variance by (n - 1) / (n - k).
-    assert_matches(fit, theirs.params, theirs.bse * np.sqrt((753 - 8) / 752))
+    assert_matches(fit, theirs.params, theirs.bse * np.sqrt((753 - 8) / 752), "cluster")
 
 
 def test_ordered_probit_matches_statsmodels_on_pension_choices():
@@ -53,7 +53,7 @@ def test_ordered_probit_matches_statsmodels_on_pension_choices():
     estimates = [*theirs.params.iloc[:-1], theirs.params.iloc[-2] + gap]
     errors = np.sqrt(np.diag(slopes @ theirs.cov_params().to_numpy() @ slopes.T))
     np.testing.assert_allclose(list(fit.params.values()), estimates, rtol=1e-4)
-    np.testing.assert_allclose(fit.standard_errors(), errors, rtol=1e-4)
+    np.testing.assert_allclose(fit.standard_errors("hessian"), errors, rtol=1e-4)
 
     predicted = fit.model.predict(fit)["estimate"].unstack()
     assert list(predicted) == [0, 50, 100]
@@ -73,7 +73,7 @@ def test_predictions_match_statsmodels(mroz, probit):
 
 def test_marginal_effects_match_statsmodels(mroz):
     formula = "inlf ~ city + educ + age"
-    fit = st.mle(st.Probit(formula), mroz)
+    fit = st.mle(st.Probit(formula), mroz, covariance="hessian")
     theirs = smf.probit(formula, mroz).fit(disp=0).get_margeff(dummy=True)
     ours = fit.model.marginal_effects(fit)
     np.testing.assert_allclose(ours["estimate"], theirs.margeff, rtol=1e-5)
@@ -138,7 +138,7 @@ def test_separation_of_some_rows_is_named_and_the_rest_stands(mroz):
     assert "kidslt6_3 predicts the outcome in 3 of 753 rows" in str(caught[0].message)
     assert fit.status["kidslt6_3"] == "not identified"
     theirs = smf.logit("inlf ~ educ + C(kidslt6)", mroz[mroz["kidslt6"] < 3]).fit(disp=0)
-    assert fit.standard_errors()["educ"] == pytest.approx(theirs.bse["educ"], rel=1e-5)
+    assert fit.standard_errors("hessian")["educ"] == pytest.approx(theirs.bse["educ"], rel=1e-5)
 
 
 @pytest.mark.parametrize(

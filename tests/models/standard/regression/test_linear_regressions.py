@@ -38,7 +38,9 @@ def test_least_squares_matches_statsmodels_in_every_kind_of_error(card):
     plain, clusters = model.fit(), {"groups": card["region"]}
     assert_matches(fit, plain.params, plain.bse, "classical")
     assert_matches(fit, plain.params, model.fit(cov_type="HC1").bse, "sandwich")
-    assert_matches(fit, plain.params, model.fit(cov_type="cluster", cov_kwds=clusters).bse)
+    assert_matches(
+        fit, plain.params, model.fit(cov_type="cluster", cov_kwds=clusters).bse, "cluster"
+    )
     assert fit.statistics["sigma"] == pytest.approx(plain.scale**0.5)
     assert fit.statistics["r_squared"] == pytest.approx(plain.rsquared)
     ours, theirs = fit.model.predict(fit, kind="classical"), plain.get_prediction()
@@ -62,7 +64,7 @@ def test_extra_instruments_with_weights_and_clusters_match_linearmodels(card):
     fit = st.gmm(st.Linear(formula), card, weights="weight", cluster="region")
     model = IV2SLS.from_formula(formula, card, weights=card["weight"])
     theirs = model.fit(cov_type="clustered", clusters=card["region"], debiased=True)
-    assert_matches(fit, theirs.params, theirs.std_errors)
+    assert_matches(fit, theirs.params, theirs.std_errors, "cluster")
     assert_matches(fit, theirs.params, model.fit(debiased=True).std_errors, "sandwich")
     first = smf.wls("educ ~ exper + black + nearc4 + nearc2", card, weights=card["weight"])
     first = first.fit(cov_type="cluster", cov_kwds={"groups": card["region"]})
@@ -95,7 +97,7 @@ def test_absorbed_effects_match_linearmodels(wages, weights):
     )
     plain = model.fit()
     assert_matches(fit, plain.params, plain.std_errors, "classical")
-    assert_matches(fit, plain.params, model.fit(cov_type="robust").std_errors)
+    assert_matches(fit, plain.params, model.fit(cov_type="robust").std_errors, "sandwich")
     assert fit.statistics["within_r_squared"] == pytest.approx(plain.rsquared)
 
 
@@ -111,14 +113,14 @@ def test_effects_nested_in_clusters_take_no_degrees_of_freedom(wages):
     )
     size, men = len(wages), wages["nr"].nunique()
     factor = men / (men - 1) * (size - 1) / (size - 3 - 8)
-    assert_matches(fit, theirs.params, theirs.std_errors * factor**0.5)
+    assert_matches(fit, theirs.params, theirs.std_errors * factor**0.5, "cluster")
 
 
 def test_absorbing_equals_dummies_with_instruments(card, tmp_path):
     terms = "lwage ~ exper + [educ ~ nearc4]"
     fit = st.gmm(st.Linear(terms, absorb="black:south"), card, weights="weight")
     dummies = st.gmm(st.Linear(f"{terms} + black*south"), card, weights="weight")
-    assert_matches(fit, pd.Series(dummies.params), dummies.standard_errors())
+    assert_matches(fit, pd.Series(dummies.params), dummies.standard_errors("sandwich"), "sandwich")
     for name in ("sigma", "r_squared", "first_stage_f"):
         assert fit.statistics[name] == pytest.approx(dummies.statistics[name])
 

@@ -1,0 +1,67 @@
+"""The default errors of a fit by maximum likelihood."""
+
+import numpy as np
+import pandas as pd
+
+from structest.core.model import HasTypes
+from structest.core.status import Status
+from structest.estimators.mle.likelihood import Likelihood
+from structest.results.covariance import design_covariance, robust_variance
+from structest.results.identification import Identification
+from structest.results.robust.leverage import corrected_variance, leverage_tables
+from structest.results.robust.withheld import undetermined_types, withheld_table
+from structest.runtime.devices import sum_over_processes
+
+_STEP = 1e-3  # in standard errors
+_EXCESS = 1.15, 1.3
+"""Ratios of the sandwich's variance to the Hessian's. Below the first the Hessian's stands, and
+still covers 93%. Above the second the sandwich's does."""
+
+
+def default_errors(
+    likelihood: Likelihood, x: np.ndarray, scores: np.ndarray, found: Identification, most: float
+) -> tuple[np.ndarray, dict[str, pd.DataFrame]]:
+    """The covariance, and the tables of its degrees of freedom and of what is withheld.
+
+    It is the corrected sandwich. Where the Hessian's is valid for a true model, it stands in each
+    direction without a clear excess: a few units that happen to agree make no estimate precise.
+    """
+    basis, units, prior = found.identified, likelihood.data.units, likelihood.prior
+    further = 0.0 if prior is None else basis.T @ prior.at(x).information @ basis
+    has_types = isinstance(likelihood.model, HasTypes) and likelihood.type_posterior(x).shape[1] > 1
+    scores = scores @ basis
+    rows = None if has_types else _information_rows(likelihood, x, basis, further)
+    errors = corrected_variance(
+        basis, scores, scores if rows is None else rows, units, are_scores=True, prior=further
+    )
+    middle, tables = errors.variance + further, leverage_tables(errors, found.names, most)
+    if design_covariance(units) == "hessian":
+        if rows is None and not has_types:  # a rare event has a large score, and little leverage
+            middle = robust_variance(scores, units) + further
+        values, vectors = np.linalg.eigh(middle)
+        ramp = np.interp(values, _EXCESS, (1.0, _EXCESS[1]))
+        middle = (vectors * np.where(values > _EXCESS[1], values, ramp)) @ vectors.T
+    else:
+        tables |= withheld_table(found.names, {Status.ONE_CLUSTER: errors.alone})
+    if has_types and prior is None:
+        parameters = likelihood.parameters
+        tables |= undetermined_types(found, list(parameters), parameters.vector("scale"))
+    return basis @ middle @ basis.T, tables
+
+
+def _information_rows(
+    likelihood: Likelihood, x: np.ndarray, basis: np.ndarray, further: np.ndarray | float
+) -> np.ndarray | None:
+    """The root of each unit's Hessian if that has rank one, as in a model with one index.
+
+    The change of its score along any one direction then gives it.
+    """
+    direction = np.cos(1.0 + np.arange(basis.shape[1]) ** 2)
+    step = _STEP * basis @ direction
+    low, high = (likelihood.values_and_scores(x + side * step)[1] for side in (-1, 1))
+    with np.errstate(invalid="ignore", over="ignore"):
+        change = (low - high) @ basis / (2 * _STEP)
+        size = change @ direction
+        rows = change / np.sqrt(np.where(size > 0, size, np.inf))[:, None]
+        (total,) = sum_over_processes((rows.T * likelihood.weights) @ rows)
+    return rows if np.allclose(total + further, np.eye(len(total)), rtol=0, atol=1e-3) else None

@@ -1,0 +1,1 @@
+"""The default errors: corrected for leverage, and withheld where no method serves."""
