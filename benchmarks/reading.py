@@ -1,9 +1,11 @@
 """Time and memory to read and check a panel, against one a tenth of its size.
 
     python -m benchmarks.reading [--rows 1000000]
+    python -m benchmarks.reading --columns 5000
 
 Each size is read by `st.Fertility().read` in a fresh process. Imports and a first small read are
-left out of both figures, so that fixed costs do not flatter the ratios.
+left out of both figures, so that fixed costs do not flatter the ratios. With `--columns`, a model
+reads two columns of a wide CSV file, and pandas reads all of them.
 """
 
 import argparse
@@ -14,6 +16,7 @@ import tempfile
 import threading
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 
@@ -64,12 +67,30 @@ def compare(rows: int) -> None:
     print(table.round(2))
 
 
+def compare_widths(columns: int) -> None:
+    random, model, figures = np.random.default_rng(0), st.Linear("v0 ~ v1"), {}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "wide.csv"
+        for width in (2, columns // 10, columns):  # the first only warms up
+            pd.DataFrame(random.integers(9, size=(2000, width))).add_prefix("v").to_csv(path)
+            figures[f"{width:,} columns"] = {
+                "seconds": once(lambda: model.read(path)),
+                "pandas": once(lambda: pd.read_csv(path)),
+            }
+    table = pd.DataFrame(figures).T.iloc[1:]
+    table.loc[f"ratio (target: {TARGET} or less)"] = table.iloc[1] / table.iloc[0]
+    print(table.round(2))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=1_000_000, help="the larger size")
+    parser.add_argument("--columns", type=int, help="compare widths, up to this one")
     parser.add_argument("--measure", type=Path, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.measure:
         print(json.dumps(measure(arguments.measure)))
+    elif arguments.columns:
+        compare_widths(arguments.columns)
     else:
         compare(arguments.rows)

@@ -44,6 +44,8 @@ def read_table(
     source: Source, options: ReadOptions | None = None, wanted: Wanted | None = None
 ) -> Table:
     """Read a file or a DataFrame, whose rows count as lines 2, 3, ... under a header."""
+    # Rows to predict for, and a checked frame, may have fewer columns than their panel had.
+    whole = options is not None and not _is_checked(source)
     options = options or ReadOptions()
     if isinstance(source, Table):
         return source
@@ -73,10 +75,17 @@ def read_table(
         column = getattr(options, role)
         if column is None and role in design:
             column = options.rename.get(design[role], design[role])
-            _check_recorded(table, role, column, design)
+            if whole:
+                _check_recorded(table, role, column, design)
+            elif not table.has(column):
+                continue
         if column:
             table.design_column(role, column)
     return table
+
+
+def _is_checked(source: Source) -> bool:
+    return isinstance(source, pd.DataFrame) and CHECKED in source.attrs
 
 
 def _check_recorded(table: Table, role: str, column: str, design: dict[str, Any]) -> None:
@@ -128,9 +137,11 @@ class TableModel(Model):
         check_arithmetic()
         chosen = ReadOptions(**options)
         table = read_table(source, chosen)
-        if not (isinstance(source, pd.DataFrame) and source.attrs.get(CHECKED)):
+        if not _is_checked(source):
             table.far_codes = chosen.far_codes
         data = self.prepare(table).with_design(**table.design, weight_type=chosen.weight_type)
+        if brought := {r: c for r, c in table.design.items() if getattr(chosen, r) is None}:
+            data.units.frame.attrs[KEY] = {"design": brought}
         named = {"data": source, "dictionary": chosen.dictionary}
         files = {
             role: Path(file).expanduser().resolve()

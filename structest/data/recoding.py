@@ -93,7 +93,7 @@ def _with_columns(frame: pd.DataFrame, changed: Mapping[str, pd.Series]) -> pd.D
     if not changed:
         return frame
     new = pd.DataFrame(changed, copy=False)
-    return pd.concat([frame.drop(columns=list(changed)), new], axis=1)[frame.columns]
+    return pd.concat([frame.drop(columns=list(changed)), new], axis=1)[frame.columns].copy()
 
 
 def _with_exact(column: pd.Series, codes: Iterable[Code]) -> pd.Series:

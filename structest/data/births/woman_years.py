@@ -155,7 +155,7 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     left_out = histories.births[~present[histories.births["mother"]]]
     births = births.assign(key=births["mother"] * SPAN + _years(births["time"]))
     _count(flow, "dropped", "births to the women dropped", len(left_out))
-    _account_for_births(births, histories.marriage, first, last, apart, options, flow)
+    _account_for_births(births, histories, first, last, apart, options, flow)
     _count(flow, "dropped", "child deaths of the women dropped", left_out["lived"].count())
     _account_for_deaths(births, keys, flow)
     flow.append(FlowStep("used", "the woman-years of the panel", len(keys), int(present.sum())))
@@ -355,7 +355,7 @@ def living_children(births: pd.DataFrame, keys: np.ndarray) -> dict[str, np.ndar
 
 def _account_for_births(
     births: pd.DataFrame,
-    marriage: np.ndarray,
+    histories: Histories,
     first: np.ndarray,
     last: np.ndarray,
     apart: np.ndarray,
@@ -364,13 +364,15 @@ def _account_for_births(
 ) -> None:
     """Each birth is counted once, under the first reason that fits."""
     mother, chosen_at = births["mother"].to_numpy(), _years(births["time"]) - 1
-    repeats = births["key"].duplicated()
+    marriage, repeats = histories.marriage, births["key"].duplicated()
+    undated = np.broadcast_to(histories.undated_end, len(marriage))[mother]
     open_ = np.ones(len(births), bool)
     for reason, marked in {
         "before marriage; counted among her children": (births["time"] < marriage[mother])
         & (not options.premarital),
         "chosen before her first row; counted among her children": chosen_at < first[mother],
         f"chosen after {options.last_choice_age}": chosen_at > options.last_choice_age,
+        "in a first union with an undated end, or later": (chosen_at > last[mother]) & undated,
         "in censored years or after the window": chosen_at > last[mother],
         "after a union's end; counted among her children": np.isin(births["key"] - 1, apart),
         "of a second twin; one pregnancy": repeats & births["dated"] & (births["time"].diff() < 3),
