@@ -67,7 +67,7 @@ def profile_likelihood(
     if fit.method != "mle":
         raise SpecificationError("A profile likelihood needs a fit by st.mle. Try st.bootstrap.")
     check_choice("free parameter", parameter, fit.parameters.layout.free)
-    data, definition = fit.require_model()[1], fit.parameters[parameter]
+    data, definition = fit._own_share()[1], fit.parameters[parameter]
     values, critical = [float(value) for value in values], critical_value(level)
     for value in values:
         fit.parameters.constrain(start=fit.params | {parameter: value})
@@ -125,7 +125,7 @@ class _Profiler:
     def _maximise(self, value: float) -> None:
         fit, start = self.fit, self.points[min(self.points, key=lambda known: abs(known - value))]
         held = {self.parameter: value}
-        optimum = fit.estimator.optimum(fit, fit.require_model()[1], held, start=start)
+        optimum = fit.estimator.optimum(fit, fit._own_share()[1], held, start=start)
         point, found = optimum.search.point, optimum.search.converged
         if found:
             self.points[value] = optimum.params

@@ -200,7 +200,9 @@ class Report:
             yield _image(plots.moments_figure(fit), "Each moment's gap in standard errors")
         yield _table(moments, "Moments", True)
         sensitivity = fit.tables["sensitivity"][shown.index]
-        shifts = (sensitivity * shown["se"]).div(fit.standard_errors()[sensitivity.index], axis=0)
+        shifts = (sensitivity * shown.get("moment_se", shown["se"])).div(
+            fit.standard_errors()[sensitivity.index], axis=0
+        )
         title = "Sensitivity: each estimate's shift, in standard errors, if a moment rises by one"
         cells = shifts.T.map(lambda shift: "" if pd.isna(shift) else f"{shift:.2f}")
         rows = cells_of(cells.rename_axis("moment"))[0]

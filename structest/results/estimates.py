@@ -21,6 +21,7 @@ from structest.results.identification import Identification
 from structest.results.prior import FROM_PRIOR, rests_on_prior
 from structest.results.robust.leverage import degrees_of_freedom
 from structest.results.robust.withheld import EXPLANATIONS, inverted_test, withheld
+from structest.runtime.devices import is_distributed
 
 NO_VARIATION = "no variation in the data"
 
@@ -194,7 +195,17 @@ class Estimates:
         return self.identification
 
     def require_model(self) -> tuple[Model, Dataset]:
-        """The model and data, which a loaded fit may lack."""
+        """The model and the whole sample, which a loaded fit or one of several processes lacks."""
+        if is_distributed():
+            raise SpecificationError(
+                f"This result needs all {self.sample.size:,} {self.sample.plural}, and each "
+                "process holds only its own. Save the fit. Then, in one process, pass all the data "
+                "and start=st.load(path) to the estimator, and use the fit that it gives."
+            )
+        return self._own_share()
+
+    def _own_share(self) -> tuple[Model, Dataset]:
+        """The model and this process's data, for what sums over the processes itself."""
         if self.data is None and self.sample.lacking:
             raise SpecificationError(f"This fit cannot compute anything new. {self.sample.lacking}")
         if self.model is None or self.data is None:
@@ -266,7 +277,8 @@ class Estimates:
             return np.full(len(slopes), self._freedom(kind))
         sets = np.nan_to_num(slopes[:, None] if slopes.ndim == 2 else slopes, posinf=0, neginf=0)
         own_alone = np.count_nonzero(sets, axis=(1, 2)).max() <= 1  # the saved table has those
-        tables = self.tables if own_alone else self._error_tables
+        saved = {name: table for name, table in self.tables.items() if name != "leverage"}
+        tables = saved if own_alone else self._error_tables
         freedom = degrees_of_freedom(tables, sets, self._freedom(kind))
         if not self._trusts_hessian:
             return freedom

@@ -79,7 +79,7 @@ class Fit(Estimates):
             0.606
         """
         self.require_result()
-        sample = self.require_model()[1] if data is None else self._read_alike(data)
+        sample = self._own_share()[1] if data is None else self._read_alike(data)
         return cast(Fit, self.estimator.refit(self, sample, fixed or {}))
 
     @entry_point
@@ -134,7 +134,7 @@ class Fit(Estimates):
     def _read_alike(
         self, source: Dataset | pd.DataFrame | PathLike, design_always: bool = False
     ) -> Dataset:
-        model, own = self.require_model()
+        model, own = self._own_share()
         origin = own.units.origin
         alike = origin.options if origin and origin.files and isinstance(source, str | Path) else {}
         data = source if isinstance(source, Dataset) else model.read(source, **alike)

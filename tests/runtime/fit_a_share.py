@@ -3,6 +3,8 @@
 import json
 import sys
 
+import pytest
+
 import structest as st
 from structest.runtime.cache import enable_compilation_cache
 
@@ -30,11 +32,15 @@ def fit(panel, rank=0, processes=1):
     result = st.mle(
         model, own, fixed={"delta": 0.9, "lambda4": 0.5}, weights="w", cluster="village"
     )
+    if processes > 1:
+        with pytest.raises(st.SpecificationError, match="each process"):
+            result.counterfactual("baseline")
     return [
         result.sample.size,
         result.loglik,
         *result.params.values(),
         *result.standard_errors().dropna(),
+        *result.to_frame()["upper"].dropna(),
     ]
 
 

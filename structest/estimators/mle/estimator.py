@@ -56,7 +56,7 @@ class MaximumLikelihood(Estimator, SearchPlan):
     def refit(self, fit: Estimates, data: Dataset, fixed: Params) -> Fit:
         likelihood, table, types = self._problem(fit, data, fit._holding(fixed))
         kind = fit.covariance_kind
-        if kind not in _COVARIANCES or kind == design_covariance(fit.require_model()[1].units):
+        if kind not in _COVARIANCES or kind == design_covariance(fit._own_share()[1].units):
             kind = design_covariance(data.units) if kind in _COVARIANCES else ROBUST
         check_request(likelihood, self, kind, None)
         x = np.array([fit.params[name] for name in likelihood.parameters.layout.free])
@@ -95,7 +95,7 @@ class MaximumLikelihood(Estimator, SearchPlan):
         return Optimum(held.named(search.point.x), search, identify)
 
     def linear_form(self, fit: Estimates) -> tuple[Callable[[Parameters], np.ndarray], np.ndarray]:
-        (model, data), identified = fit.require_model(), fit.require_result().identified
+        (model, data), identified = fit._own_share(), fit.require_result().identified
 
         def scores(held: Parameters) -> np.ndarray:
             likelihood = Likelihood(model, held, data, unit_weights(data.units))
@@ -105,7 +105,7 @@ class MaximumLikelihood(Estimator, SearchPlan):
 
     def error_tables(self, fit: Estimates) -> Mapping[str, pd.DataFrame]:
         likelihood, x = (
-            self._problem(fit, fit.require_model()[1], fit.parameters)[0],
+            self._problem(fit, fit._own_share()[1], fit.parameters)[0],
             fit.free_vector,
         )
         scores = likelihood.values_and_scores(x)[1]
@@ -117,7 +117,7 @@ class MaximumLikelihood(Estimator, SearchPlan):
         """The likelihood under the fit's own prior, that prior's table, and the order of types."""
         free, chosen = parameters.layout.free, chosen_priors(self.penalty, fit.parameters)
         chosen = {name: prior for name, prior in chosen.items() if name in free}
-        likelihood = Likelihood(fit.require_model()[0], parameters, data, unit_weights(data.units))
+        likelihood = Likelihood(fit._own_share()[0], parameters, data, unit_weights(data.units))
         if not chosen:
             return likelihood, None, None
         table = fit.tables["prior"].loc[list(free), PRIOR_COLUMNS]

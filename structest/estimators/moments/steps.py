@@ -115,13 +115,13 @@ class MethodOfMoments(Estimator):
         return Optimum(held.named(search.point.x), search, identify)
 
     def linear_form(self, fit: Estimates) -> tuple[Callable[[Parameters], np.ndarray], np.ndarray]:
-        conditions = self._conditions(fit, fit.require_model()[1], fit.parameters, self.seed)
+        conditions = self._conditions(fit, fit._own_share()[1], fit.parameters, self.seed)
         x, identified = fit.free_vector, fit.require_result().identified
         response = identified @ self._criterion(fit, conditions).response(x, identified)
         return lambda held: replace(conditions, parameters=held).terms(x), response
 
     def error_tables(self, fit: Estimates) -> dict[str, pd.DataFrame]:
-        conditions = self._conditions(fit, fit.require_model()[1], fit.parameters, self.seed)
+        conditions = self._conditions(fit, fit._own_share()[1], fit.parameters, self.seed)
         criterion, found = self._criterion(fit, conditions), fit.require_result()
         return default_errors(criterion, fit.free_vector, found, fit._freedom(ROBUST), False)[1]
 

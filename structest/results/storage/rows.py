@@ -33,7 +33,7 @@ def columns_to_keep(units: Units, named: Sequence[str]) -> list[str]:
 
 def unit_frames(fit: Estimates, named: Sequence[str]) -> dict[str, pd.DataFrame]:
     """The copy of the rows. Of those that were dropped, only their places in the design."""
-    units = fit.require_model()[1].units
+    units = fit._own_share()[1].units
     frames = {"rows": units.frame[columns_to_keep(units, named)]}
     if design := _design(units):
         frames["design"] = pd.DataFrame(design, pd.Index(units.ids).astype(str))
