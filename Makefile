@@ -26,6 +26,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.engine
 	$(BIN)/python -m benchmarks.solver
 	$(BIN)/python -m benchmarks.accelerator
+	$(BIN)/python -m benchmarks.identity
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

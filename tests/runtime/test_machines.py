@@ -113,7 +113,6 @@ def test_the_cache_is_private_bounded_and_heals(tmp_path):
         prepare_folder(tmp_path),
         compress_executable(np.random.default_rng(0).bytes(999)),
     )
-    (tmp_path / "jit_both-1-cache").write_bytes(whole)
     (folder / "cut-cache").write_bytes(whole[:500])
     (folder / "empty-cache").touch()
     for age, name in enumerate(["new", "recent", "old"]):
@@ -121,7 +120,15 @@ def test_the_cache_is_private_bounded_and_heals(tmp_path):
         os.utime(folder / f"{name}-cache", (time.time() - 1000 * age,) * 2)
     prepare_folder(tmp_path, most_bytes=2 * len(whole))
     assert {entry.name for entry in tmp_path.rglob("*-cache")} == {"new-cache", "recent-cache"}
-    assert tmp_path.stat().st_mode & 0o077 == 0
+    assert os.name == "nt" or tmp_path.stat().st_mode & 0o077 == 0
+
+
+def test_entries_of_earlier_releases_are_deleted_since_they_may_hold_microdata(tmp_path):
+    (tmp_path / "compiled").mkdir()
+    for name in ("jit_both-1-cache", "compiled/program-1-cache", "compiled/.checked"):
+        (tmp_path / name).touch()
+    prepare_folder(tmp_path)
+    assert not list(tmp_path.rglob("*-cache"))
 
 
 @pytest.mark.parametrize("caller", ["script", pytest.param("command", marks=pytest.mark.slow)])
@@ -138,6 +145,15 @@ for model in (st.Logit("hiv ~ income"), st.Hazard("income", time="time", event="
     fit.counterfactual(st.Scenario("more", covariates={"income": lambda x: x + 1}))
     fit.counterfactual("baseline", interval="bootstrap", draws=3)
     model.predict(fit)
+income = rows["income"].to_numpy()
+def loglik(p, row):
+    return -((jax.numpy.asarray(income)[row["person"].astype(int)] / 1e6 - p["mean"]) ** 2)
+people = {"person": rows.index}
+st.mle(loglik, people, start={"mean": 0.0})
+own = st.Likelihood(loglik, {"mean": 0.0}, outcome=loglik)
+own.loglik({"mean": 0.0}, own.read(people))
+st.mle(own, people).counterfactual(st.Scenario("more", parameters={"mean": 1.0}))
+st.gmm(lambda p, row: jax.grad(loglik)(p, row), people, start={"mean": 0.0})
 if sys.argv[2] == "script":
     jax.jit(lambda x: x * rows["income"].to_numpy())(2.0)
 """
@@ -191,6 +207,7 @@ app.main()
 """
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows sends Ctrl-C to a whole console")
 @pytest.mark.parametrize(
     "code",
     [COMPILING, BACKGROUND, RUNNING],
@@ -211,6 +228,7 @@ def test_ctrl_c_ends_with_status_130(code):
             run.kill()
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows does not fork")
 def test_a_forked_pool_is_refused_by_name():
     fit = st.mle(st.Poisson("y ~ x"), COUNTS)
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:

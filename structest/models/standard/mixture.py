@@ -33,6 +33,7 @@ from structest.models.common.types import (
     type_names,
 )
 from structest.results.validation import HasExpectedOutcomes
+from structest.runtime.programs import KeptProgram
 
 
 class _Arrays(NamedTuple):
@@ -373,7 +374,7 @@ class Mixture(UnitModel):
         return rows.sort_index(kind="stable").reset_index(drop=True)
 
 
-@partial(jax.jit, static_argnums=0)
+@KeptProgram
 def _type_logliks(mixture: Mixture, params: Params, data: Dataset) -> Float[Array, "units types"]:
     model: Any = mixture.model
     inner, prior = mixture._inner(data), mixture._log_prior(params, data)
