@@ -40,6 +40,7 @@ nav:
       - tutorials/birth-histories.md
       - tutorials/hiv-survey.md
   - How-to:
+      - how-to/installing.md
       - how-to/choosing.md
       - how-to/data.md
       - how-to/histories.md
