@@ -36,7 +36,7 @@ def command(*arguments: object) -> str:
 
 
 def kernel() -> str:
-    assert ROOT / "structest" != Path(st.__file__).parent, "this is the checkout, not a wheel"
+    assert Path(st.__file__).parent != ROOT / "structest", "this is the checkout, not a wheel"
     assert solver_name() == "native kernel"
     return f"vectors of {configure(load_library())} bits, on {usable_cores()} cores"
 

@@ -6,7 +6,7 @@ It needs no call of the functions, so it serves any model. Names, files and addr
 import dis
 import hashlib
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from dataclasses import fields, is_dataclass
 from functools import lru_cache, partial
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
@@ -104,6 +104,7 @@ class Fingerprint:
         elif _is_library(kind.__module__) and (inner := _wrapped(value)):
             yield from (kind.__name__, inner)
         else:  # what pickle would store
+            self._has_data |= isinstance(value, Sized) and len(value) > _MOST_CONSTANTS
             state = value.__reduce_ex__(4)
             yield from (list(part) if isinstance(part, Iterator) else part for part in state)
 

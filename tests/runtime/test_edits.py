@@ -73,6 +73,7 @@ def test_a_fingerprint_follows_all_that_a_function_reads(source, edit, monkeypat
         (np.ones(2), True),
         (jnp.ones(2), True),
         (pd.Series([1.0, 2.0]), True),
+        (pd.Series([0.5] * 30, dtype="float64[pyarrow]"), True),
         ([0.5] * 30, True),
         (dict.fromkeys(range(30), 0.5), True),
     ],
