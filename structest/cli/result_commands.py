@@ -34,6 +34,9 @@ def counterfactual(
         typer.Option(min=2, metavar="DRAWS", help="Use a parametric bootstrap for the intervals."),
     ] = None,
     level: Annotated[float, typer.Option(help="The intervals' confidence level.")] = 0.95,
+    check_form: Annotated[
+        bool, typer.Option(help="Allow for other forms of a dynamic model's payoffs.")
+    ] = True,
     seed: Seed = 0,
     data: Data = None,
     model: ModelFile = None,
@@ -59,6 +62,7 @@ def counterfactual(
         draws=bootstrap or 0,
         level=level,
         seed=seed,
+        check_form=check_form,
     )
     print(text_table(readable_effects(effects, level)))
     if out:

@@ -22,8 +22,7 @@ class Status(StrEnum):
     UNREACHED = "the outcome does not depend on what the scenario changes"
     FUNCTIONAL_FORM = "rests on functional form alone"
     RESPONSE_FROM_FORM = "behavioural part rests on functional form alone"
-    WIDENED = "the interval allows for other payoffs"
-    UNCHECKED = "too few units to check the form of the payoffs"
+    UNCHECKED = "the form of the payoffs could not be checked"
     REJECTED = "the data reject the model"
 
 
@@ -76,5 +75,5 @@ class RowStatus(NamedTuple):
 
 _OF_ONE_NUMBER = set(Status) - {
     *(Status.UNREACHED, Status.FUNCTIONAL_FORM, Status.RESPONSE_FROM_FORM),
-    *(Status.WIDENED, Status.UNCHECKED, Status.REJECTED),
+    *(Status.UNCHECKED, Status.REJECTED),
 }

@@ -288,6 +288,7 @@ def range_figure(sensitivity: Sensitivity) -> Figure:
     figure, axes = _panels(len(panels), 2.8)
     for axis, (name, title, rows) in zip(axes, panels, strict=True):
         axis.set_xlabel(_text(name))
+        axis.ticklabel_format(useOffset=False)
         if title is None:
             measure = rows.columns[2]
             axis.plot(rows["value"], rows[measure], "o-", color=COLOURS[1], ms=4.5)

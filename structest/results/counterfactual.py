@@ -57,7 +57,7 @@ def counterfactual(fit: Estimates, scenarios: Scenarios, request: Request) -> pd
         raise SpecificationError(f"draws is {request.draws}; a bootstrap needs many.")
     check_limit("draws", request.draws, MOST_DRAWS)
     form = FormCheck.of(fit) if request.check_form and request.interval else None
-    unchecked = form is not None and not form.has_enough_units
+    unchecked = form is not None and not form.is_possible
     effects = effects_of(fit, scenarios, request, None if unchecked else form)
     quantities = [each.quantities() for each in effects]
     parts = [_rows(fit, *pair, unchecked) for pair in zip(effects, quantities, strict=True)]

@@ -12,7 +12,12 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from structest.core.errors import IdentificationWarning, SpecificationError, did_you_mean
+from structest.core.errors import (
+    IdentificationWarning,
+    SpecificationError,
+    StructestError,
+    did_you_mean,
+)
 from structest.core.parameters import Params
 from structest.core.status import Status
 from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
@@ -41,6 +46,7 @@ class Derived:
         self._traceable = fit.model is None or fit.model.differentiable
         self._jump_step = None if self._traceable else fit.estimator.step or DEFAULT_STEP
         self._compiled = fit.model is not None and fit.model.compiled_outcomes
+        self._pulled_back = False
         self._both: Callable[[np.ndarray], tuple[Array, Array]] | None = None
 
     def _vector(self, free: Any, library: Any = jnp) -> Any:
@@ -73,11 +79,16 @@ class Derived:
 
     def shifts(self, values: np.ndarray) -> np.ndarray:
         """The changes [values, limits] from the estimate to the identification's limits."""
-        changes = [self._probed(x) - values for x in self.fit.require_result().limits]
-        return np.reshape(changes, (len(changes), len(values))).T
+        changes = np.full((len(values), len(limits := self.fit.require_result().limits)), np.nan)
+        for k, x in enumerate(limits):
+            with suppress(ValueError, ArithmeticError, StructestError), np.errstate(all="ignore"):
+                changes[:, k] = self.probed(x) - values  # unless `x` is outside its domain
+        return np.where(np.abs(changes) < 1e-11 * np.abs(values)[:, None], 0.0, changes)
 
-    def _probed(self, x: np.ndarray) -> np.ndarray:
+    def probed(self, x: np.ndarray) -> np.ndarray:
         """The values, from the program of the slopes if there is one, to compile no other."""
+        if self._pulled_back:
+            return np.asarray(jax.vjp(self._vector, list(x))[0])
         return self.values(x) if self._both is None else np.asarray(self._both(x)[0])
 
     def _probe(self, x: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -102,7 +113,7 @@ class Derived:
         if not jumps.any():
             return slopes
         steps = np.array([within_bounds(x, step, *box) for step in steps.T])
-        changes = np.array([self._probed(x + step) - self._probed(x - step) for step in steps]) / 2
+        changes = np.array([self.probed(x + step) - self.probed(x - step) for step in steps]) / 2
         inside, slopes = steps.any(axis=0), slopes.copy()
         size = np.linalg.norm(steps[:, inside], axis=0)
         slopes[np.ix_(jumps, inside)] = (
@@ -128,6 +139,7 @@ class Derived:
         # The parameters go in one by one, since to split them in JAX would be compiled too.
         values, pull_back = jax.vjp(self._vector, list(x))
         columns = jax.device_get(jax.vmap(pull_back)(jnp.eye(len(values)))[0])
+        self._pulled_back = True
         return values, np.reshape(columns, (len(x), len(values))).T
 
     def _by_autodiff(self, x: np.ndarray) -> tuple[Array, Array]:

@@ -71,9 +71,9 @@ class FormCheck:
     @classmethod
     def of(cls, declared: Estimates) -> "FormCheck | None":
         model, data = declared.require_model()
-        if not isinstance(model, HasFreePayoffs):
+        if not (isinstance(model, HasFreePayoffs) and (given := model._with_free_payoffs(data))):
             return None
-        freed, data, names = model._with_free_payoffs(data)
+        freed, data, names = given
         found = declared.require_result()
         limits = np.array([np.pad(x, (0, len(names))) for x in found.limits])
         fit = replace(
@@ -87,9 +87,11 @@ class FormCheck:
         return cls(declared, fit, len(names))
 
     @property
-    def has_enough_units(self) -> bool:
+    def is_possible(self) -> bool:
+        """Whether there are enough units, all with scores. A fit by moments may leave none."""
         (units,) = sum_over_processes(np.array(np.count_nonzero(self._weights)))
-        return bool(units >= _UNITS_A_TERM * self.directions.shape[1])
+        size = self.directions.shape[1]
+        return bool(units >= _UNITS_A_TERM * size) and self._point(np.zeros(size)).finite
 
     @cached_property
     def directions(self) -> np.ndarray:
@@ -188,7 +190,7 @@ class FormCheck:
         grows, lost = wide > _GROWTH * narrow, wide > _LOSS * np.sqrt(plain)
         unmeasured = grows & (wide > _SMALL_SHARE * np.abs(values))
         unmeasured |= lost & (wide > _LARGE_SHARE * np.abs(values))
-        critical = critical_value(level, self.declared._freedom(kind))
+        critical = critical_value(level, self.declared._freedom_of(own, kind))
         margin = critical * np.where(grows, wide, narrow)
         lower = np.minimum(declared["lower"], refitted - margin)
         upper = np.maximum(declared["upper"], refitted + margin)

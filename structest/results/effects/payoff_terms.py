@@ -7,7 +7,7 @@ which pooling would bend; its trend over the periods; and terms in the terminal 
 the last period would seem to reveal the payoffs.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -23,30 +23,41 @@ _LEAST_SHARE, _FEWEST_UNITS = 0.02, 30
 """Assumptions: a state's group holds this share of the rows, and any group this many units."""
 
 
-class Terms(NamedTuple):
-    """Parameters that multiply `basis` [values, names], in one choice's payoff or in all."""
+Kind = Literal["flow", "trend", "last", "terminal"]
 
-    names: list[str]
+
+class Terms(NamedTuple):
+    """Parameters that multiply the rows of `basis`, in one choice's payoff or in all.
+
+    Each row has a number for each interval between the variable's `edges`.
+    """
+
     variable: str
-    values: np.ndarray
-    basis: np.ndarray
+    edges: tuple[float, ...]
+    basis: tuple[tuple[float, ...], ...]
     choice: int | None
-    kind: Literal["flow", "trend", "terminal"]
+    kind: Kind
+
+    @property
+    def names(self) -> list[str]:
+        # A scenario's wildcard, such as "cost_*" or "*_0", should match none of these.
+        choice = "any" if self.choice is None else self.choice
+        label = f"{self.kind} by {self.variable}, choice {choice}"
+        return [f"(free {label}, term {k})" for k in range(len(self.basis))]
 
     def at(self, params: Params, state: Mapping[str, Array]) -> Array:
-        table = self.basis @ jnp.stack([params[name] for name in self.names])
-        if len(self.values) == 1:
-            return table[0]
-        return table[jnp.sum(state[self.variable] > (self.values[1:] + self.values[:-1]) / 2)]
+        place = jnp.sum(state[self.variable] > np.array(self.edges)) if self.edges else 0
+        weights = jnp.array(self.basis)[:, place]
+        return jnp.stack([params[name] for name in self.names]) @ weights
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class PayoffTerms:
     """`flow` and `terminal` are in units of the taste shock's scale."""
 
-    terms: list[Terms]
+    terms: tuple[Terms, ...]
     period: str
-    periods: np.ndarray | None
+    periods: tuple[int, ...] | None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -54,12 +65,12 @@ class PayoffTerms:
 
     def flow(self, params: Params, state: Mapping[str, Array], choice: int) -> Array:
         """What is added to the payoff of the choice at this position."""
-        own = [terms for terms in self.terms if terms.choice in (None, choice)]
-        total = sum((t.at(params, state) for t in own if t.kind == "flow"), jnp.zeros(()))
-        if self.periods is None:
-            return total
-        time = 2 * (state[self.period] - self.periods.mean()) / len(self.periods)
-        return total + time * sum(t.at(params, state) for t in own if t.kind == "trend")
+        factors: dict[Kind, Array | float] = {"flow": 1.0}
+        if self.periods:
+            now, first, last = state[self.period], self.periods[0], self.periods[-1]
+            factors |= {"trend": (2 * now - first - last) / len(self.periods), "last": now == last}
+        own = (t for t in self.terms if t.choice in (None, choice) and t.kind in factors)
+        return sum((factors[t.kind] * t.at(params, state) for t in own), jnp.zeros(()))
 
     def terminal(self, params: Params, state: Mapping[str, Array]) -> Array:
         return sum((t.at(params, state) for t in self.terms if t.kind == "terminal"), jnp.zeros(()))
@@ -72,61 +83,55 @@ def payoff_terms(
     choices: int,
     period: str,
     periods: Sequence[int] | None,
+    ending: Literal["terminal", "last"] | None = "terminal",
 ) -> PayoffTerms:
     """The terms for a panel's `rows` with a scored choice, which belong to these `units`.
 
-    `states` are those that she knows. One with no column gets the straight line alone.
+    `states` are those that she knows. One with no column gets the straight line alone. A model with
+    no terminal value takes that `ending` in its last period, or none if she lives on after it.
     """
-    finite, others = periods is not None, range(1, choices)
-    times = np.array(periods if periods is not None else [0], float)
-    seen = rows[period].to_numpy(float) if finite else np.zeros(len(rows))
+    times, everyone = np.array(periods or [0], float), [None, *range(1, choices)]
+    seen = rows[period].to_numpy(float) if periods else np.zeros(len(rows))
     by_period = _indicators(_pooled(seen, units, times, _MOST_PERIODS, 0.0))
-    found = [_terms(period, times, by_period, choice, "flow") for choice in others]
+    found = _terms(period, times, by_period, everyone[1:], "flow")
     for name, listed in states.items():
-        values = np.array(listed, float)
+        if len(values := np.array(listed, float)) == 1:
+            continue
         seen = rows[name].to_numpy(float, na_value=np.nan) if name in rows else values[:0]
-        found += _of_state(name, values, seen, units, [None, *others], finite)
-    return PayoffTerms(found, period, times if finite else None)
+        basis = _basis(values, seen, units)
+        found += _terms(name, values, basis, everyone, "flow")
+        if periods:
+            found += _terms(name, values, basis[-1:], everyone, "trend")
+        if periods and ending:
+            found += _terms(name, values, basis, everyone if ending == "last" else [None], ending)
+    return PayoffTerms(tuple(found), period, tuple(periods) if periods else None)
 
 
-def _of_state(
-    name: str,
-    values: np.ndarray,
-    seen: np.ndarray,
-    units: np.ndarray,
-    choices: list[int | None],
-    finite: bool,
-) -> Iterator[Terms]:
-    if len(values) == 1:
-        return
+def _basis(values: np.ndarray, seen: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """A row for each group of a state's values but the first, and last the straight line."""
     shown = np.flatnonzero(np.isfinite(seen))
     spread = seen[shown] if len(shown) and np.ptp(seen[shown]) > 0 else values
     # Rounded, so that like samples give the same terms and share their compiled code.
     centre = values[np.abs(values - spread.mean()).argmin()]
-    line = ((values - centre) / 2 ** np.round(np.log2(spread.std())))[:, None]
+    line = (values - centre) / 2 ** np.round(np.log2(spread.std()))
+    if len(values) == 2:
+        return np.array([[0.0, 1.0]])
     groups = _pooled(seen[shown], units[shown], values, _MOST_GROUPS, _LEAST_SHARE)
-    basis = line if len(values) == 2 else np.hstack([_indicators(groups)[:, 1:], line])
-    yield from (_terms(name, values, basis, choice, "flow") for choice in choices)
-    if finite:
-        yield from (_terms(name, values, line, choice, "trend") for choice in choices)
-        yield _terms(name, values, basis, None, "terminal")
+    return np.vstack([_indicators(groups)[1:], line])
 
 
 def _terms(
-    variable: str,
-    values: np.ndarray,
-    basis: np.ndarray,
-    choice: int | None,
-    kind: Literal["flow", "trend", "terminal"],
-) -> Terms:
-    # A scenario's wildcard, such as "cost_*" or "*_0", should match none of these.
-    label = f"{kind} by {variable}, choice {'any' if choice is None else choice}"
-    names = [f"(free {label}, term {k})" for k in range(basis.shape[1])]
-    return Terms(names, variable, values, basis, choice, kind)
+    variable: str, values: np.ndarray, basis: np.ndarray, choices: Sequence[int | None], kind: Kind
+) -> list[Terms]:
+    edges, rows = (
+        tuple(((values[1:] + values[:-1]) / 2).tolist()),
+        tuple(map(tuple, basis.tolist())),
+    )
+    return [Terms(variable, edges, rows, choice, kind) for choice in choices]
 
 
 def _indicators(groups: np.ndarray) -> np.ndarray:
-    return 1.0 * (groups[:, None] == np.arange(groups.max() + 1))
+    return 1.0 * (groups == np.arange(groups.max() + 1)[:, None])
 
 
 def _pooled(
