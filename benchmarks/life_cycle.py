@@ -14,6 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -21,10 +22,11 @@ import structest as st
 from benchmarks.life_cycle_peers import SEEDS, by_seed
 from benchmarks.turns import in_rotation, process, serve, turn
 from estimation import keane_wolpin_1994, retirement
+from structest.dynamic.declaration import declaration_of
+from structest.dynamic.fitting.stages import loglik_and_value, with_seed
+from structest.dynamic.lives.solution import every_state
+from structest.dynamic.methods.saving import EndogenousGrid
 from structest.estimators.mle.likelihood import Likelihood
-from structest.models.standard.dynamic.probit.likelihood import loglik_and_values, with_seed
-from structest.models.standard.dynamic.saving.solution import flat_of, solutions
-from structest.models.standard.dynamic.simulation import every_state
 
 OURS, PEERS = "benchmarks.life_cycle", "benchmarks.life_cycle_peers"
 
@@ -39,7 +41,7 @@ def careers_job(path: str) -> dict[str, Any]:
 
     @cache
     def results(seed: int) -> tuple[float, float]:
-        logliks, values = loglik_and_values(model, truth, with_seed(model, data, seed).bare())
+        logliks, values = loglik_and_value(model, truth, with_seed(data, seed).bare())
         return logliks.sum(), values[0]
 
     seconds = turn(lambda: likelihood.values_and_scores(parameters.vector("start")))
@@ -51,9 +53,10 @@ def retirement_job(path: str) -> dict[str, Any]:
     errors, cash = retirement.value_errors(model), retirement.CASH
     exact = [retirement.exact(cash, 20 - t, **retirement.PLAIN)[0] for t in range(20)]
     pd.Series(np.concatenate(exact), errors.index, name="value").to_csv(path)
-    graphs, inputs = every_state(model, model.values_in(retirement.PLAIN), {})
-    flat = flat_of(graphs)
-    return {"seconds": turn(lambda: solutions(model, flat, inputs)), "error": errors.mean()}
+    method = EndogenousGrid(declaration_of(model))
+    graphs, inputs = every_state(method.declaration, retirement.PLAIN, {})
+    solve, given = jax.jit(method.rule), (method.solvers(graphs, 1), inputs(False))
+    return {"seconds": turn(lambda: solve(*given)), "error": errors.mean()}
 
 
 def contest(model: str, peer: str, python: str, rounds: int) -> pd.DataFrame:

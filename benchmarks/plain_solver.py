@@ -1,7 +1,7 @@
 """The plain solver: vmap over women, every state in every year, dense transitions, autodiff.
 
-It is the tests' reference and the benchmarks' baseline. It gets the same beliefs and utility as
-the engine, and takes the value after the last choice from a closed form.
+It is the tests' reference and the benchmarks' baseline. It gets the same beliefs as the model,
+and takes the value after the last choice from a closed form.
 """
 
 from functools import partial
@@ -16,18 +16,43 @@ from jaxtyping import Float
 
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
-from structest.models.papers.fertility.declaration import HAS_CHILD
+from structest.dynamic.facts import outlook
+from structest.dynamic.fitting.panel import layout_of
+from structest.dynamic.indices import local_parameters
+from structest.models.papers.fertility.declaration import declared, lives_of
 from structest.models.papers.fertility.model import Fertility
-from structest.models.papers.fertility.panel.likelihood import (
-    Pregnancies,
-    in_lanes,
-    local_parameters,
-)
-from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES
 
 OLDER = 16
 """Counts of older children, so 256 states."""
+HAS_CHILD = np.arange(16)[:, None] >> np.arange(YOUNG_AGES) & 1
+"""[pattern, age]: whether she has a child of that age."""
+
+
+class Spells(NamedTuple):
+    """Runs of a woman's years between tests. `states` [spells, years] is -1 where none is
+    scored."""
+
+    woman: Any
+    as_of: Any
+    states: Any
+    pregnant: Any
+
+    def every(self, step: int) -> "Spells":
+        return Spells(*(x[::step] for x in self))
+
+
+def spells_of(model: Fertility, data: Dataset) -> Spells:
+    panel, year = jax.device_get((data.arrays.declared.arrays, data.arrays.rows["year"]))
+    woman, spell = np.nonzero(panel.spells.count)
+    row = np.arange(year.shape[1]) - panel.spells.first[woman, spell, None]
+    scored = (row >= 0) & (row < panel.spells.count[woman, spell, None]) & panel.rows.scored[woman]
+    states, pregnant = np.full((2, len(woman), model.choice_years), -1)
+    place = np.nonzero(scored)[0], year[woman][scored].astype(int)
+    size = np.prod([len(values) for values in declared(model).states.values()])
+    states[place] = panel.rows.key[woman][scored][:, 0] % size // 2
+    pregnant[place] = panel.rows.choice[woman][scored]
+    return Spells(woman, panel.spells.as_of[woman, spell], states, pregnant == 1)
 
 
 class Problem(NamedTuple):
@@ -78,14 +103,40 @@ def advantages(problem: Problem, older: int) -> Array:
 
 
 def problems(
-    model: Fertility, params: Params, data: Dataset, spells: Array, older: int = OLDER
+    model: Fertility, params: Params, data: Dataset, spells: Spells, older: int = OLDER
 ) -> Problem:
     """The problem of each of these spells and each type, counting children from none."""
-    panel, groups = data.arrays, local_parameters(model, params, data)
-    local = groups["utility"] | groups["perceived"]
-    local = in_lanes(local, len(panel.women.last_row), model.types, panel.spells.woman[spells])
-    kernel = Pregnancies(Lives(model, data.labels["equations"]), data.labels["spread"])
-    inputs, years = kernel.inputs(local, jnp.repeat(spells, model.types), panel), model.choice_years
+    own, rows, years = declared(model), data.arrays.declared, model.choice_years
+    equations, facts, ages = layout_of(rows).equations, rows.arrays.facts, model.ages
+    names, women = [*own._plain_names, *own.indices], len(rows.arrays.rows.key)
+    local = local_parameters(own, equations, facts.regressors, params, names, women)
+
+    def of_lane(local: dict[str, Array], woman: Array, as_of: Array) -> dict[str, Any]:
+        p, unit = outlook(own, equations, local, facts.of(woman), as_of)
+        risks = lives_of(model).risks(p, unit) if model.hiv else {"_lives": ages < ages[-1]}
+        usual = 1 - np.array(model.child_mortality) / 1000 + 0 * ages[:, None]
+        cost = p["lambda4"] + sum(
+            p[name] * ((ages >= first) & (ages <= last))
+            for name, (first, last) in model.cost_groups.items()
+        )
+        again = p["lambda5"] + p["lambda6"] * (ages - ages[0] + 1)
+        found = {name: p[name] / p["sigma_p"] for name in ("lambda2", "lambda3")} | {
+            "cost": jnp.column_stack([cost, cost + again]) / p["sigma_p"],
+            "discount": p["delta"] * risks["_lives"],
+            "child_survival": jnp.column_stack(
+                [risks.get(f"_lives_{j}", usual[:, j]) for j in range(YOUNG_AGES)]
+            ),
+        }
+        if model.consumption:
+            phi, log_income = p["phi"], p["income"] - np.log(model.consumption_unit)
+            level = jnp.exp(phi * log_income + (phi * p["sigma_y"]) ** 2 / 2) / phi / p["sigma_p"]
+            growth = phi * p["income_children"]
+            found |= {"consumption": level, "growth": [growth, growth + p["lambda1"]]}
+        return found
+
+    lanes = (jnp.repeat(x, model.types) for x in (spells.woman, spells.as_of))
+    local = {name: x[spells.woman].ravel() for name, x in local.items()}
+    inputs = jax.vmap(of_lane, out_axes=-1)(local, *lanes)
     discount, survival = inputs["discount"], inputs["child_survival"]
     children = jnp.arange(older + YOUNG_AGES)[:, None] + jnp.zeros(discount.shape[1])
     growth = list(inputs.get("growth", ()))
@@ -143,14 +194,14 @@ def _terminal(
 
 @partial(jax.jit, static_argnames=("model", "older"))
 def pregnancies(
-    model: Fertility, params: Params, data: Dataset, spells: Array, older: int = OLDER
+    model: Fertility, params: Params, data: Dataset, spells: Spells, older: int = OLDER
 ) -> Array:
     """The log-probability of the choices in these spells, [spells, types]."""
     z = jax.vmap(partial(advantages, older=older), in_axes=-1)(
         problems(model, params, data, spells, older)
     )
-    seen = jax.tree.map(lambda values: values[jnp.repeat(spells, model.types)], data.arrays.spells)
-    state = jnp.maximum(seen.states, 0) + 16 * seen.older[:, None]
+    seen = jax.tree.map(lambda values: jnp.repeat(values, model.types, axis=0), spells)
+    state = jnp.maximum(seen.states, 0)
     z = jnp.take_along_axis(z, state[..., None], axis=2, mode="clip")[..., 0]
     terms = jnp.where(seen.states >= 0, norm.logcdf(jnp.where(seen.pregnant, z, -z)), 0.0)
     return terms.sum(axis=1).reshape(-1, model.types)

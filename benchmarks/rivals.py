@@ -11,21 +11,16 @@ from scipy.special import log_ndtr, ndtr
 
 import structest as st
 from benchmarks import plain_solver
-from benchmarks.plain_solver import OLDER, successors, transition
+from benchmarks.plain_solver import HAS_CHILD, OLDER, Spells, spells_of, successors, transition
 from structest.blocks.mixtures import mixture_loglik
 from structest.blocks.shocks import choice_probability
 from structest.core.dataset import Dataset
-from structest.models.papers.fertility.declaration import HAS_CHILD
-from structest.models.papers.fertility.panel.likelihood import log_type_shares
+from structest.models.papers.fertility.declaration import declared
 
 CHILDREN = np.arange(OLDER)[:, None] + HAS_CHILD.sum(axis=1)
 
 
-def real_spells(panel: Dataset) -> np.ndarray:
-    return np.flatnonzero(panel.arrays.spells.woman >= 0)
-
-
-def plain(model: Any, params: dict, panel: Dataset, spells: np.ndarray) -> Callable[[], Any]:
+def plain(model: Any, params: dict, panel: Dataset, spells: Spells) -> Callable[[], Any]:
     """Value and gradient of the choices in these spells, in the free parameters."""
     free = {name: params[name] for name in model.parameters(panel).layout.free}
 
@@ -37,15 +32,13 @@ def plain(model: Any, params: dict, panel: Dataset, spells: np.ndarray) -> Calla
     return lambda: total(free, panel.bare())
 
 
-def numpy_value(model: Any, params: dict, panel: Dataset, spells: np.ndarray) -> Callable[[], Any]:
+def numpy_value(model: Any, params: dict, panel: Dataset, spells: Spells) -> Callable[[], Any]:
     """The value alone in NumPy, vectorised over women. Beliefs and utility are given to it free."""
     problem = jax.jit(plain_solver.problems, static_argnums=0)(model, params, panel.bare(), spells)
     basis, weights, terminal, cost, discount, survival = (
         np.moveaxis(x, -1, 0) for x in map(np.asarray, problem)
     )
-    seen = jax.tree.map(
-        lambda x: np.asarray(x)[np.repeat(spells, model.types)], panel.arrays.spells
-    )
+    seen = jax.tree.map(lambda x: np.repeat(x, model.types, axis=0), spells)
     following, lanes = successors(OLDER), np.arange(len(basis))
 
     def value() -> float:
@@ -59,7 +52,7 @@ def numpy_value(model: Any, params: dict, panel: Dataset, spells: np.ndarray) ->
             flow = np.einsum("lb,lbn->ln", weights[:, t], basis)[:, CHILDREN]
             values = flow + without + z * ndtr(z) + np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
             values, state = values.reshape(len(lanes), -1), seen.states[:, t]
-            own = z.reshape(len(lanes), -1)[lanes, np.maximum(state, 0) + 16 * seen.older]
+            own = z.reshape(len(lanes), -1)[lanes, np.maximum(state, 0)]
             total += log_ndtr(np.where(seen.pregnant[:, t], own, -own))[state >= 0].sum()
         return total
 
@@ -123,17 +116,16 @@ def logit_contest(source: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
             year, terminal, (problem.weights, problem.cost, states, pregnant), reverse=True
         )[1].sum()
 
-    spells = real_spells(panel)
+    spells = spells_of(model, panel)
 
     def econirl_loglik(params: dict, data: Dataset) -> Array:
-        seen = jax.tree.map(lambda x: x[np.repeat(spells, model.types)], data.arrays.spells)
-        states = jnp.where(seen.states >= 0, seen.states + 16 * seen.older[:, None], -1)
+        seen = jax.tree.map(lambda x: np.repeat(x, model.types, axis=0), spells)
         problems = plain_solver.problems(model, params, data, spells)
-        choices = jax.vmap(one_woman, (-1, 0, 0))(problems, states, seen.pregnant).reshape(
+        choices = jax.vmap(one_woman, (-1, 0, 0))(problems, seen.states, 1 * seen.pregnant).reshape(
             -1, model.types
         )
-        prior = log_type_shares(model, params, data)
-        return mixture_loglik(prior.at[data.arrays.spells.woman[spells]].add(choices))
+        prior = jnp.log(declared(model).type_probabilities(params, data.arrays.declared))
+        return mixture_loglik(prior.at[spells.woman].add(choices))
 
     def with_scores(loglik: Any) -> Callable[[], Any]:
         @jax.jit

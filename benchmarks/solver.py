@@ -21,7 +21,7 @@ def survey(copies: int = 1) -> tuple[Any, dict, Any]:
 
     import structest as st
 
-    model, rows = st.Fertility(), pd.read_csv(PANEL)
+    model, rows = st.Fertility(survivors=True), pd.read_csv(PANEL)
     rows = pd.concat(rows.assign(woman=rows["woman"] + k * 10_000) for k in range(copies))
     return model, model.published(), model.read(rows)
 
@@ -42,8 +42,8 @@ def baselines() -> dict[str, Any]:
     from benchmarks import rivals
 
     model, params, panel = survey()
-    spells = rivals.real_spells(panel)
-    few = spells[::8]
+    spells = rivals.spells_of(model, panel)
+    few = spells.every(8)
     plain, by_numpy = (
         rivals.plain(model, params, panel, spells),
         rivals.numpy_value(model, params, panel, few),
@@ -54,13 +54,13 @@ def baselines() -> dict[str, Any]:
     np.testing.assert_allclose(
         by_numpy(), rivals.plain_solver.pregnancies(model, params, panel.bare(), few).sum()
     )
-    years = model.choice_years - np.asarray(panel.arrays.spells.start)[spells]
+    years = model.choice_years - (spells.states >= 0).argmax(axis=1)
     states = int(16 * model.types * (years * (years + 1) // 2 - 1).sum())
     evaluations = len(model.parameters(panel).layout.free) + 1
     numpy_turn = turn(by_numpy)
     return {
         "plain": turn(plain),
-        "numpy": lambda: numpy_turn() * len(spells) / len(few) * evaluations,
+        "numpy": lambda: numpy_turn() * len(spells.woman) / len(few.woman) * evaluations,
         "floor": turn(rivals.floor(states)),
         "states": states,
     }

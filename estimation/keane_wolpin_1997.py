@@ -143,7 +143,7 @@ def simulated_men(fit: st.Fit, copies: int = 10) -> pd.DataFrame:
     """Each man's life as each type, weighted by that type's chance given his schooling at 16."""
     mixture, first = fit.model, fit.data.frame.drop_duplicates("man")
     schooling = np.tile(first["years_school"], copies)
-    model = mixture.model.replace(initial=lambda random, size: {"years_school": schooling})
+    model = mixture.replace(types=None, initial=lambda random, size: {"years_school": schooling})
     chances = np.tile(mixture.type_probabilities(fit.params, fit.data), (copies, 1))
     lives = [
         model.simulate(mixture.type_params(fit.params, k), len(schooling), seed=k)

@@ -50,9 +50,6 @@ from .models.papers.mortality.model import Mortality as Mortality
 from .models.papers.newlyweds.model import Newlyweds as Newlyweds
 from .models.papers.newlyweds.schedule import MarriageSchedule as MarriageSchedule
 from .models.papers.uganda.model import Uganda as Uganda
-from .models.standard.dynamic.model import DynamicChoice as DynamicChoice
-from .models.standard.dynamic.probit.model import DynamicProbit as DynamicProbit
-from .models.standard.dynamic.saving.model import ConsumptionSaving as ConsumptionSaving
 from .models.standard.hazard.incidence import Incidence as Incidence
 from .models.standard.hazard.model import Hazard as Hazard
 from .models.standard.mixture import Mixture as Mixture
@@ -68,3 +65,13 @@ from .results.fit import Fit as Fit
 from .results.validation import Validation as Validation
 
 __version__: str
+from .dynamic.methods.settings import CorrelatedShocks as CorrelatedShocks
+from .dynamic.methods.settings import Saving as Saving
+from .dynamic.model import ConsumptionSaving as ConsumptionSaving
+from .dynamic.model import DynamicChoice as DynamicChoice
+from .dynamic.model import DynamicProbit as DynamicProbit
+from .dynamic.parts import Measure as Measure
+from .dynamic.parts import News as News
+from .dynamic.parts import Step as Step
+from .dynamic.parts import Trait as Trait
+from .dynamic.parts import Types as Types

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from types import FunctionType
-from typing import Any, ClassVar, NamedTuple, Protocol, runtime_checkable
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeGuard, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -70,6 +70,10 @@ class Model(Settings):
 
     def _solver(self) -> str:
         """What solves this model's Bellman equation, if it has one."""
+        return ""
+
+    def _why_slower(self, data: Dataset) -> str:
+        """What keeps the likelihood of these data from its fastest path, if anything does."""
         return ""
 
     def _meaning(self, name: str) -> str:
@@ -232,6 +236,11 @@ class HasTypes(Protocol):
         """Log of prior times likelihood; `loglik` is its logsumexp over types."""
 
 
+def has_types(model: object) -> TypeGuard[HasTypes]:
+    """A model in which types are optional has none if its `types` is None."""
+    return isinstance(model, HasTypes) and getattr(model, "types", 1) is not None
+
+
 class TypeLabels(NamedTuple):
     """The names that change if the types are numbered anew.
 
@@ -256,8 +265,8 @@ class HasUnitwiseParameters(Protocol):
     All the scores then cost one reverse pass.
     """
 
-    def _unit_count(self, data: Dataset) -> int:
-        """The length of `loglik`, padding included."""
+    def _unit_count(self, data: Dataset) -> int | None:
+        """The length of `loglik`, padding included; None if these data do not allow it."""
 
 
 @runtime_checkable

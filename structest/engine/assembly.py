@@ -47,20 +47,23 @@ class Solver:
         inputs: Any,
         *given: Array,
         picks: Array | None = None,
-        summed: bool = False,
+        one_by_one: bool = False,
     ) -> Array:
-        """[outputs, cases, lanes], or their sum [lanes], for several cases of each lane.
+        """[outputs, lanes], summed over several cases of each lane.
 
         The `common` arrays fill the program's first inputs. Like the picks, they hold for all of a
-        lane's cases. The other arrays have cases times lanes on their last axis.
+        lane's cases. The other arrays have cases times lanes on their last axis. Outputs that have
+        few operations in common are best found `one_by_one`, each with its gradient.
         """
         (own, invalid), lanes = self._rows(inputs, given), common[0].shape[-1]
         rows = jnp.concatenate([array.reshape(-1, lanes) for array in (*common, own)])
         repeats = Repeats(len(invalid) // lanes, sum(array.size for array in common) // lanes)
-        faults = jnp.where(invalid, jnp.nan, 0.0).reshape(-1, lanes)
-        if summed:
-            return run_for_total(self.program, rows, picks, repeats)[0] + faults.sum(axis=0)
-        return run(self.program, rows, picks, repeats).reshape(-1, *faults.shape) + faults
+        faults = jnp.where(invalid, jnp.nan, 0.0).reshape(-1, lanes).sum(axis=0)
+        if not (one_by_one and uses_kernel()):
+            found = run(self.program, rows, picks, repeats)
+            return found.reshape(-1, repeats.times, lanes).sum(axis=1) + faults
+        each = (self.giving(row).program for row in self.program.outputs[:, None])
+        return jnp.concatenate([run_for_total(one, rows, picks, repeats) for one in each]) + faults
 
     def _rows(
         self, inputs: Any, given: Sequence[Array], shared: str | None = None
@@ -127,16 +130,19 @@ class Assembly(Builder):
     def solver(self, outputs: Rows) -> Solver:
         return Solver(self.finish(outputs), self._sources, tuple(self._checks), self._faulty)
 
+    def alike_in_choices(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Masks of states, and of the choices that are open in them and so share common terms."""
+        opened, patterns = self.graph.open, classes_of(self.graph.open)
+        groups = [(patterns.of_state == k, opened[s]) for k, s in enumerate(patterns.first)]
+        if len(groups) > opened.shape[1] and opened.any(axis=1).all():
+            groups = list(zip(opened.T, np.eye(opened.shape[1], dtype=bool), strict=True))
+        return [group for group in groups if group[0].any()]
+
     def payoffs(self) -> tuple[Rows, Rows]:
         """The utilities [states, choices] and the discount factors [states]."""
         graph, traced = self.graph, self.graph.problem.payoffs
         utilities, discounts = np.full(graph.open.shape, CLOSED), np.full(len(graph.keys), ZERO)
-        # Choices that are open in the same states share their common terms.
-        patterns = classes_of(graph.open)
-        groups = [(patterns.of_state == k, graph.open[s]) for k, s in enumerate(patterns.first)]
-        if len(groups) > graph.open.shape[1] and graph.open.any(axis=1).all():
-            groups = list(zip(graph.open.T, np.eye(graph.open.shape[1], dtype=bool), strict=True))
-        for states, choices in (group for group in groups if group[0].any()):
+        for states, choices in self.alike_in_choices():
             values = [traced.outputs["utilities"][k] for k in np.flatnonzero(choices)]
             discounts[states], *rows = self.tabulate(
                 traced,

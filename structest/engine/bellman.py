@@ -1,6 +1,6 @@
-"""Backward induction, the likelihood of choices, and exact outcomes, as programs."""
+"""Solve, Evaluate and Distribute, as programs over a graph."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,8 +8,7 @@ import numpy as np
 from structest.engine.assembly import Assembly, Solver
 from structest.engine.graph import Graph
 from structest.engine.program import ONE, ZERO, Builder, Rows
-
-_LEAST_CHANCE = 1e-100
+from structest.engine.tracing import Traced
 
 
 class Values(NamedTuple):
@@ -36,108 +35,115 @@ def backward_induction(assembly: Assembly) -> Values:
     return Values(*map(np.concatenate, zip(*solved[::-1], strict=True)))
 
 
-def log_probability_of_first(builder: Builder, values: Rows) -> Rows:
-    """The log-probability of the first choice along the last axis of `values`."""
-    return builder.log_share(builder.best(values[..., 1:]), values[..., 0])
+def _against_the_rest(builder: Builder, values: Rows) -> Rows:
+    """For each choice along the last axis, E max of the others."""
+    choices = range(values.shape[-1])
+    return np.stack([builder.best(np.delete(values, k, axis=-1)) for k in choices], axis=-1)
 
 
 def probabilities(builder: Builder, values: Rows) -> Rows:
     """The probability of each choice along the last axis of `values`."""
-    choices = range(values.shape[-1])
-    others = [builder.best(np.delete(values, k, axis=-1)) for k in choices]
-    return np.stack([builder.share(others[k], values[..., k]) for k in choices], axis=-1)
+    return builder.share(_against_the_rest(builder, values), values)
 
 
-def log_expectation(builder: Builder, values: Rows, chances: Rows) -> Rows:
-    """The log-probability of an event that has these `chances` under each unobserved choice."""
-    shares, total = probabilities(builder, values), np.array(ZERO)
-    for k in range(values.shape[-1]):
-        total = builder.multiply_add(shares[..., k], chances[..., k], total)
-    return builder.log(total, builder.constants(np.array(_LEAST_CHANCE)))
+def log_probabilities(builder: Builder, values: Rows) -> Rows:
+    if values.shape[-1] > 2:  # the shocks are logit
+        return builder.minus(values, builder.best(values)[..., None])
+    return builder.log_share(_against_the_rest(builder, values), values)
 
 
-def expected_totals(graph: Graph) -> Solver:
-    """The expected sum of a flow from each state on, as `solver(inputs, policy, flow, later)`.
+class Behaviour(NamedTuple):
+    """How a graph's states take their choices from a policy that is given as an input.
 
-    `policy` is [states, choices, lanes], and `flow` [states, lanes] is already averaged over
-    choices. `later` is the sum from the next period on if the horizon is infinite, and else empty.
+    The policy is [rows, histories, choices - 1, lanes], without the first choice. `row` is each
+    state's row of it, or -1 where only one choice is open.
     """
-    assembly = Assembly(graph)
-    policy = graph.by_period(assembly.given(*graph.open.shape))
-    flows = graph.by_period(assembly.given(len(graph.keys)))
-    finite = graph.problem.grid.periods is not None
-    following = assembly.given(0 if finite else len(graph.keys))
-    following = np.full(len(graph.last), ZERO) if finite else following
-    transitions, totals = assembly.transitions(), []
-    for period in reversed(range(len(graph.periods))):
-        expected, following = assembly.expect(period, transitions[period], following), flows[period]
-        for share, later in zip(policy[period].T, expected.T, strict=True):
-            following = assembly.multiply_add(share, later, following)
-        totals.append(following)
-    return assembly.solver(np.concatenate(totals[::-1]))
+
+    row: np.ndarray
+    rows: int
+    histories: int
 
 
-def _followed_policy(assembly: Assembly, periods: int, policies: int) -> list[Rows]:
-    """Each period's rows of the one policy, among those that are common, that a case follows."""
-    graph = assembly.graph
-    ends = np.cumsum([len(period.keys) for period in graph.periods[:periods]])
-    options = assembly.inputs(ends[-1], policies, graph.open.shape[1] - 1)
-    follows, policy = assembly.given(policies), np.array(ZERO)
-    for k in range(policies):
-        policy = assembly.multiply_add(follows[k] if policies > 1 else ONE, options[:, k], policy)
-    return np.split(policy, ends[:-1])
+class _Follower(Assembly):
+    """Writes a program that follows a policy, and adds up `flows`, each with a value by choice."""
+
+    def __init__(self, graph: Graph, behaviour: Behaviour, flows: Traced) -> None:
+        super().__init__(graph)
+        count, choosing = graph.open.shape[1], behaviour.row >= 0
+        options = self.inputs(behaviour.rows, behaviour.histories, count - 1)
+        follows, followed = self.given(behaviour.histories), np.array(ZERO)
+        for k in range(behaviour.histories):
+            followed = self.multiply_add(
+                follows[k] if follows.size > 1 else ONE, options[:, k], followed
+            )
+        policy = np.where(graph.open[:, 1:], ONE, ZERO)
+        policy[choosing] = np.where(
+            graph.open[choosing, 1:], followed[behaviour.row[choosing]], ZERO
+        )
+        self.policy = graph.by_period(policy)
+        rows = np.full((len(graph.keys), len(flows.outputs), count), ZERO, np.int32)
+        for states, choices in self.alike_in_choices():
+            wanted = [each[k] for each in flows.outputs for k in np.flatnonzero(choices)]
+            found = np.stack(self.tabulate(flows, graph.keys[states], wanted), axis=1)
+            cells = np.ix_(states, np.ones(len(flows.outputs), bool), choices)
+            rows[cells] = found.reshape(len(found), len(flows.outputs), -1)
+        self.flows, self.steps = graph.by_period(rows), self.transitions()
+
+    def mixed(self, period: int, values: Rows) -> Rows:
+        """The mean of values [states, choices] under the policy."""
+        policy = self.policy[period]
+        mean = self.average(values[:, 0], values[:, 1], policy[:, 0])
+        for share, value in zip(policy.T[1:], values.T[2:], strict=True):
+            mean = self.multiply_add(share, self.minus(value, values[:, 0]), mean)
+        return mean
 
 
-def weighted_counts(
-    graph: Graph, periods: int, policies: int, counted: Callable[[np.ndarray], np.ndarray]
+def evaluation(
+    graph: Graph, behaviour: Behaviour, flows: Traced, entries: int
 ) -> tuple[Solver, Rows]:
-    """A weighted sum of `cohort_counts`. It runs backward, in half the operations.
+    """Each flow's expected sum to the end of a finite horizon, from a mix of states of entry.
 
-    Call it as `solver.in_cases([policies], inputs, follows, weights, picks=start)`. `weights` has a
-    row for each period, and each lane picks its first state among the rows that are returned.
+    Call it as `solver.in_cases([policy], inputs, follows, mass, picks=...)`. `follows` is 1 for the
+    history that holds in a case. `mass` is that of each entry, whose states [flows, entries] are
+    picked among the rows [flows, states] that are returned. There is an output for each flow.
     """
-    assembly, keys = Assembly(graph), [*(period.keys for period in graph.periods), graph.last]
-    policy = _followed_policy(assembly, periods, policies)
-    weights, transitions = assembly.given(periods), assembly.transitions()
-    following, totals = np.full(len(keys[periods]), ZERO), []
-    minus_one = assembly.constants(np.array(-1.0))
-    for period in reversed(range(periods)):
-        arriving = np.where(counted(keys[period + 1]), weights[period], ZERO)
-        after = assembly.expect(period, transitions[period], assembly.add(following, arriving)).T
-        following = assembly.average(after[0], after[1], policy[period][:, 0])
-        for share, later in zip(policy[period].T[1:], after[2:], strict=True):
-            gain = assembly.multiply_add(minus_one, after[0], later)
-            following = assembly.multiply_add(share, gain, following)
-        totals.append(following)
-    return assembly.solver(assembly.picks(1)), np.concatenate(totals[::-1])
+    assembly, totals = _Follower(graph, behaviour, flows), []
+    mass = assembly.given(entries)
+    for flow in range(len(flows.outputs)):
+        following, periods = np.full(len(graph.last), ZERO), []
+        for period in reversed(range(len(graph.periods))):
+            later = assembly.expect(period, assembly.steps[period], following)
+            now = assembly.flows[period][:, flow]
+            # What she gains whatever she chooses is added once.
+            shared = np.where((now == now[:, :1]).all(axis=1), now[:, 0], ZERO)
+            own = assembly.add(np.where(now == shared[:, None], ZERO, now), later)
+            periods.append(following := assembly.add(shared, assembly.mixed(period, own)))
+        totals.append(np.concatenate(periods[::-1]))
+    weighted = assembly.multiply_add(mass, assembly.picks(len(totals), entries))
+    return assembly.solver(np.array(list(map(assembly.total, weighted)))), np.array(totals)
 
 
-def cohort_counts(
-    graph: Graph,
-    periods: int,
-    policies: int,
-    entries: np.ndarray,
-    counted: Callable[[np.ndarray], np.ndarray],
+def distribution(
+    graph: Graph, behaviour: Behaviour, flows: Traced, entries: Sequence[int] | np.ndarray
 ) -> Solver:
-    """Follow a cohort forward, as `solver.in_cases([entering, policies], inputs, follows)`.
+    """Follow the mass that enters at these keys forward, for each flow [periods, flows].
 
-    `entering` is the mass that joins at each of the keys `entries`. `policies` [states, policies,
-    choices - 1, lanes] leave out the first choice, and `follows` is 1 for the one that holds in a
-    case. For each of the first `periods`, the result is the mass that then moves to a state whose
-    key is `counted`.
+    Call it as `solver.in_cases([policy], inputs, follows, entering)`. With an infinite horizon
+    there is one period, and the next period's mass in each state follows its flows.
     """
-    assembly, keys = Assembly(graph), [*(period.keys for period in graph.periods), graph.last]
-    entering = assembly.inputs(len(entries))
-    policy, transitions = _followed_policy(assembly, periods, policies), assembly.transitions()
-    mass, counts, minus_one = np.full(len(keys[0]), ZERO), [], assembly.constants(np.array(-1.0))
-    for period in range(periods):
+    assembly, keys = _Follower(graph, behaviour, flows), [period.keys for period in graph.periods]
+    entries, finite = np.asarray(entries), graph.problem.grid.periods is not None
+    entering, keys = assembly.given(len(entries)), [*keys, graph.last if finite else graph.keys]
+    mass, totals = np.full(len(keys[0]), ZERO), []
+    for period, policy in enumerate(assembly.policy):
         now = np.isin(entries, keys[period])
         where = np.searchsorted(keys[period], entries[now])
         mass[where] = assembly.add(mass[where], entering[now])
-        others = assembly.multiply_add(policy[period], mass[:, None], ZERO)
+        others = assembly.multiply_add(policy, mass[:, None])
         for share in others.T:
-            mass = assembly.multiply_add(minus_one, share, mass)
-        chosen = np.column_stack([mass, others])
-        mass = assembly.push(period, transitions[period], chosen, len(keys[period + 1]))
-        counts.append(assembly.total(mass[counted(keys[period + 1])]))
-    return assembly.solver(np.array(counts))
+            mass = assembly.minus(mass, share)
+        chosen = np.where(graph.periods[period].first >= 0, np.column_stack([mass, others]), ZERO)
+        for flow in assembly.flows[period].swapaxes(0, 1):
+            totals.append(assembly.total(assembly.multiply_add(flow, chosen).ravel()))
+        mass = assembly.push(period, assembly.steps[period], chosen, len(keys[period + 1]))
+    return assembly.solver(np.append(totals, [] if finite else mass))

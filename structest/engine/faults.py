@@ -59,16 +59,20 @@ class Inspection:
                 for lane, state in np.argwhere(bad.T)[:1]:
                     kind = check.kind or Fault(values[state, lane])
                     one = jax.tree.map(lambda x, lane=lane: x[..., lane, None], own)
-                    place = self.graph.problem.grid.state(keys[state])
-                    place |= {n: x.item() for n, x in one["covariates"].items() if x.size == 1}
-                    where = ", ".join(f"{name} = {value:g}" for name, value in place.items())
                     raise SpecificationError(
                         _CAUSES[kind].format(
-                            where=f"where {where}, at {at}",
+                            where=describe_place(self.graph, keys[state], one, at),
                             choice=f'"{names[check.choice]}"',
                             total=_total(check, keys[state], one) if kind == Fault.TOTAL else None,
                         )
                     )
+
+
+def describe_place(graph: Graph, key: int, inputs: Any, at: str) -> str:
+    """A state and one lane's covariates, for a message."""
+    place = graph.problem.grid.state(key)
+    place |= {name: x.item() for name, x in inputs["covariates"].items() if x.size == 1}
+    return f"where {', '.join(f'{name} = {value:g}' for name, value in place.items())}, at {at}"
 
 
 @lru_cache(maxsize=4)

@@ -25,19 +25,18 @@ def _emax(shocks: Shocks, a: Array, b: Array, c: Array, d: Array, e: Array) -> A
 _FORMULAS: list[tuple[int, Callable[..., Array]]] = [
     (2, lambda a, b: a + b),
     (3, lambda a, b, c: a * b + c),
-    (3, lambda a, b, c: a + c * (b - a)),
+    (3, lambda a, b, c: (a - c * a) + c * b),  # exact at a chance of 0 or 1, however large a is
     (5, partial(_emax, "normal")),
     (5, partial(_emax, "logit")),
     (2, lambda a, b: ndtr(b - a)),
     (2, lambda a, b: jax.nn.sigmoid(b - a)),
     (2, lambda a, b: _log_normal_share(b - a)),
     (2, lambda a, b: log_choice_probability(b - a, "logit")),
-    (2, lambda a, b: jnp.log(a + b)),
 ]
 
 
 def _log_normal_share(z: Array) -> Array:
-    return log_choice_probability(jnp.minimum(z, 40.0))  # far beyond, its derivatives overflow
+    return log_choice_probability(jnp.clip(z, -1e5, 40.0))  # far beyond, its derivatives overflow
 
 
 def _each_kind(program: Program, step: Any) -> Iterator[tuple[Array, Callable[..., Array], Array]]:
@@ -67,10 +66,11 @@ def _forward(program: Program, picks: Array, inputs: Array) -> Array:
     def advance(rows: Array, step: Any) -> Array:
         found = [(line, f(*rows[sources])) for line, f, sources in _each_kind(program, step)]
         places, values = map(jnp.concatenate, zip(*found, strict=True))
-        return rows.at[places].set(values, mode="drop")
+        return rows.at[places].set(values, mode="drop", unique_indices=True)
 
     rows = _scan(advance, rows, program.early, False)
-    rows = rows.at[program.pick_rows].set(jnp.take_along_axis(rows, picks, axis=0))
+    picked = jnp.take_along_axis(rows, picks, axis=0)
+    rows = rows.at[program.pick_rows].set(picked, unique_indices=True)
     return _scan(advance, rows, program.late, False)
 
 

@@ -1,10 +1,11 @@
 """A decision problem as the engine takes it: a grid of states, and plain functions on it."""
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax import Array, lax
 from structest.blocks.shocks import Shocks
 from structest.core.errors import SpecificationError, did_you_mean
 from structest.engine.program import PROHIBITIVE
-from structest.engine.tracing import Traced
+from structest.engine.tracing import Traced, only_if
 from structest.runtime.random import draw_index
 
 ENDS, NOWHERE = -1, -2
@@ -119,8 +120,8 @@ class Problem:
     """`inputs` is an example of one lane's parameters and covariates.
 
     The transition is `steps`, taken in order, each from the state that the one before left.
-    `discount(inputs, state)` and `terminal(inputs, state)` take no choice. The steps whose numbers
-    are in `valid_steps` give proper probabilities whatever the inputs, and so are not checked.
+    `discount(inputs, state)` and `terminal(inputs, state)` take no choice. Unless `checked`, the
+    steps are trusted to give proper probabilities whatever the inputs.
     """
 
     grid: Grid
@@ -133,7 +134,7 @@ class Problem:
     available: Function | None = None
     terminal: Callable[[Any, State], Any] | None = None
     candidates: Mapping[str, Candidates] = field(default_factory=dict)
-    valid_steps: range = range(0)
+    checked: bool = True
 
     def trace(self, function: Callable[[Any, State], Any]) -> Traced:
         return Traced(lambda inputs, key: function(inputs, self.grid.state(key)), self.inputs)
@@ -155,29 +156,48 @@ class Problem:
         known = traced.known_values(keys, filter(traced.is_known, traced.outputs))
         return np.column_stack([known.get(k, np.ones(len(keys), bool)) for k in traced.outputs])
 
-    def guarded(self, inputs: Any, state: State, choice: Any) -> tuple[Array | None, Any]:
-        """Whether a choice is available if that differs between lanes, and inputs to use for it."""
+    def guarded(
+        self, function: Callable[[Any, Any], Any], inputs: Any, key: Any, choice: Any
+    ) -> tuple[Array | None, Any]:
+        """Whether a choice is available if that differs between lanes, and `function(inputs, key)`.
+
+        The function need not be finite where the choice is closed.
+        """
         traced = None if self.available is None else self._availability
         if traced is None or traced.is_known(traced.outputs[list(self.choices).index(choice)]):
-            return None, inputs
-        allowed = self.is_available(inputs, state, choice)
-        return allowed, only_where(allowed, inputs)
+            return None, function(inputs, key)
+        allowed = self.is_available(inputs, self.grid.state(key), choice)
+        return allowed, only_if(allowed, function, inputs, key)
+
+    def if_available(
+        self, function: Function, otherwise: float, inputs: Any, key: Any, choice: Any
+    ) -> Any:
+        """The numbers of `function(inputs, state, choice)`, or `otherwise` in a lane that lacks
+        it."""
+        allowed, found = self.guarded(
+            lambda x, key: function(x, self.grid.state(key), choice), inputs, key, choice
+        )
+        if allowed is None:
+            return found
+        return jax.tree.map(lambda x: jnp.where(allowed, x, otherwise), found)
 
     @cached_property
     def payoffs(self) -> Traced:
-        def payoffs(inputs: Any, state: State) -> dict[str, Any]:
-            utilities, anything = [], jnp.array(False)
-            for choice in self.choices:
-                allowed, own = self.guarded(inputs, state, choice)
-                utility = one_number("utility", self.utility(own, dict(state), choice))
-                utilities.append(
-                    utility if allowed is None else jnp.where(allowed, utility, PROHIBITIVE)
-                )
-                anything |= self.is_available(inputs, state, choice)
-            discount = jnp.asarray(self.discount(inputs, dict(state)), float)
-            return {"utilities": utilities, "discount": discount, "no_choice": ~anything}
+        def utility(inputs: Any, state: State, choice: Any) -> Array:
+            return one_number("utility", self.utility(inputs, state, choice))
 
-        return self.trace(payoffs)
+        def payoffs(inputs: Any, key: Any) -> dict[str, Any]:
+            state, choices = self.grid.state(key), self.choices
+            anything = reduce(operator.or_, (self.is_available(inputs, state, c) for c in choices))
+            return {
+                "utilities": [
+                    self.if_available(utility, PROHIBITIVE, inputs, key, c) for c in choices
+                ],
+                "discount": jnp.asarray(self.discount(inputs, dict(state)), float),
+                "no_choice": ~anything,
+            }
+
+        return Traced(payoffs, self.inputs)
 
     @cached_property
     def terminal_value(self) -> Traced:
@@ -207,11 +227,12 @@ class Problem:
 
     def _trace_step(self, number: int, undecided: Iterable[str]) -> Traced:
         def after(inputs: Any, key: Any, choice: Any) -> dict[str, Any]:
-            allowed = None
-            if number == 0:  # later steps no longer see the state in which she chose
-                allowed, inputs = self.guarded(inputs, self.grid.state(key), choice)
-            branches = self.branches(self.steps[number], inputs, key, choice)
-            fault = jnp.array(0) if number in self.valid_steps else _fault_of(branches)
+            step = partial(self.branches, self.steps[number], choice=choice)
+            if number == 0:
+                allowed, branches = self.guarded(step, inputs, key, choice)
+            else:  # later steps no longer see the state in which she chose
+                allowed, branches = None, step(inputs, key)
+            fault = _fault_of(branches) if self.checked else jnp.array(0)
             total = branches.chance.sum()
             if allowed is not None:
                 fault = jnp.where(allowed, fault, 0)
@@ -263,12 +284,13 @@ class Problem:
             for number, plain in enumerate(self.plain_steps)
         ]
 
-    def paths(self, inputs: Any, key: Any, choice: Any) -> tuple[Array, Array]:
-        """The chance and the last code of every path through the steps, from one state."""
-        allowed = self.is_available(inputs, self.grid.state(key), choice)
-        inputs, size = only_where(allowed, inputs), self.grid.size
+    def paths(
+        self, steps: Sequence[Function], inputs: Any, key: Any, choice: Any
+    ) -> tuple[Array, Array]:
+        """The chance and the last code of every path through these steps, from one state."""
+        size = self.grid.size
         chance, code = jnp.ones(1), jnp.reshape(key % size, 1)
-        for step in self.steps:
+        for step in steps:
 
             def further(code: Array, step: Function = step) -> tuple[Array, Array]:
                 found = self.branches(step, inputs, key - key % size + jnp.maximum(code, 0), choice)
@@ -279,12 +301,10 @@ class Problem:
 
             chances, codes = jax.vmap(further)(code)
             chance, code = (chance[:, None] * chances).ravel(), codes.ravel()
-        return jnp.where(allowed, chance, 0.0), code
+        return chance, code
 
-    def drawn(
-        self, steps: Sequence[Function], inputs: Any, key: Array, choice: Array, draws: Array
-    ) -> Array:
-        """The key, in the same period, after these steps with a uniform draw each; or ENDS."""
+    def drawn(self, inputs: Any, key: Array, choice: Array, draws: Array) -> Array:
+        """The key, in the same period, after the steps with a uniform draw each; or ENDS."""
         size = self.grid.size
 
         def after(step: Function, key: Array, draw: Array, choice: Any) -> Array:
@@ -293,22 +313,17 @@ class Problem:
             keys = jnp.where(found.ends, ENDS, key - key % size + self.grid.code(found.positions))
             return keys[order][draw_index(found.chance[order], draw)]
 
-        for step, draw in zip(steps, draws, strict=True):
+        for step, draw in zip(self.steps, draws, strict=True):
             each = jnp.array([after(step, jnp.maximum(key, 0), draw, c) for c in self.choices])
             key = jnp.where(key >= 0, each[choice], key)
         return key
 
 
-def only_where(allowed: Array, inputs: Any) -> Any:
-    """The inputs with no derivative elsewhere. Masking a result would leave NaN in its gradient."""
-    return jax.tree.map(lambda x: jnp.where(allowed, x, lax.stop_gradient(x)), inputs)
-
-
 def _fault_of(branches: Branches) -> Array:
-    chance = lax.stop_gradient(branches.chance)
+    chance = branches.chance
     fault = jnp.where(jnp.abs(chance.sum() - 1) <= _ROUNDING, 0, Fault.TOTAL.value)
     fault = jnp.where(jnp.any(~branches.on_grid & (chance != 0)), Fault.OFF_GRID.value, fault)
-    return jnp.where(chance.min() >= -_ROUNDING, fault, Fault.NEGATIVE.value)
+    return jnp.where(jnp.all(chance >= -_ROUNDING), fault, Fault.NEGATIVE.value)
 
 
 def one_number(what: str, value: Any) -> Array:

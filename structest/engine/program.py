@@ -43,7 +43,7 @@ class Kind(IntEnum):
     SELECT = 17  # b where c >= d, and otherwise a
 
 
-COMPUTED = tuple(Kind)[Kind.ADD : Kind.EXP]
+COMPUTED = tuple(Kind)[Kind.ADD : Kind.LOG]
 """The kinds that a solver computes. DATA and the later ones are for `engine.fusion` alone."""
 
 
@@ -106,11 +106,12 @@ class Builder:
         return rows
 
     def constants(self, values: np.ndarray) -> Rows:
-        first = len(self._constants)
-        self._constants += np.ravel(values).astype(float).tolist()
-        return self._emit(Kind.CONSTANT, np.arange(first, len(self._constants))).reshape(
-            np.shape(values)
-        )
+        """A 0 or a 1 takes the row that all know, so that what it makes idle is left out."""
+        first, numbers = len(self._constants), np.ravel(values).astype(float)
+        self._constants += numbers.tolist()
+        known = np.select([numbers == 0, numbers == 1], [ZERO, ONE], -1) if first else -1
+        places = np.arange(first, len(self._constants))
+        return self._emit(Kind.CONSTANT, places, known=known).reshape(np.shape(values))
 
     def inputs(self, *shape: int) -> Rows:
         """Rows for the next inputs, in order."""
@@ -153,8 +154,8 @@ class Builder:
     def log_share(self, a: Any, b: Any) -> Rows:
         return self._emit(Kind.LOG_SHARE_NORMAL + self._shock, a, b)
 
-    def log(self, a: Any, plus: Any = ZERO) -> Rows:
-        return self._emit(Kind.LOG, a, plus)
+    def minus(self, a: Any, b: Any) -> Rows:
+        return self.multiply_add(self.constants(np.array(-1.0)), b, a)
 
     def best(self, values: Rows, discount: Any = ZERO, futures: Any = ZERO) -> Rows:
         """E max over the last axis. With logit shocks it can be taken two at a time."""

@@ -75,11 +75,11 @@ class Table:
 
     def evaluate_sharing(self, inputs: Any, shared: str | None) -> list[Array]:
         """The same, computed for one lane if it reads only `inputs[shared]`, equal in all lanes."""
-        read = {*self.wanted, *(k for e in self.traced.leading_to(self.wanted) for k in e.operands)}
-        leaves = jax.tree.leaves_with_path(inputs)
+        read, leaves = self.traced.read_by(self.wanted), jax.tree.leaves_with_path(inputs)
         used = [i for i, number in enumerate(self.traced.inputs) if number in read]
         is_shared = shared and all(leaves[i][0][0].key == shared for i in used)
         # Each parameter then costs what a lane does, so that pays only if there are more lanes.
+        is_shared = is_shared and all(leaves[i][1].ndim == 1 for i in used)
         if not is_shared or not 0 < 2 * len(used) < leaves[0][1].shape[-1]:
             return self.evaluate(inputs)
         return _in_every_lane(tuple(used), self, jnp.stack([leaves[i][1] for i in used]))

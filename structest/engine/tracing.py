@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
@@ -18,6 +19,7 @@ STATE, LANE = 1, 2
 
 _STATES_AT_ONCE = 2048
 _KEY = np.int64(0)
+_MOVING = ("broadcast_in_dim", "dynamic_slice", "gather", "reshape", "slice", "squeeze")
 
 
 class Equation(NamedTuple):
@@ -117,6 +119,13 @@ class Traced:
                 chosen.append(equation)
         return chosen[::-1]
 
+    def read_by(self, values: Iterable[int]) -> set[int]:
+        """These values, and all that they are computed from."""
+        return {
+            *(values := list(values)),
+            *(k for e in self.leading_to(values) for k in e.operands),
+        }
+
     def evaluate(self, wanted: Iterable[int], given: Mapping[int, Any]) -> dict[int, Any]:
         """These values, and all that lead to them from the `given` ones."""
         values = self.constants | dict(given)
@@ -151,3 +160,24 @@ class Traced:
                 for k, part in parts.items():
                     part.append(np.asarray(results[k])[: len(some)])
         return {k: np.concatenate(part) for k, part in parts.items()}
+
+
+def only_if(used: Any, function: Callable[[Any, Any], Any], inputs: Any, key: Any) -> Any:
+    """`function(inputs, key)` where `used`, and elsewhere something finite that has no derivative.
+
+    Masking the result alone would leave NaN in the gradient, so each operand becomes 1 instead.
+    """
+    traced = Traced(function, inputs, key)
+    given = zip([*traced.inputs, *traced.keys], jax.tree.leaves((inputs, key)), strict=True)
+    values = traced.constants | dict(given)
+    for equation in traced.leading_to(jax.tree.leaves(traced.outputs)):
+        computes = equation.primitive.name not in _MOVING
+        masked = computes and not traced.is_known(equation.results[0])
+        operands = [
+            jnp.where(used, values[k], 1.0)
+            if masked and traced.depends[k] and jnp.issubdtype(traced.types[k].dtype, jnp.floating)
+            else values[k]
+            for k in equation.operands
+        ]
+        values.update(zip(equation.results, equation(*operands), strict=True))
+    return jax.tree.map(values.__getitem__, traced.outputs)

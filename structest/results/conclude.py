@@ -73,7 +73,7 @@ def conclude(
         ),
         specification=model.specification(),
         versions={"structest": __version__, "python": platform.python_version(), **libraries},
-        devices=describe_devices() + (f"; solver: {name}" if (name := model._solver()) else ""),
+        devices=_computed_on(model, data),
         model=model,
         data=data,
         **findings,
@@ -88,3 +88,9 @@ def conclude(
     if text := fit._few_clusters():
         warnings.warn(text, stacklevel=5)
     return fit
+
+
+def _computed_on(model: Model, data: Dataset) -> str:
+    solver, cause = model._solver(), model._why_slower(data)
+    slower = f", with a slower likelihood since {cause}" if cause else ""
+    return describe_devices() + (f"; solver: {solver}{slower}" if solver else "")

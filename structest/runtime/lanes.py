@@ -42,8 +42,8 @@ class Kernel:
         """The result, [lanes] or [outputs, lanes]. `rows` says what each lane reads of `tables`."""
         raise NotImplementedError
 
-    def native(self, local: Local, tables: Any, directions: int) -> Callable[..., Array] | None:
-        """A faster way to the result and its derivatives in so many parameters, if there is one.
+    def native(self, local: Local, tables: Any) -> Callable[..., Array] | None:
+        """A faster way to the result and its derivatives, if there is one.
 
         It is called as `f(wrt, local, rows, tables)` on any number of lanes, where `wrt` holds the
         names for each order of derivative. Each adds a first axis, as in `_with_slopes`.
@@ -89,8 +89,7 @@ def _derivatives(
         parts = jnp.moveaxis(_derivatives(kernel, wrt, own, rows.rows, tables, traced), -1, 0)
         owners = len(next(iter(local.values())))
         return jnp.moveaxis(jax.ops.segment_sum(parts, rows.owners, owners), 0, -1)
-    directions = len({*wrt[0], *wrt[1]}) if len(wrt) > 1 else 0
-    if traced or (native := kernel.native(local, tables, directions)) is None:
+    if traced or (native := kernel.native(local, tables)) is None:
         return _traced_derivatives(kernel, wrt, local, rows, tables)
     work, width = partial(native, wrt), _NATIVE_ROWS * kernel.lanes_per_row
     if len(rows) > width:
@@ -195,43 +194,9 @@ _value.defjvp(_first_derivative, symbolic_zeros=True)
 _with_slopes.defjvp(_second_derivative, symbolic_zeros=True)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def over_shared_lanes(kernel: Kernel, local: Local, rows: Array, tables: Any, links: Any) -> Array:
-    """`over_lanes` where many lanes have equal inputs, so that one of each is solved.
-
-    `links` is (the lanes to solve, the outputs [any, lanes] that each lane reads, and which of the
-    solved ones it reads). A lane's derivatives are in its own parameters, as scores need.
-    """
-    return _value(kernel, {n: v[links[0]] for n, v in local.items()}, rows, tables)[links[1:]]
-
-
-def _shared_derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    local, rows, tables, (solved, *reads) = primals
-    own = {name: values[solved] for name, values in local.items()}
-    both = _with_slopes(kernel, _moving(tangents[0]), own, rows, tables)
-    return both[0, *reads], _chain(both[1:, *reads], tangents[0])
-
-
-over_shared_lanes.defjvp(_shared_derivative, symbolic_zeros=True)
-
-
 def _taken(local: Local, lanes: Array) -> Local:
+    """In one look-up, since each is compiled by itself."""
     return dict(zip(local, _stacked(local, local)[:, lanes], strict=True))
-
-
-@jax.custom_jvp
-def take_lanes(local: Local, lanes: Array) -> Local:
-    """These lanes of each parameter, in one look-up, since each look-up is compiled by itself."""
-    return _taken(local, lanes)
-
-
-def _taken_derivative(primals: Any, tangents: Any) -> tuple[Local, Local]:
-    taken, moving = take_lanes(*primals), {n: tangents[0][n] for n in _moving(tangents[0])}
-    still = jax.custom_derivatives.zero_from_primal(taken, symbolic_zeros=True)
-    return taken, still | _taken(moving, primals[1])
-
-
-take_lanes.defjvp(_taken_derivative, symbolic_zeros=True)
 
 
 def _in_chunks(work: Any, width: int, local: Local, rows: Array, tables: Any) -> Array:

@@ -34,7 +34,7 @@ def random_case(seed, shocks, lanes=11, common=INPUTS):
             builder.average(some(), some(), shares),
             builder.emax(some(), some(), shares, some(), some()),
             builder.log_share(shares, builder.emax(some(), shares)),
-            builder.log(shares, builder.constants(np.array(0.5))),
+            builder.minus(some(), shares),
         ]
         rows = np.append(rows, new)
     outputs = [builder.total(random.choice(rows[-24:], 8)) for _ in range(OUTPUTS)]

@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.special import log_ndtr
 
 import structest as st
 from structest.engine import kernel
-from structest.models.papers.fertility.panel.likelihood import likelihood_parts
 from structest.runtime import lanes
 from structest.runtime.lanes import Parts, over_lanes
 from tests.engine.lane_functions import (
@@ -22,7 +22,7 @@ from tests.engine.lane_functions import (
 
 
 class Unfused(Lane):
-    def native(self, local, tables, directions):
+    def native(self, local, tables):
         return None
 
 
@@ -94,7 +94,7 @@ doubled_slope.defjvp(lambda x, step: (x[0], 2 * step[0]))
         lambda x, _: doubled_slope(x[0]),
         lambda x, _: x.at[np.array([1, 5])].get(mode="fill", fill_value=0).sum(axis=0),
         lambda x, _: x[0] * (3 * x[1]).astype(int),
-        lambda x, data: jnp.take_along_axis(x, 1 * (data[:1] > 0), 0)[0],
+        lambda x, _: jnp.take_along_axis(x, 1 * (x[:1] > 0), 0)[0],
     ],
 )
 def test_what_the_kernel_lacks_runs_in_xla(function):
@@ -107,6 +107,20 @@ def test_what_the_kernel_lacks_runs_in_xla(function):
 
     assert not kernel_calls(partial(slopes, Lane), x)
     np.testing.assert_array_equal(slopes(Lane, x), slopes(Unfused, x))
+
+
+def test_functions_by_name_and_look_ups_by_the_data_are_fused():
+    def function(x, data):
+        square = x[:4].reshape(2, 2, -1)
+        crossed = jax.vmap(lambda a: log_ndtr(a) + jnp.logaddexp(a, x[0]), 1)(square)
+        picked = jnp.take_along_axis(x, 1 * (data[:1] > 0), 0)[0]
+        return jnp.einsum("ij,ijl->l", np.arange(4.0).reshape(2, 2), crossed) * jnp.tanh(picked)
+
+    case = example(4)
+    fused, plain = (jax.jit(partial(up_to_the_hessian, kind(function))) for kind in (Lane, Unfused))
+    assert kernel_calls(fused, *case)
+    for ours, theirs in zip(fused(*case), plain(*case), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9, atol=1e-9)
 
 
 def test_chunks_owners_and_third_derivatives(monkeypatch):
@@ -131,4 +145,4 @@ def test_chunks_owners_and_third_derivatives(monkeypatch):
 def test_each_part_of_the_published_likelihood_is_one_call_of_the_kernel(reference):
     model = st.Fertility()
     data = model.read(reference / "survey_panel.csv").bare()
-    assert kernel_calls(partial(likelihood_parts, model), model.published(), data) == 3
+    assert kernel_calls(model.loglik, model.published(), data) == 3

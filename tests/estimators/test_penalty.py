@@ -5,7 +5,7 @@ from jax.scipy.stats import norm
 from scipy import optimize, stats
 
 import structest as st
-from structest.models.common.types import type_labels
+from structest.estimators.type_names import type_labels
 from structest.optimize.prior import Penalty, Prior
 from structest.results.prior import prior_tables, rests_on_prior
 

@@ -47,7 +47,7 @@ def test_a_layer_imports_only_from_those_before_it():
     upward = []
     for rank, layer in enumerate(LAYERS):
         files = list((ROOT / "structest" / layer).rglob("*.py"))
-        assert files or layer == "dynamic"
+        assert files
         for path in files:
             for package, _, rest in (name.partition(".") for name in imported_modules(path)):
                 if package == "structest" and rest.split(".")[0] not in [

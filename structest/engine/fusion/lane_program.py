@@ -4,18 +4,27 @@ The function is traced for one lane. Each number that depends on the parameters 
 the program of any solver that it calls is spliced in. What depends on the data alone stays in JAX.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
+from itertools import combinations
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from structest.engine import kernel
-from structest.engine.fusion.primitives import MOVES, NoTranslation, ScalarBuilder, translate
+from structest.engine.fusion.primitives import (
+    MOVES,
+    REWRITTEN,
+    TRANSLATED,
+    NoTranslation,
+    ScalarBuilder,
+    known_power,
+    translate,
+)
 from structest.engine.program import ONCE, Program, Rows
 from structest.engine.sweep import is_sweep, operands_of
 from structest.engine.tracing import LANE, STATE, Equation, Traced
@@ -24,8 +33,19 @@ from structest.runtime.lanes import Kernel, Local
 # These only move numbers about. JAX is asked where to, since their settings are many.
 _INDEXED = ("gather", "dynamic_slice")
 _REARRANGING = (*_INDEXED, "pad", "rev", "split", "stack", "tile", "unstack")
-_WHOLE_FUNCTIONS = ("_structest_log_ndtr",)
 _PLACE_MARK = 0.375  # added to each position, to tell it from what a look-up fills in
+
+_Picker = Callable[[dict[int, Any]], Array]
+"""From the values of the data, the rows that a lane picks."""
+
+
+@jax.jit
+def cancelling_shift(shift: Array) -> Array:
+    """One that the result does not depend on, as in a log-sum-exp, so it needs no derivative.
+
+    The kernel, which cannot stop a derivative, knows it by name and lets that cancel.
+    """
+    return lax.stop_gradient(shift)
 
 
 @dataclass(frozen=True)
@@ -34,8 +54,8 @@ class FusedKernel(Kernel):
 
     lanes_per_row: int = field(default=1, kw_only=True)
 
-    def native(self, local: Local, tables: Any, directions: int) -> Callable[..., Any] | None:
-        if not kernel.uses_kernel() or directions > kernel.MOST_DIRECTIONS:
+    def native(self, local: Local, tables: Any) -> Callable[..., Any] | None:
+        if not kernel.uses_kernel():
             return None
         leaves, structure = jax.tree.flatten(tables)
         shapes = tuple(jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)) for x in leaves)
@@ -53,19 +73,44 @@ def _fused(work: FusedKernel, names: tuple[str, ...], structure: Any, shapes: An
         return None
 
 
+def _name_of(primitive: Any, settings: dict[str, Any]) -> str:
+    """A function with a derivative of its own goes by its name, since the kernel may have it."""
+    if primitive.name != "custom_jvp_call":
+        return primitive.name
+    return settings["call_jaxpr"].jaxpr.debug_info.func_name
+
+
+def lacking(traced: Traced, moving: Collection[int], outputs: Iterable[int]) -> str:
+    """An operation on the `moving` inputs that the kernel lacks, found without translating."""
+    moved = set(moving)
+    for equation in traced.leading_to(outputs):
+        name = _name_of(equation.primitive, equation.settings)
+        if moved.intersection(equation.operands):
+            moved.update(equation.results)
+            if name in _INDEXED and moved.intersection(equation.operands[1:]):
+                return "a look-up at a place that a parameter decides"
+            if name not in {*TRANSLATED, *_REARRANGING, "scan"}:
+                return f'"{name}" of a parameter'
+    return ""
+
+
 class _Unrolled(Traced):
-    """With loops written out, and with the functions that the kernel has whole left so."""
+    """With loops written out, and in terms of the operations that the kernel has."""
 
     def _follow(self, each: Any, operands: list[int]) -> list[int]:
         name, settings = each.primitive.name, each.params
         if not any(self.depends[k] & LANE for k in operands):
             return self._record(each, operands)
-        if settings.get("name") in _WHOLE_FUNCTIONS:
-            return self._record(each, operands)
-        if name == "custom_jvp_call":  # any other has a derivative of its own
+        if name == "custom_jvp_call":
             inner = settings["call_jaxpr"].jaxpr.eqns
             if len(inner) == 1 and is_sweep(inner[0].primitive):
                 return self._inline(settings["call_jaxpr"], operands)
+        if settings.get("name") == cancelling_shift.__name__:
+            return operands
+        if name in REWRITTEN:
+            known = name == "pow" and self.is_known(operands[1])
+            rewrite = jax.make_jaxpr(known_power if known else REWRITTEN[name])
+            return self._inline(rewrite(*(self.types[k] for k in operands)), operands)
         if name == "scan" and not settings["reverse"]:
             return self._fold(each, operands)
         return super()._follow(each, operands)
@@ -92,10 +137,11 @@ class Fused:
         self.traced, self.names, self.lanes_per_row = traced, names, lanes_per_row
         self._source = {k: equation for equation in traced.equations for k in equation.results}
         self._builder, self._columns = ScalarBuilder(), list[int]()
-        self._picks: tuple[int, int] | None = None  # their value, and the solver's first row
+        self._pickers: list[tuple[Sequence[int], _Picker]] = []  # each with the data that it reads
         self._rows = {k: self._builder.inputs(1) for k in traced.inputs}
+        if traced.types[traced.outputs].shape != (1,):
+            raise NoTranslation("several results")
         equations = traced.leading_to([traced.outputs], self._is_leaf)
-        self._check(equations)
         self._known = self._evaluated(equations)
         for equation in equations:
             self._rows.update(zip(equation.results, self._translated(equation), strict=True))
@@ -104,26 +150,26 @@ class Fused:
     def _is_leaf(self, value: int) -> bool:
         """Numbers that are only repeated or moved need no further rows, whatever they depend on."""
         source = self._source.get(value)
-        moved = source is not None and source.primitive.name in ("broadcast_in_dim", "reshape")
-        return self.traced.is_known(value) and not moved
+        moved = ("broadcast_in_dim", "reshape", "squeeze", "slice")
+        return self.traced.is_known(value) and not (source and source.primitive.name in moved)
 
-    def _check(self, equations: Sequence[Equation]) -> None:
-        """Refuse a value without a derivative in the result, and a look-up that differs by lane."""
-        traced, stopped = self.traced, set[int]()
-        for equation in equations:
-            name = equation.primitive.name
-            if name == "stop_gradient" or stopped.intersection(equation.operands):
-                stopped.update(k for k in equation.results if traced.types[k].dtype == float)
-            if name in _INDEXED and any(traced.depends[k] for k in equation.operands[1:]):
-                raise NoTranslation("a look-up that differs between lanes")
-        if traced.outputs in stopped or traced.types[traced.outputs].shape != (1,):
-            raise NoTranslation("the result")
+    def _differs_by_lane(self, equation: Equation) -> bool:
+        """Whether it is a look-up whose place is no constant."""
+        indices = equation.operands[1:] if equation.primitive.name in _INDEXED else ()
+        return any(self.traced.depends[k] for k in indices)
+
+    def _may_transpose(self, equation: Equation) -> bool:
+        """Under vmap, a function with a derivative of its own may move the batch's axis."""
+        shape = self.traced.types[equation.results[0]].shape
+        named = _name_of(equation.primitive, equation.settings) != equation.primitive.name
+        return named and sum(size > 1 for size in shape) > 1
 
     def _evaluated(self, equations: Sequence[Equation]) -> dict[int, np.ndarray]:
         """The constants, and where each rearranged number comes from, in one compilation."""
         traced = self.traced
         read = dict.fromkeys(k for e in equations for k in e.operands if not traced.depends[k])
         moving = [e for e in equations if e.primitive.name in _REARRANGING]
+        moving = [e for e in moving if not self._differs_by_lane(e)]
         indices = [k for e in moving for k in e.operands[len(_moved_operands(e)) :]]
         wanted = [k for k in read if self._is_leaf(k) and k not in traced.constants]
 
@@ -138,6 +184,11 @@ class Fused:
                 )
                 others = (values[k] for k in equation.operands[len(shapes) :])
                 found.update(zip(equation.results, equation(*places, *others), strict=True))
+            for equation in filter(self._may_transpose, equations):
+                shapes = [traced.types[k].shape for k in equation.operands]
+                found[equation.results[0]] = [
+                    _probed(equation, shapes, k) for k in range(len(shapes))
+                ]
             return found
 
         with jax.core.eval_context():  # this runs while JAX traces something else
@@ -152,45 +203,70 @@ class Fused:
         return self._rows[value]
 
     def _translated(self, equation: Equation) -> list[Rows]:
-        name, types = equation.primitive.name, self.traced.types
+        name, types = _name_of(equation.primitive, equation.settings), self.traced.types
         if is_sweep(equation.primitive):
             return [self._spliced(equation)]
+        if self._differs_by_lane(equation):
+            return [self._picked(equation)]
         if name in _REARRANGING:
             rows = np.concatenate([self._rows_of(k).ravel() for k in _moved_operands(equation)])
             places = [self._known[k] for k in equation.results]
             if any(np.any(each % 1 != _PLACE_MARK) for each in places):
                 raise NoTranslation("a look-up beyond the array")
             return [rows[each.astype(int)] for each in places]
+        if name not in TRANSLATED:
+            raise NoTranslation(name)
         operands, result = list(map(self._rows_of, equation.operands)), types[equation.results[0]]
         if name in MOVES:
             return [MOVES[name](operands, result.shape, equation.settings)]
+        if self._may_transpose(equation):
+            ranks = (np.unique(x, return_inverse=True)[1] for x in self._known[equation.results[0]])
+            operands = [x.ravel()[k] for x, k in zip(operands, ranks, strict=True)]
+        elif name != equation.primitive.name:
+            operands = [np.resize(x, result.shape) for x in operands]
         kinds = [types[k].dtype for k in (*equation.operands, *equation.results)]
         rows = translate(self._builder, name, equation.settings, operands, kinds)
         return [np.broadcast_to(rows, result.shape)]
 
+    def _picked(self, equation: Equation) -> Rows:
+        """A look-up at a place that the data decide."""
+        source, *indices = equation.operands
+        if not all(map(self.traced.is_known, indices)):
+            raise NoTranslation("a look-up at a place that a parameter decides")
+        fill = equation.settings.get("fill_value")
+        beyond = self._builder.constants(np.nan if fill is None else fill)
+        marked = self._rows_of(source) + _PLACE_MARK
+
+        def rows(values: dict[int, Any]) -> Array:
+            (found,) = equation(marked, *(values[k] for k in indices))
+            return jnp.where(found % 1 == _PLACE_MARK, found, beyond)
+
+        self._pickers.append((indices, rows))
+        return self._builder.picks(*self.traced.types[equation.results[0]].shape)
+
     def _spliced(self, equation: Equation) -> Rows:
         solver, picks, inputs = operands_of(equation.operands)
         fields = solver.ops, solver.constants, solver.outputs
-        is_simple = len(equation.results) == 1 and len(inputs) == 1 and self._picks is None
+        is_simple = len(equation.results) == 1 and len(inputs) == 1
         is_simple &= equation.settings["repeats"] == ONCE
         if not is_simple or self.traced.depends[picks] & LANE or not set(fields) <= {*self._known}:
             raise NoTranslation("this call of a solver")
         ops, constants, outputs = (self._known[k] for k in fields)
         first = self._builder.splice(ops, constants, self._rows_of(inputs[0])[:, 0])
-        self._picks = picks, first
+        self._pickers.append(([picks], lambda values: values[picks] + first))
         return (first + outputs)[:, None]
 
     @cached_property
     def _read(self) -> Callable[[Array, Any], tuple[Array, Array]]:
         """For each row of the tables: the numbers that the program reads, and its picks."""
-        traced, (picks, first) = self.traced, self._picks or (None, 0)
+        traced, needed = self.traced, [k for reads, _ in self._pickers for k in reads]
 
         def read(row: Array, tables: Any) -> tuple[Array, Array]:
             given = dict(zip(traced.keys, jax.tree.leaves((row[None], tables)), strict=True))
-            values = traced.evaluate([*self._columns, *filter(None, [picks])], given)
+            values = traced.evaluate([*self._columns, *needed], given)
             columns = [jnp.ravel(values[k]).astype(float) for k in self._columns] or [jnp.zeros(1)]
-            chosen = jnp.zeros(0, "int32") if picks is None else jnp.ravel(values[picks]) + first
-            return jnp.concatenate(columns), chosen
+            picks = [jnp.ravel(rows(values)).astype("int32") for _, rows in self._pickers]
+            return jnp.concatenate(columns), jnp.concatenate(picks or [jnp.zeros(0, "int32")])
 
         return jax.jit(jax.vmap(read, (0, None)))
 
@@ -202,16 +278,16 @@ class Fused:
         # Skipped lanes repeat a real one, so that they add no work to their block.
         data, picks = self._read(jnp.where(own >= 0, own, jnp.maximum(own.max(), 0)), tables)
         units = jnp.where(rows >= 0, np.arange(len(rows)) // each, -1)
-        moving = list(dict.fromkeys(name for names in wrt for name in names))
-        order = np.array([moving.index(n) if n in moving else -1 for n in self.names])
-        value, *found = kernel.derivatives(
+        point = jnp.stack([local[name] for name in self.names])
+        call = partial(
+            kernel.derivatives,
             self.program,
             jnp.repeat(picks.T, each, axis=1),
-            jnp.stack([local[name] for name in self.names]),
+            point,
             (data, units),
-            order,
-            len(wrt),
         )
+        moving = list(dict.fromkeys(name for names in wrt for name in names))
+        value, *found = self._derivatives(call, moving, len(wrt))
         if not wrt:
             return value[0]
         slopes = [found[0][np.array([self.names.index(name) for name in names])] for names in wrt]
@@ -223,6 +299,30 @@ class Fused:
         if inner != outer:
             hessian = hessian[np.ix_(outer, inner)]
         return jnp.concatenate([first[None], jnp.concatenate([slopes[1][:, None], hessian], 1)])
+
+    def _derivatives(self, call: Callable[..., list[Array]], moving: list[str], order: int) -> Any:
+        """A Hessian in more directions than the kernel takes is found two blocks at a time."""
+
+        def along(names: list[str]) -> list[Array]:
+            return call(np.array([names.index(n) if n in names else -1 for n in self.names]), order)
+
+        if order < 2 or len(moving) <= kernel.MOST_DIRECTIONS:
+            return along(moving)
+        count = -(-2 * len(moving) // kernel.MOST_DIRECTIONS)
+        source, parts, size = np.zeros((len(moving), len(moving)), int), [], 0
+        for pair in combinations(np.array_split(np.arange(len(moving)), count), 2):
+            places = np.concatenate(pair)
+            *first_order, part = along([moving[k] for k in places])
+            source[np.ix_(places, places)] = size + np.arange(len(part)).reshape(len(places), -1)
+            parts, size = [*parts, part], size + len(part)
+        return *first_order, jnp.concatenate(parts)[source.ravel()]
+
+
+def _probed(equation: Equation, shapes: Sequence[tuple[int, ...]], chosen: int) -> Array:
+    """The result for rising values of one operand, whose order shows where each of them goes."""
+    given = [np.full(shape, -50.0) for shape in shapes]
+    given[chosen] = np.linspace(0.1, 0.9, given[chosen].size).reshape(shapes[chosen])
+    return equation(*given)[0].round(12)
 
 
 def _moved_operands(equation: Equation) -> tuple[int, ...]:

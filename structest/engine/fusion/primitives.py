@@ -7,7 +7,10 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jax.scipy.special import log_ndtr
 
 from structest.engine.program import ONE, ZERO, Builder, Kind, Program, Rows
 
@@ -23,7 +26,7 @@ class ScalarBuilder(Builder):
         self._seen: dict[tuple[int, ...], int] = {}
         self._products: dict[int, tuple[int, ...]] = {}
         self._numbers: dict[float, int] = {}
-        self._columns = 0
+        self._columns = self._picks = 0
         super().__init__()
 
     def _emit(self, kind: int, *operands: Any, known: Any = -1) -> Rows:
@@ -49,6 +52,11 @@ class ScalarBuilder(Builder):
         first, self._columns = self._columns, self._columns + int(np.prod(shape))
         return self._emit(Kind.DATA, np.arange(first, self._columns)).reshape(shape)
 
+    def picks(self, *shape: int) -> Rows:
+        """Rows for the next picks, of which a fused program may have many sets."""
+        first, self._picks = self._picks, self._picks + int(np.prod(shape))
+        return self._emit(Kind.PICK, np.arange(first, self._picks)).reshape(shape)
+
     def plus(self, a: Any, b: Any) -> Rows:
         """A sum takes in a product, whose own row the kernel skips if nothing else reads it."""
         a, b = np.broadcast_arrays(a, b)
@@ -57,9 +65,6 @@ class ScalarBuilder(Builder):
         pairs = [self._products.get(row, (ONE, row)) for row in b.ravel().tolist()]
         left, right = np.reshape(np.transpose(pairs), (2, *b.shape))
         return self.multiply_add(left, right, a)
-
-    def minus(self, a: Any, b: Any) -> Rows:
-        return self.multiply_add(self.constants(-1.0), b, a)
 
     def of_sum(self, kind: Kind, a: Any, b: Any = ZERO) -> Rows:
         return self._emit(kind, a, b)
@@ -84,6 +89,14 @@ class ScalarBuilder(Builder):
         tie = self.multiply_add(half, if_a, self.multiply_add(half, if_b))
         return self.select(self.select(tie, if_b, b, a), self.select(if_a, tie, b, a), a, b)
 
+    def extreme(self, terms: Rows, greatest: bool) -> Rows:
+        """Of the first axis. As in JAX, those that tie share its derivative alike."""
+        pairs = (lambda a, b: (a, b)) if greatest else (lambda a, b: (b, a))
+        best = reduce(lambda a, b: self.select(b, a, *pairs(a, b)), terms)
+        ties = self.equal(terms, best)
+        total, count = (reduce(self.add, x) for x in (self.select(ZERO, terms, ties), ties))
+        return self.multiply_add(total, self.of_sum(Kind.RECIPROCAL, count))
+
     def splice(self, ops: np.ndarray, constants: np.ndarray, inputs: Rows) -> int:
         """Append another program that reads these rows as inputs, and give its first row."""
         first, ops, kinds = self.size, ops.copy(), ops[:, 0]
@@ -92,6 +105,8 @@ class ScalarBuilder(Builder):
         rows[: ONE + 1] = ZERO, ONE
         ops[kinds > Kind.PICK, 1:] = rows[ops[kinds > Kind.PICK, 1:]]
         ops[kinds == Kind.CONSTANT, 1] += len(self._constants)
+        ops[kinds == Kind.PICK, 1] += self._picks
+        self._picks += np.count_nonzero(kinds == Kind.PICK)
         ops[kinds == Kind.INPUT, 0] = Kind.ADD  # a copy, in case a lane picks it
         ops[kinds == Kind.INPUT, 1] = rows[kinds == Kind.INPUT]
         self._constants += constants.tolist()
@@ -127,7 +142,6 @@ MOVES: dict[str, Callable[[Sequence[Rows], Any, Any], Rows]] = {
     "transpose": lambda x, shape, s: x[0].transpose(s["permutation"]),
     "concatenate": lambda x, shape, s: np.concatenate(x, s["dimension"]),
     "copy": lambda x, shape, s: x[0],
-    "stop_gradient": lambda x, shape, s: x[0],
 }
 """The commonest primitives that only move numbers, as `f(operands, shape, settings)`."""
 
@@ -140,10 +154,11 @@ _ELEMENTWISE: dict[str, Callable[..., Rows]] = {
     "div": lambda p, x, y: p.multiply_add(x, p.of_sum(Kind.RECIPROCAL, y)),
     "exp": lambda p, x: p.of_sum(Kind.EXP, x),
     "expm1": lambda p, x: p.of_sum(Kind.EXPM1, x),
-    "log": lambda p, x: p.log(x),
-    "log1p": lambda p, x: p.log(ONE, x),
+    "log": lambda p, x: p.of_sum(Kind.LOG, x),
+    "log1p": lambda p, x: p.of_sum(Kind.LOG, ONE, x),
+    "logaddexp": lambda p, x, y: p.of_sum(Kind.EMAX_LOGIT, x, y),
     "logistic": lambda p, x: p.of_sum(Kind.SHARE_LOGIT, ZERO, x),
-    "_structest_log_ndtr": lambda p, x: p.of_sum(Kind.LOG_SHARE_NORMAL, ZERO, x),
+    "log_ndtr": lambda p, x: p.of_sum(Kind.LOG_SHARE_NORMAL, ZERO, x),
     "max": lambda p, x, y: p.ordered(x, y, x, y),
     "min": lambda p, x, y: p.ordered(x, y, y, x),
     "abs": lambda p, x: p.select(p.minus(ZERO, x), x, x, ZERO),
@@ -158,6 +173,34 @@ _ELEMENTWISE: dict[str, Callable[..., Rows]] = {
     "or": lambda p, x, y: p.select(y, ONE, x),
 }
 _REDUCTIONS = {"sum": "add", "max": "max", "min": "min", "or": "or", "and": "and"}
+_OTHERS = ("select_n", "convert_element_type", "integer_pow", "dot_general", "cumsum")
+
+
+def _power(base: Array, exponent: Array, sign: Any = np.nan) -> Array:
+    """`sign` is that of a negative base's power. The logarithm is kept from 0, for its slope."""
+    zero = base == 0
+    usual = jnp.exp(exponent * jnp.log(jnp.where(zero, 1.0, jnp.abs(base))))
+    at_zero = jnp.where(exponent < 0, np.inf, (exponent == 0) + (exponent == 1) * base)
+    at_zero += (exponent == 2) * base**2
+    return jnp.where(zero, at_zero, jnp.where(base < 0, sign, 1.0) * usual)
+
+
+def known_power(base: Array, exponent: Array) -> Array:
+    """Where the exponent is data, so that JAX can tell whether it is a whole number."""
+    return _power(base, exponent, jnp.where(exponent % 1 == 0, 1 - 2 * (exponent % 2), np.nan))
+
+
+REWRITTEN: dict[str, Callable[..., Array]] = {
+    "pow": _power,
+    "sqrt": lambda x: _power(x, jnp.array(0.5)),
+    "tanh": lambda x: lax.logistic(2 * x) - lax.logistic(-2 * x),
+    "erfc": lambda x: 2 * jnp.exp(log_ndtr(-(2**0.5) * x)),
+    "erf": lambda x: -jnp.expm1(np.log(2) + log_ndtr(-(2**0.5) * x)),
+    "is_finite": lambda x: jnp.abs(x) < np.inf,
+}
+"""Primitives that the kernel lacks, in terms of those that it has."""
+
+TRANSLATED = {*MOVES, *_ELEMENTWISE, *_OTHERS, *REWRITTEN, *(f"reduce_{n}" for n in _REDUCTIONS)}
 
 
 def translate(
@@ -168,7 +211,7 @@ def translate(
     types: Sequence[np.dtype],
 ) -> Rows:
     """The rows of one primitive's result. `types` are those of its operands, and then its own."""
-    name, x, result = settings.get("name", name), operands[0], types[-1]
+    x, result = operands[0], types[-1]
     step = _REDUCTIONS.get(name.removeprefix("reduce_"), name)
     rounds = result != np.float64 and (step == "div" or result.kind in "fc")
     if rounds or not x.size or (step in ("not", "and", "or") and result != np.bool_):
@@ -193,9 +236,8 @@ def translate(
         return np.stack(sums, settings["axis"])
     if name.startswith("reduce_") and step in _ELEMENTWISE:
         terms = _leading(x, settings["axes"])
-        # JAX shares a tie among all its entries alike, which pairs do only if there are two.
-        if step in ("max", "min") and len(terms) > 2 and result == np.float64:
-            raise NoTranslation(name)
+        if step in ("max", "min") and len(terms) > 2:
+            return builder.extreme(terms, step == "max")
         return reduce(lambda a, b: _ELEMENTWISE[step](builder, a, b), terms)
     raise NoTranslation(name)
 

@@ -216,9 +216,14 @@ def backward_induction(flat: Flat, numbers: Array, problem: Saving) -> Nodes:
 
 
 def expected_totals(
-    flat: Flat, numbers: Array, problem: Saving, solved: Nodes, flows: Callable[[Array], Array]
+    flat: Flat,
+    numbers: Array,
+    problem: Saving,
+    solved: Nodes,
+    flows: Callable[[Array], Array],
+    weights: Array,
 ) -> Array:
-    """Expected sums [places, points, outcomes] from each state and level of cash onward.
+    """Expected sums [places, points, outcomes] from each state and cash on, with weights by period.
 
     The outcomes are `flows(key)` [choices, outcomes], then consumption, then the periods that start
     with cash beyond the grid. Beyond it, consumption's sum is in proportion to cash, and the others
@@ -232,9 +237,11 @@ def expected_totals(
         chance, goes_on = _moves(flat, numbers, state)
         consumption, _, value = (x[state.place, :, :-1] for x in solved)
         cash = _next_cash(problem, state.key, jnp.maximum(points - consumption, 0.0), goes_on)
-        later = totals_at(grid, totals, state.target[..., None, None], cash[:, None])
+        weight, following = (take(jnp.append(weights, 0.0), state.period + k) for k in (0, 1))
+        later = totals_at(grid, totals, state.target[..., None, None], cash[:, None], following)
         later = jnp.einsum("cp,s,cpsno->cno", chance, problem.weights, later)
-        own = later.at[..., :count].add(flows(state.key)[:, None]).at[..., count].add(consumption)
+        own = later.at[..., :count].add(weight * flows(state.key)[:, None])
+        own = own.at[..., count].add(weight * consumption)
         found = (jnp.exp(best_of(value, problem.scale)[1])[..., None] * own).sum(axis=0)
         return jnp.vstack([found, found[-1].at[count].multiply(_FAR)])[None]
 
@@ -242,9 +249,10 @@ def expected_totals(
     return flat.backward(sum_state, jnp.zeros((places, grid.count + 1, count + 2)))
 
 
-def totals_at(grid: CashGrid, totals: Array, places: Array, cash: Array) -> Array:
-    """`expected_totals` at these levels of cash, with the outcomes on a new last axis."""
+def totals_at(grid: CashGrid, totals: Array, places: Array, cash: Array, weight: Array) -> Array:
+    """`expected_totals` at this cash, in a period of this weight, with the outcomes on a new last
+    axis."""
     cell, rows = grid.cell(cash), totals.reshape(-1, totals.shape[-1])
     left, right = (take(rows, places * totals.shape[1] + cell + k) for k in (0, 1))
     found = left + _share(grid.points, cell, cash)[..., None] * (right - left)
-    return found.at[..., -1].add(1.0 * (cash > grid.most))
+    return found.at[..., -1].add(weight * (cash > grid.most))

@@ -125,9 +125,9 @@ def each_lane(function: Callable[[Any], Array], inputs: Any) -> Array:
 
 
 def lane_by_lane(function: Callable[[Any], Any], inputs: Any) -> Any:
-    """The same in turn, for results with states first. Lanes become their second axis."""
+    """The same in turn, which takes less memory."""
     found = lax.map(function, jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), inputs))
-    return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
+    return jnp.moveaxis(found, 0, -1)
 
 
 class _Numbers:

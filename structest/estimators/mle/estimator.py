@@ -11,7 +11,7 @@ import pandas as pd
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError, check_choice, check_limit
 from structest.core.limits import MOST_STARTS
-from structest.core.model import HasTypeLabels, HasTypes
+from structest.core.model import HasTypeLabels, has_types
 from structest.core.parameters import Parameters, Params
 from structest.estimators.mle.errors import default_errors
 from structest.estimators.mle.likelihood import Likelihood
@@ -155,7 +155,7 @@ class MaximumLikelihood(Estimator, SearchPlan):
         if search.converged:
             identification = identify_at(search, objective, likelihood.parameters)
             # A mixture drifts in many directions, and each limit costs a run of every scenario.
-            if not isinstance(model, HasTypes):
+            if not has_types(model):
                 identification = with_limits(identification, objective, search.point)
             scores = likelihood.values_and_scores(x)[1]
             information = None if prior is None else prior.information
@@ -176,7 +176,7 @@ class MaximumLikelihood(Estimator, SearchPlan):
                 mixture = TypeSearch(likelihood, found)
                 if spare := mixture.spare_types(search.point):
                     statistics["distinct_types"] = mixture.count - len(spare)
-            if isinstance(model, HasTypes):
+            if has_types(model):
                 posterior = pd.DataFrame(
                     likelihood.type_posterior(x), pd.Index(units.ids, name=units.noun)
                 )
@@ -212,7 +212,7 @@ def check_request(
         and not is_clustered(likelihood.data.units),
         "Every parameter is fixed, so there is nothing to estimate.": not free,
         "EM steps need a model with unobserved types.": plan.em_steps
-        and not isinstance(likelihood.model, HasTypes),
+        and not has_types(likelihood.model),
         "starts and max_iterations must be 1 or more, and tolerance positive.": min(
             plan.starts, plan.max_iterations
         )

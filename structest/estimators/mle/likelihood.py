@@ -20,8 +20,8 @@ from structest.core.model import (
     HasBatches,
     HasCheapHessian,
     HasLikelihood,
-    HasTypes,
     HasUnitwiseParameters,
+    has_types,
 )
 from structest.core.parameters import Layout, Parameters, Params, require_values
 from structest.optimize.objective import Objective, Point
@@ -39,7 +39,7 @@ _STEPS_WITH_PRIOR, _STEPS_WITHOUT_PRIOR = 4, 10
 
 def _terms(model: Any, params: Params, data: Dataset, posterior: Array | None) -> tuple[Array, Any]:
     """Each unit's term, and for a mixture its posterior, which then needs no program of its own."""
-    if not isinstance(model, HasTypes):
+    if not has_types(model):
         return model.loglik(params, data), None
     joint = model.type_logliks(params, data)
     if posterior is None:
@@ -53,8 +53,8 @@ def _values_and_scores(
     def terms(free: Array) -> tuple[Array, Any]:
         return _terms(model, layout.unpack(free, fixed), data, posterior)
 
-    if isinstance(model, HasUnitwiseParameters):
-        own = jnp.broadcast_to(free[:, None], (len(free), model._unit_count(data)))
+    if isinstance(model, HasUnitwiseParameters) and (count := model._unit_count(data)):
+        own = jnp.broadcast_to(free[:, None], (len(free), count))
         values, pull_back, types = jax.vjp(terms, own, has_aux=True)
         return values, pull_back(jnp.ones_like(values))[0].T, types
     values, push, types = jax.linearize(terms, free, has_aux=True)

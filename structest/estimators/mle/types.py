@@ -12,7 +12,7 @@ from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from structest.core.model import HasTypeLabels, HasTypes
+from structest.core.model import HasTypeLabels, has_types
 from structest.estimators.mle.likelihood import Likelihood
 from structest.optimize.multistart import RANKING_TOLERANCE
 from structest.optimize.objective import Point
@@ -52,7 +52,7 @@ def type_sets_of(likelihood: Likelihood) -> TypeSets | None:
     model, parameters = likelihood.model, likelihood.parameters
     if isinstance(model, HasTypeShifts):
         labels = model._type_sets(list(parameters))
-    elif isinstance(model, HasTypes) and isinstance(model, HasTypeLabels):
+    elif has_types(model) and isinstance(model, HasTypeLabels):
         labels = TypeSets(*model._type_labels(list(parameters)))
     else:
         return None

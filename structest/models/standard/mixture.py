@@ -23,15 +23,18 @@ from structest.core.scenario import Scenario
 from structest.data.formula import CONSTANT, column_scales, parse_formula
 from structest.data.reader import TableModel
 from structest.data.table import Table
-from structest.estimators.user_model import UnitModel
-from structest.models.catalog import MODELS, build_model
-from structest.models.common.types import (
+from structest.dynamic.model import DynamicChoice
+from structest.dynamic.parts import Types
+from structest.estimators.type_names import (
     HasSelection,
     log_prior,
     prior_names,
     type_labels,
     type_names,
+    type_params,
 )
+from structest.estimators.user_model import UnitModel
+from structest.models.catalog import MODELS, build_model
 from structest.results.validation import HasExpectedOutcomes
 from structest.runtime.programs import KeptProgram
 
@@ -74,6 +77,13 @@ class Mixture(UnitModel):
     varying: tuple[str, ...] | None = Field(None, min_length=1)
     prior: str = "1"
     unit: str | None = None
+
+    def __new__(cls, model: Any = None, types: int = 2, **settings: Any) -> Any:
+        """A dynamic model has types of its own, so this gives that model with them."""
+        if isinstance(model, DynamicChoice) and not (model.types or settings.get("unit")):
+            settings.pop("unit", None)
+            return model.replace(types=Types(types, **settings))
+        return super().__new__(cls)
 
     def __init__(self, model: Any, types: int = 2, **settings: Any) -> None:
         super().__init__(**{"model": model, "types": types} | settings)
@@ -228,14 +238,7 @@ class Mixture(UnitModel):
         Returns:
             The values by name.
         """
-        if type not in range(self.types):
-            raise SpecificationError(f"The types are 0 to {self.types - 1}, not {type}.")
-        labels = type_labels(list(params), self.types)
-        if self.types == 1:
-            return {name.removesuffix("_type0"): value for name, value in params.items()}
-        typed = {name for names in (*labels.own, *labels.odds) for name in names}
-        shared = {name: value for name, value in params.items() if name not in typed}
-        return shared | {n[0].removesuffix("_type0"): params[n[type]] for n in labels.own}
+        return type_params(params, type, self.types)
 
     def type_probabilities(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
         """Each unit's prior over types, given its covariates alone.
@@ -300,7 +303,7 @@ class Mixture(UnitModel):
         Returns:
             The `Scenario`.
         """
-        if not isinstance(self.model, UnitModel):
+        if not isinstance(self.model, UnitModel) or isinstance(self.model, DynamicChoice):
             # Its outcomes may be ratios, which do not average over types.
             raise SpecificationError(
                 f"A mixture of {self.model.name} models has no outcomes of its own. Run the "

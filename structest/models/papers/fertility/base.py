@@ -1,48 +1,82 @@
 """What the fertility model offers whatever the form of the data: parameters and scenarios."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any, ClassVar
 
-import numpy as np
+import jax
 import pandas as pd
 from jax import Array
 
-from structest.core.dataset import Dataset
+from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError
 from structest.core.groups import group_names
 from structest.core.model import Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
-from structest.core.settings import Settings
-from structest.data.births.panel import IN_UNION
 from structest.data.reader import Source
-from structest.engine.kernel import solver_name
+from structest.dynamic.indices import declared_equations
+from structest.dynamic.lives.policies import BEHAVIOUR_HELD
+from structest.models.papers.fertility.declaration import declared
 from structest.models.papers.fertility.income import IncomeStep, estimate_income
 from structest.models.papers.fertility.lives.cautions import malawi_inputs, unmeasured_response
-from structest.models.papers.fertility.lives.histories import Lived, simulate_lives, split_effect
-from structest.models.papers.fertility.lives.outcomes import outcome_axes, population_outcomes
+from structest.models.papers.fertility.lives.histories import simulate_lives, split_effect
+from structest.models.papers.fertility.lives.outcomes import (
+    RESULT,
+    outcome_axes,
+    population_outcomes,
+)
 from structest.models.papers.fertility.lives.scenarios import (
-    BEHAVIOUR_HELD,
     SCENARIOS,
     FertilityPolicy,
-    Levers,
     test_scenario,
 )
-from structest.models.papers.fertility.lives.totals import RESULT
+from structest.models.papers.fertility.panel.columns import child_fates
 from structest.models.papers.fertility.parameters import (
     fertility_parameters,
     parameter_meaning,
     published_table,
 )
-from structest.models.papers.fertility.problem import check_extension
-from structest.models.papers.fertility.settings import ADDITIONS, FertilitySettings
+from structest.models.papers.fertility.settings import FertilitySettings
 
 
 class FertilityBase(FertilitySettings):
-    Policy: ClassVar[type[Settings]] = FertilityPolicy
+    """Its data have the labels "model" and "declared", and those of the latter in
+    `arrays.declared`."""
+
     compiled_outcomes: ClassVar[bool] = True
     smooth_draws: ClassVar[bool] = False
+
+    def _arranged(self, units: Units) -> Dataset:
+        raise NotImplementedError
+
+    def _women(self, data: Dataset) -> Dataset:
+        """The data as a panel."""
+        return self._own(data)
+
+    def _own(self, data: Dataset) -> Dataset:
+        """The data as this model reads them, if another with the same columns read them."""
+        reader = data.labels.get("model")
+        if reader == self:
+            return data
+        if type(reader) is type(self) and data.description and reader._columns == self._columns:  # type: ignore[union-attr]
+            return self._arranged(data.units)
+        raise SpecificationError(
+            "These data were read by a model with other formulas, ages or switches. "
+            "Read them again: model.read(panel.frame)."
+        )
+
+    @property
+    def _columns(self) -> tuple[Any, ...]:
+        formulas, extension = (
+            {name: formula.text for name, formula in self.formulas.items()},
+            self.extended,
+        )
+        ages = self.first_age, self.last_choice_age, self.last_age
+        return ages, formulas, extension.states, extension.choices, extension.covariates
+
+    def _designs(self, data: Dataset) -> dict[str, Any]:
+        data = self._own(data)
+        return data.labels["declared"].regressors(data.arrays.declared)
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         """The parameters, with their default starts and bounds.
@@ -53,7 +87,19 @@ class FertilityBase(FertilitySettings):
         Returns:
             A mapping from each name to its `Parameter`.
         """
-        return fertility_parameters(self, data)
+        if data is None:
+            return fertility_parameters(
+                self, {e.name: (e, None) for e in declared_equations(declared(self))}, None
+            )
+        designs = self._designs(data)
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+            return fertility_parameters(
+                self, {name: (e, None) for name, (e, _) in designs.items()}, None
+            )
+        counted = self.child_hazard is not None and data.description
+        return fertility_parameters(
+            self, designs, child_fates(self, data.units).sum(axis=0) if counted else None
+        )
 
     def specification(self) -> dict[str, Any]:
         """The settings as plain data. An extension's functions appear by name.
@@ -61,9 +107,7 @@ class FertilityBase(FertilitySettings):
         Returns:
             The model's name and settings.
         """
-        # A checkpoint is tied to this, so settings that are off do not appear.
-        off = set(ADDITIONS) - set(self.additions)
-        settings = self.model_dump(mode="json", exclude={"extension", *off})
+        settings = self.model_dump(mode="json", exclude={"extension"})
         if self.extension is None:
             return {"name": self.name, **settings}
         # Only a name from the catalog makes `load` try to rebuild the model.
@@ -74,18 +118,7 @@ class FertilityBase(FertilitySettings):
         }
 
     def _solver(self) -> str:
-        return solver_name()
-
-    def _program_key(self) -> str | None:
-        if self.extension is not None or not type(self).__module__.startswith("structest."):
-            return None
-        return repr((self.specification(), self._solver()))
-
-    def _checked(self, data: Dataset) -> Dataset:
-        """The data, once any extension is seen to be valid for them at its starting values."""
-        if self.extension:
-            check_extension(self, data)
-        return data
+        return declared(self)._solver()
 
     def _meaning(self, name: str) -> str:
         return parameter_meaning(self, name)
@@ -99,14 +132,15 @@ class FertilityBase(FertilitySettings):
         return "counts of children hold no beliefs or test results"
 
     def _behaviour_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
-        if scenario.parameters or scenario.covariates or not scenario.levers:
-            return None
         policy = FertilityPolicy(**scenario.levers)
-        if not policy.respond:
+        if not policy.respond or not (
+            scenario.parameters or scenario.covariates or scenario.levers
+        ):
             return None
-        if Levers.of(policy).actual == Levers.of(FertilityPolicy()).actual:
+        fatal = not policy.hiv or policy.prevention or policy.survival != 1
+        if not (fatal or scenario.parameters or scenario.covariates):
             return SCENARIOS["baseline"]  # news alone changes nobody's death
-        return Scenario(scenario.name, **scenario.levers | BEHAVIOUR_HELD.levers)
+        return scenario + BEHAVIOUR_HELD
 
     def published(self) -> dict[str, float]:
         """The paper's estimates of this model's parameters.
@@ -158,7 +192,7 @@ class FertilityBase(FertilitySettings):
         test = test_scenario(scenario) if self.hiv and isinstance(scenario, str) else None
         held = BEHAVIOUR_HELD if scenario == BEHAVIOUR_HELD.name else None
         chosen = test or held or super().scenario(scenario)
-        if chosen.levers and not self.hiv:
+        if set(chosen.levers) - set(BEHAVIOUR_HELD.levers) and not self.hiv:
             raise SpecificationError(f'"{chosen.name}" acts on HIV, which this model leaves out.')
         return chosen
 
@@ -171,34 +205,20 @@ class FertilityBase(FertilitySettings):
             f"{RESULT}@{tests[0]}" if part == RESULT else part for part in group_names(by)
         )
 
-    def changed_data(self, data: Dataset, scenario: Scenario) -> Dataset:
-        if not scenario.covariates:
-            return data
-        if self.has_unions and {"union", *["marriage_age"] * self.premarital} & set(
-            dict(scenario.covariates)
-        ):
-            raise SpecificationError(
-                f'"{scenario.name}" sets her unions, which are outcomes here. Change their '
-                'log odds instead, as in parameters={"marriage": lambda odds: odds - 0.5}.'
-            )
-        # Her observed choices play no part, and might precede a later marriage.
-        units = replace(data.units, frame=data.frame.assign(pregnant=np.nan))
-        if self.has_unions and not self.premarital:
-            units = replace(units, frame=units.frame.assign(union=IN_UNION))
-        changed = super().changed_data(replace(data, description=units), scenario)
-        if changed.labels["equations"] != data.labels["equations"]:
-            raise SpecificationError(
-                f'"{scenario.name}" changes a set of levels. Declare them in `categories`.'
-            )
-        return changed
-
-    def policy_outcomes(
-        self, params: Params, data: Dataset, policy: Any, by: str | None, observed: Dataset
+    def outcomes(
+        self,
+        params: Params,
+        data: Dataset,
+        scenario: ScenarioLike = "baseline",
+        by: str | None = None,
     ) -> dict[str, Array]:
-        return population_outcomes(self, params, data, policy, by, observed)
+        chosen = self.scenario(scenario)
+        return population_outcomes(
+            self, params, self._women(data), chosen, self.grouping(by, chosen)
+        )
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
-        return outcome_axes(self, data, by)
+        return outcome_axes(self, self._women(data), by)
 
     def life_histories(
         self,
@@ -221,7 +241,9 @@ class FertilityBase(FertilitySettings):
         Returns:
             A table with a row for each simulated life.
         """
-        return self._lives(params, data, scenario, draws, seed)[0]
+        return simulate_lives(
+            self, params, self._women(data), self.scenario(scenario), draws, seed
+        )[0]
 
     def effect_on_births(
         self,
@@ -244,10 +266,8 @@ class FertilityBase(FertilitySettings):
         Returns:
             A table with a row for all women and one for each type.
         """
-        table, baseline = self._lives(params, data, "baseline", draws, seed)
-        return split_effect(table, baseline, self._lives(params, data, scenario, draws, seed)[1])
-
-    def _lives(
-        self, params: Params, data: Dataset, scenario: ScenarioLike, draws: int, seed: int
-    ) -> tuple[pd.DataFrame, Lived]:
-        return simulate_lives(self, *self._under(scenario, params, data), data, draws, seed)
+        (table, baseline), (_, changed) = (
+            simulate_lives(self, params, self._women(data), self.scenario(each), draws, seed)
+            for each in ("baseline", scenario)
+        )
+        return split_effect(table, baseline, changed)

@@ -1,7 +1,7 @@
 """The fertility model on a cross-section: children ever born and living at one interview."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,52 +12,78 @@ from jax import Array
 from jaxtyping import Float
 from pydantic import Field, field_validator, model_validator
 
-from structest.core.dataset import Dataset
+from structest.core.dataset import Dataset, Units
 from structest.core.limits import TypeCount
-from structest.core.parameters import Params, as_arrays
+from structest.core.parameters import Params
 from structest.data.births.panel import MOST_CHILDREN, YOUNG_COLUMNS
 from structest.data.formula import parse_formula
 from structest.data.table import Table
+from structest.dynamic.fitting.cells import compare_cells
+from structest.dynamic.model import DynamicChoice
 from structest.models.papers.fertility.base import FertilityBase
-from structest.models.papers.fertility.lives.histories import live
-from structest.models.papers.fertility.lives.lifecycle import (
-    Cohort,
-    LifeCycle,
-    child_alive,
-    mother_alive,
-)
-from structest.models.papers.fertility.lives.population import (
-    Profiles,
-    find_profiles,
-    life_parameters,
-    marriage_positions,
-    over_profiles,
-    type_prior,
-    woman_weights,
-)
-from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, Levers
-from structest.models.papers.fertility.lives.totals import WholeLife
-from structest.models.papers.fertility.panel.arrays import Women, build_dataset
-from structest.models.papers.fertility.panel.diagnostics import observed_against_predicted
+from structest.models.papers.fertility.beliefs import Woman
+from structest.models.papers.fertility.declaration import Lives
+from structest.models.papers.fertility.lives.histories import years_survived
+from structest.models.papers.fertility.panel.columns import declared_rows, entry_ages
 from structest.models.papers.fertility.panel.moments import covariates
 from structest.models.papers.fertility.panel.survey import draw_women
-from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES
-from structest.runtime.lanes import Local
-from structest.runtime.random import draw_index
 
 COUNTS = ("children_born", "children_living")
 
 
 class Interviews(NamedTuple):
-    """`entry` and `pattern` are her first year and state in the model."""
+    """The declared model's data and its cohort, and each woman's age, counts and groups."""
 
-    women: Women
-    profiles: Profiles
-    entry: Array
-    pattern: Array
+    declared: Dataset
+    cohort: Dataset
+    age: Array
     counts: Float[Array, "women 2"]
     groups: Float[Array, "women groups"]
+
+
+@dataclass(frozen=True)
+class _Interviewed(Lives):
+    """Lives up to an interview, at which she is known to be alive."""
+
+    def settings(self) -> dict[str, Any]:
+        usual = super().settings()
+        entry = {
+            "age": "_entered",
+            "child_0": "_newborn",
+            "_proven": f"_newborn * (_entered - {self.model.first_age}) - 1",
+        }
+        covariates = [*usual["covariates"], "_interviewed", "_newborn"]
+        return usual | {
+            "entry": entry,
+            "covariates": covariates,
+            "measures": {},
+            "check": self.model.extension is not None,
+        }
+
+    def seen(self, child_age: Any, at_entry: Any) -> Array:
+        """The chance that a birth precedes the interview. One that she entered with is known to."""
+        return jnp.where((child_age == 0) & ~at_entry, self.model.last_year_share, child_age >= 0)  # type: ignore[attr-defined]
+
+    def fates(self, params: Params, woman: Woman) -> dict[str, Array]:
+        ages, interviewed = self.model.ages, woman["_interviewed"].astype(int)
+        chance = self.infection(params, woman) * self.mother_alive(params)[:, interviewed - ages[0]]
+        born, lives = (
+            self.seen(interviewed - ages, ages == woman["_entered"]),
+            self.child_alive(params, interviewed - ages),
+        )
+        living = born * jnp.where(
+            self.result(np.arange(len(ages) + 1)[:, None], ages), lives[1], lives[0]
+        )
+        return self._for_cases(chance / chance.sum(), _born=born + 0 * living, _living=living)
+
+    def outcome(self, _: Params, woman: Woman, choice: Any) -> dict[str, Array]:
+        return {name: woman["child_0"] * woman[f"_{name}"] for name in ("born", "living")}
+
+
+@lru_cache(maxsize=8)
+def _declared(model: FertilityBase) -> DynamicChoice:
+    return DynamicChoice(**_Interviewed(model, purpose="lives").settings())
 
 
 class FertilityCrossSection(FertilityBase):
@@ -65,47 +91,10 @@ class FertilityCrossSection(FertilityBase):
 
     The columns are age, marriage_age, children_born, children_living and covariates. If there is a
     first_birth_age and it is no later than her marriage, she enters at that birth, with a newborn.
-    `last_year_share` is the share of births at her present age that precede the interview.
+    It takes the settings of `st.Fertility`, but for premarital, union_ends and child_hazard, which
+    need a panel.
 
     Args:
-        types: The number of unobserved types, up to 32.
-        hiv: Whether there is HIV. Without it there are no hazards, tests or beans.
-        beliefs: Whether she has a perceived hazard of her own, and reports beans. If not, she knows
-            the actual hazard and believes the results that she sees.
-        child_deaths: Whether young children can die.
-        consumption: Whether utility has a term in consumption. Without it, sigma_p is 1.
-        survivors: Whether her HIV history is conditional on her being alive. The paper's is not.
-        shocks: The distribution of the taste shocks, "normal" or "logit".
-        spacing: For how many years after a birth, up to 4, another has a cost of its own.
-        sterility: Whether she can become sterile for good, at a hazard that rises with age.
-        parity_tastes: How many of her first children, up to 6, have a utility of their own, as
-            under a norm of two children. Each type has its own values.
-        premarital: Must be False, as it needs a panel.
-        union_ends: Must be False, as it needs a panel.
-        lambda2: A formula for the utility of each child. In formulas, `type` gives each type its
-            own coefficient.
-        lambda3: A formula for the utility of children squared.
-        lambda4: A formula for the cost of a pregnancy.
-        perceived: A formula for the hazard of infection that she believes. It may use `age`, `t`
-            and `duration` of marriage.
-        actual: A formula of the same kind for the true hazard.
-        prior: A formula for the logit over types, on each unit's first row. Type 0 is the base.
-        income: A formula for log income, which may hold `children` as a term of its own.
-        child_hazard: Must be None, as it needs a panel.
-        categories: The levels of some categories, the base first. Those of others are inferred.
-        first_age: The first age at risk of infection, at which `t` is 1.
-        last_choice_age: The last age at which she can become pregnant.
-        last_age: The last age of her life.
-        cost_ages: The ages at which the cost of a pregnancy shifts.
-        orphan_age: A child below this age whose mother dies is an orphan.
-        consumption_unit: What income is divided by.
-        survival_scale: The Weibull scale of survival in years, by the first age of each group of
-            ages at infection.
-        survival_shape: The Weibull shape of survival after infection.
-        child_mortality: Deaths per 1,000 at ages 0 to 3, if the mother was not infected at the
-            birth.
-        child_mortality_hiv: The same if she was.
-        extension: Further states, choices, utility and transitions of your own.
         marriage_bands: The ages that divide the moments' groups of age at marriage.
         last_year_share: The share of births at her present age that precede the interview.
     """
@@ -141,33 +130,72 @@ class FertilityCrossSection(FertilityBase):
 
     def prepare(self, table: Table) -> Dataset:
         _check_interviews(self, table)
-        units = table.units()
-        rows = units.frame
-        blank = dict.fromkeys(["pregnant", "beans", "test_seen"], np.nan) | dict.fromkeys(
-            ["children", *YOUNG_COLUMNS], 0
+        return self._arranged(table.units())
+
+    def _as_panel(self, units: Units) -> Units:
+        extension = self.extended
+        blank = dict.fromkeys(["pregnant", "beans", "test_seen", extension.choice], np.nan)
+        blank |= dict.fromkeys(["children", *YOUNG_COLUMNS], 0) | {
+            n: x[0] for n, x in extension.states.items()
+        }
+        return replace(
+            units, frame=units.frame.assign(**blank, hiv_test=pd.Categorical([None] * len(units)))
         )
-        as_panel = rows.assign(**blank, hiv_test=pd.Categorical([None] * len(rows)))
-        panel = self._checked(build_dataset(self, replace(units, frame=as_panel)))
+
+    def _women(self, data: Dataset) -> Dataset:
+        return replace(data, description=self._as_panel(self._own(data).units))
+
+    def _arranged(self, units: Units) -> Dataset:
+        rows, own, panel = units.frame, _declared(self), declared_rows(self, self._as_panel(units))
         first_birth = rows.get("first_birth_age", pd.Series(np.nan, rows.index)).to_numpy()
         early = first_birth <= rows["marriage_age"].to_numpy()
-        entry = np.where(
-            early, first_birth - self.first_age, marriage_positions(self, units)
-        ).astype(int)
+        entry = {
+            "_entered": np.where(early, first_birth, entry_ages(self, rows)),
+            "_newborn": 1 * early,
+        }
+        data = own.arrange(
+            replace(panel, frame=panel.frame.assign(**entry, _interviewed=rows["age"]))
+        )
         by_age, by_marriage = self._bands(rows)
         # The earliest marriages are the base: with them, the groups would add up twice.
         groups = pd.get_dummies(by_age, prefix="age").join(
             pd.get_dummies(by_marriage, prefix="married").iloc[:, 1:]
         )
-        groups = groups.assign(**covariates(panel, "lambda2", "lambda3", "lambda4"))
-        others = (
-            find_profiles(self, units, entry, early),
-            entry,
-            1 * early,
-            rows[list(COUNTS)].to_numpy(),
-            groups.to_numpy(float),
+        groups = groups.assign(**covariates(own.regressors(data), "lambda2", "lambda3", "lambda4"))
+        given = rows["age"].to_numpy(int), rows[list(COUNTS)].to_numpy(), groups.to_numpy(float)
+        arrays = Interviews(
+            data.bare(), own.cohort(data, ["born", "living"]).bare(), *map(jnp.asarray, given)
         )
-        arrays = Interviews(panel.arrays.women, *jax.tree.map(jnp.asarray, others))
-        return Dataset(arrays, {**panel.labels, "groups": tuple(groups.columns)}, units)
+        return Dataset(
+            arrays, {"model": self, "declared": own, "groups": tuple(groups.columns)}, units
+        )
+
+    def _counts(
+        self, params: Params, data: Dataset, key: Array | None = None
+    ) -> Float[Array, "women 2"]:
+        """Her children born and living: expected, or in one simulated life."""
+        own, interviews = (data := self._own(data)).labels["declared"], data.arrays
+        if key is None:
+            prior = own.type_probabilities(params, interviews.declared)
+            return jnp.column_stack(
+                [
+                    (prior * x).sum(axis=1)
+                    for x in own.outcomes_by_unit(params, interviews.cohort).values()
+                ]
+            )
+        for_lives, for_timing = jax.random.split(key)
+        lives = own.histories(
+            params, interviews.cohort, seed=for_lives, periods=self.choice_years + YOUNG_AGES + 1
+        )
+        child_age = interviews.age[:, None] - lives["age"]
+        seen = _Interviewed(self).seen(child_age, np.arange(child_age.shape[1]) == 0)
+        born = (
+            (lives["child_0"] == 1)
+            & (lives["_choice"] >= 0)
+            & (jax.random.uniform(for_timing, (len(seen), 1)) < seen)
+        )
+        living = born & (years_survived(lives) >= jnp.minimum(child_age, YOUNG_AGES))
+        return jnp.column_stack([born.sum(axis=1), living.sum(axis=1)]).astype(float)
 
     def _bands(self, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
         def band(values: pd.Series, starts: list[int]) -> pd.Series:
@@ -229,9 +257,7 @@ class FertilityCrossSection(FertilityBase):
         Returns:
             An array with a column for each moment, and a row for each unit or one for all.
         """
-        if key is None:
-            return self._moments(data, _expected_counts(self, as_arrays(params), data.bare()))
-        return self._moments(data, _simulated_counts(self, as_arrays(params), data.bare(), key))
+        return self._moments(data, self._counts(params, data, key))
 
     def simulate(
         self, params: Params, size: int, *, seed: int = 0, women: pd.DataFrame | None = None
@@ -252,9 +278,7 @@ class FertilityCrossSection(FertilityBase):
             columns=["woman", "first_birth_age"], errors="ignore"
         )
         data = self.read(rows.assign(**dict.fromkeys(COUNTS, 0)))
-        rows[list(COUNTS)] = np.asarray(
-            _simulated_counts(self, as_arrays(params), data.bare(), jax.random.key(seed)), int
-        )
+        rows[list(COUNTS)] = np.asarray(self._counts(params, data, jax.random.key(seed)), int)
         return rows
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
@@ -267,24 +291,22 @@ class FertilityCrossSection(FertilityBase):
         Returns:
             Each table by its title.
         """
-        expected, women = (
-            np.asarray(_expected_counts(self, as_arrays(params), data.bare())),
-            data.frame,
-        )
-        tables = {}
+        expected, women, tables = np.asarray(self._counts(params, data)), data.frame, {}
         for k, count in enumerate(self._counted):
             rows = pd.DataFrame(
                 {
                     "observed": women[COUNTS[k]],
                     "predicted": expected[:, k],
-                    "weight": woman_weights(data),
+                    "unit": range(len(women)),
                 }
             )
             for name, band in zip(("age", "age at marriage"), self._bands(women), strict=True):
                 readable = band.cat.rename_categories(
                     lambda x: x.replace("under_", "<").replace("_up", "+").replace("_", "-")
                 )
-                tables[f"Children {count} by {name}"] = observed_against_predicted(rows, readable)
+                tables[f"Children {count} by {name}"] = compare_cells(
+                    rows, readable, data.units, shares=False
+                )
         return tables
 
 
@@ -319,81 +341,3 @@ def _check_interviews(model: FertilityCrossSection, table: Table) -> None:
     for name in model.covariates:
         if name != "marriage_age":
             table.covariate(name, model.categories.get(name))
-
-
-def _cohort(interviews: Interviews) -> Cohort:
-    untested = jnp.zeros((len(interviews.entry), 0), int)
-    return Cohort(
-        interviews.women,
-        interviews.entry,
-        interviews.pattern,
-        untested,
-        Levers.of(FertilityPolicy()),
-    )
-
-
-def _seen(model: Any, child_age: Any, at_entry: Any) -> Array:
-    """The chance that a birth precedes the interview. One that she entered with is known to."""
-    return jnp.where((child_age == 0) & ~at_entry, model.last_year_share, child_age >= 0)
-
-
-@dataclass(frozen=True)
-class ChildrenByAge(WholeLife):
-    """At each age: births and living children of those alive, and the chance of being alive."""
-
-    def value(self, local: Local, rows: Array, tables: Cohort) -> Array:
-        model, life = self.lives.model, LifeCycle(self.lives, local, tables, rows)
-        years = np.arange(model.choice_years)
-        at_entry = (years[:, None] + 1 == tables.entry[rows]) & (tables.pattern[rows] == 1)
-        child_age = np.arange(len(model.ages)) - years[:, None] - 1
-        survives = child_alive(life, child_age)[..., 0]
-        alive = mother_alive(life.survival)[..., None] * life.infection()[:, None]
-        chosen, entered = life.births(), at_entry * jnp.ones((len(alive), 1, 1))
-        counts = [
-            sum(
-                jnp.einsum("iya,iyl->ial", fate * _seen(model, child_age, np.bool_(known)), births)
-                for known, births in ((False, chosen), (True, entered))
-            )
-            for fate in (jnp.ones_like(survives), survives)
-        ]
-        return jnp.concatenate(
-            [(alive * count).sum(axis=0) / alive.sum(axis=0) for count in counts]
-        )
-
-
-@partial(jax.jit, static_argnums=0)
-def _expected_counts(
-    model: FertilityCrossSection, params: Params, data: Dataset
-) -> Float[Array, "women 2"]:
-    interviews, equations = data.arrays, data.labels["equations"]
-    kernel = ChildrenByAge(Lives(model, equations), 0)
-    by_age = over_profiles(kernel, model, params, data, interviews.profiles, _cohort(interviews))
-    own = by_age.reshape(2, len(model.ages), -1, model.types)[
-        :, interviews.women.last_row, interviews.profiles.of_woman
-    ]
-    return (own * type_prior(model, params, data)).sum(axis=-1).T
-
-
-@partial(jax.jit, static_argnums=0)
-def _simulated_counts(
-    model: FertilityCrossSection, params: Params, data: Dataset, key: Array
-) -> Float[Array, "women 2"]:
-    interviews, equations = data.arrays, data.labels["equations"]
-    first, age = jnp.maximum(interviews.profiles.first, 0), interviews.women.last_row
-    local = life_parameters(model, params, data, first)
-    life = LifeCycle(
-        Lives(model, equations), local, _cohort(interviews), jnp.repeat(first, model.types)
-    )
-    for_lives, for_others = jax.random.split(key)
-    type_draw, timing = jax.random.uniform(for_others, (2, len(age)))
-    lane = interviews.profiles.of_woman * model.types + draw_index(
-        type_prior(model, params, data), type_draw
-    )
-    lived = live(life, lane, jax.random.split(for_lives, len(age)), until=age)
-    birth = np.arange(model.choice_years) + 1
-    child_age = age[:, None] - birth
-    born = lived.pregnant & (
-        timing[:, None] < _seen(model, child_age, birth == interviews.entry[:, None])
-    )
-    living = born & (lived.child_death_age >= jnp.minimum(child_age, YOUNG_AGES))
-    return jnp.column_stack([born.sum(axis=1), living.sum(axis=1)]).astype(float)

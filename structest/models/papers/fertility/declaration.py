@@ -1,283 +1,390 @@
-"""A woman's decision problem, declared to the engine, and the programs that solve it.
+"""The fertility model as a `DynamicChoice`. Utility is in units of the shock.
 
-`Lives.inputs` supplies what her beliefs and parameters imply, with utility in units of the shock.
+Its own variables start with an underscore, so that they meet none of a user's. `_conceived` is 1
+only between the steps of a year.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, partial
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from structest.blocks.shocks import Shocks
 from structest.core.errors import SpecificationError
+from structest.core.parameters import Params
 from structest.data.births.panel import YOUNG_COLUMNS
 from structest.data.limits import MOST_CHILDREN
-from structest.engine import bellman
-from structest.engine.assembly import Assembly, Solver
-from structest.engine.graph import Graph, walk
-from structest.engine.problem import Function, Grid, Problem, State, as_branches, one_number
-from structest.models.common.states import as_steps
-from structest.models.papers.fertility.extension import FertilityExtension
-from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
+from structest.dynamic.model import DynamicChoice
+from structest.dynamic.parts import Function, Measure, News, Step, Trait, Types
+from structest.dynamic.states import as_steps
+from structest.models.papers.fertility.beliefs import Beliefs, Woman
+from structest.models.papers.fertility.parameters import plain_parameters, varying_names
+from structest.models.papers.fertility.settings import STERILITY_AGE, YOUNG_AGES, FertilitySettings
+from structest.models.papers.fertility.unions import log_odds_of_move
 
-PATTERNS = 2**YOUNG_AGES
-HAS_CHILD = (np.arange(PATTERNS)[:, None] >> np.arange(YOUNG_AGES)) & 1
-"""[pattern, j]: 1 if the pattern holds a child aged j."""
-YOUNGEST = np.where(HAS_CHILD.any(axis=1), HAS_CHILD.argmax(axis=1), YOUNG_AGES)
-"""The age of each pattern's youngest child, or 4."""
+Purpose = Literal["panel", "lives", "survey", "ages"]
+"""The likelihood and lifetime totals; simulated lives; a simulated survey; or HIV alone, by age."""
 
+TOTALS = ("births", "child_deaths", "orphans")
+LEVERS = {
+    "hiv": 1.0,
+    "prevention": 0.0,
+    "survival": 1.0,
+    "trust": -1.0,
+    "known": 1.0,
+    "result": -1.0,
+}
+"""Negative trust is her own. `result` limits outcomes to those with it at `_result_at`, if not
+-1."""
 
-class Numbered(NamedTuple):
-    """A solver, and its table by [year, older children, pattern, the extension's code]."""
-
-    solver: Solver
-    table: np.ndarray
-
-
-@dataclass(frozen=True)
-class Declaration:
-    """The settings that shape the problem. Models that agree on them share its programs."""
-
-    ages: range
-    choice_years: int
-    shocks: Shocks
-    consumption: bool
-    child_deaths: bool
-    extension: FertilityExtension
-    spacing: int = 1
-    parity_tastes: int = 0
-
-    @property
-    def choices(self) -> tuple[Any, ...]:
-        return self.extension.choices or (0, 1)
-
-    @cached_property
-    def grid(self) -> Grid:
-        """`pregnant` is 1 only between the steps. No woman can reach the most older children."""
-        older = {"older": tuple(range(MOST_CHILDREN + self.choice_years + YOUNG_AGES + 2))}
-        young = dict.fromkeys(YOUNG_COLUMNS[::-1], (0, 1))
-        return Grid(older | young | self.extension.states | {"pregnant": (0, 1)}, self.ages, "age")
-
-    def key(self, year: Any, older: Any, pattern: Any, extra: Any) -> Any:
-        return year * self.grid.size + 2 * ((older * PATTERNS + pattern) * self._extras + extra)
-
-    @property
-    def _extras(self) -> int:
-        return self.extension.grid.size
-
-    @cached_property
-    def problem(self) -> Problem:
-        ages, extension = len(self.ages), self.extension
-        shapes = {"lambda2": (), "lambda3": (), "sigma_p": (), "cost": (ages, self.spacing + 1)}
-        shapes |= {"consumption": (ages,), "growth": (2,)} if self.consumption else {}
-        shapes |= {"discount": (ages,), "child_survival": (ages, YOUNG_AGES)}
-        shapes |= {"tastes": (self.parity_tastes + 1,)} if self.parity_tastes else {}
-        inputs: dict[str, Any] = {name: np.zeros(shape) for name, shape in shapes.items()}
-        inputs["params"] = dict.fromkeys(extension.names, np.zeros(()))
-        inputs["covariates"] = dict.fromkeys(extension.covariates, np.zeros(()))
-        steps: list[Function] = [self._conceive, self._oldest_joins_the_rest, self._grow_older]
-        steps += [partial(self._survive, age) for age in range(YOUNG_AGES - 1) if self.child_deaths]
-        own = len(steps)
-        steps += [partial(self._extra_step, step) for step in as_steps(extension.transition)]
-        return Problem(
-            self.grid,
-            self.choices,
-            inputs,
-            self._utility,
-            steps,
-            lambda inputs, woman: inputs["discount"][self._year(woman)],
-            self.shocks,
-            lambda _, woman, choice: choice == self.choices[0] or self._is_fertile(woman),
-            valid_steps=range(extension.conception is not None, own),
-        )
-
-    def _year(self, woman: State) -> Array:
-        return (woman["age"] - self.ages[0]).astype("uint32")  # so that indexing never wraps
-
-    def _is_fertile(self, woman: State) -> Array:
-        return self._year(woman) < self.choice_years
-
-    def _call(self, function: Any, inputs: Any, woman: State, choice: Any) -> Any:
-        """One of the extension's functions."""
-        shown = {name: woman[name] for name in ("age", *YOUNG_COLUMNS, *self.extension.states)}
-        shown |= {"children": _children(woman), **inputs["covariates"]}
-        return function(dict(inputs["params"]), shown, choice)
-
-    def conception(self, inputs: Any, woman: State, choice: Any) -> Any:
-        if self.extension.conception is None:
-            return choice
-        return one_number(
-            "conception", self._call(self.extension.conception, inputs, woman, choice)
-        )
-
-    def _utility(self, inputs: Any, woman: State, choice: Any) -> Array:
-        year, children = self._year(woman), _children(woman).astype(float)
-        utility = inputs["lambda2"] * children + inputs["lambda3"] * children**2
-        if self.consumption:
-            utility += inputs["consumption"][year] * jnp.exp(inputs["growth"] * children).sum()
-        if self.parity_tastes:
-            utility += inputs["tastes"][jnp.minimum(children, self.parity_tastes).astype("uint32")]
-        if self.extension.utility:
-            extra = self._call(self.extension.utility, inputs, woman, choice)
-            utility += one_number("utility", extra) * (1 / inputs["sigma_p"])
-        cost = inputs["cost"][year, self._interval(woman).astype("uint32")]
-        if self.extension.conception is None:
-            return utility - cost if choice else utility
-        return utility - cost * (self._is_fertile(woman) * self.conception(inputs, woman, choice))
-
-    def _interval(self, woman: State) -> Array:
-        """The years from her youngest living child to a birth next year, or 0 if over `spacing`."""
-        years = self.spacing * woman[YOUNG_COLUMNS[self.spacing - 1]]
-        for age in reversed(range(self.spacing - 1)):
-            years = jnp.where(woman[YOUNG_COLUMNS[age]], age + 1, years)
-        return years
-
-    def _conceive(self, inputs: Any, woman: State, choice: Any) -> Any:
-        if self.extension.conception is None:
-            return {"pregnant": choice}
-        chance = self.conception(inputs, woman, choice)
-        return [(chance, {"pregnant": self._is_fertile(woman)}), (1 - chance, {})]
-
-    def _lives(self, inputs: Any, woman: State, age: int, alive: State, dead: State) -> Any:
-        """Where she has no such child, both branches lead to one state, and cost nothing."""
-        if not self.child_deaths:
-            return alive
-        chance = inputs["child_survival"][:, age][self._year(woman)]
-        return [(chance, alive), (1 - chance, dead)]
-
-    def _oldest_joins_the_rest(self, inputs: Any, woman: State, _: Any) -> Any:
-        gone = {YOUNG_COLUMNS[-1]: 0}
-        older = woman["older"] + woman[YOUNG_COLUMNS[-1]]
-        return self._lives(inputs, woman, YOUNG_AGES - 1, gone | {"older": older}, gone)
-
-    def _grow_older(self, inputs: Any, woman: State, _: Any) -> Any:
-        before = ("pregnant", *YOUNG_COLUMNS[:-1])
-        return {new: woman[old] for new, old in zip(YOUNG_COLUMNS, before, strict=True)} | {
-            "pregnant": 0
-        }
-
-    def _survive(self, age: int, inputs: Any, woman: State, _: Any) -> Any:
-        return self._lives(inputs, woman, age, {}, {YOUNG_COLUMNS[age + 1]: 0})
-
-    def _extra_step(self, step: Function, inputs: Any, woman: State, choice: Any) -> Any:
-        branches = as_branches(self._call(step, inputs, woman, choice))
-        for _, changes in branches:
-            if changes is None or not set(changes) <= set(self.extension.states):
-                raise SpecificationError(
-                    "An extension's transition may set only its own states "
-                    f"({', '.join(self.extension.states)}), and it cannot end her life."
-                )
-        return branches
-
-    def conceptions(self, inputs: Any, key: Array) -> Array:
-        """The chance of a pregnancy under each choice."""
-        woman = self.grid.state(key)
-        return jnp.array([self.conception(inputs, woman, choice) for choice in self.choices], float)
-
-    def extra_move(self, inputs: Any, key: Array, choice: Array, draws: Array) -> Array:
-        """The extension's next code, drawn from a state that has next year's children."""
-        steps = self.problem.steps[len(self.problem.steps) - len(draws) :]
-        key = self.problem.drawn(steps, inputs, key, choice, draws)
-        return key // 2 % self._extras
-
-    def _by_state(self, graph: Graph, values: np.ndarray) -> np.ndarray:
-        """Values of the graph's first states, as a table for `Numbered`."""
-        year, code = np.divmod(graph.keys[: len(values)], self.grid.size)
-        older, rest = np.divmod(code // 2, PATTERNS * self._extras)
-        shape = self.choice_years, older.max() + 1, PATTERNS, self._extras, *values.shape[1:]
-        table = np.zeros(shape, np.int32)
-        table[year, older, *np.divmod(rest, self._extras)] = values
-        return table
-
-    def _fertile_states(self, graph: Graph) -> int:
-        return int(np.searchsorted(graph.keys, self.choice_years * self.grid.size))
-
-    @lru_cache(maxsize=8)  # noqa: B019
-    def graph(self, spread: int) -> Graph:
-        """Every state whose older children are at most `spread` more than one for each year."""
-        sizes = self.choice_years, self.choice_years + spread, PATTERNS, self._extras
-        year, older, *rest = np.indices(sizes)
-        return walk(self.problem, self.key(year, older, *rest)[older <= year + spread])
-
-    @lru_cache(maxsize=16)  # noqa: B019
-    def likelihood(self, spread: int, span: int, by_year: bool = False) -> Numbered:
-        """The log-probability of `span` years, from picks among the rows of the choices' values.
-
-        Without new choices, the pick of the one that she made comes first. With them, the solver
-        also takes the chance [span, choices, lanes] of what was observed under each.
-        The result is their total, or `by_year` each year's.
-        """
-        graph = self.graph(spread)
-        assembly = Assembly(graph)
-        values = bellman.backward_induction(assembly).choices[: self._fertile_states(graph)]
-        picks = assembly.picks(span, len(self.choices))
-        if self.extension.choices:
-            terms = bellman.log_expectation(assembly, picks, assembly.given(*picks.shape))
-        else:
-            terms = bellman.log_probability_of_first(assembly, picks)
-        outputs = terms if by_year else assembly.total(terms)
-        return Numbered(assembly.solver(outputs), self._by_state(graph, values))
-
-    @cached_property
-    def _entries(self) -> np.ndarray:
-        """[years, 2]: a woman enters childless, or with a newborn."""
-        return self.key(np.arange(self.choice_years)[:, None], 0, np.arange(2), 0)
-
-    @cached_property
-    def life_graph(self) -> Graph:
-        return walk(self.problem, self._entries.ravel())
-
-    @cached_property
-    def policy(self) -> Numbered:
-        """The probability of each choice but the first, by state, and the states' numbers."""
-        graph, assembly = self.life_graph, Assembly(self.life_graph)
-        values = bellman.backward_induction(assembly).choices[: self._fertile_states(graph)]
-        shares = bellman.probabilities(assembly, values)[:, 1:]
-        return Numbered(assembly.solver(shares), self._by_state(graph, np.arange(len(values))))
-
-    @cached_property
-    def policy_years(self) -> np.ndarray:
-        return self.life_graph.keys[: self._fertile_states(self.life_graph)] // self.grid.size
-
-    @lru_cache(maxsize=8)  # noqa: B019
-    def births(self, policies: int) -> Solver:
-        """The pregnancies in each year, from the mass [years, 2] that enters and the policies."""
-        sizes, entries = (self.choice_years, policies), self._entries.ravel()
-        return bellman.cohort_counts(self.life_graph, *sizes, entries, self._has_newborn)
-
-    @lru_cache(maxsize=8)  # noqa: B019
-    def weighted_births(self, policies: int) -> Numbered:
-        """Their sum under weights by year, and the rows [years, 2] at which she may enter."""
-        graph = self.life_graph
-        solver, rows = bellman.weighted_counts(
-            graph, self.choice_years, policies, self._has_newborn
-        )
-        return Numbered(solver, rows[np.searchsorted(graph.keys, self._entries)])
-
-    def _has_newborn(self, keys: np.ndarray) -> np.ndarray:
-        return self.grid.positions(keys)["child_0"] == 1
-
-
-def _children(woman: State) -> Array:
-    return sum((woman[name] for name in YOUNG_COLUMNS), woman["older"])
+_LEAST_CHANCE = 1e-100
 
 
 @lru_cache(maxsize=16)
-def _shared(declaration: Declaration) -> Declaration:
-    return declaration
+def declared(
+    model: FertilitySettings, purpose: Purpose = "panel", corrected: bool = False
+) -> DynamicChoice:
+    return DynamicChoice(**Lives(model, corrected, purpose).settings())
 
 
-def declaration_of(model: FertilitySettings) -> Declaration:
-    ages = range(model.first_age, model.last_age + 1)
-    switches = model.consumption, model.child_deaths, model.extended
-    additions = model.spacing, model.parity_tastes
-    return _shared(Declaration(ages, model.choice_years, model.shocks, *switches, *additions))
+@lru_cache(maxsize=16)
+def lives_of(model: FertilitySettings) -> "Lives":
+    """One object, so that what is compiled for its methods is found again."""
+    return Lives(model)
 
 
-def over_lanes_of(function: Any, inputs: Any, *arrays: Array) -> Array:
-    """`function(inputs, *arrays)` for each lane, with lanes on the last axis of everything."""
-    return jax.vmap(function, -1, -1)(inputs, *arrays)
+@dataclass(frozen=True)
+class Lives(Beliefs):
+    purpose: Purpose = "panel"
+
+    def settings(self) -> dict[str, Any]:
+        model, extension = self.model, self.model.extended
+        older = {"_older": range(MOST_CHILDREN + model.choice_years + YOUNG_AGES + 2)}
+        states = older | dict.fromkeys(YOUNG_COLUMNS[::-1], (0, 1)) | extension.states
+        indices = {
+            name: formula.text for name, formula in model.formulas.items() if name != "prior"
+        }
+        if model.consumption:  # children have a place of their own
+            indices["income"] += " + children + type:children - children - type:children"
+        found = {
+            "start": plain_parameters(model),
+            "states": states | {"_conceived": (0, 1)},
+            "choices": self.choices,
+            "utility": self.utility,
+            "transition": self.steps(actual=False),
+            "actual": [Step(step, scored=False) for step in self.steps(actual=True)],
+            "available": self.available,
+            "discount": "delta",
+            "periods": model.ages.tolist(),
+            "shocks": model.shocks,
+            "unit": "woman",
+            "period": "age",
+            "choice": "_choice",
+            "types": Types(model.types, varying=varying_names(model), prior=model.prior)
+            if model.types > 1
+            else None,
+            "indices": indices,
+            "derived": {
+                "t": f"age - {model.first_age - 1}",
+                "duration": "maximum(age - marriage_age, 0)",
+                "_married": str(model.first_age)
+                if model.premarital
+                else f"maximum(marriage_age, {model.first_age})",
+            },
+            "categories": model.categories,
+            "covariates": [*extension.covariates, *model.history_columns],
+            "levers": LEVERS,
+            "entry": {"age": "_married", "_proven": -1},
+            "outcome": self.outcome,
+            "trait": Trait("_infected_at", self.infections.tolist(), self.fates),
+            "support": self.support,
+            "check": model.extension is not None and self.purpose == "panel",
+        }
+        return found | self._parts(found)
+
+    def _parts(self, found: dict[str, Any]) -> dict[str, Any]:
+        """What the switches and the purpose add or change."""
+        model, parts, measures = self.model, dict[str, Any](), {}
+        if model.hiv:
+            parts |= {"inputs": self.risks, "news": {"_result": News(reveal=self.result)}}
+            measures["hiv_history"] = Measure(self.log_tests, columns=())
+        if model.has_beliefs:
+            measures["beans"] = Measure(self.log_beans)
+        if model.child_hazard is not None:
+            measures["child_deaths"] = Measure(self.log_child_fates, columns=())
+        if model.has_unions:
+            measures["unions"] = Measure(self.log_union_moves, columns=["_union_move"])
+        if self.purpose == "ages":
+            nothing = {
+                "states": {"_conceived": (0, 1)},
+                "utility": self.nothing,
+                "transition": self.stay,
+                "actual": None,
+            }
+            own = {
+                "inputs": self.held,
+                "outcome": self.prevalence,
+                "entry": {"age": model.first_age},
+            }
+            return parts | nothing | own | {"available": None, "support": None}
+        if model.sterility:
+            parts |= {
+                "states": found["states"] | {"_sterile": (0, 1)},
+                "unknown": ["_sterile"],
+                "prior": self.fecund,
+            }
+        if self.purpose == "survey":
+            return parts | {
+                "news": dict.fromkeys(parts.get("news", ()), News()),
+                "trait": None,
+                "entry": None,
+                "outcome": None,
+                "measures": measures,
+            }
+        if self.purpose == "panel" and (model.sterility or model.extended.choices):
+            parts |= {
+                "unobserved_choices": "sum",
+                "observed": ["_pregnant"],
+                "density": self.log_pregnant,
+            }
+        return parts | {"measures": measures}
+
+    @property
+    def choices(self) -> tuple[Any, ...]:
+        return self.model.extended.choices or (0, 1)
+
+    def support(self, woman: Woman) -> np.ndarray:
+        """Any children that she could have, with one more than one a year for twins."""
+        last, year = self.model.last_choice_age, woman["age"] - self.model.first_age
+        young = [
+            (woman[name] == 0) | (woman["age"] - j - 1 <= last)
+            for j, name in enumerate(YOUNG_COLUMNS)
+        ]
+        few = woman["_older"] <= np.minimum(year, self.model.choice_years + YOUNG_AGES) + 1
+        return few & np.all(young, axis=0) & (woman["_conceived"] == 0)
+
+    def _fertile(self, woman: Woman) -> Array:
+        fertile, most = woman["age"] <= self.model.last_choice_age, self.model.most_children
+        return fertile if most is None else fertile & (_children(woman) < most)
+
+    def available(self, _: Params, woman: Woman, choice: Any) -> Any:
+        return choice == self.choices[0] or self._fertile(woman)
+
+    def _call(self, function: Function, params: Params, woman: Woman, choice: Any) -> Any:
+        """One of the extension's functions."""
+        extension = self.model.extended
+        shown = {
+            name: woman[name]
+            for name in ("age", *YOUNG_COLUMNS, *extension.states, *extension.covariates)
+        }
+        return function(
+            {n: params[n] for n in extension.names}, shown | {"children": _children(woman)}, choice
+        )
+
+    def conception(self, params: Params, woman: Woman, choice: Any) -> Any:
+        """Her chance of a pregnancy. She takes herself to be fecund."""
+        own = self.model.extended.conception
+        chance = (
+            choice if own is None else self._fertile(woman) * self._call(own, params, woman, choice)
+        )
+        if "_sterile" in woman and (own or choice):
+            chance *= 1 - woman["_sterile"]
+        return chance
+
+    def utility(self, params: Params, woman: Woman, choice: Any) -> Array:
+        model, unit, children = self.model, 1 / params["sigma_p"], _children(woman).astype(float)
+        utility = params["lambda2"] * unit * children + params["lambda3"] * unit * children**2
+        for order, name in enumerate(model.child_tastes, 1):
+            utility += params[name] * unit * (children >= order)
+        if model.consumption:
+            phi, log_income = params["phi"], params["income"] - np.log(model.consumption_unit)
+            childless = jnp.exp(phi * log_income + (phi * params["sigma_y"]) ** 2 / 2) * (
+                unit / phi
+            )
+            growth = phi * params.get("income_children", 0.0)
+            utility += childless * (
+                jnp.exp(growth * children) + jnp.exp((growth + params["lambda1"]) * children)
+            )
+        if model.extended.utility:
+            utility += self._call(model.extended.utility, params, woman, choice) * unit
+        if model.extended.conception:
+            return utility - self._cost(params, woman) * unit * self.conception(
+                params, woman, choice
+            )
+        return utility - self._cost(params, woman) * unit if choice else utility
+
+    def _cost(self, params: Params, woman: Woman) -> Array:
+        """Of a pregnancy, by her age and by that of her youngest living child."""
+        age, cost = woman["age"], params["lambda4"]
+        for name, (first, last) in self.model.cost_groups.items():
+            cost += ((age >= first) & (age <= last)) * params[name]
+        again = params["lambda5"] + params["lambda6"] * (age - self.model.first_age + 1.0)
+        recent, older = woman["child_0"] * again, 1 - woman["child_0"]
+        for name, child in zip(self.model.spacing_costs, YOUNG_COLUMNS[1:], strict=False):
+            recent, older = recent + older * woman[child] * params[name], older * (1 - woman[child])
+        return cost + recent
+
+    def steps(self, actual: bool) -> list[Function]:
+        model, children = self.model, range(YOUNG_AGES - 1) if self.model.child_deaths else ()
+        steps: list[Function] = [self.she_lives] * (model.hiv and not actual)
+        steps += [self.conceive, _ChildLives(self, YOUNG_AGES - 1, actual), self.grow_older]
+        steps += [_ChildLives(self, age, actual) for age in children]
+        steps += [_ExtraStep(self, step) for step in as_steps(model.extended.transition)]
+        return steps + [self.become_sterile] * (model.sterility and actual)
+
+    def she_lives(self, _: Params, woman: Woman, choice: Any) -> Any:
+        return [(woman["_lives"], {}), (1 - woman["_lives"], None)]
+
+    def conceive(self, params: Params, woman: Woman, choice: Any) -> Any:
+        chance = self.conception(params, woman, choice)
+        if self.purpose == "survey":  # which may find her before her marriage
+            chance *= woman["age"] >= woman["_entered"]
+        if self.model.extended.conception is None and self.purpose != "survey":
+            return {"_conceived": chance}
+        return [(chance, {"_conceived": self._fertile(woman)}), (1 - chance, {})]
+
+    def grow_older(self, _: Params, woman: Woman, choice: Any) -> Any:
+        before = (woman[name] for name in ("_conceived", *YOUNG_COLUMNS[:-1]))
+        return dict(zip(YOUNG_COLUMNS, before, strict=True)) | {"_conceived": 0}
+
+    def _log_fecund(self, params: Params, woman: Woman, age: Any) -> Array:
+        """Through a year. Her youngest child shows that she was fecund until she conceived it."""
+        odds = params["sterility"] + params["sterility_age"] * (age - STERILITY_AGE)
+        return (age - self.model.first_age > woman["_proven"]) * jax.nn.log_sigmoid(-odds)
+
+    def become_sterile(self, params: Params, woman: Woman, choice: Any) -> Any:
+        stays = jnp.exp(self._log_fecund(params, woman, woman["age"] + 1))
+        return [(stays, {}), (1 - stays, {"_sterile": 1})]
+
+    def fecund(self, params: Params, woman: Woman) -> Array:
+        """The chance of this value of `_sterile` in her first year."""
+        ages = self.model.ages
+        logs = ((ages <= woman["age"]) * self._log_fecund(params, woman, ages)).sum()
+        return jnp.where(woman["_sterile"], -jnp.expm1(logs), jnp.exp(logs))
+
+    def log_pregnant(self, params: Params, woman: Woman, choice: Any) -> Array:
+        chance = self.conception(params, woman, choice)
+        return jnp.log(jnp.where(woman["_pregnant"] == 1, chance, 1 - chance) + _LEAST_CHANCE)
+
+    def log_union_moves(self, params: Params, woman: Woman) -> Array:
+        """Each move is twice her status, plus 1 if she leaves it."""
+        year, (union, left) = woman["_union_move"].at, jnp.divmod(woman["_union_move"].value, 2)
+        odds = log_odds_of_move(params, self.model.statuses, union, jnp.maximum(year, 0) + 1.0)
+        return jnp.where(year >= 0, jax.nn.log_sigmoid((2 * left - 1) * odds), 0.0).sum()
+
+    def result(self, infected_at: np.ndarray, age: np.ndarray) -> np.ndarray:
+        return infected_at <= age - self.model.first_age
+
+    @property
+    def infections(self) -> np.ndarray:
+        """The ages at infection to follow; the last is never. After her last choice all act
+        alike."""
+        ages, distinct = len(self.model.ages), self.model.choice_years
+        return np.append(
+            np.arange((distinct if self.purpose == "panel" else ages) * self.model.hiv), ages
+        )
+
+    def fates(self, params: Params, woman: Woman) -> dict[str, Array]:
+        """By age at infection: its chance, and by age what each outcome counts."""
+        ages = np.arange(len(self.model.ages))
+        infected_at, alive = np.arange(len(ages) + 1)[:, None], self.mother_alive(params)
+        # A result is seen only by those who live to the test.
+        since = woman["_result_at"].astype(int)
+        alive = jnp.where(ages < since, alive[:, since, None], alive)
+        alive *= (params["result"] < 0) | ((infected_at <= since) == params["result"])
+        if self.purpose == "ages":
+            return self._for_cases(self.infection(params, woman), _alive=alive)
+        # A birth is counted at the age at which the child is 0, and conceived a year before.
+        born, infected = jnp.roll(alive, 1, axis=1), infected_at <= ages
+        child_age = ages[:-1] + 1 - ages[:, None]  # at the end of the year in which the mother dies
+        left = ((child_age >= 0) & (child_age < self.model.orphan_age)) * self.child_alive(
+            params, child_age
+        )
+        orphans = jnp.einsum("kba,ia->kib", left, alive[:, :-1] - alive[:, 1:])
+        dies = 1 - self.child_alive(params, YOUNG_AGES)
+        counts = (
+            born,
+            born * jnp.where(infected, dies[1], dies[0]),
+            jnp.where(infected, orphans[1], orphans[0]),
+        )
+        return self._for_cases(
+            self.infection(params, woman),
+            **{f"_{n}": x for n, x in zip(TOTALS, counts, strict=True)},
+        )
+
+    def _for_cases(self, chance: Array, **tables: Array) -> dict[str, Array]:
+        """With the last of the `infections` standing for all that are not listed."""
+        own, rest = len(self.infections) - 1, chance[len(self.infections) - 1 :]
+        share = rest / jnp.where(rest.sum() > 0, rest.sum(), 1.0)
+        found = {name: jnp.vstack([x[:own], share @ x[own:]]) for name, x in tables.items()}
+        return found | {"chance": jnp.append(chance[:own], rest.sum())}
+
+    def outcome(self, _: Params, woman: Woman, choice: Any) -> dict[str, Array]:
+        return {name: woman["child_0"] * woman[f"_{name}"] for name in TOTALS}
+
+    def prevalence(self, _: Params, woman: Woman, choice: Any) -> dict[str, Array]:
+        alive, infected = woman["_alive"], self.result(woman["_infected_at"], woman["age"])
+        return {"alive": alive, "prevalence": alive * infected, "beliefs": alive * woman["_belief"]}
+
+    def nothing(self, *_: Any) -> float:
+        return 0.0
+
+    def stay(self, *_: Any) -> dict[str, Any]:
+        return {}
+
+
+def _children(woman: Woman) -> Array:
+    return sum((woman[name] for name in YOUNG_COLUMNS), woman["_older"])
+
+
+@dataclass(frozen=True)
+class _ChildLives:
+    """The year of a child of one `age`. Where she has none, both branches lead to one state."""
+
+    lives: Lives
+    age: int
+    actual: bool
+
+    def __call__(self, params: Params, woman: Woman, _: Any) -> Any:
+        alive: Woman = {}
+        dead = {YOUNG_COLUMNS[min(self.age + 1, YOUNG_AGES - 1)]: 0}
+        if self.age == YOUNG_AGES - 1:  # it joins the older ones, before the others grow older
+            alive = dead | {"_older": woman["_older"] + woman[YOUNG_COLUMNS[-1]]}
+        model, (rate, excess) = self.lives.model, self.lives.death_rates(params)
+        if not model.child_deaths:
+            return alive
+        chance = (
+            woman[f"_lives_{self.age}"] if model.hiv and not self.actual else 1 - rate[self.age]
+        )
+        if model.hiv and self.actual:
+            # The likelihood leaves child deaths out, so in a survey they go by what is observed.
+            positive = woman["_first_positive"]
+            since = (
+                jnp.where(positive < 0, np.inf, positive)
+                if self.lives.purpose == "survey"
+                else woman["_infected_at"]
+            )
+            chance -= excess[self.age] * self.lives.result(since, woman["age"] - self.age)
+        return [(chance, alive), (1 - chance, dead)]
+
+
+@dataclass(frozen=True)
+class _ExtraStep:
+    lives: Lives
+    step: Function
+
+    def __call__(self, params: Params, woman: Woman, choice: Any) -> Any:
+        found, own = (
+            self.lives._call(self.step, params, woman, choice),
+            self.lives.model.extended.states,
+        )
+        parts = jax.tree.leaves(found, lambda x: x is None or isinstance(x, dict))
+        if any(x is None or (isinstance(x, dict) and not set(x) <= set(own)) for x in parts):
+            raise SpecificationError(
+                f"An extension's transition may set only its own states ({', '.join(own)}), and it "
+                "cannot end her life."
+            )
+        return found

@@ -3,16 +3,13 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import numpy as np
-import pandas as pd
 from pydantic import model_validator
 
 from structest.core.errors import did_you_mean
 from structest.data.births.panel import YOUNG_COLUMNS
 from structest.data.table import Table
-from structest.engine.problem import Grid, locate
+from structest.dynamic.states import Choices, States, Steps, type_choice, type_states
 from structest.estimators.user_model import Declared, DeclaredParameters, function_name
-from structest.models.common.states import Choices, States, Steps, type_choice, type_states
 
 _TAKEN = {"woman", "age", "children", "older", "pregnant", *YOUNG_COLUMNS}
 
@@ -64,10 +61,6 @@ class FertilityExtension(Declared):
     def names(self) -> list[str]:
         return [parameter.name for parameter in self.start]
 
-    @property
-    def grid(self) -> Grid:
-        return Grid(self.states)
-
     def _described(self) -> dict[str, Any]:
         settings = self.model_dump(mode="json", fallback=function_name, exclude={"start"})
         return settings | {"start": {parameter.name: parameter.start for parameter in self.start}}
@@ -79,20 +72,6 @@ class FertilityExtension(Declared):
             table.number(name)
         if self.choices:
             type_choice(table, self.choice, self.choices)
-
-    def _codes(self, rows: pd.DataFrame) -> np.ndarray:
-        """The code of each row's new states. A state with no column is at its first value."""
-        positions = {
-            name: locate(values, rows[name].to_numpy())[0] if name in rows else 0
-            for name, values in self.states.items()
-        }
-        return self.grid.code(positions) + np.zeros(len(rows), int)
-
-    def _chosen(self, rows: pd.DataFrame) -> np.ndarray:
-        """The position of each row's choice, or -1."""
-        if not self.choices or self.choice not in rows:
-            return np.full(len(rows), -1)
-        return pd.Index(self.choices).get_indexer(rows[self.choice])
 
 
 NO_EXTENSION = FertilityExtension()

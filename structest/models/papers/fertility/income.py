@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from structest.data.formula import CONSTANT
 from structest.data.reader import ReadOptions, Source, read_table
 from structest.estimators.moments.gmm import gmm
-from structest.models.papers.fertility.equations import with_time
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.models.standard.regression.linear import Linear
 from structest.results.fit import Fit
@@ -27,9 +26,9 @@ def estimate_income(model: FertilitySettings, source: Source, **options: Any) ->
     for name in ages:
         table.number(name, 0, 120)
     table.check()
-    table.frame[["t", *(["duration"] if ages[1:] else [])]] = with_time(
-        model, table.frame[ages]
-    ).drop(columns=ages)
+    table.frame["t"] = table.frame["age"] - model.first_age + 1.0
+    if ages[1:]:
+        table.frame["duration"] = (table.frame["age"] - table.frame["marriage_age"]).clip(lower=0)
     regression = Linear(formula=f"log(income) ~ {model.income}", categories=model.categories)
     data = regression.prepare(table).with_design(
         chosen.weights, chosen.cluster, chosen.strata, chosen.weight_type

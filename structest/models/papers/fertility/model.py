@@ -1,7 +1,8 @@
 """The fertility model as estimators and users see it."""
 
 from collections.abc import Collection, Sequence
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -10,32 +11,33 @@ from jax import Array
 from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik
-from structest.core.dataset import Dataset
+from structest.core.dataset import Dataset, Units
 from structest.core.model import Batch, Caution, Stage, TypeLabels
-from structest.core.parameters import Params, as_arrays
-from structest.core.scenario import Scenario
+from structest.core.parameters import Params
 from structest.data.births.panel import PanelRules, check_panel
 from structest.data.table import Table
-from structest.engine.kernel import uses_kernel
-from structest.models.common.types import type_labels
+from structest.estimators.type_names import type_labels
 from structest.models.papers.fertility.base import FertilityBase
+from structest.models.papers.fertility.declaration import declared
 from structest.models.papers.fertility.extension import NO_EXTENSION
 from structest.models.papers.fertility.lives.cautions import other_child_mortality, rejection
-from structest.models.papers.fertility.panel.arrays import batches_of_women, build_dataset
+from structest.models.papers.fertility.panel.columns import arranged
 from structest.models.papers.fertility.panel.diagnostics import (
     panel_diagnostics,
     specification_test,
 )
-from structest.models.papers.fertility.panel.likelihood import likelihood_parts
-from structest.models.papers.fertility.panel.moments import panel_moments
-from structest.models.papers.fertility.panel.predictions import (
+from structest.models.papers.fertility.panel.moments import (
+    Answers,
+    Panel,
     draw_answers,
     observed_answers,
+    panel_moments,
     predicted_answers,
+    with_answers,
 )
-from structest.models.papers.fertility.panel.response import beliefs_are_stated, why_unmeasured
+from structest.models.papers.fertility.panel.response import why_unmeasured
 from structest.models.papers.fertility.panel.survey import simulate_survey
-from structest.models.papers.fertility.parameters import fertility_stages
+from structest.models.papers.fertility.parameters import staging
 
 
 class Fertility(FertilityBase):
@@ -50,7 +52,11 @@ class Fertility(FertilityBase):
             the actual hazard and believes the results that she sees.
         child_deaths: Whether young children can die.
         consumption: Whether utility has a term in consumption. Without it, sigma_p is 1.
-        survivors: Whether her HIV history is conditional on her being alive. The paper's is not.
+        survivors: By default her HIV history is conditional on her being alive when she entered the
+            survey, and a recorded death is scored. True is for a sample that holds only those alive
+            in their last row. False is the paper's form, which is not conditional.
+        other_mortality: Deaths a year per 1,000 women from causes other than HIV.
+        most_children: The number of living children at which she can have no more, if any.
         shocks: The distribution of the taste shocks, "normal" or "logit".
         spacing: For how many years after a birth, up to 4, another has a cost of its own. The cost
             goes by her youngest living child.
@@ -107,37 +113,49 @@ class Fertility(FertilityBase):
             statuses=self.statuses,
         )
         (self.extension or NO_EXTENSION)._type_columns(table)
-        return self._checked(build_dataset(self, check_panel(table, rules)))
+        return self._arranged(check_panel(table, rules))
 
-    def _unit_count(self, data: Dataset) -> int:
-        return len(data.arrays.women.last_row)
+    def _arranged(self, units: Units) -> Dataset:
+        panel = with_answers(self, arranged(self, declared(self), units))
+        return Dataset(panel, {"model": self, "declared": declared(self)}, units)
+
+    def _declared(self, data: Dataset) -> tuple[Any, Dataset]:
+        """The declared model, and the data as it reads them."""
+        data = self._own(data)
+        return data.labels["declared"], data.arrays.declared
+
+    def _unit_count(self, data: Dataset) -> int | None:
+        own, rows = self._declared(data)
+        return own._unit_count(rows)
+
+    def _hessian_is_cheap(self, data: Dataset) -> bool:
+        own, rows = self._declared(data)
+        return own._hessian_is_cheap(rows)
+
+    def _why_slower(self, data: Dataset) -> str:
+        own, rows = self._declared(data)
+        return own._why_slower(rows).replace("_sterile", "sterility")
+
+    def _batches(self, data: Dataset) -> Sequence[Batch]:
+        own, rows = self._declared(data := self._own(data))
+        return [
+            each._replace(data=Dataset(Panel(each.data), data.labels))
+            for each in own._batches(rows)
+        ]
 
     def _type_labels(self, names: Sequence[str]) -> TypeLabels:
         return type_labels(names, self.types, first="perceived")
 
-    def _batches(self, data: Dataset) -> Sequence[Batch]:
-        return batches_of_women(data)
-
-    def _hessian_is_cheap(self, data: Dataset) -> bool:
-        """It is where the kernel runs the whole likelihood. An extension may prevent that."""
-        plain = self.extension is None and not self.sterility and data.arrays.sharing is None
-        return plain and uses_kernel()
-
-    def _is_the_papers(self, data: Dataset) -> bool:
-        """The published settings, on data with beliefs, do no work that is not asked for."""
-        return self == type(self)() and beliefs_are_stated(self, data)
-
     def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
-        asked = not self._is_the_papers(data)
-        verdict = specification_test(self, as_arrays(params), data) if asked else None
-        others = super()._cautions(params, fixed, data)
-        return [*rejection(verdict), *others, *other_child_mortality(self, data)]
+        verdict = specification_test(self, params, data := self._own(data))
+        return [
+            *rejection(verdict),
+            *super()._cautions(params, fixed, data),
+            *other_child_mortality(self, data),
+        ]
 
     def _why_unmeasured(self, params: Params, data: Dataset) -> str:
-        return why_unmeasured(self, as_arrays(params), data)
-
-    def _behaviour_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
-        return None if self._is_the_papers(data) else super()._behaviour_held(scenario, data)
+        return why_unmeasured(self, params, data)
 
     def stages(self, data: Dataset) -> Sequence[Stage]:
         """Easier problems that lead to good starting values, in order.
@@ -148,7 +166,18 @@ class Fertility(FertilityBase):
         Returns:
             The stages, which `st.mle` runs before its search.
         """
-        return fertility_stages(self, data)
+        own, rows = self._declared(data := self._own(data))
+
+        def without(parts: list[str]) -> Dataset:
+            counted = own.only(
+                rows, [name for name in ("choices", *own.measures) if name not in parts]
+            )
+            return replace(data, arrays=data.arrays._replace(declared=counted)) if parts else data
+
+        listed = staging(self, self._designs(data), list(self.parameters(data)))
+        return [
+            Stage(name, without(parts), moves, prior_sd=sd) for name, parts, moves, sd in listed
+        ]
 
     def loglik_parts(self, params: Params, data: Dataset) -> dict[str, Float[Array, "women types"]]:
         """log_prior, pregnancies, beans and hiv_history, for each woman and type.
@@ -162,7 +191,12 @@ class Fertility(FertilityBase):
         Returns:
             Each part by name, as an array of women by types.
         """
-        return likelihood_parts(self, as_arrays(params), data.bare())
+        own, rows = self._declared(data)
+        parts = own.loglik_parts(params, rows)
+        nothing = dict.fromkeys(["beans", "hiv_history"], jnp.zeros_like(parts["choices"]))
+        return (
+            {"log_prior": parts["log_prior"], "pregnancies": parts.pop("choices")} | nothing | parts
+        )
 
     def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "women types"]:
         """Log of prior times likelihood, for each woman and type.
@@ -174,8 +208,8 @@ class Fertility(FertilityBase):
         Returns:
             An array with a column for each type.
         """
-        prior, *others = self.loglik_parts(params, data).values()
-        return sum(others, prior)
+        own, rows = self._declared(data)
+        return own.type_logliks(params, rows)
 
     def loglik(self, params: Params, data: Dataset) -> Float[Array, "women"]:
         """Each woman's log-likelihood, in order of first appearance.
@@ -216,6 +250,10 @@ class Fertility(FertilityBase):
         """
         return simulate_survey(self, params, size, seed, years, women)
 
+    def _moments(self, data: Dataset, answers: Answers | None = None) -> dict[str, Array]:
+        panel = self._own(data).arrays
+        return panel_moments(self, self._designs(data), panel, answers or observed_answers(panel))
+
     def moment_names(self, data: Dataset) -> list[str]:
         """One name for each moment.
 
@@ -226,7 +264,7 @@ class Fertility(FertilityBase):
             The names, in the order of the moments' columns.
         """
         names: list[str] = []
-        jax.eval_shape(lambda: names.extend(panel_moments(self, data, observed_answers(data))))
+        jax.eval_shape(lambda: names.extend(self._moments(data)))
         return names
 
     def observed_moments(self, data: Dataset) -> Float[Array, "women moments"]:
@@ -238,7 +276,7 @@ class Fertility(FertilityBase):
         Returns:
             An array of units by moments.
         """
-        return jnp.column_stack(list(panel_moments(self, data, observed_answers(data)).values()))
+        return jnp.column_stack(list(self._moments(data).values()))
 
     def predicted_moments(
         self, params: Params, data: Dataset, key: Array | None = None
@@ -253,9 +291,10 @@ class Fertility(FertilityBase):
         Returns:
             An array with a column for each moment, and a row for each unit or one for all.
         """
-        expected = predicted_answers(self, as_arrays(params), data.bare())
+        data = self._own(data)
+        expected = predicted_answers(self, data.labels["declared"], params, data.arrays)
         answers = expected if key is None else draw_answers(expected, key)
-        return jnp.column_stack(list(panel_moments(self, data, answers).values()))
+        return jnp.column_stack(list(self._moments(data, answers).values()))
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
         """Observed against predicted births, beans and tests, and the types' profiles.
@@ -269,4 +308,4 @@ class Fertility(FertilityBase):
         Returns:
             Each table by its title.
         """
-        return panel_diagnostics(self, as_arrays(params), data)
+        return panel_diagnostics(self, params, self._own(data))

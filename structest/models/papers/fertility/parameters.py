@@ -1,24 +1,19 @@
 """The fertility model's parameters: names, neutral starts, and the stages that improve on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from structest.core.dataset import Dataset
-from structest.core.model import Stage
 from structest.core.parameters import Parameter, Parameters
-from structest.data.formula import CONSTANT, column_scales
-from structest.models.common.types import describe_by_stem
-from structest.models.papers.fertility.equations import Equation, build_equation, names_by_type
-from structest.models.papers.fertility.problem import CHILD_RATES, STERILITY_AGE
-from structest.models.papers.fertility.settings import FertilitySettings
+from structest.data.formula import CONSTANT
+from structest.dynamic.indices import Equation, Regressors, coefficients, names_by_type
+from structest.estimators.type_names import describe_by_stem
+from structest.models.papers.fertility.settings import CHILD_RATES, STERILITY_AGE, FertilitySettings
 from structest.models.papers.fertility.unions import UNION_COSTS, UNION_MEANINGS
 
 # For each equation: the start of its constant, how far apart the types start, and the size of a
@@ -64,149 +59,157 @@ def published_table() -> pd.DataFrame:
         return pd.read_csv(file, index_col="parameter")
 
 
-def shared_names(model: FertilitySettings) -> list[str]:
-    """The parameters of utility that no formula governs."""
-    consumption = ["phi", "lambda1", "sigma_y"] if model.consumption else []
-    added = [parameter.name for parameter in _added_parameters(model, None)]
-    return [*model.cost_groups, "lambda5", "lambda6", "delta", "sigma_p", *consumption, *added]
+def _shared(
+    model: FertilitySettings, fates: np.ndarray | None = None
+) -> dict[str, list[Parameter]]:
+    """The parameters that no formula governs, by the index that they follow in a table.
 
-
-def _added_parameters(model: FertilitySettings, data: Dataset | None) -> Iterator[Parameter]:
-    """Those of spacing, sterility and child mortality."""
-    yield from (Parameter(name, scale=1.0, unit="sigma_p") for name in model.spacing_costs)
-    if model.sterility:
-        yield Parameter("sterility", -3.0, scale=1.0)
-        yield Parameter("sterility_age", 0.1, lower=0.0, scale=0.1)
-    if model.child_hazard is not None:
-        lived, died = np.full(len(CHILD_RATES), 20.0), np.ones(len(CHILD_RATES))
-        if data is not None and not isinstance(data.arrays.women.last_row, jax.core.Tracer):
-            counts = np.asarray(data.arrays.women.events["children"]).sum(axis=0).T
-            lived, died = lived + counts[0], died + counts[1]
-        # As chances, so that an age without deaths ends on a bound, not at minus infinity.
-        for name, crude in zip(CHILD_RATES, (died / (lived + died)).tolist(), strict=True):
-            yield Parameter(name, crude, 1e-9, 0.99, scale=crude)
-
-
-def extension_names(model: FertilitySettings) -> dict[str, list[str]]:
-    """For the extension's parameters and the `child_tastes`: one name, or one for each type."""
-    extension = model.extended
-    return {n: names_by_type(n, model.types) for n in model.child_tastes} | {
-        n: names_by_type(n, model.types if n in extension.varying else 1) for n in extension.names
-    }
-
-
-def parameter_names(model: FertilitySettings, equations: Sequence[Equation]) -> list[str]:
-    names = [n for e in equations for column in e.columns for n in e.names(column, model.types)]
-    reports = [*names_by_type("p_test", model.types), "sigma_b"] if model.has_beliefs else []
-    extra = [name for each in extension_names(model).values() for name in each]
-    return list(dict.fromkeys([*names, *shared_names(model), *reports, *extra]))
-
-
-def declared_equations(model: FertilitySettings) -> list[Equation]:
-    """The equations without data: undeclared covariates are taken to be numbers."""
-    woman: dict[str, Any] = dict.fromkeys([*model.covariates, "marriage_age", "children"], 20.0)
-    woman |= {name: pd.Categorical(v[:1], categories=v) for name, v in model.categories.items()}
-    women = pd.DataFrame(woman | {"age": [float(model.first_age)]})
-    return [build_equation(model, n, formula, women)[0] for n, formula in model.formulas.items()]
-
-
-def fertility_parameters(model: FertilitySettings, data: Dataset | None) -> Parameters:
-    equations: Any = declared_equations(model) if data is None else data.labels["equations"]
-    by_name = {e.name: list(_coefficients(model, e, data)) for e in equations}
-    published = published_table()["estimate"]
-    listed = [*by_name["lambda2"], *by_name["lambda3"], *by_name["lambda4"]]
-    listed += [Parameter(name, scale=1.0, unit="sigma_p") for name in model.cost_groups]
-    listed += [
+    `fates` [4, 2] counts the children who lived through each age and who died.
+    """
+    published, extension = published_table()["estimate"], model.extended
+    tastes = [Parameter(name, scale=1.0, unit="sigma_p") for name in model.cost_groups]
+    # The scale of utility is a normalisation, unless consumption is there to set it.
+    sigma_p = published["sigma_p"] if model.consumption else 1.0
+    tastes += [
         Parameter("lambda5", 0.5, scale=1.0, unit="sigma_p"),
         Parameter("lambda6", scale=0.05, unit="sigma_p"),
         Parameter("delta", 0.9, 0.01, 1.0, scale=0.1),
+        Parameter("sigma_p", sigma_p, lower=1e-8, fixed=True, scale=sigma_p),
     ]
-    # The scale of utility is a normalisation, unless consumption is there to set it.
-    sigma_p = published["sigma_p"] if model.consumption else 1.0
-    listed.append(Parameter("sigma_p", sigma_p, lower=1e-8, fixed=True, scale=sigma_p))
-    if model.consumption:
-        listed += [Parameter(n, published[n], fixed=True, scale=0.3) for n in ("phi", "lambda1")]
-    listed += [*by_name.get("perceived", ()), *by_name.get("actual", ())]
-    if model.has_beliefs:
-        trusts = names_by_type("p_test", model.types)
-        listed += [Parameter(name, 0.3, 0.0, 1.0, scale=0.3, spread=0.7) for name in trusts]
-        listed.append(Parameter("sigma_b", 0.2, lower=0.001, scale=0.1))
-    listed += by_name.get("prior", ())
-    if model.consumption:
-        listed += [
-            replace(first_step, start=published.get(first_step.name, 0.0), fixed=True)
-            for first_step in [*by_name["income"], Parameter("sigma_y", lower=0.0, scale=0.3)]
-        ]
-    listed += _added_parameters(model, data)
-    tastes = (name for stem in model.child_tastes for name in extension_names(model)[stem])
-    listed += [Parameter(name, scale=0.3, unit="sigma_p") for name in tastes]
-    # The rates by age stand for the constant, which is left for scenarios to move.
-    listed += [replace(p, fixed=p.name == "child_hazard") for p in by_name.get("child_hazard", ())]
-    for own in model.extended.start:
-        unit = "sigma_p" if model.has_unions and own.name in UNION_COSTS else own.unit
-        listed += [replace(own, name=name, unit=unit) for name in extension_names(model)[own.name]]
+    tastes += [
+        Parameter(n, published[n], fixed=True, scale=0.3)
+        for n in ("phi", "lambda1") * model.consumption
+    ]
+    reports = [
+        Parameter("p_test", 0.3, 0.0, 1.0, scale=0.3, spread=0.7),
+        Parameter("sigma_b", 0.2, lower=0.001, scale=0.1),
+    ]
+    added = [
+        Parameter("sigma_y", published["sigma_y"], 0.0, fixed=True, scale=0.3)
+    ] * model.consumption
+    added += [Parameter(name, scale=1.0, unit="sigma_p") for name in model.spacing_costs]
+    added += [
+        Parameter("sterility", -3.0, scale=1.0),
+        Parameter("sterility_age", 0.1, lower=0.0, scale=0.1),
+    ] * model.sterility
+    if model.child_hazard is not None:
+        lived, died = (
+            np.array([20.0, 1.0]) + (np.zeros((len(CHILD_RATES), 2)) if fates is None else fates)
+        ).T
+        # As chances, so that an age without deaths ends on a bound, not at minus infinity.
+        crude = zip(CHILD_RATES, (died / (lived + died)).tolist(), strict=True)
+        added += [Parameter(name, rate, 1e-9, 0.99, scale=rate) for name, rate in crude]
+    added += [Parameter(name, scale=0.3, unit="sigma_p") for name in model.child_tastes]
+    costs = UNION_COSTS if model.has_unions else ()
+    extra = [replace(p, unit="sigma_p") if p.name in costs else p for p in extension.start]
+    return {
+        "lambda4": tastes,
+        "actual": reports * model.has_beliefs,
+        "income": added,
+        "child_hazard": extra,
+    }
+
+
+def _income_by_children(model: FertilitySettings) -> list[bool]:
+    """If income has a term in children: whether it differs by type."""
+    formula = model.formulas.get("income")
+    terms = zip(formula.terms, formula.by_type, strict=True) if formula else ()
+    return [
+        typed
+        for term, typed in terms
+        if term and formula and getattr(formula.factors[term[0]], "id", "") == "children"
+    ]
+
+
+def plain_parameters(model: FertilitySettings) -> list[Parameter]:
+    """The `start` of the declared model."""
+    return sum(
+        _shared(model).values(), [Parameter("income_children")] * len(_income_by_children(model))
+    )
+
+
+def varying_names(model: FertilitySettings) -> list[str]:
+    """Those of them that differ by type."""
+    own = [*["p_test"] * model.has_beliefs, *model.child_tastes, *model.extended.varying]
+    return own + ["income_children"] * any(_income_by_children(model))
+
+
+def fertility_parameters(
+    model: FertilitySettings,
+    designs: Mapping[str, tuple[Equation, Regressors | None]],
+    fates: np.ndarray | None,
+) -> Parameters:
+    published, shared, varying, listed = (
+        published_table()["estimate"],
+        _shared(model, fates),
+        varying_names(model),
+        [],
+    )
+
+    def by_type(parameter: Parameter) -> list[Parameter]:
+        types = model.types if model.types > 1 and parameter.name in varying else None
+        return [replace(parameter, name=name) for name in names_by_type(parameter.name, types)]
+
+    for name in _INDEX:
+        own = list(_coefficients(model, *designs[name])) if name in designs else []
+        if name == "income" and own:  # a first step estimates it
+            steady = len(sum(map(designs[name][0].names, designs[name][0].steady), []))
+            own[steady:steady] = by_type(Parameter("income_children", scale=0.3)) * len(
+                _income_by_children(model)
+            )
+            own = [replace(p, start=published.get(p.name, 0.0), fixed=True) for p in own]
+        # The rates by age stand for the constant, which is left for scenarios to move.
+        listed += [replace(p, fixed=True) if p.name == "child_hazard" else p for p in own]
+        listed += [each for parameter in shared.get(name, ()) for each in by_type(parameter)]
     return Parameters(listed)
 
 
 def _coefficients(
-    model: FertilitySettings, equation: Equation, data: Dataset | None
+    model: FertilitySettings, equation: Equation, regressors: Regressors | None
 ) -> Iterator[Parameter]:
-    start, gap, size = _INDEX[equation.name]
-    scales = np.ones(len(equation.columns))
-    if data is not None and not isinstance(data.arrays.women.last_row, jax.core.Tracer):
-        steady, varying, course = (
-            np.asarray(x) for x in data.arrays.women.regressors[equation.name]
-        )
-        fertile = varying[:, :, : model.choice_years].transpose(0, 2, 1)
-        counts = np.repeat(np.bincount(course, minlength=len(varying)), model.choice_years)
-        by_age = column_scales(fertile.reshape(len(counts), -1), counts[:, None])
-        scales = np.concatenate([column_scales(steady), [0.3] * len(equation.children), by_age])
-    for column, scale in zip(equation.columns, scales, strict=True):
-        names = list(dict.fromkeys(equation.names(column, model.types)))
-        constant = column.name == CONSTANT
-        offsets = np.linspace(-gap, gap, len(names)) if len(names) > 1 else [0.0]
-        for name, offset in zip(names, offsets, strict=True):
-            yield Parameter(
-                name,
-                start=float(start + offset) if constant else 0.0,
-                scale=size * float(scale),
-                spread=float(constant and (len(names) > 1 or equation.name == "prior")),
-                unit="sigma_p" if equation.name.startswith("lambda") else None,
-            )
+    (start, gap, size), name = _INDEX[equation.name], equation.name
+    constant = Parameter(
+        name, start, scale=size, unit="sigma_p" if name.startswith("lambda") else None
+    )
+    names = next((equation.names(c) for c in equation.steady if c.name == CONSTANT), [])
+    offsets = dict(zip(names, np.linspace(-gap, gap, len(names)) * (len(names) > 1), strict=True))
+    for each in coefficients(equation, regressors, constant, slice(model.choice_years)):
+        yield replace(each, start=float(each.start + offsets.get(each.name, 0.0)))
 
 
-def fertility_stages(model: FertilitySettings, data: Dataset) -> list[Stage]:
-    """Hazards from the tests, beliefs and types from beans and tests, preferences, then all."""
-    panel, names = data.arrays, list(model.parameters(data))
-    equations = data.labels["equations"]
+def staging(
+    model: FertilitySettings, designs: Mapping[str, Any], names: list[str]
+) -> list[tuple[str, list[str], list[list[str]], float | None]]:
+    """Hazards from the tests, beliefs and types from beans and tests, preferences, then all.
+
+    Each stage is its name, the parts of the likelihood that it leaves out, its moves and its prior.
+    """
 
     def pooled(*chosen: str) -> list[list[str]]:
         """One move for each column, so that the types keep their distance."""
-        return [e.names(c, model.types) for e in equations if e.name in chosen for c in e.columns]
+        return [e.names(c) for e, _ in designs.values() if e.name in chosen for c in e.columns]
 
     def singly(*prefixes: str) -> list[list[str]]:
         return [[name] for name in names if name.startswith(prefixes)]
 
-    no_spells = panel.spells._replace(woman=jnp.full_like(panel.spells.woman, -1))
-    no_beans = panel.women._replace(beans=jnp.full_like(panel.women.beans, -1))
-    no_answers, stages = panel._replace(women=no_beans, spells=no_spells), []
     events = singly("child_mortality", "child_hazard") if model.child_hazard is not None else []
     events += singly("marriage", "separation", "remarriage") if model.has_unions else []
-    if events:
-        stages.append(Stage("events", replace(data, arrays=no_answers), events))
-    if model.hiv:
-        tests = replace(data, arrays=no_answers)
-        stages.append(Stage("hazards", tests, pooled("actual"), prior_sd=2.0))
-    if model.has_beliefs:
-        answers = replace(data, arrays=panel._replace(spells=no_spells))
-        moves = singly("perceived", "p_test", "sigma_b", "prior", "actual_type")
-        stages.append(Stage("beliefs", answers, moves, prior_sd=1.5))
-    costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6"]]
-    costs += [[name] for name in model.spacing_costs]
-    costs += singly("sterility") * model.sterility
-    costs += [each for each in extension_names(model).values() if each not in events]
-    stages.append(Stage("preferences", data, pooled("lambda2", "lambda3", "lambda4") + costs))
-    return stages + [Stage("all together", data, singly(""), prior_sd=2.0)] * (model.types > 1)
+    costs = [[name] for name in [*model.cost_groups, "lambda5", "lambda6", *model.spacing_costs]]
+    typed = varying_names(model) if model.types > 1 else ()
+    own = [
+        names_by_type(n, model.types * (n in typed))
+        for n in (*model.child_tastes, *model.extended.names)
+    ]
+    costs += singly("sterility") * model.sterility + [each for each in own if each not in events]
+    beliefs = singly("perceived", "p_test", "sigma_b", "prior", "actual_type") * model.has_beliefs
+    stages = [
+        ("events", ["choices", "beans"], events, None),
+        ("hazards", ["choices", "beans"], pooled("actual"), 2.0),
+        ("beliefs", ["choices"], beliefs, 1.5),
+        ("preferences", [], pooled("lambda2", "lambda3", "lambda4") + costs, None),
+        ("all together", [], singly("") * (model.types > 1), 2.0),
+    ]
+    return [stage for stage in stages if stage[2]]
 
 
 def parameter_meaning(model: FertilitySettings, name: str) -> str:

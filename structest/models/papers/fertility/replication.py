@@ -15,9 +15,8 @@ from structest.models.common.comparison import (
     Comparison,
     tolerance,
 )
+from structest.models.papers.fertility.declaration import TOTALS
 from structest.models.papers.fertility.lives.outcomes import population_totals
-from structest.models.papers.fertility.lives.scenarios import FertilityPolicy
-from structest.models.papers.fertility.lives.totals import TOTALS
 from structest.models.papers.fertility.model import Fertility
 from structest.models.papers.fertility.panel.survey import first_states, malawi_women
 
@@ -106,9 +105,8 @@ def _means(
     by: str = "",
 ) -> pd.DataFrame:
     """Outcomes for all women and by type, in rows by outcome and by the groups of `by`."""
-    policy = FertilityPolicy(**model.scenario(scenario).levers)
     grouping = f"{by}+type" if by else "type"
-    totals, mass = population_totals(model, params, data, policy, grouping, data, names)
+    totals, mass = population_totals(model, params, data, model.scenario(scenario), grouping, names)
     axes = next(iter(model.outcome_axes(data, grouping).values()))
     labels = list(axes[by.partition("@")[0]]) if by else [0]
 

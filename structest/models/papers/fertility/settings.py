@@ -1,22 +1,25 @@
 """The settings of the fertility model. The defaults are the published specification."""
 
+from ast import unparse
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from structest.blocks.shocks import Shocks
-from structest.blocks.survival import HIV_SURVIVAL_SCALE
+from structest.blocks.survival import HIV_SURVIVAL_SCALE, OTHER_MORTALITY
 from structest.core.limits import TypeCount
 from structest.data.births.panel import ENDED, IN_UNION, SINGLE
+from structest.data.expressions import variables_in
 from structest.data.formula import Formula, parse_formula
 from structest.data.reader import TableModel
 from structest.models.papers.fertility.extension import NO_EXTENSION, FertilityExtension
 from structest.models.papers.fertility.unions import with_unions
 
 YOUNG_AGES = 4
-ADDITIONS = ("spacing", "sterility", "parity_tastes", "premarital", "union_ends", "child_hazard")
-"""The settings for what the paper leaves out."""
+CHILD_RATES = tuple(f"child_mortality_{age}" for age in range(YOUNG_AGES))
+STERILITY_AGE = 35
+"""The age at which the parameter `sterility` is the log odds."""
 
 _Rate = Annotated[float, Field(ge=0, lt=1000)]
 _Rates = tuple[_Rate, _Rate, _Rate, _Rate]
@@ -37,13 +40,14 @@ class FertilitySettings(TableModel):
     beliefs: bool = True
     child_deaths: bool = True
     consumption: bool = True
-    survivors: bool = True
+    survivors: bool | None = None
     shocks: Shocks = "normal"
     spacing: int = Field(default=1, ge=1, le=YOUNG_AGES)
     sterility: bool = False
     parity_tastes: int = Field(default=0, ge=0, le=6)
     premarital: bool = False
     union_ends: bool = False
+    most_children: int | None = Field(default=None, ge=1)
 
     lambda2: str = _TASTES
     lambda3: str = _TASTES
@@ -74,6 +78,7 @@ class FertilitySettings(TableModel):
     survival_shape: float = Field(default=2.0, gt=0)
     child_mortality: _Rates = (115.0, 26.0, 18.0, 8.0)
     child_mortality_hiv: _Rates = (331.0, 128.0, 87.0, 41.0)
+    other_mortality: float = Field(default=OTHER_MORTALITY, gt=0, lt=1000)
     extension: FertilityExtension | None = None
 
     @field_validator("lambda2", "lambda3", "lambda4", "perceived", "actual", "prior", "income")
@@ -96,6 +101,12 @@ class FertilitySettings(TableModel):
         for name, formula in self.formulas.items():
             for variable in set(formula.variables) & _SUPPLIED["prior"] - self.supplied(name):
                 raise ValueError(f'{name} takes covariates that never change, not "{variable}".')
+        income = self.formulas.get("income", parse_formula("1"))
+        for term in (
+            t for t in income.terms if any("children" in variables_in(income.factors[k]) for k in t)
+        ):
+            if [unparse(income.factors[k]) for k in term] != ["children"]:
+                raise ValueError('income may hold "children" only as a term of its own.')
         return self
 
     @model_validator(mode="after")
@@ -117,9 +128,20 @@ class FertilitySettings(TableModel):
         return self
 
     @property
-    def additions(self) -> list[str]:
-        """Those of the `ADDITIONS` that are on."""
-        return [n for n in ADDITIONS if getattr(self, n) != type(self).model_fields[n].default]
+    def history_columns(self) -> list[str]:
+        """What the declared model reads of a woman's whole history. `columns.py` makes them."""
+        tests = [
+            "last_negative",
+            "first_positive",
+            "entry",
+            "last_alive",
+            "dead_by",
+            "spared",
+            "checked",
+        ]
+        fates = [f"{fate}_{age}" for fate in ("lived", "died") for age in range(YOUNG_AGES)]
+        own = ["proven", "entered", "result_at", *tests * self.hiv]
+        return [f"_{name}" for name in (*own, *fates * (self.child_hazard is not None))]
 
     @property
     def statuses(self) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from jax import Array
 
 from structest.core.parameters import Parameter, Params
 from structest.data.births.panel import ENDED, IN_UNION, SINGLE
-from structest.models.common.states import as_steps
+from structest.dynamic.states import as_steps
 from structest.models.papers.fertility.extension import FertilityExtension
 
 _MARRIAGE_CENTRE = 10

@@ -17,10 +17,10 @@ from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.data.reader import Source
 from structest.data.table import Table
+from structest.estimators.type_names import describe_by_stem
 from structest.inference.hypotheses import delta_method
 from structest.models.common.assumed import assumed_inputs
 from structest.models.common.equation import can_inspect
-from structest.models.common.types import describe_by_stem
 from structest.models.papers.mortality import differentials
 from structest.models.papers.mortality.diagnostics import answer_tables
 from structest.models.papers.mortality.differentials import (

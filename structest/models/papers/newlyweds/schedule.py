@@ -27,7 +27,7 @@ from structest.core.model import Axes
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.reader import TableModel
 from structest.data.table import Table
-from structest.models.common.types import describe_by_stem
+from structest.estimators.type_names import describe_by_stem
 from structest.models.papers.newlyweds.parameters import input_table
 
 _OLDEST = 120

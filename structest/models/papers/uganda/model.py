@@ -20,10 +20,10 @@ from structest.core.privacy import count_units
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
 from structest.data.table import Table
+from structest.estimators.type_names import describe_by_stem
 from structest.inference.hypotheses import delta_method
 from structest.models.common.assumed import assumed_inputs
 from structest.models.common.formulas import averaging_weights, group_labels
-from structest.models.common.types import describe_by_stem
 from structest.models.papers.uganda.histories import SURVEY_GROUPS, read_survey
 from structest.models.papers.uganda.infection import (
     chances,

@@ -20,6 +20,7 @@ from structest.core.parameters import Parameter, Parameters, Params, require_val
 from structest.data.formula import CONSTANT, column_scales
 from structest.data.table import Table
 from structest.estimators.mle.types import TypeSets
+from structest.estimators.type_names import describe_by_stem, log_prior, prior_names
 from structest.models.common.equation import (
     MAIN,
     Equation,
@@ -34,7 +35,6 @@ from structest.models.common.formulas import (
     group_means,
     matrix_like,
 )
-from structest.models.common.types import describe_by_stem, log_prior, prior_names
 from structest.models.standard.hazard.sequences import looks_like_one_spell
 from structest.models.standard.hazard.spells import CLOCK, HazardSettings
 from structest.models.standard.regression.effects import with_errors

@@ -5,7 +5,7 @@ import structest as st
 
 @pytest.fixture(scope="session")
 def model():
-    return st.Fertility()
+    return st.Fertility(survivors=True)
 
 
 @pytest.fixture(scope="session")

@@ -28,10 +28,9 @@ def test_every_woman_of_the_survey_matches_the_reference(reference, form):
 
 
 def test_the_tuned_solver_matches_the_plain_one(model, small):
-    spells = np.flatnonzero(small.arrays.spells.woman >= 0)
-    plain = np.zeros((len(small), model.types))
+    spells, plain = plain_solver.spells_of(model, small), np.zeros((len(small), model.types))
     by_spell = plain_solver.pregnancies(model, model.published(), small.bare(), spells, older=32)
-    np.add.at(plain, np.asarray(small.arrays.spells.woman)[spells], by_spell)
+    np.add.at(plain, spells.woman, by_spell)
     np.testing.assert_allclose(
         model.loglik_parts(model.published(), small)["pregnancies"], plain, atol=1e-10
     )

@@ -5,8 +5,7 @@ import pytest
 
 import structest as st
 from structest.models.papers.fertility.lives.outcomes import population_totals
-from structest.models.papers.fertility.lives.scenarios import FertilityPolicy
-from structest.runtime.programs import _loaded
+from structest.runtime import programs
 
 
 @pytest.fixture(scope="module")
@@ -148,16 +147,14 @@ def test_mistaken_scenarios_are_named(run, scenario, by, message):
 def test_totals_run_backward_equal_the_births_of_a_cohort_run_forward(model, small):
     params = model.published()
     for scenario in ("baseline", "no_hiv"):
-        totals, women = population_totals(
-            model, params, small, FertilityPolicy(hiv=scenario == "baseline"), "age", small
-        )
+        totals, women = population_totals(model, params, small, model.scenario(scenario), "age")
         births = model.outcomes(params, small, scenario)["births"]
         assert births == pytest.approx(float(totals["pregnancies"].sum() / women[0]), rel=1e-12)
 
 
-def test_samples_of_like_size_share_the_outcomes_code(model, small):
+def test_samples_of_like_size_share_the_outcomes_code(model, small, monkeypatch):
     params, ids = model.published(), small.frame["woman"].unique()
-    whole, compiled = model.outcomes(params, small)["births"], _loaded.cache_info().misses
+    whole = model.outcomes(params, small)["births"]
+    monkeypatch.delattr(programs, "_load_or_compile")
     fewer = model.read(small.frame[small.frame["woman"].isin(ids[:-2])])
     assert model.outcomes(params, fewer)["births"] != whole
-    assert _loaded.cache_info().misses == compiled

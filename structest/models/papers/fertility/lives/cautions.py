@@ -11,7 +11,7 @@ from structest.core.parameters import Params
 from structest.core.scenario import Scenario
 from structest.models.common.assumed import assumed_inputs
 from structest.models.papers.fertility.panel.cells import Verdict
-from structest.models.papers.fertility.panel.events import child_fates
+from structest.models.papers.fertility.panel.columns import child_fates
 from structest.models.papers.fertility.parameters import published_table
 from structest.models.papers.fertility.settings import FertilitySettings
 

@@ -1,140 +1,121 @@
 """A population's mean outcomes under a scenario, overall or in the groups that `by` names."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from structest.core.dataset import Dataset, Units
+from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError, check_choice
-from structest.core.groups import group_names, group_units
+from structest.core.groups import group_names
 from structest.core.model import Axes
-from structest.core.parameters import Params, as_arrays
+from structest.core.parameters import Params
+from structest.core.scenario import Scenario
 from structest.data.births.panel import TEST_RESULTS
-from structest.models.papers.fertility.lives.population import (
-    Profiles,
-    find_profiles,
-    newlyweds,
-    woman_weights,
-)
-from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, age_position
-from structest.models.papers.fertility.lives.sums import summed_totals
-from structest.models.papers.fertility.lives.totals import BY_AGE, RESULT, TOTALS
-from structest.models.papers.fertility.panel.arrays import Panel
+from structest.dynamic.lives.outcomes import means_of
+from structest.models.papers.fertility.declaration import TOTALS, Purpose, declared
+from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, as_declared, test_age
+from structest.models.papers.fertility.panel.columns import arranged, entry_ages
 from structest.models.papers.fertility.settings import FertilitySettings
 
+BY_AGE = ("beliefs", "pregnancies", "prevalence")
+RESULT = "test_result"
 _MOST_GROUPS = 200
 
 
-class Grouping(NamedTuple):
-    """A parsed `by`: its axes in the order asked, and each woman's place on the covariates'."""
-
-    axes: dict[str, list[Any]]
-    cell: np.ndarray
-    covariates: tuple[str, ...]
-    test_age: Any
-
-
-def parse_grouping(model: FertilitySettings, units: Units, by: str | None) -> Grouping:
-    axes: dict[str, list[Any]] = {}
-    covariates, test_age = [], None
-    for part in group_names(by):
-        name, _, age = part.partition("@")
-        check_choice("grouping", name, ["type", "age", RESULT, *units.frame.columns])
-        if name in axes:
-            raise SpecificationError(f'"{name}" is in by="{by}" twice.')
-        if name == "type":
-            axes[name] = list(range(model.types))
-        elif name == "age":
-            axes[name] = model.ages.tolist()
-        elif name == RESULT:
-            if not model.hiv or not (age.isdecimal() or age == "marriage"):
-                raise SpecificationError(
-                    f"Groups by {RESULT} need HIV and a test: use a scenario with one, or name its "
-                    f'age, as in "{RESULT}@25".'
-                )
-            axes[name], test_age = list(TEST_RESULTS), int(age) if age.isdecimal() else age
-        else:
-            axes[name] = []
-            covariates.append(name)
-    groups = group_units(units, covariates)
-    if groups.count > _MOST_GROUPS:
+def _parsed(
+    model: FertilitySettings, data: Dataset, by: str | None
+) -> tuple[dict[str, list[Any]], Any]:
+    """The axes in the order asked, and the age of the test whose result is among them."""
+    parts = dict(part.partition("@")[::2] for part in group_names(by))
+    for name in parts:
+        check_choice("grouping", name, ["type", "age", RESULT, *data.units.frame.columns])
+    if len(parts) < len(group_names(by)):
+        raise SpecificationError(f'"{RESULT}" is in by="{by}" twice.')
+    age, others = parts.get(RESULT), "+".join(name for name in parts if name != RESULT)
+    if age is not None and not (model.hiv and (age.isdecimal() or age == "marriage")):
+        raise SpecificationError(
+            f"Groups by {RESULT} need HIV and a test: use a scenario with one, or name its age, as "
+            f'in "{RESULT}@25".'
+        )
+    own = declared(model)
+    axes = next(iter(own.outcome_axes(arranged(model, own, data.units), others).values()), {})
+    if (
+        np.prod([len(labels) for name, labels in axes.items() if name not in ("type", "age")])
+        > _MOST_GROUPS
+    ):
         raise SpecificationError(f'by="{by}" makes over {_MOST_GROUPS} groups. Use coarser ones.')
-    return Grouping(axes | groups.axes, groups.cell, tuple(covariates), test_age)
+    return {name: list(axes.get(name, TEST_RESULTS)) for name in parts}, int(
+        age
+    ) if age and age.isdecimal() else age
 
 
 def outcome_axes(model: FertilitySettings, data: Dataset, by: str | None) -> dict[str, Axes]:
-    axes = parse_grouping(model, data.units, by).axes
+    axes = _parsed(model, data, by)[0]
     return dict.fromkeys(BY_AGE if "age" in axes else TOTALS, axes) if axes else {}
 
 
 def population_outcomes(
-    model: FertilitySettings,
-    params: Params,
-    data: Dataset,
-    policy: FertilityPolicy,
-    by: str | None,
-    observed: Dataset,
+    model: FertilitySettings, params: Params, data: Dataset, scenario: Scenario, by: str | None
 ) -> dict[str, Array]:
     """Means over the women of each group; NaN for an empty one."""
-    return _means(*population_totals(model, params, data, policy, by, observed))
-
-
-@jax.jit
-def _means(totals: dict[str, Array], women: Array) -> dict[str, Array]:
-    some = jnp.where(women > 0, women, 1.0)
-    return {name: jnp.where(women > 0, total / some, jnp.nan) for name, total in totals.items()}
+    return means_of(*population_totals(model, params, data, scenario, by))
 
 
 def population_totals(
     model: FertilitySettings,
     params: Params,
     data: Dataset,
-    policy: FertilityPolicy,
+    scenario: Scenario,
     by: str | None,
-    observed: Dataset,
-    names: tuple[str, ...] = (),
+    names: Sequence[str] = (),
 ) -> tuple[dict[str, Array], Array]:
     """Each outcome summed over the women of each group, and the mass of those women."""
-    units = observed.units
-    groups, cohort = parse_grouping(model, units, by), newlyweds(model, data, policy)
-    cohorts = [(1.0, cohort)]
-    if policy.uptake < 1 and cohort.tests.size:
-        cohorts = [
-            (policy.uptake, cohort),
-            (1 - policy.uptake, cohort._replace(tests=cohort.tests[:, :0])),
-        ]
-    tested_at = age_position(model, groups.test_age or "marriage", np.asarray(cohort.entry))
-    profiles, weights = find_profiles(model, data.units), woman_weights(observed)
-    # Samples of like size share compiled code. The women who fill them up have no weight.
-    filled = partial(jax.tree.map, partial(_rounded_up, mode="edge"))
-    return summed_totals(
-        model,
-        names or (BY_AGE if "age" in groups.axes else TOTALS),
-        tuple(
-            (name, len(labels), name in groups.covariates) for name, labels in groups.axes.items()
-        ),
-        as_arrays(params),
-        *filled((_without_choices(data), _without_choices(observed), cohorts, tested_at)),
-        filled(groups.cell),
-        Profiles(_rounded_up(profiles.first, constant_values=-1), filled(profiles.of_woman)),
-        _rounded_up(weights),
+    (axes, tested), policy = _parsed(model, data, by), FertilityPolicy(**scenario.levers)
+    names, others = (
+        names or (BY_AGE if "age" in axes else TOTALS),
+        [name for name in axes if name != RESULT],
     )
 
+    def sums(purpose: Purpose, world: Scenario, by: list[str], names: Sequence[str]) -> Any:
+        own = declared(model, purpose, policy.correct_beliefs and policy.respond)
+        return own.totals(params, arranged(model, own, data.units), world, by, names)
 
-def _rounded_up(values: Any, **how: Any) -> Any:
-    """An array padded to a length that is a power of two."""
-    if not np.ndim(values):
-        return values
-    spare = (1 << (len(values) - 1).bit_length()) - len(values)
-    library: Any = jnp if isinstance(values, jax.core.Tracer) else np
-    return library.pad(values, [(0, spare)] + [(0, 0)] * (values.ndim - 1), **how)
+    def of_group(world: Scenario) -> tuple[dict[str, Array], Array]:
+        if "age" not in axes:
+            totals, women = sums("panel", world, others, names)
+            return totals, women if tested is None else sums(
+                "ages", world, ["age", *others], ["alive"]
+            )[0]["alive"][0]
+        found = sums("ages", world, others, ["alive", "beliefs", "prevalence"])[0]
+        if "pregnancies" in names:  # a birth is counted a year later
+            found["pregnancies"] = jnp.roll(
+                sums("panel", world, others, ["births"])[0]["births"], -1, others.index("age")
+            )
+        return {name: found[name] for name in names}, found["alive"]
 
+    def of_all(group: Scenario) -> Any:
+        parts = [(share, of_group(world + group)) for share, world in as_declared(model, scenario)]
+        if len(parts) == 1:
+            return parts[0][1]
+        return jax.tree.map(
+            lambda *each: sum(share * x for (share, _), x in zip(parts, each, strict=True)),
+            *(x for _, x in parts),
+        )
 
-def _without_choices(data: Dataset) -> Dataset:
-    labels = {name: data.labels[name] for name in ("equations", "settings")}
-    no_spells: Any = None
-    return Dataset(Panel(data.arrays.women, no_spells), labels)
+    if tested is None:
+        return of_all(Scenario(""))
+    rows = arranged(model, declared(model), data.units).units.frame
+    age = (
+        entry_ages(model, scenario.change_covariates(rows))
+        if tested == "marriage"
+        else test_age(model, tested)
+    )
+    groups = [
+        of_all(Scenario("", covariates={"_result_at": age - model.first_age}, result=k))
+        for k in (0, 1)
+    ]
+    return jax.tree.map(lambda *each: jnp.stack(each, list(axes).index(RESULT)), *groups)

@@ -1,9 +1,9 @@
 """The levers of the fertility model, and its named scenarios."""
 
 import re
-from typing import Literal, NamedTuple
+from copy import copy
+from typing import Any, Literal
 
-import numpy as np
 from pydantic import Field
 
 from structest.core.errors import SpecificationError
@@ -12,8 +12,6 @@ from structest.core.settings import Settings
 from structest.models.papers.fertility.settings import FertilitySettings
 
 TestAge = int | Literal["marriage"]
-NEVER = 10_000
-"""The position of a test that does not happen."""
 
 
 class FertilityPolicy(Settings):
@@ -33,35 +31,6 @@ class FertilityPolicy(Settings):
     correct_beliefs: bool = False
     survival: float = Field(default=1.0, gt=0)
     respond: bool = True
-
-
-class Epidemic(NamedTuple):
-    """The levers that change who dies."""
-
-    hiv: float
-    prevention: float
-    survival: float
-
-
-class Levers(NamedTuple):
-    """A policy as numbers, so that scenarios share compiled code. Negative trust is her own."""
-
-    actual: Epidemic
-    believed: Epidemic
-    trust: float
-    correct_beliefs: bool
-
-    @classmethod
-    def of(cls, policy: FertilityPolicy) -> "Levers":
-        known = policy if policy.respond else FertilityPolicy()
-        actual, believed = (
-            Epidemic(float(p.hiv), p.prevention, p.survival) for p in (policy, known)
-        )
-        trust = -1.0 if known.trust is None else known.trust
-        return cls(actual, believed, trust, known.correct_beliefs)
-
-
-BEHAVIOUR_HELD = Scenario("behaviour_held", respond=False)
 
 
 SCENARIOS = {
@@ -87,23 +56,32 @@ def test_scenario(name: str) -> Scenario | None:
     return found and Scenario(name, tests=(int(found[1]),))
 
 
-def age_position(model: FertilitySettings, age: TestAge, marriage: np.ndarray) -> np.ndarray:
-    """A test's position among the ages, for women who marry at the positions given."""
-    if age == "marriage":
-        return marriage
-    if not model.first_age <= age <= model.last_age:
+def test_age(model: FertilitySettings, age: TestAge) -> Any:
+    """As the declared model takes it."""
+    if age == "marriage" and model.premarital:
+        raise SpecificationError("With premarital her marriage is an outcome: give the test's age.")
+    if age != "marriage" and not model.first_age <= age <= model.last_age:
         raise SpecificationError(
             f"A test at {age} lies outside the model's ages, {model.first_age} to {model.last_age}."
         )
-    return np.full_like(marriage, age - model.first_age)
+    return "_married" if age == "marriage" else age
 
 
-def test_positions(
-    model: FertilitySettings, tests: tuple[TestAge, ...], marriage: np.ndarray
-) -> np.ndarray:
-    """[women, tests] in order of age. Two tests at one age are one."""
-    if model.premarital and "marriage" in tests:
-        raise SpecificationError("With premarital her marriage is an outcome: give the test's age.")
-    listed = np.array([age_position(model, age, marriage) for age in tests], int)
-    positions = np.sort(listed.reshape(len(tests), len(marriage)).T, axis=1)
-    return np.sort(np.where(np.diff(positions, axis=1, prepend=-1) == 0, NEVER, positions), axis=1)
+def as_declared(model: FertilitySettings, scenario: Scenario) -> list[tuple[float, Scenario]]:
+    """The scenario of those who take its tests and of any who do not, each with their share."""
+    policy, changed = FertilityPolicy(**scenario.levers), set(dict(scenario.covariates))
+    if model.has_unions and changed & {"union", *["marriage_age"] * model.premarital}:
+        raise SpecificationError(
+            f'"{scenario.name}" sets her unions, which are outcomes here. Change their '
+            'log odds instead, as in parameters={"marriage": lambda odds: odds - 0.5}.'
+        )
+    trust = -1.0 if policy.trust is None else policy.trust
+    levers = policy.model_dump(include={"hiv", "prevention", "survival", "respond"})
+    untested = copy(scenario)
+    untested.levers = levers | {"trust": trust, "known": policy.respond}
+    tests = tuple(test_age(model, age) for age in policy.tests)
+    if not (tests and policy.respond):
+        return [(1.0, untested)]
+    tested = copy(untested)
+    tested.levers = untested.levers | {"_result": tests}
+    return [(policy.uptake, tested), *[(1 - policy.uptake, untested)] * (policy.uptake < 1)]

@@ -1,6 +1,6 @@
 """Observed against predicted births by parity and interval, and the test of the gaps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,18 +8,15 @@ from scipy.special import stdtr
 
 from structest.core.dataset import Units
 from structest.data.births.panel import YOUNG_COLUMNS
-from structest.models.papers.fertility.declaration import YOUNGEST
-from structest.models.papers.fertility.panel.arrays import entry_ages, young_pattern
-from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
-from structest.results.covariance import (
-    clustered_variance,
-    design_freedom,
-    is_clustered,
-    robust_variance,
-    unit_weights,
+from structest.dynamic.fitting.cells import (
+    cell_means,
+    compare_cells,
+    gap_freedom,
+    variance_of_sums,
+    with_band,
 )
-from structest.results.estimates import critical_value
-from structest.runtime.devices import is_distributed
+from structest.models.papers.fertility.panel.columns import entry_ages, youngest
+from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
 
 TEST_LEVEL = 0.01
 _TOP = 8  # parities and intervals from this one up are one cell
@@ -40,15 +37,15 @@ def birth_histories(model: FertilitySettings, units: Units) -> pd.DataFrame:
     first = units.first_rows[woman]
     births = np.nancumsum(pregnant) - np.nan_to_num(pregnant)
     parity = np.maximum(children[first] + births - births[first], children)
-    youngest = YOUNGEST[young_pattern(frame)]
-    born = pd.Series(np.where(youngest < YOUNG_AGES, age - youngest, -1)).groupby(woman).cummax()
+    born = np.where(youngest(frame) < YOUNG_AGES, age - youngest(frame), -1)
+    born = pd.Series(born).groupby(woman).cummax()
     undated = np.where((parity > 0) & (age - age[first] + YOUNG_AGES + 1 >= _TOP), np.inf, np.nan)
     interval = np.where(born >= 0, age + 1 - born, undated)
     young = frame[list(YOUNG_COLUMNS)].to_numpy(int)
     recent = np.where(interval <= YOUNG_AGES, interval - 1, 0).astype(int)
     return pd.DataFrame(
         {
-            "woman": woman,
+            "unit": woman,
             "year": age - model.first_age,
             "exposed": age - entry_ages(model, frame),
             "parity": pd.Series(parity).groupby(woman).cummax(),
@@ -57,53 +54,6 @@ def birth_histories(model: FertilitySettings, units: Units) -> pd.DataFrame:
             "observed": pregnant,
         }
     )
-
-
-def woman_shares(units: Units) -> np.ndarray:
-    """Weights on the scale of `variance_of_sums`."""
-    if is_distributed():  # one process may ask alone, so nothing is summed over the others
-        return np.ones(len(units)) if units.weights is None else units.weights
-    return unit_weights(units)
-
-
-def variance_of_sums(rows: pd.DataFrame, factors: np.ndarray, units: Units) -> np.ndarray:
-    """Of the weighted sums of factors [rows, sums] times observed less predicted.
-
-    It is the design's, but no less than the model's own, which holds up where events are few.
-    """
-    woman, predicted = rows["woman"].to_numpy(), rows["predicted"].to_numpy()
-    weights = woman_shares(units)[woman] ** (1 if units.weight_type == "frequency" else 2)
-    binomial = (weights * predicted * (1 - predicted)) @ factors**2
-    if is_distributed():
-        return binomial
-    terms = np.zeros((len(units), factors.shape[1]))
-    np.add.at(terms, woman, factors * (rows["observed"].to_numpy() - predicted)[:, None])
-    found = clustered_variance(terms, units)[0] if is_clustered(units) else None
-    return np.maximum(np.diag(robust_variance(terms, units) if found is None else found), binomial)
-
-
-def _with_band(table: pd.DataFrame, variance: np.ndarray) -> pd.DataFrame:
-    """The band is where the observed figure should lie 95% of the time, if the model is right."""
-    se = np.sqrt(variance)
-    lower, upper = (table["predicted"] + side * critical_value(0.95) * se for side in (-1, 1))
-    return table.assign(se=se, lower=lower.clip(0, 1), upper=upper.clip(0, 1))
-
-
-def _means(rows: pd.DataFrame, by: Any, units: Units) -> tuple[pd.DataFrame, np.ndarray]:
-    """Each cell's means, and each row's factor [rows, cells] in them."""
-    groups = rows.groupby(by, observed=True)
-    counts, weights = groups.size(), woman_shares(units)[rows["woman"]]
-    member = groups.ngroup().to_numpy()[:, None] == np.arange(len(counts))
-    factors = member / np.maximum(weights @ member, 1e-300)
-    means = {
-        name: (weights * rows[name].to_numpy()) @ factors for name in ("observed", "predicted")
-    }
-    return pd.DataFrame(means, counts.index).assign(count=counts), factors
-
-
-def compare_cells(rows: pd.DataFrame, by: Any, units: Units) -> pd.DataFrame:
-    table, factors = _means(rows, by, units)
-    return _with_band(table, variance_of_sums(rows, factors, units))
 
 
 def _capped(values: pd.Series, name: str) -> pd.Series:
@@ -130,12 +80,13 @@ def cell_tables(rows: pd.DataFrame, units: Units) -> dict[str, pd.DataFrame]:
 
 def _without_birth(rows: pd.DataFrame, time: str, ends: list[int], units: Units) -> pd.DataFrame:
     """A life table: the share with no birth at times below each of `ends`."""
-    hazards, factors = _means(rows, time, units)
+    hazards, factors = cell_means(rows, time, units)
     before = hazards.index.to_numpy() < np.array(ends)[:, None]
     stays = {n: np.where(before, 1 - hazards[n].to_numpy(), 1.0) for n in ("observed", "predicted")}
     table = pd.DataFrame({name: each.prod(axis=1) for name, each in stays.items()})
     slopes = before * table[["predicted"]].to_numpy() / np.maximum(stays["predicted"], 1e-300)
-    return table.assign(variance=variance_of_sums(rows, factors @ slopes.T, units))
+    heads = [rows["unit"][rows[time] < end].nunique() for end in ends]
+    return table.assign(variance=variance_of_sums(rows, factors @ slopes.T, units), units=heads)
 
 
 def life_tables(
@@ -149,10 +100,9 @@ def life_tables(
             spells[int(parity)] = _without_birth(own, "interval", [_PROGRESSION_YEARS + 1], units)
     if spells:
         table = pd.concat(spells.values()).set_axis(pd.Index(spells, name="parity"))
-        variance = table.pop("variance").to_numpy()
-        tables[f"Progression to another birth in {_PROGRESSION_YEARS} years"] = _with_band(
-            1 - table, variance
-        )
+        table[["observed", "predicted"]] = 1 - table[["observed", "predicted"]]
+        variance, title = table.pop("variance").to_numpy(), f"{_PROGRESSION_YEARS} years"
+        tables[f"Progression to another birth in {title}"] = with_band(table, variance)
     childless = rows[(rows["parity"] == 0) & (rows["exposed"] >= 0)]
     followed = int(np.argmin(np.isin(np.arange(model.choice_years + 1), childless["exposed"])))
     if ends := list(range(_CHILDLESS_STEP, followed + 1, _CHILDLESS_STEP)):
@@ -161,7 +111,7 @@ def life_tables(
         if model.premarital:
             index = (index + model.first_age).rename("age")
         variance = table.pop("variance").to_numpy()
-        tables["Share childless"] = _with_band(table.set_axis(index), variance)
+        tables["Share childless"] = with_band(table.set_axis(index), variance)
     return tables
 
 
@@ -197,7 +147,6 @@ def largest_gap(tables: dict[str, pd.DataFrame], units: Units) -> Verdict | None
     cells = pd.DataFrame(named).T
     gaps = (cells["observed"] - cells["predicted"]) / cells["se"]
     worst = gaps.abs().idxmax()
-    freedom = len(units) if is_distributed() or not is_clustered(units) else design_freedom(units)
-    p = min(2 * len(cells) * stdtr(freedom, -abs(gaps[worst])), 1.0)
+    p = min(2 * len(cells) * stdtr(gap_freedom(units), -abs(gaps[worst])), 1.0)
     observed, predicted = cells.loc[worst, ["observed", "predicted"]]
     return Verdict(worst, observed, predicted, gaps[worst], len(cells), p)

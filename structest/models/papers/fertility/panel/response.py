@@ -6,7 +6,7 @@ not enough, as random test results would pass, so each source is tested.
 
 from dataclasses import replace
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
@@ -14,7 +14,7 @@ from scipy.special import fdtrc
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
 from structest.data.formula import CONSTANT
-from structest.models.papers.fertility.panel.cells import variance_of_sums, woman_shares
+from structest.dynamic.fitting.cells import unit_shares, variance_of_sums
 from structest.models.papers.fertility.panel.diagnostics import predicted_births
 from structest.models.papers.fertility.settings import FertilitySettings
 from structest.results.estimates import critical_value
@@ -27,7 +27,11 @@ _RESPONSE_LEVEL = 0.99
 
 def _columns(model: FertilitySettings, data: Dataset, hazard: str) -> tuple[np.ndarray, dict]:
     """The covariates [women, k] of tastes, and the hazard's others by their `Column`."""
-    regressors, equations = data.arrays.women.regressors, data.labels["equations"]
+    designs = data.labels["declared"].regressors(data.arrays.declared)
+    regressors, equations = (
+        {n: x for n, (_, x) in designs.items()},
+        [e for e, _ in designs.values()],
+    )
     tastes = [e for e in equations if e.name not in ("perceived", "actual")]
     used = {name for e in tastes for column in e.columns for name in column.variables}
     used |= {*model.extended.covariates, "marriage_age"}
@@ -65,16 +69,14 @@ def _predicts(
 
 def beliefs_are_stated(model: FertilitySettings, data: Dataset) -> bool:
     """Whether her last beans follow earlier ones, results that she saw, or excluded covariates."""
-    women = data.arrays.women
-    beans, ages = np.asarray(women.beans), np.asarray(women.report_ages)
-    who = np.flatnonzero(beans[:, 0] >= 0)
+    (ages, beans), (seen_at, results) = (map(np.asarray, x) for x in data.arrays[2:4])
+    who = np.flatnonzero(ages[:, 0] >= 0)
     if not model.has_beliefs or not len(who):
         return False
-    last = (beans[who] >= 0).sum(axis=1) - 1
+    last = (ages[who] >= 0).sum(axis=1) - 1
     tastes, excluded = _columns(model, data, "perceived")
-    seen_at = np.asarray(women.seen_ages)[who]
-    earlier = (seen_at >= 0) & (seen_at < ages[who, last, None])
-    sources = [(earlier & (np.asarray(women.seen_results)[who] == k)).any(axis=1) for k in (0, 1)]
+    earlier = (seen_at[who] >= 0) & (seen_at[who] < ages[who, last, None])
+    sources = [(earlier & (results[who] == k)).any(axis=1) for k in (0, 1)]
     sources += [(last > 0) * beans[who, last - 1], *(x[who] for x in excluded.values())]
     controls = np.column_stack([tastes[who], last > 0])
     return _predicts(1.0 * beans[who, last], np.column_stack(sources), ages[who, last], controls)
@@ -85,31 +87,30 @@ def _risk_shifters(model: FertilitySettings, data: Dataset) -> list[str]:
     tastes, excluded = _columns(model, data, "actual")
     if model.beliefs or not excluded:
         return []
-    age, positive = map(np.asarray, (data.arrays.women.last_test, data.arrays.women.first_positive))
+    age, positive = map(np.asarray, (data.arrays.checked, data.arrays.positive))
     who, sources = age >= 0, np.column_stack(list(excluded.values()))
-    if not _predicts(1.0 * (positive[who] >= 0), sources[who], age[who], tastes[who]):
+    if not _predicts(positive[who], sources[who], age[who], tastes[who]):
         return []
-    (equation,) = (each for each in data.labels["equations"] if each.name == "actual")
-    return [name for column in excluded for name in equation.names(column, model.types)]
+    equation = data.labels["declared"].regressors(data.arrays.declared)["actual"][0]
+    return [name for column in excluded for name in equation.names(column)]
 
 
 def why_unmeasured(model: FertilitySettings, params: Params, data: Dataset) -> str:
     """Why the response rests on functional form, or "" if the data measure it."""
     if beliefs_are_stated(model, data):
         return ""
-    spells, shifters = data.arrays.spells, _risk_shifters(model, data)
-    if not shifters and not np.any(np.asarray(spells.tests) > 0):
+    panel, shifters = jax.device_get(data.arrays), _risk_shifters(model, data)
+    last_choice = np.where(np.isnan(panel.rows["pregnant"]), -1, panel.rows["year"]).max(axis=1)
+    if not shifters and not np.any(
+        (panel.results.at[:, 0] >= 0) & (panel.results.at[:, 0] <= last_choice)
+    ):
         return (
             "the data hold no informative stated beliefs, no results that women saw before a "
             "choice, and no covariate that shifts the tests' results and is excluded from tastes"
         )
-    women = data.arrays.women
-    unseen = data.arrays._replace(
-        women=women._replace(seen_ages=jnp.full_like(women.seen_ages, -1))
-    )
-    without = {**params, **dict.fromkeys(shifters, jnp.zeros(()))}
+    unseen = replace(data, description=replace(data.units, frame=data.frame.assign(test_seen=0)))
     rows = predicted_births(model, params, data)
-    flat = predicted_births(model, without, data, replace(data, arrays=unseen))["predicted"]
+    flat = predicted_births(model, {**params, **dict.fromkeys(shifters, 0.0)}, unseen)["predicted"]
     response, se = _observed_response(model, data, rows, flat.to_numpy())
     margin = critical_value(_RESPONSE_LEVEL) * se
     if response - margin > 0 and abs(response - 1) < margin:
@@ -130,8 +131,8 @@ def _observed_response(
 
     `flat` is the prediction without the sources. Age, parity and tastes are held equal.
     """
-    weights, implied = woman_shares(data.units)[rows["woman"]], rows["predicted"].to_numpy() - flat
-    tastes = _columns(model, data, "actual")[0][rows["woman"]]
+    weights, implied = unit_shares(data.units)[rows["unit"]], rows["predicted"].to_numpy() - flat
+    tastes = _columns(model, data, "actual")[0][rows["unit"]]
     groups = pd.get_dummies(rows[["year", "parity"]].astype("category"), dtype=float)
     controls = np.column_stack([groups, tastes, tastes * rows[["year"]].to_numpy(), flat])
     instrument = _residuals(implied, controls, weights)

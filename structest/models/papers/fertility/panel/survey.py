@@ -1,41 +1,23 @@
 """Simulated survey panels, drawn so that the model's likelihood is exactly right for them.
 
 A woman's first state comes first, from a process that knows no types; then her type, from the
-prior given that state; then her infection, given that she lives to her last row.
+prior given that state; then her infection, given that she lives to be sampled; then her death.
 """
 
 from dataclasses import replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array, lax
 
 from structest.blocks.beans import report_beans
-from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
-from structest.core.parameters import Params, as_arrays
+from structest.core.parameters import Params
 from structest.data.births.panel import IN_UNION, SINGLE, TEST_RESULTS, YOUNG_COLUMNS
-from structest.models.papers.fertility.declaration import HAS_CHILD, over_lanes_of
-from structest.models.papers.fertility.lives.histories import advance, draw_choice, extension_draws
-from structest.models.papers.fertility.lives.lifecycle import Cohort, LifeCycle, mother_alive
-from structest.models.papers.fertility.lives.population import life_parameters, type_prior
-from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, Levers
-from structest.models.papers.fertility.panel.arrays import (
-    Panel,
-    entry_ages,
-    single_choices,
-    young_pattern,
-)
-from structest.models.papers.fertility.panel.events import older_children
-from structest.models.papers.fertility.panel.likelihood import Pregnancies, reported_beliefs
-from structest.models.papers.fertility.problem import Lives
+from structest.dynamic.rows import by_row
+from structest.models.papers.fertility.declaration import declared, lives_of
+from structest.models.papers.fertility.panel.columns import arranged, entry_ages
 from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
-from structest.runtime.lanes import over_lanes
-from structest.runtime.random import draw_index
 
 # Table 1 of Shapira (2013): share; schooling; large plot; polygamy; marriage age, age (mean, sd).
 _REGIONS: dict[str, Any] = {
@@ -52,17 +34,10 @@ _ANSWERS = ("pregnant", "beans", "hiv_test", "test_seen")
 _MOST_WOMEN = 2_000_000
 
 
-class Rows(NamedTuple):
-    """[years, women]"""
-
-    older: Any
-    pattern: Any
-    pregnant: Any
-    beans: Any
-    result: Any
-    seen: Any
-    extra: Any
-    choice: Any
+def _drawn(weights: Any, random: np.random.Generator) -> np.ndarray:
+    """A column for each row, with chances in proportion to the weights."""
+    sums = np.cumsum(weights, axis=1)
+    return (sums[:, :-1] < random.random((len(sums), 1)) * sums[:, -1:]).sum(axis=1)
 
 
 def malawi_women(model: FertilitySettings, size: int, random: np.random.Generator) -> pd.DataFrame:
@@ -87,9 +62,7 @@ def malawi_women(model: FertilitySettings, size: int, random: np.random.Generato
         {
             "age": first_age,
             "region": np.array(list(_REGIONS))[region],
-            "schooling": np.array(["none", "primary", "secondary"])[
-                draw_index(schooling, random.random(size))
-            ],
+            "schooling": np.array(["none", "primary", "secondary"])[_drawn(schooling, random)],
             "polygamous": (random.random(size) < polygamy).astype(int),
             "land_high": (random.random(size) < land).astype(int),
             "marriage_age": married,
@@ -157,147 +130,122 @@ def simulate_survey(
     unset = {name: values[0] for name, values in extension.states.items() if name not in covariates}
     blank = {extension.choice: np.nan} if extension.choices else {}
     data = model.read(first_states(model, covariates, random).assign(**unset, **blank))
-    first = data.frame
-    married = entry_ages(model, first) - model.first_age
-    rows = _survey(
-        model,
-        years,
-        as_arrays(params),
-        data.bare(),
-        older_children(first),
-        young_pattern(first),
-        extension._codes(first),
-        married,
-        seed,
+    first, kind = (
+        data.frame,
+        _drawn(declared(model).type_probabilities(params, data.arrays.declared), random),
     )
-    return _as_frame(
-        model,
-        covariates.drop(columns=[*extension.states, *blank], errors="ignore"),
-        Rows(*map(np.asarray, rows)),
+    counts = np.minimum(years, model.last_age + 1 - first["age"].to_numpy(int))
+    infected_at, counts, dies = _draw_fates(model, params, data, kind, counts, random)
+    woman = np.repeat(np.arange(size), counts)
+    step = np.arange(len(woman)) - np.searchsorted(woman, woman)
+    rows = (
+        first.iloc[woman]
+        .reset_index(drop=True)
+        .assign(age=first["age"].to_numpy(int)[woman] + step, pregnant=0.0)
     )
-
-
-@partial(jax.jit, static_argnums=(0, 1))
-def _survey(
-    model: FertilitySettings,
-    years: int,
-    params: Params,
-    data: Dataset,
-    older: Array,
-    pattern: Array,
-    extra: Array,
-    married: Array,
-    seed: int,
-) -> Rows:
-    equations = data.labels["equations"]
-    lives, women, who = Lives(model, equations), data.arrays.women, jnp.arange(len(older))
-    uniform = jax.random.uniform(jax.random.key(seed), (YOUNG_AGES + 5, years, len(who)))
-    fate, taken, collected, noise, taste, frailty = *uniform[:5], uniform[5:]
-    kind = draw_index(type_prior(model, params, data), fate[0])
-    local = {
-        n: v[who * model.types + kind] for n, v in life_parameters(model, params, data, who).items()
-    }
-    position = women.last_row + jnp.arange(years)[:, None]
-    within = position < len(model.ages)
-    position = jnp.minimum(position, len(model.ages) - 1)
-
-    life = LifeCycle(
-        lives,
-        local,
-        Cohort(women, married, pattern, who[:, None], Levers.of(FertilityPolicy())),
-        who,
+    answers = _draw_tests(model, rows, infected_at[woman], step, random)
+    units = replace(
+        data.units, frame=rows.assign(**answers), of_row=woman, lines=data.units.lines[woman]
     )
-    infected_at = draw_index(
-        (life.infection() * mother_alive(life.survival)[:, position[-1]]).T, fate[1]
-    )
-    step = np.arange(years)[:, None]
-    tested = within & (step % 2 == 0) & (taken < _TAKE_UP) & model.hiv
-    result = jnp.where(tested, infected_at <= position, -1)
-    seen = tested & ((step > 0) | (collected < _FIRST_RESULT_SEEN))
-    women = women._replace(
-        seen_ages=jnp.where(seen, position, -1)[::2].T, seen_results=result[::2].T
-    )
-    beans = jnp.full_like(position, -1)
+    survey = declared(model, "survey")
+    own = arranged(model, survey, units)
     if model.has_beliefs:
-        noisy = reported_beliefs(lives, local, women, who, position) + params[
+        held = np.asarray(survey.by_type(params, own, lives_of(model).reported))[
+            np.arange(size), kind
+        ]
+        noisy = held[woman, np.minimum(step // 2 - 1, held.shape[1] - 1)] + params[
             "sigma_b"
-        ] * jax.scipy.special.ndtri(noise)
-        beans = jnp.where((step % 2 == 0) & (step > 0), report_beans(noisy), -1)
-    # The likelihood leaves child deaths out, so they depend on what is observed, not on type.
-    known_positive = jnp.where(result == 1, position, len(model.ages)).min(axis=0)
-    rate, excess = (rates.T for rates in life.death_rates)
-    fecund = jnp.ones(position.shape, bool)
-    if model.sterility:
-        luck = jax.random.uniform(jax.random.fold_in(jax.random.key(seed), 2), who.shape)
-        first = life.cohort._replace(entry=position[0])
-        fecund = luck < replace(life, cohort=first).fecund()[position, who]
-    by_age = jnp.argsort(position[0])
-
-    declaration, inputs = lives.declaration, life.inputs()
-    kernel = Pregnancies(lives, data.labels["spread"])
-    sorted_local = {name: values[by_age] for name, values in local.items()}
-
-    def one_year(state: tuple[Array, Array, Array], year: Any) -> tuple[Any, Any]:
-        (older, pattern, extra), (rounds, now, taste, frailty, others, fecund) = state, year
-        chooses = (now < model.choice_years) & (now >= married)
-
-        def share_of(choice: Array) -> Array:
-            observed = (-1, extra, choice) if model.extended.choices else (1, extra, -1)
-            spells = single_choices(
-                model, who, jnp.full_like(who, rounds), now, older, pattern, *observed
-            )
-            rows = jnp.where(chooses[by_age], by_age, -1)
-            logs = over_lanes(kernel, sorted_local, rows, Panel(women, spells))
-            return jnp.zeros(len(who)).at[by_age].set(jnp.exp(logs))
-
-        shares = lax.map(share_of, jnp.arange(1, len(declaration.choices)))
-        key = declaration.key(now, older, pattern, extra)
-        choice, conceives = draw_choice(declaration, inputs, key, shares, taste, others[0])
-        choice, pregnant = chooses * choice, chooses & conceives & fecund
-        risk = rate + excess * (known_positive[:, None] <= now[:, None] - np.arange(YOUNG_AGES))
-        children = advance(older, pattern, risk <= frailty.T, pregnant)
-        key = declaration.key(now, *children, extra)
-        moved = over_lanes_of(declaration.extra_move, inputs, key, choice, others[1:])
-        return (*children, moved), (*state, *jnp.where(chooses, jnp.stack([pregnant, choice]), -1))
-
-    others = extension_draws(declaration, position.shape, jax.random.key(seed)).swapaxes(0, 1)
-    each_year = jnp.arange(years) // 2 + 1, position, taste, frailty.swapaxes(0, 1), others, fecund
-    older, pattern, extra, *chosen = lax.scan(one_year, (older, pattern, extra), each_year)[1]
-    pregnant, choice = (values.at[-1].set(-1) for values in chosen)
-    return Rows(older, pattern, pregnant, beans, result, jnp.where(tested, seen, -1), extra, choice)
-
-
-def _as_frame(model: FertilitySettings, women: pd.DataFrame, rows: Rows) -> pd.DataFrame:
-    years = len(rows.older)
-    long = Rows(*(values.T.ravel() for values in rows))
-    woman, young = np.repeat(np.arange(len(women)), years), HAS_CHILD[long.pattern]
-
-    def or_empty(values: np.ndarray) -> pd.Series:
-        return pd.Series(values, dtype="Int64").mask(values < 0)
-
+        ] * random.normal(size=len(woman))
+        answers["beans"] += np.asarray(report_beans(noisy))
+    lives = survey.histories(params, own, seed=seed, periods=years, types=kind)
+    found = {
+        name: by_row(woman, values).astype(int if values.dtype.kind == "i" else float)
+        for name, values in lives.items()
+        if values.ndim > 1
+    }
+    chooses = (
+        (step + 1 < counts[woman])
+        & (rows["age"] <= model.last_choice_age)
+        & (rows["age"] >= entry_ages(model, rows))
+    )
     frame = pd.DataFrame(
         {
             "woman": woman + 1,
-            "age": women["age"].to_numpy(int)[woman] + np.arange(len(woman)) % years,
+            "age": rows["age"],
+            "pregnant": pd.Series(np.roll(found["child_0"], -1), dtype="Int64").where(chooses),
         }
     )
-    frame["pregnant"], frame["children"] = or_empty(long.pregnant), long.older + young.sum(axis=1)
-    frame[list(YOUNG_COLUMNS)] = young
-    frame = frame.assign(**model.extended.grid.state(long.extra))
-    if choices := model.extended.choices:
-        frame[model.extended.choice] = pd.Series(np.array(choices)[long.choice]).mask(
-            long.choice < 0
+    frame["children"] = found["_older"] + sum(found[name] for name in YOUNG_COLUMNS)
+    frame = frame.assign(**{name: found[name] for name in (*YOUNG_COLUMNS, *extension.states)})
+    if extension.choices:
+        frame[extension.choice] = pd.Series(np.array(extension.choices)[found["_choice"]]).where(
+            chooses
         )
-    if model.has_beliefs:
-        frame["beans"] = or_empty(long.beans)
-    if model.hiv:
-        frame["hiv_test"] = pd.Categorical.from_codes(long.result, TEST_RESULTS)
-        frame["test_seen"] = or_empty(long.seen)
-    frame = frame.join(women.drop(columns="age").iloc[woman].reset_index(drop=True))
+    frame = frame.assign(**answers)
+    if model.hiv and model.survivors is None:
+        last = rows["age"].groupby(woman).transform("max")
+        frame = frame.assign(
+            last_alive_age=last, dead_by_age=(last + 1).astype("Int64").where(dies[woman])
+        )
+    steady = covariates.drop(columns=["age", *frame.columns, *blank], errors="ignore")
+    frame = frame.join(steady.iloc[woman].reset_index(drop=True))
     if model.premarital:
         single = frame["union"] == SINGLE
         married = frame["age"].mask(single).groupby(woman).transform("min")
         frame["marriage_age"] = frame["marriage_age"].mask(
             single.groupby(woman).transform("any"), married
         )
-    return frame[frame["age"] <= model.last_age].reset_index(drop=True)
+    return frame
+
+
+def _draw_fates(
+    model: FertilitySettings,
+    params: Params,
+    data: Any,
+    kind: np.ndarray,
+    counts: np.ndarray,
+    random: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Her age at infection, the number of her rows, and whether she dies before the survey ends."""
+    women, first = np.arange(len(kind)), data.frame["age"].to_numpy(int) - model.first_age
+    if not model.hiv:
+        return first + np.inf, counts, women < 0
+    lives = lives_of(model)
+    chances = np.asarray(declared(model).by_type(params, data.arrays.declared, lives.infection))[
+        women, kind
+    ]
+    alive, sampled = (
+        np.asarray(lives.mother_alive({"survival": 1.0})),
+        first if model.survivors is None else first + counts - 1,
+    )
+    infected_at = _drawn(chances * alive[:, sampled].T, random)
+    if model.survivors is not None:
+        return infected_at, counts, women < 0
+    steps = np.arange(counts.max())
+    later = alive[infected_at[:, None], np.minimum(first[:, None] + steps, len(model.ages) - 1)]
+    lived = (
+        later / later[:, :1] * (1 - model.other_mortality / 1000) ** steps
+        > random.random((len(women), 1))
+    ).sum(axis=1)
+    return infected_at, np.minimum(counts, lived), lived < counts
+
+
+def _draw_tests(
+    model: FertilitySettings,
+    rows: pd.DataFrame,
+    infected_at: np.ndarray,
+    step: np.ndarray,
+    random: np.random.Generator,
+) -> dict[str, Any]:
+    """A test every second year, and from the third year on a 0 where she will report beans."""
+    taken, collected = random.random((2, len(rows)))
+    tested, found = (step % 2 == 0) & (taken < _TAKE_UP), dict[str, Any]()
+    if model.has_beliefs:
+        found["beans"] = pd.Series(0 * step, dtype="Int64").where((step % 2 == 0) & (step > 0))
+    if model.hiv:
+        result = np.where(tested, infected_at <= rows["age"] - model.first_age, -1)
+        found["hiv_test"] = pd.Categorical.from_codes(result, TEST_RESULTS)
+        found["test_seen"] = pd.Series(
+            (step > 0) | (collected < _FIRST_RESULT_SEEN), dtype="Int64"
+        ).where(tested)
+    return found

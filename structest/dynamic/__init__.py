@@ -1,0 +1,1 @@
+"""The one dynamic model: its parts, and the operators from which all its results derive."""

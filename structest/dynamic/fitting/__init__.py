@@ -1,0 +1,1 @@
+"""A panel against the model: its arrays, the filter, the likelihood and the predictions."""

@@ -1,0 +1,328 @@
+"""A panel of states and choices, checked and arranged for the engine's lanes."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from structest.core.dataset import Dataset, Units
+from structest.core.model import Batch
+from structest.data.table import Table
+from structest.dynamic.declaration import Declaration
+from structest.dynamic.facts import (
+    Facts,
+    facts_of,
+    learning_times,
+    outlook_classes,
+    positions_in_time,
+)
+from structest.dynamic.fitting.filter import needs_of_rows
+from structest.dynamic.graphs import Graphs, graphs_from
+from structest.dynamic.indices import Equation, list_parameters
+from structest.dynamic.methods.choosing import method_of
+from structest.dynamic.methods.discrete import Solvers
+from structest.dynamic.rows import Rows, by_unit, candidates, padded, shared_lanes
+from structest.dynamic.settings import CHOICES, PRIOR, DynamicSettings
+from structest.dynamic.states import type_choice, type_states
+from structest.dynamic.worlds import NEVER, lane_inputs
+from structest.runtime.devices import batch_size, padded_size
+
+_MOST_SHARED = 2048
+"""Lanes. Beyond this each spell is solved by itself, so that the work can go in batches."""
+
+
+class Spells(NamedTuple):
+    """[units, spells]: the runs of a unit's rows in which she learns nothing.
+
+    Each needs one solution, `as_of` its start, for the `count` rows from its `first`. `order` lists
+    those that have any, so that neighbours reach the same states, and is padded with -1.
+    """
+
+    as_of: Any
+    first: Any
+    count: Any
+    order: Any
+
+
+class Sharing(NamedTuple):
+    """Lanes that each solve the problem of all the spells like one `unit`'s, `as_of` some period.
+
+    They report the states with these `keys` [lanes, width], and `slot` [units, rows, hidden] is
+    each row's place among those. `unit` is padded with -1.
+    """
+
+    unit: Any
+    as_of: Any
+    keys: Any
+    slot: Any
+
+
+class Panel(NamedTuple):
+    """`counted` says for each part of the likelihood which units it scores.
+
+    `solvers` is None where the compiled code holds them, and `further` is the method's. `place` is
+    the unit and the number of each row of the table.
+    """
+
+    facts: Facts
+    rows: Rows
+    spells: Spells
+    sharing: Any
+    counted: dict[str, Any]
+    solvers: Solvers | None
+    further: Any
+    place: Any = None
+
+
+class Layout(NamedTuple):
+    """What compiled code depends on, besides shapes: the one label of the data.
+
+    With a `span`, each spell has lanes of its own, for so many rows. With 0 the lanes are shared.
+    """
+
+    graphs: Graphs
+    equations: tuple[Equation, ...]
+    span: int
+    scored: bool
+    wages_alone: bool = False
+
+
+def layout_of(data: Dataset) -> Layout:
+    return data.labels["layout"]
+
+
+def check_table(declaration: Declaration, table: Table) -> Units:
+    model = declaration.model
+    timed = bool(model.periods) or model._follows_moves or table.has(model.period)
+    seen = {name: values for name, values in model.states.items() if name not in model._latent}
+    table.require(model.unit, *[model.period] * timed, *seen, *model.covariates, *model.observed)
+    table.require(model.choice, *model._event_columns)
+    table.identifier(model.unit, model.unit)
+    if timed:
+        _check_periods(model, table)
+    for name in model.covariates:
+        table.number(name)
+    read = {name: model._columns_of(f.variables) for name, f in model._formulas.items()}
+    read["entry"] = model._columns_of(model._entry_variables)
+    for name in sorted(
+        set().union(*read.values()) - {model.period, *model.states, *model.covariates}
+    ):
+        table.require(name)
+        table.covariate(name, model.categories.get(name))
+    steady = set(model.covariates).union(*(read[name] for name in model.indices))
+    for name in sorted(steady - {model.period, *model.expectations}):
+        table.constant_within_units(name)
+    for name in (*model.observed, *model._event_columns):
+        table.number(name, optional=True)
+    type_states(table, seen)
+    type_states(table, {n: model.states[n] for n in model._latent if table.has(n)}, optional=True)
+    type_choice(table, model.choice, model.choices)
+    treatment = "summed over" if model._sums_choices else "not scored"
+    table.note(table.frame[model.choice].isna(), f"{model.choice} is empty, so it is {treatment}")
+    method_of(declaration).type_columns(table)
+    return table.units(sort_within_by=model.period if timed else None)
+
+
+def _check_periods(model: DynamicSettings, table: Table) -> None:
+    first, last = (model.periods[0], model.periods[-1]) if model.periods else (-np.inf, np.inf)
+    periods = table.number(model.period, first, last, whole=True)
+    table.complain(
+        table.frame.duplicated([model.unit, model.period]) & ~np.isnan(periods),
+        lambda row: f"{model.period} {periods[row]:g} appears twice. Keep one row for each.",
+    )
+    if model._latent or model._foreseen:
+        ordered = table.frame.sort_values(model.period)
+        step = ordered.groupby(model.unit)[model.period].diff().sort_index()
+        table.complain(
+            step > 1,
+            f"the {model.period} before this one has no row. A hidden state or a foreseen "
+            "covariate needs a row for every period.",
+        )
+
+
+def arrange(declaration: Declaration, units: Units) -> Dataset:
+    model, method = declaration.model, method_of(declaration)
+    frame, owner, time = units.frame, units.of_row, positions_in_time(model, units)
+    (equations, facts), (keys, possible) = facts_of(model, units), candidates(model, frame, time)
+    choice = pd.Index(model.choices).get_indexer(frame[model.choice])
+    clock = (
+        frame[model.period].to_numpy(int) if model.periods or model._follows_moves else 0 * owner
+    )
+    continues = np.append((np.diff(owner) == 0) & (np.diff(clock) == 1), False)
+    observed = {name: frame[name].to_numpy(float) for name in model.observed}
+    flags = zip(
+        (choice, (choice >= 0) | model._sums_choices, continues), (-1, False, False), strict=True
+    )
+    rows = Rows(
+        by_unit(owner, keys),
+        by_unit(owner, possible),
+        *(by_unit(owner, values, fill) for values, fill in flags),  # type: ignore[arg-type]
+        {name: by_unit(owner, values, np.nan) for name, values in observed.items()},
+    )
+
+    as_of = 0 * time
+    if model._learns:
+        learns = learning_times(model, facts, len(units))
+        as_of = np.maximum.accumulate(learns * np.arange(learns.shape[1]), axis=1)[owner, time]
+    starts = np.flatnonzero(np.diff(owner, prepend=-1) | np.diff(as_of, prepend=0))
+    spell = np.searchsorted(starts, np.arange(len(owner)), side="right") - 1
+    reads = declaration.needs_of_solver.reads
+    profile = outlook_classes(model, equations, facts, reads, owner[starts], as_of[starts])
+    first, reported, slot = shared_lanes(profile[spell], declaration.known_keys(keys))
+    room = padded_size(len(first), smallest=1)
+    lanes = padded(owner[first], room, -1), padded(as_of[first], room), padded(reported, room)
+    sharing = Sharing(*lanes, by_unit(owner, slot))
+
+    start = {p.name: p.start for p in list_parameters(model, equations, {}).values()}
+    inputs = lane_inputs(
+        declaration,
+        equations,
+        start,
+        facts,
+        *_distinct(model, equations, facts, owner[starts], as_of[starts]),
+    )
+    graphs = graphs_from(declaration, keys, inputs, followed=False)
+    if model.check:
+        method.require_valid(graphs, inputs, "the starting values")
+
+    shown = [np.isfinite(x) for x in observed.values()]
+    shown += [continues] * (any(model._scored_steps) or any(n in frame for n in model._latent))
+    informs = (choice >= 0) | (model._sums_choices & np.any(shown, axis=0))
+    spells = _spells(model, units, starts, as_of, keys, informs)
+    span = _span(declaration, equations, spells, len(first))
+    counted = {
+        name: np.any(
+            [facts.events[column].at[:, 0] >= 0 for column in columns] or [[True] * len(units)],
+            axis=0,
+        )
+        for name, columns in model._measured.items()
+    }
+    counted[CHOICES] = np.ones(len(units), bool)
+    place = np.column_stack([owner, np.arange(len(owner)) - units.first_rows[owner]]).astype(
+        np.int32
+    )
+    in_code = method.is_program and graphs.is_small
+    solvers = None if in_code else graphs.built(method.solvers, width_of(model, span, sharing))
+    panel = Panel(
+        facts,
+        rows,
+        spells,
+        sharing,
+        counted,
+        solvers,
+        method.arranged(units, rows, sharing.slot),
+        place,
+    )
+    layout = Layout(graphs, equations, span, bool(informs.any() or model.measures))
+    return Dataset(jax.device_put(panel), {"layout": layout}, units)
+
+
+def _distinct(
+    model: DynamicSettings,
+    equations: tuple[Equation, ...],
+    facts: Facts,
+    who: np.ndarray,
+    as_of: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """One of these spells for each outlook, if the model's checks or its moves could ask for
+    them."""
+    names = [*model.covariates, *model.indices, *model.news]
+    first = np.unique(
+        outlook_classes(model, equations, facts, names, who, as_of), return_index=True
+    )[1]
+    return who[first], as_of[first]
+
+
+def width_of(model: DynamicSettings, span: int, sharing: Sharing) -> int:
+    """How many states a lane of the likelihood reports."""
+    if not span:
+        return sharing.keys.shape[1]
+    return span * int(np.prod([len(model.states[n]) for n in model._latent]) if model.hidden else 1)
+
+
+def _spells(
+    model: DynamicSettings,
+    units: Units,
+    starts: np.ndarray,
+    as_of: np.ndarray,
+    keys: np.ndarray,
+    informs: np.ndarray,
+) -> Spells:
+    """Each is cut to the rows that inform or, with hidden states, that come before such a row."""
+    owner, row = units.of_row, np.arange(len(informs))
+    if model._latent:
+        informs = row <= np.maximum.reduceat(np.where(informs, row, -1), units.first_rows)[owner]
+    last = np.maximum.reduceat(np.where(informs, row, -1), starts)
+    first = np.where(
+        last < 0, starts, np.minimum.reduceat(np.where(informs, row, len(row)), starts)
+    )
+    count, who = np.maximum(last + 1 - first, 0), owner[starts]
+    times = by_unit(who, as_of[starts], NEVER)
+    tables = by_unit(who, first - units.first_rows[who], 0), by_unit(who, count, 0)
+    order = np.argsort(by_unit(who, keys[first, 0]).ravel(), kind="stable")
+    order = order[tables[1].ravel()[order] > 0]
+    return Spells(times, *tables, padded(order, padded_size(len(order)), -1))
+
+
+def _span(
+    declaration: Declaration, equations: tuple[Equation, ...], spells: Spells, shared: int
+) -> int:
+    """The rows in a spell's own lane, or 0 if the lanes are to be shared."""
+    model, solved = declaration.model, spells.count > 0
+    if not method_of(declaration).is_program or why_rows_are_joined(declaration, solved):
+        return 0
+    # A spell's own lane gives all its scores in one pass. A shared one takes one for each
+    # parameter.
+    reads = declaration.needs_of_solver.reads
+    parameters = len(reads.intersection(model._plain_names))
+    parameters += sum(1 + len(each.varying) for each in equations if each.name in reads - {PRIOR})
+    if shared <= _MOST_SHARED and 2 * shared * parameters <= solved.sum():
+        return 0
+    return padded_size(int(spells.count.max()), smallest=1)
+
+
+def why_rows_are_joined(declaration: Declaration, solved: np.ndarray) -> str:
+    """What prevents scoring each spell by itself, if anything does."""
+    model = declaration.model
+    if model.trait and model.trait.name in needs_of_rows(declaration).reads:
+        return f"the rows are summed over {model.trait.name}"
+    if model._latent and solved.sum(axis=1).max() > 1:
+        return f"{', '.join(model._latent)} is filtered across news"
+    return ""
+
+
+def with_parts(data: Dataset, parts: Collection[str]) -> Dataset:
+    counted = {name: x & (name in parts) for name, x in jax.device_get(data.arrays.counted).items()}
+    return replace(data, arrays=data.arrays._replace(counted=jax.device_put(counted)))
+
+
+def batches_of_units(data: Dataset) -> list[Batch]:
+    """Units that start alike go together, and the last batch is filled with some that are
+    skipped."""
+    count = len(data.arrays.rows.choice)
+    if not layout_of(data).span:
+        return [Batch(np.arange(count), count, data.bare())]
+    panel, size = (
+        jax.device_get(data.arrays._replace(sharing=None, solvers=None, place=None)),
+        batch_size(count),
+    )
+    listed, each = panel.spells.order[panel.spells.order >= 0], panel.spells.count.shape[1]
+    order = np.argsort(panel.rows.key[:, 0, 0], kind="stable")
+    number, place = np.divmod(np.argsort(order)[listed // each], size)
+    members, batches = pd.Series(listed).groupby(number).indices, []
+    for k, first in enumerate(range(0, count, size)):
+        who, own = order[first : first + size], members.get(k, np.zeros(0, int))
+        some = padded(who, size)
+        arrays = panel.rows, panel.spells._replace(order=None), panel.counted
+        rows, spells, counted = jax.tree.map(lambda x, some=some: x[some], arrays)
+        spells = spells._replace(
+            order=padded(place[own] * each + listed[own] % each, size * each, -1)
+        )
+        counted = {name: x & (np.arange(size) < len(who)) for name, x in counted.items()}
+        facts = panel.facts.of(some).compact(size)
+        part = Panel(facts, rows, spells, None, counted, data.arrays.solvers, None)
+        batches.append(Batch(who, size, Dataset(part, data.labels)))
+    return batches

@@ -1,0 +1,1 @@
+"""Units followed from their entry under a scenario: exact outcomes, and simulated lives."""

@@ -1,0 +1,285 @@
+"""A population's outcomes under a scenario, overall or in the groups that `by` names."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from structest.core.dataset import Units
+from structest.core.errors import SpecificationError, check_choice
+from structest.core.groups import group_names, group_units
+from structest.core.parameters import Params
+from structest.dynamic.graphs import Graphs
+from structest.dynamic.indices import (
+    Equation,
+    Regressors,
+    joint_classes,
+    local_parameters,
+    log_type_shares,
+)
+from structest.dynamic.lives.cohort import Cohort
+from structest.dynamic.lives.totals import SIDES, Lanes, Programs, Totals
+from structest.dynamic.methods.choosing import method_of
+from structest.dynamic.rows import padded, shared_lanes
+from structest.dynamic.settings import DynamicSettings
+from structest.runtime.cores import map_on_devices
+from structest.runtime.lanes import over_lanes
+from structest.runtime.programs import KeptProgram
+
+TYPE, PERIOD = "type", "period"
+_PARTS = 8  # whatever the number of cores, so that they do not change a result
+_FEWEST_LANES = 64  # for the work to go in parts
+_MOST_REVERSED = 50  # sums; for more, a caller's own derivative may need far fewer passes
+
+Shape = tuple[tuple[str, int], ...]
+"""The axes of the sums, each as TYPE, PERIOD or "" for a column, with its length."""
+
+
+class Grouping(NamedTuple):
+    """A parsed `by`: its axes in the order asked, and each unit's cell among the columns'."""
+
+    axes: dict[str, list[Any]]
+    shape: Shape
+    cell: np.ndarray
+
+    @property
+    def by_period(self) -> bool:
+        return PERIOD in dict(self.shape)
+
+
+def parse_grouping(
+    model: DynamicSettings, units: Units, by: str | Sequence[str] | None
+) -> Grouping:
+    names = [by] if isinstance(by, str) and by in units.frame else group_names(by)
+    own: dict[str, tuple[str, list[Any]]] = {}
+    for name in names:
+        if name == model.period or (name == PERIOD and name not in units.frame):
+            own[name] = PERIOD, list(model.periods or range(model.follow_up))
+        elif name == TYPE and (model.types or name not in units.frame):
+            own[name] = TYPE, list(range(model._type_count))
+        elif name.lower() not in map(str.lower, map(str, units.frame)):
+            check_choice("grouping", name, [TYPE, model.period, *units.frame.columns])
+    if len(dict(own.values())) < len(own):
+        raise SpecificationError(f'The period is in by="{by}" twice.')
+    groups = group_units(units, [name for name in names if name not in own])
+    kinds = {name: own.get(name) or ("", groups.axes[name]) for name in names}
+    shape = tuple((kind, len(labels)) for kind, labels in kinds.values())
+    return Grouping({name: labels for name, (_, labels) in kinds.items()}, shape, groups.cell)
+
+
+class Population(NamedTuple):
+    """Units in lanes. Each unit is in a pair of a lane and a cell, and its `weight` may be 0.
+
+    `rows` lists the lanes to solve, padded with -1, and `place` is each pair's place among those.
+    """
+
+    lanes: Lanes
+    programs: Programs | None
+    prior: dict[str, Regressors]
+    pair: Any
+    cell: Any
+    rows: Any
+    place: Any
+    weight: Any
+
+
+def _room(count: int) -> int:
+    """A power of two, so that samples of like size share compiled code."""
+    return 1 << int(count - 1).bit_length()
+
+
+def in_lanes(
+    graphs: Graphs,
+    equations: tuple[Equation, ...],
+    cohort: Cohort,
+    names: tuple[str, ...],
+    weights: np.ndarray,
+    cell: np.ndarray | None,
+    by_period: bool = False,
+) -> tuple[Totals, Population]:
+    """Units of one profile share a lane if they enter alike or, given cells, if they count
+    alike."""
+    count = len(weights)
+    entry = joint_classes(count, jax.tree.leaves(cohort.entry))
+    lane = joint_classes(count, [cohort.profile, entry])
+    first = np.unique(lane, return_index=True)[1]
+    entries, shares = entry[first, None], np.ones((len(first), 1))
+    if cell is not None:
+        alike = joint_classes(
+            count, [cohort.profile, cell, *(x.steady for x in cohort.prior.values())]
+        )
+        mixed, table, slot = shared_lanes(alike, entry[:, None])
+        if len(mixed) < len(first):
+            mass = np.bincount(slot[:, 0], weights, table.size).reshape(table.shape)
+            first, entries, lane = mixed, table, slot[:, 0] // table.shape[1]
+            shares = mass / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300)
+    room, cell = _room(len(first)), np.zeros(count, int) if cell is None else cell
+    entering = padded(np.unique(entry, return_index=True)[1][entries], room)
+    worlds = cohort.believed.as_lanes(first, room), cohort.actual.as_lanes(first, room)
+    lanes = Lanes(
+        *worlds,
+        jax.tree.map(lambda x: x[entering], cohort.entry),
+        padded(shares, room),
+        cohort.held,
+    )
+    keys = (
+        graphs.seeds
+        if graphs.declaration.model.support and not graphs.supported
+        else cohort.entry.key
+    )
+    starts = tuple(np.unique(keys).tolist()) if by_period else None
+    kernel = Totals(
+        graphs, equations, names, starts, cohort.believed.histories, lanes.entry.key[0].size
+    )
+    in_code = method_of(graphs.declaration).is_program and graphs.is_small
+    pair = joint_classes(count, [lane, cell])
+    member = padded(np.unique(pair, return_index=True)[1], _room(pair.max() + 1))
+    units = padded(np.arange(count), _room(count))
+    return kernel, Population(
+        lanes,
+        None if in_code else kernel.programs,
+        {
+            name: Regressors(x.steady[units], x.varying, x.course[units])
+            for name, x in cohort.prior.items()
+        },
+        pair[units],
+        cell[member],
+        padded(np.arange(len(first)), room, -1),
+        lane[member],
+        padded(np.asarray(weights, float), len(units), 0),
+    )
+
+
+def by_pair(
+    kernel: Totals, believed: Params, actual: Params, population: Population
+) -> tuple[Array, Array]:
+    """The outcomes [outputs, pairs, types], and each unit's probability of each type."""
+    declaration, rows, lanes = kernel.declaration, population.rows, population.lanes
+    sides = zip(
+        SIDES,
+        lanes[:2],
+        (believed, actual),
+        (declaration.needs_of_solver, declaration.needs_of_lives),
+        strict=True,
+    )
+    local = {}
+    for side, world, params, needs in sides:
+        regressors = world.facts.of(jnp.maximum(rows, 0)).regressors
+        own = local_parameters(
+            declaration.model, kernel.equations, regressors, params, needs.reads, len(rows)
+        )
+        local |= {side + name: x.ravel() for name, x in own.items()}
+    types = declaration.model._type_count
+    found = over_lanes(kernel, local, jnp.repeat(rows, types), (lanes, population.programs))
+    prior = log_type_shares(kernel.equations, population.prior, actual, len(population.pair))
+    return found.reshape(len(found), -1, types)[:, population.place], jnp.exp(prior)
+
+
+def _sums(
+    model: DynamicSettings,
+    kernel: Totals,
+    shape: Shape,
+    believed: Params,
+    actual: Params,
+    population: Population,
+) -> tuple[dict[str, Array], Array]:
+    """Each outcome's weighted sum over the units of each group, and the mass of those units."""
+    found, prior = by_pair(kernel, believed, actual, population)
+    mass = jax.ops.segment_sum(
+        prior * population.weight[:, None], population.pair, len(population.cell)
+    )
+    found = found.reshape(len(kernel.names), -1, *mass.shape)
+    terms = jnp.concatenate([jnp.where(mass > 0, found, 0.0), jnp.ones_like(found[:1])]) * mass
+    columns = [size for kind, size in shape if not kind]
+    sums = jax.ops.segment_sum(jnp.moveaxis(terms, 2, 0), population.cell, int(np.prod(columns)))
+    sums = sums.reshape(*columns, *sums.shape[1:])
+    others = iter(range(len(columns)))
+    asked = [
+        {PERIOD: len(columns) + 1, TYPE: len(columns) + 2}.get(kind) or next(others)
+        for kind, _ in shape
+    ]
+    sums = jnp.einsum(sums, range(sums.ndim), [len(columns), *asked])
+    return dict(zip(kernel.names, sums[:-1], strict=True)), sums[-1]
+
+
+def _sums_and_slopes(
+    model: DynamicSettings, kernel: Totals, shape: Shape, moving: tuple[str, ...], *given: Any
+) -> Any:
+    *worlds, population = given
+
+    def twice(x: Array) -> Any:
+        own = (
+            params | dict(zip(moving, jnp.unstack(row), strict=True))
+            for params, row in zip(worlds, x, strict=True)
+        )
+        return (_sums(model, kernel, shape, *own, population),) * 2  # type: ignore[call-arg]
+
+    return jax.jacrev(twice, has_aux=True)(jnp.array([[x[n] for n in moving] for x in worlds]))[
+        ::-1
+    ]
+
+
+_values, _with_slopes = KeptProgram(_sums, 3), KeptProgram(_sums_and_slopes, 4)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def group_sums(
+    kernel: Totals, shape: Shape, worlds: tuple[Params, ...], population: Population
+) -> Any:
+    """`worlds` are the parameters that she believes, the actual ones, and those before the
+    scenario."""
+    return _in_parts(_values, kernel.declaration.model, kernel, shape, *worlds[:2], population)
+
+
+def _derivative(kernel: Totals, shape: Shape, primals: Any, tangents: Any) -> Any:
+    """All scenarios take slopes in the same parameters, so that they share one program."""
+    (worlds, population), fixed = primals, (kernel.declaration.model, kernel, shape)
+    steps = [{n: x for n, x in own.items() if type(x) is not SymbolicZero} for own in tangents[0]]
+    moving = tuple(name for name in worlds[0] if any(name in own for own in steps))
+    if len(kernel.names) * np.prod([size for _, size in shape]) <= _MOST_REVERSED:
+        found, slopes = _in_parts(_with_slopes, *fixed, moving, *worlds[:2], population)
+        step = jnp.stack([own.get(name, np.zeros(())) for own in steps[:2] for name in moving])
+        return found, jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1) @ step, slopes)
+
+    def changed(*some: dict[str, Array]) -> Any:
+        return _values(*fixed, *(x | own for x, own in zip(worlds, some, strict=False)), population)
+
+    return jax.jvp(
+        changed,
+        [{n: x[n] for n in own} for x, own in zip(worlds, steps[:2], strict=False)],
+        steps[:2],
+    )
+
+
+group_sums.defjvp(_derivative, symbolic_zeros=True)
+
+
+def _in_parts(program: KeptProgram, *arguments: Any) -> Any:
+    *shared, whole = arguments
+    leaves = jax.tree.leaves(arguments[program.statics :])
+    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    if is_traced or len(whole.rows) < _FEWEST_LANES or jax.default_backend() != "cpu":
+        return program(*arguments)
+    rows, weight, (place, part) = (
+        np.asarray(whole.rows),
+        np.asarray(whole.weight),
+        np.divmod(whole.place, _PARTS),
+    )
+    parts = [
+        whole._replace(rows=rows[k::_PARTS], place=place, weight=weight * (part[whole.pair] == k))
+        for k in range(_PARTS)
+    ]
+    run = partial(program.compiled(*shared, parts[0]), *shared[program.statics :])
+    return jax.device_put(jax.tree.map(lambda *terms: sum(terms), *map_on_devices(run, parts)))
+
+
+@jax.jit
+def means_of(sums: dict[str, Array], mass: Array) -> dict[str, Array]:
+    """NaN for an empty group."""
+    some = jnp.where(mass > 0, mass, 1.0)
+    return {name: jnp.where(mass > 0, total / some, jnp.nan) for name, total in sums.items()}

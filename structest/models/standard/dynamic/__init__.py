@@ -1,1 +1,0 @@
-"""Dynamic discrete choice, declared as plain functions."""

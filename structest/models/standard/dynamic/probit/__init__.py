@@ -1,1 +1,0 @@
-"""Dynamic choice with correlated normal shocks and wages."""

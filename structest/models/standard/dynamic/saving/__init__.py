@@ -1,1 +1,0 @@
-"""Dynamic discrete choice with consumption and saving."""
