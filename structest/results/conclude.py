@@ -10,7 +10,7 @@ import numpy as np
 from structest import __version__
 from structest.core.dataset import Dataset
 from structest.core.errors import ConvergenceWarning, IdentificationWarning
-from structest.core.model import HasTypes, Model
+from structest.core.model import Model, has_types
 from structest.core.parameters import Parameters
 from structest.optimize.objective import Objective, Search
 from structest.results.estimates import Convergence, Sample
@@ -53,7 +53,7 @@ def conclude(
     slope = np.where(objective.pinned(point), 0.0, point.gradient * objective.step_scale(point))
     libraries = {name: version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pandas")}
     if found := findings["identification"]:
-        may_search = model.differentiable and not isinstance(model, HasTypes)
+        may_search = model.differentiable and not has_types(model)
         findings["identification"] = with_equal_fits(found, objective, point, may_search)
     fit = Fit(
         method=method,

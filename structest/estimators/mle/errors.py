@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from structest.core.model import HasTypes
+from structest.core.model import has_types
 from structest.core.status import Status
 from structest.estimators.mle.likelihood import Likelihood
 from structest.results.covariance import design_covariance, robust_variance
@@ -28,22 +28,22 @@ def default_errors(
     """
     basis, units, prior = found.identified, likelihood.data.units, likelihood.prior
     further = 0.0 if prior is None else basis.T @ prior.at(x).information @ basis
-    has_types = isinstance(likelihood.model, HasTypes) and likelihood.type_posterior(x).shape[1] > 1
+    mixes = has_types(likelihood.model) and likelihood.type_posterior(x).shape[1] > 1
     scores = scores @ basis
-    rows = None if has_types else _information_rows(likelihood, x, basis, further)
+    rows = None if mixes else _information_rows(likelihood, x, basis, further)
     errors = corrected_variance(
         basis, scores, scores if rows is None else rows, units, are_scores=True, prior=further
     )
     middle, tables = errors.variance + further, leverage_tables(errors, found.names, most)
     if design_covariance(units) == "hessian":
-        if rows is None and not has_types:  # a rare event has a large score, and little leverage
+        if rows is None and not mixes:  # a rare event has a large score, and little leverage
             middle = robust_variance(scores, units) + further
         values, vectors = np.linalg.eigh(middle)
         ramp = np.interp(values, _EXCESS, (1.0, _EXCESS[1]))
         middle = (vectors * np.where(values > _EXCESS[1], values, ramp)) @ vectors.T
     else:
         tables |= withheld_table(found.names, {Status.ONE_CLUSTER: errors.alone})
-    if has_types and prior is None:
+    if mixes and prior is None:
         parameters = likelihood.parameters
         tables |= undetermined_types(found, list(parameters), parameters.vector("scale"))
     return basis @ middle @ basis.T, tables
