@@ -21,7 +21,7 @@ from structest.results.design import pooled_strata, sampling_units
 from structest.results.estimates import critical_value
 from structest.results.fit import Fit
 from structest.results.summary import text_table
-from structest.runtime.checkpoint import Checkpoint
+from structest.runtime.checkpoint import Checkpoint, Job
 from structest.runtime.progress import Progress
 from structest.runtime.replicates import replicate_random, run_replicates
 from structest.runtime.xla import entry_point
@@ -123,11 +123,10 @@ def bootstrap(
     model, data = fit.require_model()
     data = data.with_design(None, cluster, strata)
     check_clusters(data.units)
-    job = checkpoint and [
-        ["bootstrap", fit.method, seed, model.specification(), data.units.digest],
-        list(map(repr, fit.parameters.values())),
-        [f"{fit.objective:.4f}", {k: v for k, v in fit.options.items() if k != "first_weights"}],
-    ]
+    options = {"method": fit.method, "seed": seed, "objective": f"{fit.objective:.4f}"}
+    job = Job(
+        "bootstrap", model, options | {"fit_options": fit.options}, data.units, fit.parameters
+    )
     task = partial(_replicate, replace(fit, data=data), seed)
     saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
     results, failures = run_replicates(task, replicates, executor, saved, reporter)

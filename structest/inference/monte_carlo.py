@@ -25,7 +25,7 @@ from structest.results.counterfactual import MEASURES, measures_in
 from structest.results.estimates import critical_value
 from structest.results.fit import Fit
 from structest.results.summary import text_table
-from structest.runtime.checkpoint import Checkpoint
+from structest.runtime.checkpoint import Checkpoint, Job
 from structest.runtime.progress import Progress
 from structest.runtime.replicates import replicate_random, run_replicates
 from structest.runtime.xla import entry_point
@@ -112,10 +112,9 @@ def monte_carlo(
     functions = [
         getattr(f, "__qualname__", type(f).__name__) for f in (estimator, statistic, simulate)
     ]
-    job = checkpoint and [
-        ["monte carlo", model.specification(), values, int(size), level, seed, functions],
-        {name: repr(value) for name, value in options.items()},
-    ]
+    design = {"truth": values, "size": int(size), "level": level, "seed": seed}
+    keywords = {name: repr(value) for name, value in options.items()}
+    job = Job("monte carlo", model, design | {"functions": functions, "keywords": keywords})
     saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
     results, failures = run_replicates(study.replicate, samples, executor, saved, reporter)
     rows = [[number, *row] for number, result in results.items() for row in result]

@@ -28,6 +28,20 @@ def replicate_random(seed: int, number: int) -> np.random.Generator:
     return np.random.default_rng([seed, number])
 
 
+def _repeat_one(task: Callable[[int], Any], done: list[int], saved: Checkpoint) -> None:
+    """Refuse stored replicates if the first no longer comes out the same, to 1% of their spread."""
+
+    def numbers(result: Any) -> np.ndarray:
+        cells = np.array(result, dtype=object).ravel()
+        return np.array([cell for cell in cells if not isinstance(cell, str)], dtype=float)
+
+    first, *others = (numbers(saved.get(f"replicate {k}")) for k in done)
+    alike = np.ma.masked_invalid([first, *(each for each in others if each.shape == first.shape)])
+    ((_, again),) = run_tasks(task, {done[0]: done[0]}, None)
+    margin = 0.01 * np.ma.filled(alike.std(axis=0), 0.0) + 1e-6 * np.abs(first)
+    saved.require_same(first, [] if isinstance(again, Failure) else numbers(again), margin)
+
+
 def run_replicates(
     task: Callable[[int], Any],
     count: int,
@@ -47,6 +61,7 @@ def run_replicates(
     check_executor(executor)
     waiting = {k: k for k in range(count) if saved.get(f"replicate {k}") is None}
     if len(waiting) < count:
+        _repeat_one(task, [k for k in range(count) if k not in waiting], saved)
         reporter.say(f"resuming with {count - len(waiting)} of {count} replicates done")
     failures = {}
     with (

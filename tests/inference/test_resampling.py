@@ -17,6 +17,7 @@ import structest as st
 from structest.estimators.mle.likelihood import Likelihood, _fast_scores
 from structest.inference.bootstrap import resampled_weights
 from structest.results.identification import Identification
+from structest.runtime.checkpoint import Checkpoint, Job
 from tests.toys import TRUTH, Instrumented, Normal, Powers, TwoStage, instrumented_sample
 
 
@@ -102,6 +103,64 @@ def test_a_study_on_threads_leaves_the_warnings_as_they_were():
     with ThreadPoolExecutor(4) as pool:
         st.monte_carlo(Normal(), TRUTH, 400, samples=12, executor=pool)
     assert warnings.filters == before
+
+
+def test_replicates_are_added_to_a_checkpoint_and_a_cut_line_is_run_again(fit, tmp_path):
+    path = tmp_path / "bootstrap.json"
+    st.bootstrap(fit, 3, checkpoint=path)
+    early = path.read_bytes()
+    saved = Checkpoint(tmp_path / "other.json")
+    saved.set("replicate 0", [0.0])
+    with saved.path.open() as reader:  # a rewrite would leave it reading the old file
+        saved.set("replicate 1", [1.0])
+        assert len(reader.readlines()) == 2
+    path.write_bytes(early[:-9])
+    assert st.bootstrap(fit, 4, checkpoint=path).replicates.equals(st.bootstrap(fit, 4).replicates)
+
+
+def test_a_checkpoint_that_cannot_be_replaced_is_added_to(tmp_path, monkeypatch):
+    def held_open(*paths):
+        raise PermissionError(13, "Access is denied")
+
+    saved = Checkpoint(tmp_path / "checkpoint.json")
+    saved.set("search", 1)
+    monkeypatch.setattr(Path, "replace", held_open)
+    saved.set("search", 2)
+    assert Checkpoint(saved.path).get("search") == 2
+
+
+@pytest.mark.parametrize("job", ["mle", "gmm", "monte carlo"])
+def test_a_checkpoint_is_refused_after_a_function_is_edited(job, tmp_path):
+    def run(slope):
+        def error(params, row):
+            return row["y"] - slope * params["m"]
+
+        def simulate(params, size, seed=0):
+            return {"y": np.random.default_rng(seed).normal(2, 1, size)}
+
+        model = st.Likelihood(lambda p, row: -(error(p, row) ** 2), {"m": 0.0})
+        options = {"checkpoint": tmp_path / "job.json"}
+        if job == "monte carlo":
+            return st.monte_carlo(model, {"m": 2.0}, 9, samples=2, simulate=simulate, **options)
+        if job == "gmm":
+            return st.gmm(error, simulate({}, 9), start={"m": 0.0}, **options)
+        return st.mle(model, simulate({}, 9), **options)
+
+    run(1.0), run(1.0)
+    with pytest.raises(st.StorageError, match="job.json.*no longer"):
+        run(1.1)
+
+
+def test_a_new_setting_at_its_default_leaves_the_key_alone():
+    class Later(st.Poisson):
+        added: bool = False
+
+    def keys(model):
+        options = dict.fromkeys(("starts", "em_steps", "seed", "priors"), 0)
+        return [Job("mle", st.Mixture(model), options).key(version) for version in (1, 2)]
+
+    assert keys(st.Poisson("y ~ x")) == keys(Later("y ~ x", added=False))
+    assert not set(keys(Later("y ~ x"))) & set(keys(Later("y ~ x", added=True)))
 
 
 def test_a_bootstrap_on_a_local_dask_cluster_matches_the_serial_one(fit):

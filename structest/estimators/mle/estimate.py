@@ -31,7 +31,7 @@ from structest.results.covariance import (
     unit_weights,
 )
 from structest.results.fit import Fit
-from structest.runtime.checkpoint import Checkpoint
+from structest.runtime.checkpoint import Checkpoint, Job
 from structest.runtime.devices import describe_devices
 from structest.runtime.progress import Progress
 from structest.runtime.xla import entry_point
@@ -122,15 +122,8 @@ def mle(
     likelihood = Likelihood(model, parameters, data, unit_weights(data.units))
     kind = covariance or ROBUST
     check_request(likelihood, estimator, kind, executor)
-    job = checkpoint and [
-        model.specification(),
-        data.units.digest,
-        list(map(repr, parameters.values())),
-        starts,
-        em_steps,
-        seed,
-        *[priors] * bool(priors),
-    ]
+    options = {"starts": starts, "em_steps": em_steps, "seed": seed, "priors": priors}
+    job = Job("mle", model, options, data.units, parameters)
     saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
     reporter.say(f"{len(parameters.layout.free)} free parameters, on {describe_devices()}")
     likelihood.compile_hessian_early()

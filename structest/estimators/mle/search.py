@@ -59,6 +59,14 @@ def _search_from(likelihood: Likelihood, plan: SearchPlan, x: np.ndarray) -> dic
     return start_record(search, loglik=-search.point.value, iterations=len(search.history) - 1)
 
 
+def _check_stored_point(likelihood: Likelihood, saved: Checkpoint) -> None:
+    """Refuse a checkpoint whose last point no longer has the objective that it had."""
+    for entry in [entry for entry in saved.entries.values() if "x" in entry][-1:]:
+        stored = entry["history"][-1] if "history" in entry else -entry["loglik"]
+        found = likelihood.objective().evaluate(np.array(entry["x"])).value
+        saved.require_same(stored, found, 1e-8 * abs(stored) + 1e-7)
+
+
 def whole_search(
     likelihood: Likelihood,
     given: list[str],
@@ -68,6 +76,7 @@ def whole_search(
     saved: Checkpoint,
     reporter: Progress,
 ) -> tuple[Search, dict[str, pd.DataFrame]]:
+    _check_stored_point(likelihood, saved)
     if saved.get("staged") is None:
         staged = staged_start(likelihood, likelihood.parameters.vector("start"), given, reporter)
         saved.set("staged", staged.tolist())

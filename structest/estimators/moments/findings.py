@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from structest.core.model import HasClassicalVariance, HasFitStatistics, HasSmallSampleFactor
+from structest.core.privacy import head_counts
 from structest.core.status import Status
 from structest.estimators.moments.conditions import Conditions, Linearised
 from structest.estimators.moments.reliability import (
@@ -22,6 +23,7 @@ from structest.results.covariance import ROBUST, clustered_variance, design_free
 from structest.results.identification import Identification
 from structest.results.robust.leverage import corrected_variance, leverage_tables
 from structest.results.robust.withheld import moving, withheld_table
+from structest.runtime.devices import sum_over_processes
 
 
 def covariance_kinds(conditions: Conditions) -> list[str]:
@@ -155,4 +157,12 @@ def _moment_table(criterion: Criterion, at: Linearised, response: np.ndarray) ->
     if conditions.matched:
         observed = conditions.mean(conditions.observed)
         columns = {"observed": observed, "predicted": observed - gap} | columns
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns | {"units": _contributors(conditions, at)})
+
+
+def _contributors(conditions: Conditions, at: Linearised) -> np.ndarray:
+    """How many units enter each moment that is of some alone, so that a small cell shows."""
+    heads = head_counts(conditions.data.units)
+    own = conditions.observed if conditions.pooled else at.terms
+    counts, everyone = sum_over_processes(heads @ (own != 0), heads.sum())
+    return np.where((counts > 0) & (counts < everyone), counts, np.nan)

@@ -41,13 +41,14 @@ from structest.results.conclude import conclude
 from structest.results.covariance import ROBUST, check_clusters, is_clustered
 from structest.results.estimates import NO_VARIATION, Estimates, Estimator, Optimum
 from structest.results.fit import Fit
-from structest.runtime.checkpoint import Checkpoint
+from structest.runtime.checkpoint import Checkpoint, Job
 from structest.runtime.devices import describe_devices
 from structest.runtime.progress import Progress
 from structest.runtime.tasks import check_executor
 
 WEIGHTINGS = ("one-step", "two-step", "iterated", "continuous")
 _VALUE_ONLY = ("newton", "scipy-nelder-mead")
+_SHAPING = ("weighting", "automatic", "center", "starts", "seed", "draws", "step")
 _MOST_STEPS = 100
 _NEARBY_ITERATIONS = 500
 _FIRST_TOLERANCE = 1e-4  # the first step only has to give good weights
@@ -175,21 +176,19 @@ def fit_moments(
         moments=conditions.names if conditions.chosen else None,
         **{name: getattr(conditions, name) for name in ("matched", "pooled", "draws", "step")},
     )
-    job = checkpoint and [
-        model.specification(),
-        data.units.digest,
-        list(map(repr, parameters.values())),
-        [method, kind, plan.weighting, plan.center, plan.starts, plan.seed, conditions.draws],
-        [
-            conditions.step,
-            conditions.names,
-            [f"{weight:.6g}" for weight in np.sum(first.root**2, axis=0)],
-        ],
-    ]
+    options = {name: getattr(plan, name) for name in _SHAPING} | {
+        "method": method,
+        "covariance": kind,
+        "moments": conditions.names,
+        "first_weights": [f"{weight:.6g}" for weight in np.sum(first.root**2, axis=0)],
+    }
+    saved = Checkpoint(checkpoint, Job("moments", model, options, data.units, parameters))
+    if checkpoint:
+        _check_stored_moments(conditions, saved)
     shares = None
     if rule == "diagonal" or (weight_matrix is None and not isinstance(model, HasMomentWeights)):
         shares = diagonal_shares(conditions, conditions.at(x))
-    steps = _Steps(first.rescaled(x), shares, plan, Checkpoint(checkpoint, job), reporter)
+    steps = _Steps(first.rescaled(x), shares, plan, saved, reporter)
     tables, x = {}, x if search_start is None else search_start
     if plan.first_weights == "given":
         names = pd.Index(conditions.names, name="moment")
@@ -227,6 +226,22 @@ def fit_moments(
             stacklevel=3,
         )
     return fit
+
+
+def _check_stored_moments(conditions: Conditions, saved: Checkpoint) -> None:
+    """Refuse a checkpoint whose moments have changed, as seen at a point near the start.
+
+    At the start itself, a parameter at 0 would hide an edit to its term.
+    """
+    parameters = conditions.parameters
+    x = parameters.vector("start")
+    x = x + step_sizes(parameters, x, 0.05) * np.random.default_rng(0).uniform(0.5, 1, len(x))
+    terms = conditions.terms(np.minimum(x, parameters.vector("upper")))
+    found = conditions.mean(terms)
+    if (stored := saved.get("moments")) is None:
+        saved.set("moments", found.tolist())
+    else:
+        saved.require_same(stored, found, 1e-8 * conditions.mean(np.abs(terms)))
 
 
 def _check_request(

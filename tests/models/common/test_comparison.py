@@ -71,7 +71,6 @@ def test_the_headline_leads_with_the_subject_and_scores_the_mechanism_off():
         (st.Newlyweds(), "last_affair", "boyfriend"),
     ],
 )
-def test_a_reading_is_stored_only_when_it_is_not_the_default(model, name, reading):
-    assert name not in model.specification()
+def test_a_reading_is_stored(model, name, reading):
     other = model.replace(**{name: reading})
     assert build_model(other.specification()) == other != model

@@ -1,6 +1,6 @@
 """The settings of the mortality model. The defaults are the published specification."""
 
-from typing import Annotated, Any, ClassVar, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -8,7 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from structest.core.errors import SpecificationError
 from structest.core.settings import Settings
 from structest.data.formula import CONSTANT, parse_formula
-from structest.models.common.readings import ModelWithReadings
+from structest.data.reader import TableModel
 from structest.models.papers.mortality.sources import published_figures
 
 Risk = Literal["P1", "P2", "P3", "P4"]
@@ -147,9 +147,7 @@ class Ledermann(Settings):
     per: Literal[1, 1000] = 1
 
 
-class MortalitySettings(ModelWithReadings):
-    _readings: ClassVar[tuple[str, ...]] = ("aids_scaling",)
-
+class MortalitySettings(TableModel):
     men: Men = Men()
     women: Women = Women()
     categories: dict[str, tuple[str, ...]] = CATEGORIES

@@ -18,8 +18,8 @@ from structest.core.parameters import Parameters, Params
 from structest.core.privacy import count_units
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
+from structest.data.reader import TableModel
 from structest.data.table import Table
-from structest.models.common.readings import ModelWithReadings
 from structest.models.papers.newlyweds.infections import OTHER_INFECTIONS
 from structest.models.papers.newlyweds.outcomes import (
     estimates,
@@ -59,7 +59,7 @@ def _moments(couples: Mapping[str, Any]) -> dict[str, np.ndarray]:
     }
 
 
-class Newlyweds(ModelWithReadings):
+class Newlyweds(TableModel):
     """HIV among brides and grooms in rural Malawi, after Bracher, Santow and Watkins (2003).
 
     All scenarios share their random draws.
@@ -77,7 +77,6 @@ class Newlyweds(ModelWithReadings):
     name: ClassVar[str] = "newlyweds"
     differentiable: ClassVar[bool] = False
     Policy: ClassVar[type[Settings]] = NewlywedsPolicy
-    _readings: ClassVar[tuple[str, ...]] = ("spouse_gap", "last_affair")
 
     region: Region = "south"
     couples: int = Field(default=10_000, ge=1, le=MOST_SIMULATED)

@@ -1,12 +1,12 @@
 """The Uganda model's groups, settings, levers and parameters. Table numbers are the paper's."""
 
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from structest.core.parameters import Parameter, Parameters
 from structest.core.settings import Settings
-from structest.models.common.readings import ModelWithReadings
+from structest.data.reader import TableModel
 
 GROUPS = ("sex_workers", "lambda", "omega", "alpha", "beta", "delta")
 """The mixing groups: three of women, then three of men."""
@@ -37,10 +37,8 @@ class Causes(Settings):
 CAUSES = tuple(Causes.model_fields)
 
 
-class UgandaSettings(ModelWithReadings):
+class UgandaSettings(TableModel):
     """What is chosen rather than estimated."""
-
-    _readings: ClassVar[tuple[str, ...]] = ("yearly_exposure",)
 
     mixing_system: Literal["paper", "balanced"] = "paper"
     abstinence_cuts: Literal["acts", "women"] = "acts"
