@@ -1,6 +1,6 @@
 """What an estimator may know of a model: a small base class and optional protocols."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from types import FunctionType
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeGuard, runtime_checkable
@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from structest.core.dataset import Dataset
 from structest.core.edits import watched
-from structest.core.errors import SpecificationError, check_choice
+from structest.core.errors import DataError, SpecificationError, check_choice, list_problems
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
@@ -166,7 +166,13 @@ class Model(Settings):
         """The data with the scenario's changes to covariates."""
         if not scenario.covariates:
             return data
-        return self.read(scenario.change_covariates(data.frame)).with_design_of(data.units)
+        try:
+            return self.read(scenario.change_covariates(data.frame)).with_design_of(data.units)
+        except DataError as error:
+            source = f'The table that scenario "{scenario.name}" makes of the data'
+            raise SpecificationError(
+                list_problems(source, error.problems[:3], error.total)
+            ) from None
 
     def grouping(self, by: str | None, scenario: ScenarioLike) -> str | None:
         """`by` in a form that means the same groups under this scenario and under the baseline."""
@@ -355,6 +361,16 @@ class HasFitStatistics(Protocol):
 class HasSimulatedSize(Protocol):
     def simulated_size(self, data: Dataset) -> int:
         """The units in one simulated sample, if not as many as in the data."""
+
+
+@runtime_checkable
+class HasAbsorbedEffects(Protocol):
+    """The outcomes hold effects that are estimated, and yet are not among the parameters."""
+
+    def _absorbed_errors(
+        self, params: Params, data: Dataset, by: str | None
+    ) -> Iterator[Float[np.ndarray, "units outcomes"]]:
+        """Each unit's part in the error that those give every scenario, some outcomes at a time."""
 
 
 @runtime_checkable

@@ -150,7 +150,9 @@ class TableModel(Model):
         }
         given = chosen.model_dump(mode="json", exclude_unset=True, exclude=set(files))
         origin = Origin(files, given, table.asked_for)
-        return replace(data, description=replace(data.units, origin=origin))
+        # A DataFrame's rows count as lines from 2.
+        labels = source.index[data.units.lines - 2] if isinstance(source, pd.DataFrame) else None
+        return replace(data, description=replace(data.units, origin=origin, row_labels=labels))
 
     def prepare(self, table: Table) -> Dataset:
         """Type and check the columns that the model uses, and build its arrays."""

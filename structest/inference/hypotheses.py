@@ -85,8 +85,20 @@ def delta_method(
     fit.require_result()
     derived = Derived(fit, function)
     values, slopes = derived.linearised()
-    se, status = delta_errors(fit, values, slopes, kind, derived.shifts(values))
-    index = derived.index
+    return linearised_table(fit, values, slopes, derived.shifts(values), derived.index, level, kind)
+
+
+def linearised_table(
+    fit: Fit,
+    values: np.ndarray,
+    slopes: np.ndarray,
+    shifts: np.ndarray,
+    index: pd.Index,
+    level: float,
+    kind: str | None,
+) -> pd.DataFrame:
+    """The table of `delta_method`, for values whose slopes and shifts are known already."""
+    se, status = delta_errors(fit, values, slopes, kind, shifts)
     warn_if_undetermined(fit, (f'"{name}"' for name in index[status == NOT_IDENTIFIED]))
     freedom = fit._freedom_of(slopes, kind)
     table = intervals(pd.Series(values, index), pd.Series(se, index), level, freedom)

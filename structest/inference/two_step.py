@@ -1,12 +1,12 @@
 """Carrying a first step's uncertainty into a fit that held its estimates fixed."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from structest.core.errors import EstimationError, SpecificationError
+from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.core.parameters import Parameters
 from structest.inference.vuong import same_units
 from structest.results.covariance import (
@@ -23,7 +23,9 @@ _STEP = 1e-3  # of the first step's standard error; moments that jump take a who
 
 
 @entry_point
-def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
+def two_step(
+    first: Fit, second: Fit, *, same_sample: bool, carried: Mapping[str, str] | None = None
+) -> Fit:
     """Add the uncertainty of a first step to the errors and policy intervals of a second.
 
     Args:
@@ -32,6 +34,8 @@ def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
             by their values, so the names may differ.
         same_sample: True if both fits are on the same units, and False if their samples are
             independent.
+        carried: For each such parameter of the second fit, its name in the first. It is needed
+            only where the values leave a doubt.
 
     Returns:
         The second fit with the joint covariance of both steps, of the kind "two-step". The first
@@ -40,7 +44,7 @@ def two_step(first: Fit, second: Fit, *, same_sample: bool) -> Fit:
     for fit in (first, second):
         fit.require_result()
         fit._require_plain()
-    carried = _carried(first, second)
+    carried = _checked(first, second, _carried(first, second) if carried is None else carried)
     rows = [first.parameters.layout.free.index(name) for name in carried.values()]
     errors = first.standard_errors()
     slopes = np.column_stack(
@@ -122,18 +126,42 @@ def _carried(first: Fit, second: Fit) -> dict[str, str]:
             raise SpecificationError(
                 f'"{name}" could be any of {", ".join(sources)}. Give it the name of one.'
             )
-        if sources and status[sources[0]]:
-            raise EstimationError(
-                f'The first step gives "{sources[0]}" no standard error: {status[sources[0]]}.'
-            )
         if sources:
             carried[name] = sources[0]
+    for name in second.parameters.layout.fixed:
+        value, source = second.params[name], carried.get(name)
+        # Constants are round, and an estimate seldom is.
+        if source not in (None, name) and len(carried) > 1 and float(f"{value:.10g}") == value:
+            raise SpecificationError(
+                f'"{name}" is {value:g}, which may be the estimate of "{source}" or a constant. '
+                f"Name the parameters that hold estimates, as in carried={carried}."
+            )
+        estimate = first.params[name] if name in first.parameters.layout.free else np.nan
+        if source is None and np.isclose(value, estimate, rtol=0.01, atol=0):
+            raise SpecificationError(
+                f'"{name}" is fixed near its estimate, {estimate!r}. Pass that unrounded, or name '
+                "the parameters that hold estimates in `carried`."
+            )
+    return carried
+
+
+def _checked(first: Fit, second: Fit, carried: Mapping[str, str]) -> dict[str, str]:
+    status = first.status
+    for name, source in carried.items():
+        check_choice("fixed parameter of the second fit", name, second.parameters.layout.fixed)
+        check_choice("free parameter of the first fit", source, first.parameters.layout.free)
+        if status[source]:
+            raise EstimationError(
+                f'The first step gives "{source}" no standard error: {status[source]}.'
+            )
+        if not np.isclose(second.params[name], first.params[source], rtol=1e-6, atol=0):
+            raise SpecificationError(f'"{name}" is not fixed at the estimate of "{source}".')
     if not carried:
         raise SpecificationError(
             "No fixed parameter of the second fit equals an estimate of the first. Pass the "
             "estimates unrounded, as in fixed={'wage': first.params['const']}."
         )
-    return carried
+    return dict(carried)
 
 
 def response_to(fit: Fit, name: str, error: float) -> np.ndarray:

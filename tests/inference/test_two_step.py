@@ -62,3 +62,19 @@ def test_an_independent_first_step_reaches_errors_and_policies(rows, tmp_path):
         st.two_step(first, second, same_sample=True)
     with pytest.raises(st.SpecificationError, match="unrounded"):
         st.two_step(first, st.mle(model, rows[50:], fixed={"slope": 1.1}), same_sample=False)
+
+
+def test_a_constant_that_equals_an_estimate_gets_no_error(rows):
+    first = st.mle(
+        lambda p, row: -50 * (row["x"] - p["a"]) ** 2,
+        {"x": [1.0]},
+        start={"a": 1.0},
+        covariance="hessian",
+    )
+    model = st.Likelihood(lambda p, row: -((gap(p, row) - p["b"]) ** 2) / 2, START | {"b": 0.0})
+    second = st.mle(model, rows, fixed={"a": first.params["a"], "slope": 1.0}, covariance="hessian")
+    with pytest.raises(st.SpecificationError, match='"slope"'):
+        st.two_step(first, second, same_sample=False)
+    joined = st.two_step(first, second, same_sample=False, carried={"a": "a"})
+    assert joined.standard_errors()["b"] == pytest.approx(np.hypot(0.1, 200**-0.5))
+    assert joined.status["slope"] == "fixed"

@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import solve_triangular
 
-from structest.core.errors import EstimationError, SpecificationError, check_choice, list_problems
+from structest.core.errors import (
+    EstimationError,
+    SpecificationError,
+    check_choice,
+    did_you_mean,
+    list_problems,
+)
 from structest.core.model import HasMomentWeights, HasSimulatedSize
 from structest.estimators.moments.conditions import Conditions, Linearised
 from structest.results.covariance import clustered_variance, group_sums, robust_variance
@@ -185,15 +191,33 @@ def first_root(conditions: Conditions, start: Linearised, given: Any) -> np.ndar
     if given is None or isinstance(given, str):
         check_choice("weight_matrix", given or "diagonal", ("diagonal", "identity"))
         return np.eye(len(names)) if given == "identity" else _diagonal_root(conditions, start)
-    if isinstance(given, pd.DataFrame) and set(given.index) == set(given.columns) == set(names):
-        given = given.loc[names, names]
-    matrix = np.asarray(given, dtype=float)
+    matrix = np.asarray(_in_order(given, names), dtype=float)
     matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
     if matrix.shape != (len(names),) * 2:
         raise SpecificationError(
             f"The weight matrix has shape {matrix.shape}, and there are {len(names)} moments."
         )
     return matrix_root(matrix)
+
+
+def _in_order(given: Any, names: list[str]) -> Any:
+    """Weights that carry names are matched to the moments by them."""
+    given = pd.Series(given) if isinstance(given, dict) else given
+    for axis, labels in enumerate(
+        given.axes if isinstance(given, pd.Series | pd.DataFrame) else ()
+    ):
+        if labels.equals(pd.RangeIndex(len(labels))) and set(map(str, labels)) != set(names):
+            continue
+        labels = labels.astype(str)
+        if lacking := [name for name in names if name not in labels] or [
+            *labels[labels.duplicated()]
+        ]:
+            raise SpecificationError(
+                f'weight_matrix needs one entry for the moment "{lacking[0]}". '
+                + did_you_mean(lacking[0], labels)
+            )
+        given = given.take(labels.get_indexer(names), axis=axis)
+    return given
 
 
 def matrix_root(matrix: np.ndarray) -> np.ndarray:

@@ -26,6 +26,11 @@ def uncertainty(fit: Estimates, quantity: Quantity, request: Request) -> pd.Data
         se, ends = spread["se"].to_numpy(), np.array([spread["lower"], spread["upper"]])
         centre = ends.mean(axis=0)
         margins = ends - centre
+    if quantity.absorbed is not None:
+        own, correlation = quantity.absorbed
+        whole = np.sqrt(se**2 + own**2 + 2 * correlation * se * own)
+        freedom = np.where(se > own, freedom, fit._freedom(request.kind))
+        se, margins = whole, normal * whole * [[-1], [1]]
     columns = {}
     if noise is not None:
         own = columns["simulation_se"] = np.linalg.norm(noise, axis=1)

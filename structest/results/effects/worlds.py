@@ -13,12 +13,13 @@ from jax import Array
 
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.groups import group_names
-from structest.core.model import HasOutcomeNoise, Model, ScenarioLike
+from structest.core.model import HasAbsorbedEffects, HasOutcomeNoise, Model, ScenarioLike
 from structest.core.parameters import Names, Params
 from structest.core.scenario import Scenario
+from structest.results.covariance import clustered_variance, is_clustered, robust_variance
 from structest.results.derived import Derived
 from structest.results.effects.form import FormCheck
-from structest.results.estimates import Estimates
+from structest.results.estimates import Estimates, Estimator
 
 Scenarios: TypeAlias = ScenarioLike | Sequence[ScenarioLike] | None
 PARTS = ("mechanical", "behavioural")
@@ -45,7 +46,8 @@ class Quantity:
     `slopes` are [values, free], `shifts` [values, limits] as in `Derived.shifts`, `draws`
     [draws, values] at parameters around the estimate, and `noise` [values, runs] each run's share
     of a simulation's error. Under a `FormCheck`, `freed_slopes` go on through the free payoffs,
-    and `refitted` are the values at the estimate that has them.
+    and `refitted` are the values at the estimate that has them. `absorbed` is the error that
+    absorbed effects add to a level, and its correlation with the parameters' part.
     """
 
     values: np.ndarray
@@ -55,6 +57,7 @@ class Quantity:
     noise: np.ndarray | None
     freed_slopes: np.ndarray
     refitted: np.ndarray
+    absorbed: np.ndarray | None = None
 
     def __sub__(self, other: "Quantity") -> "Quantity":
         sizes = (np.abs(self.values) + np.abs(other.values))[:, None]
@@ -124,7 +127,32 @@ class World:
             refitted = self.derived.values(moved) if far else values + slopes @ (moved - x)
         draws = self._draws() if self.request.interval == "bootstrap" else None
         own, shifts = slopes[:, : len(self.fit.free_vector)], self.derived.shifts(values)
-        return Quantity(values, own, shifts, draws, self._noise(), slopes, refitted)
+        return Quantity(
+            values, own, shifts, draws, self._noise(), slopes, refitted, self._absorbed(own)
+        )
+
+    def _absorbed(self, slopes: np.ndarray) -> np.ndarray | None:
+        if not isinstance(self.model, HasAbsorbedEffects) or self.request.interval is None:
+            return None
+        fit, units, found, influence = self.fit, self.data.units, [], None
+        kind = self.request.kind or fit.covariance_kind
+        for errors in self.model._absorbed_errors(fit.params, self.data, self.by):
+            if influence is None:
+                influence = np.zeros((len(units), len(fit.free_vector)))
+                if type(fit.estimator) is not Estimator:
+                    terms, response = fit.estimator.linear_form(fit)
+                    influence = terms(fit.parameters) @ response.T
+            count = errors.shape[1]
+            both = np.hstack([errors, influence @ np.nan_to_num(slopes[:count]).T])
+            variance = independent = robust_variance(both, units)
+            if is_clustered(units) and kind not in ("sandwich", "classical"):
+                variance = clustered_variance(both, units)[0]
+            # Residuals sum to zero within a cluster that has an effect of its own.
+            own = np.maximum(np.diag(variance), np.diag(independent))[:count]
+            spread = np.sqrt(own * np.diag(variance)[count:]).clip(1e-300)
+            found.append([np.sqrt(own), np.diag(variance, count) / spread])
+            slopes = slopes[count:]
+        return np.hstack(found) if found else None
 
     def __sub__(self, other: "World") -> Quantity:
         mine, others = self.levels, other.levels

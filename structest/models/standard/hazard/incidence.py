@@ -332,6 +332,14 @@ class Incidence(FormulaModel):
         """
         return self._log_histories(params, data, self._tests(data), self.given_alive)
 
+    def _prepare_for_types(self, table: Table, unit: str | None) -> Dataset:
+        return self.prepare(table)
+
+    def _unseen_and_seen(self, params: Params, data: Dataset) -> tuple[Array, Array]:
+        """Those who live to be sampled are more often of a type at low risk."""
+        seen = self.loglik(params, data)[:, None]
+        return self._log_histories(params, data, self._tests(data), False)[:, None] - seen, seen
+
     def _curves(
         self, data: Dataset, frame: pd.DataFrame, by: str | None = None
     ) -> Callable[[Params], dict[str, Array]]:

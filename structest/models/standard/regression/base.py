@@ -4,7 +4,6 @@ import ast
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -27,12 +26,13 @@ from structest.models.common.equation import (
 )
 from structest.models.common.formulas import (
     FormulaModel,
-    averaging_weights,
     group_labels,
+    group_means,
     matrix_like,
     split_outcome,
 )
-from structest.models.standard.regression.effects import Matrices, marginal_effects, with_errors
+from structest.models.standard.regression.effects import Matrices, with_errors
+from structest.models.standard.regression.marginal import marginal_effects
 from structest.results.fit import Fit
 from structest.results.summary import format_cell
 
@@ -223,8 +223,7 @@ class Regression(FormulaModel):
     ) -> dict[str, Array]:
         matrices = self._matrices(observed, data.frame)
         predicted = self._predicted(params, matrices, observed)
-        known = np.where(self._estimable(matrices, observed), 1.0, np.nan)
-        return {"mean": jnp.tensordot(averaging_weights(observed, by) * known, predicted, 1)}
+        return {"mean": group_means(observed, by, predicted, self._estimable(matrices, observed))}
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
         axes = group_labels(data, by) | self._levels(data)

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Self
 
@@ -14,9 +14,11 @@ from jaxtyping import Float
 from pydantic import BeforeValidator, model_validator
 
 from structest.core.dataset import Dataset, Units
-from structest.core.errors import DataError, SpecificationError
+from structest.core.errors import DataError, SpecificationError, check_limit
+from structest.core.groups import group_units
 from structest.core.parameters import Parameters, Params
 from structest.data.formula import CONSTANT, Design, Formula, parse_formula
+from structest.data.limits import MOST_CELLS
 from structest.data.reader import Source
 from structest.data.table import Table
 from structest.models.common.equation import (
@@ -28,7 +30,7 @@ from structest.models.common.equation import (
     warn_of_collinearity,
     with_collinearity_noted,
 )
-from structest.models.common.formulas import averaging_weights, split_outcome
+from structest.models.common.formulas import group_means, split_outcome
 from structest.models.standard.regression.absorb import effect_columns, group_codes, sweep
 from structest.models.standard.regression.base import Regression
 from structest.models.standard.regression.least_squares import LeastSquares
@@ -37,6 +39,7 @@ from structest.results.fit import Fit
 from structest.runtime.devices import is_distributed
 
 _BRACKET = re.compile(r"\[([^\[\]~]+)~([^\[\]~]+)\]")
+_GROUPS_AT_ONCE = 32
 
 
 @jax.tree_util.register_pytree_node_class
@@ -51,6 +54,10 @@ class _SweptData(Dataset):
         if self.model is None or changed.units.weights is self.units.weights:
             return changed
         return self.model._assemble(changed.units)
+
+    def resampled(self, weights: np.ndarray) -> Dataset:
+        changed = super().with_design(weights)
+        return changed if self.model is None else self.model._assemble(changed.units, self.labels)
 
     def bare(self) -> Dataset:
         return Dataset(self.arrays, self.labels)
@@ -107,10 +114,12 @@ class Linear(Regression):
             table.note(~keys.duplicated(keep=False), f"alone in their level of {effect}")
         return self._assemble(table.units())
 
-    def _assemble(self, units: Units) -> Dataset:
+    def _assemble(self, units: Units, labels: Mapping[str, Any] | None = None) -> Dataset:
+        """With the `labels` of the same rows under other weights, their columns are kept."""
         weights, frame = unit_weights(units), units.frame
         design = self._design(MAIN, frame)
         first = self._design("instruments", frame) if _BRACKET.search(self.formula) else design
+        first = _named_apart(first, design)
         exogenous = [name for name in design.names if name in first.names]
         endogenous = [name for name in design.names if name not in first.names]
         excluded = [name for name in first.names if name not in design.names]
@@ -124,26 +133,27 @@ class Linear(Regression):
         def pick(names: Any) -> np.ndarray:
             return columns[:, [position[name] for name in names]]
 
-        # The exogenous columns go first, so that both lists leave out the same ones.
-        root = np.sqrt(weights)[:, None]
-        equation = find_equation(exogenous + endogenous, root * pick(exogenous + endogenous))
-        instruments = equation
-        if first is not design:
-            instruments = find_equation(exogenous + excluded, root * pick(exogenous + excluded))
-        empty = "is absorbed by the fixed effects" if effects else "is zero in every row"
-        relations = tuple(dict.fromkeys(equation.describe(empty) + instruments.describe(empty)))
+        if labels is None:
+            # The exogenous columns go first, so that both lists leave out the same ones.
+            root = np.sqrt(weights)[:, None]
+            equation = find_equation(exogenous + endogenous, root * pick(exogenous + endogenous))
+            instruments = equation
+            if endogenous or excluded:
+                instruments = find_equation(exogenous + excluded, root * pick(exogenous + excluded))
+            empty = "is absorbed by the fixed effects" if effects else "is zero in every row"
+            relations = tuple(dict.fromkeys(equation.describe(empty) + instruments.describe(empty)))
+            labels = {
+                MAIN: equation._replace(names=design.names),
+                "instruments": tuple(instruments.kept_names),
+                "relations": relations,
+            }
         arrays = {
             "outcome": columns[:, -1],
             MAIN: pick(design.names),
-            "instruments": pick(instruments.kept_names),
+            "instruments": pick(labels["instruments"]),
             "effects": effects,
         }
-        labels = {
-            MAIN: equation._replace(names=design.names),
-            "instruments": tuple(instruments.kept_names),
-            "relations": relations,
-        }
-        return _SweptData(arrays, labels, with_collinearity_noted(units, relations), self)
+        return _SweptData(arrays, labels, with_collinearity_noted(units, labels["relations"]), self)
 
     def _algebra(self, data: Dataset) -> LeastSquares:
         return LeastSquares(data, equation_of(data))
@@ -305,12 +315,45 @@ class Linear(Regression):
     ) -> dict[str, Array]:
         if not self.absorb:
             return super().policy_outcomes(params, data, policy, by, observed)
-        # Each row keeps its fixed effects and its residual.
+        # Each row keeps its fixed effects, which are those that leave these residuals.
         new, old = (self._matrices(observed, each.frame)[MAIN] for each in (data, observed))
-        change, outcome = {MAIN: new - old}, self._response(observed.units)
-        known = np.where(self._estimable(change, observed), outcome, np.nan)
-        moved = known + self._predicted(params, change, observed)
-        return {"mean": averaging_weights(observed, by) @ moved}
+        levels = self._response(observed.units) - observed.arrays["outcome"]
+        moved = levels + self._predicted(
+            params, {MAIN: new - old + observed.arrays[MAIN]}, observed
+        )
+        return {
+            "mean": group_means(observed, by, moved, self._estimable({MAIN: new - old}, observed))
+        }
+
+    def _absorbed_errors(
+        self, params: Params, data: Dataset, by: str | None
+    ) -> Iterator[Float[np.ndarray, "units outcomes"]]:
+        if not self.absorb:
+            return
+        algebra, groups = self._algebra(data), group_units(data.units, by)
+        check_limit(
+            "With absorbed effects, groups times rows", groups.count * len(data), MOST_CELLS
+        )
+        factor = algebra.small_sample_factor(len(algebra.equation.kept_names), "sandwich")
+        for first in range(0, groups.count, _GROUPS_AT_ONCE):
+            shares = 1.0 * (
+                groups.cell[:, None] == np.arange(groups.count)[first:][:_GROUPS_AT_ONCE]
+            )
+            shares /= (algebra.weights @ shares).clip(1e-300)
+            shares -= sweep(shares, data.arrays["effects"], algebra.weights)
+            yield shares * (algebra.residuals(params) * factor**0.5)[:, None]
+
+
+def _named_apart(instruments: Design, regressors: Design) -> Design:
+    """Names such as x2 for I(x**2) are short, and so may be those of other columns."""
+    known = dict(zip(regressors.names, regressors.matrix.T, strict=True))
+    columns = [
+        column
+        if np.allclose(known.get(column.name, values), values, rtol=1e-12, atol=0)
+        else column._replace(name=f"{column.name} (instrument)")
+        for column, values in zip(instruments.columns, instruments.matrix.T, strict=True)
+    ]
+    return Design(instruments.matrix, tuple(columns))
 
 
 def _terms(formula: Formula) -> set[frozenset[str]]:
