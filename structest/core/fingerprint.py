@@ -91,9 +91,13 @@ class Fingerprint:
         elif kind is FunctionType:
             yield from _read_by(value)
         elif isinstance(value, ModuleType | type):
-            members = vars(value).items()
             yield getattr(value, "__bases__", None)
-            yield from (each for member in members if _is_declared(*member) for each in member)
+            is_model = isinstance(value, type) and issubclass(value, Settings)
+            for name, member in vars(value).items():
+                if is_model and name == "read" and isinstance(member, FunctionType):
+                    yield from _read_by(member, gives_data=True)
+                elif _is_declared(name, member):
+                    yield from (name, member)
         elif isinstance(value, property):
             yield value.fget
         elif isinstance(value, Settings) or is_dataclass(value) and _is_library(kind.__module__):
@@ -177,7 +181,8 @@ def _is_declared(name: str, member: object) -> bool:
     return type(member).__name__ not in ("_abc_data", "member_descriptor", "_tuplegetter")
 
 
-def _read_by(function: FunctionType) -> Iterator[object]:
+def _read_by(function: FunctionType, gives_data: bool = False) -> Iterator[object]:
+    """A function that `gives_data` may open files: its result is an argument of compiled code."""
     yield from (function.__code__, function.__defaults__, function.__kwdefaults__)
     for cell in function.__closure__ or ():
         try:
@@ -190,7 +195,7 @@ def _read_by(function: FunctionType) -> Iterator[object]:
     for name in names:
         reads = name in _OUTSIDE_WORLD or name.startswith("read_")
         named = function.__globals__.get(name, open)  # a user's own `load` is followed below
-        if reads and callable(named) and not _is_users(named):
+        if reads and not gives_data and callable(named) and not _is_users(named):
             raise _Unreadable
     yield from vars(function).values()
     yield from (sys.modules[name] for name in imports if not _is_library(name))
