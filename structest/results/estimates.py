@@ -268,8 +268,10 @@ class Estimates:
 
     def _freedom(self, kind: str | None = None) -> float:
         """The degrees of freedom of this kind of covariance: the design's, or else infinite."""
-        by_design = (kind or self.covariance_kind) in _BY_DESIGN
-        return self.statistics.get("design_df", np.inf) if by_design else np.inf
+        kind = kind or self.covariance_kind
+        if kind == "bootstrap" and "bootstrap_df" in self.statistics:  # it may have its own design
+            return self.statistics["bootstrap_df"]
+        return self.statistics.get("design_df", np.inf) if kind in _BY_DESIGN else np.inf
 
     def _freedom_of(self, slopes: np.ndarray, kind: str | None = None) -> np.ndarray:
         """Those of each function's error, or each set's if `slopes` is [sets, functions, free]."""

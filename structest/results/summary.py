@@ -24,6 +24,7 @@ _LABELS = {
     "j_df": "J degrees of freedom",
     "j_p": "J p-value",
     "design_df": "Design degrees of freedom",
+    "bootstrap_df": "Bootstrap's degrees of freedom",
     "r_squared": "R²",
     "first_stage_f": "First-stage F",
 }

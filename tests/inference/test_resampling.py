@@ -7,6 +7,7 @@ from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from pathlib import Path
 
 import jax.numpy as jnp
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,17 +15,21 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import structest as st
-from structest.estimators.mle.likelihood import Likelihood, _fast_scores
+from structest.estimators.mle.likelihood import Likelihood
 from structest.inference.bootstrap import resampled_weights
 from structest.results.identification import Identification
 from structest.runtime.checkpoint import Checkpoint, Job
 from tests.toys import TRUTH, Instrumented, Normal, Powers, TwoStage, instrumented_sample
 
 
-def test_the_bootstrap_agrees_with_analytic_errors_and_compiles_nothing(fit):
-    compiled = _fast_scores.jitted._cache_size()
-    result = st.bootstrap(fit, 300)
-    assert _fast_scores.jitted._cache_size() == compiled
+def test_the_bootstrap_agrees_with_analytic_errors_and_compiles_nothing(fit, caplog):
+    with jax.log_compiles():
+        st.bootstrap(fit, 2)
+        caplog.clear()
+        result = st.bootstrap(fit, 300)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(0)
+    assert "Compiling" in caplog.text
     table, analytic = result.to_frame(), fit.to_frame("sandwich").drop("twin")
     assert_allclose(table.se, analytic.se, rtol=0.12)
     assert (abs(table.lower - analytic.lower) < 0.5 * analytic.se).all()
