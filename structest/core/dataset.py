@@ -29,6 +29,7 @@ class FlowStep:
 
 def describe_flow(flow: tuple[FlowStep, ...], plural: str) -> str:
     """The sample flow as lines of text: read, dropped and why, used."""
+    plural = "units" if plural == "rows" else plural  # a conversion's steps count its own units
     one = {many: one for one, many in _PLURALS.items()}.get(plural, plural.removesuffix("s"))
     return "\n".join(
         f"{step.kind:<8}{step.rows:>9,} {'row' if step.rows == 1 else 'rows'}"

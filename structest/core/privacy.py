@@ -13,6 +13,7 @@ SMALL_GROUP = "too few units to publish"
 """The status of an outcome for a group under the smallest cell."""
 
 _COUNTS = ("units", "people", "count")
+_PERSONAL = ("woman", "person", "respondent", "caseid", "idhspid", "pid", "id")
 
 
 def smallest_cell() -> int:
@@ -32,12 +33,32 @@ def head_counts(units: Units) -> np.ndarray:
     return (units.weights > 0).astype(int)
 
 
+def respondents(units: Units) -> np.ndarray:
+    """Whose each unit is. A regression's units are rows, and a panel has many of one person."""
+    columns = {str(name).lower(): name for name in units.frame}
+    counted = units.weights is not None and units.weight_type == "frequency"
+    if len(units) == len(units.frame) and not counted:
+        for name in filter(columns.__contains__, _PERSONAL):
+            codes, levels = pd.factorize(units.frame[columns[name]])
+            if len(levels) ** 2 >= len(units) / 10:  # and not her line in a household's roster
+                return codes[units.first_rows]
+    return np.arange(len(units))
+
+
+def count_where(units: Units, marks: np.ndarray) -> np.ndarray:
+    """The respondents with a mark in each column of `marks` [units, columns]."""
+    heads, whose = head_counts(units), respondents(units)
+    if pd.Index(whose).is_unique:
+        return heads @ marks
+    return pd.DataFrame(marks & (heads > 0)[:, None]).groupby(whose).any().sum().to_numpy()
+
+
 def count_units(
     units: Units,
     groups: np.ndarray | pd.Series | list[np.ndarray | pd.Series],
     of_row: np.ndarray | pd.Series | None = None,
 ) -> pd.Series:
-    """The distinct units in each group, for the column "units" of a table of fit.
+    """The respondents in each group, for the column "units" of a table of fit.
 
     `groups` is one key or a list of keys, with a value for each unit or, given the unit `of_row`,
     for each of some rows. The index is the one that `groupby` gives.
@@ -45,8 +66,9 @@ def count_units(
     owner = np.arange(len(units)) if of_row is None else np.asarray(of_row)
     listed = groups if isinstance(groups, list) else [groups]
     keys = [pd.Series(key).reset_index(drop=True) for key in listed]
-    first = ~pd.DataFrame(dict(enumerate([owner, *keys]))).duplicated()
-    return (first * head_counts(units)[owner]).groupby(keys, observed=True).sum()
+    heads = head_counts(units)[owner]
+    first = ~pd.DataFrame(dict(enumerate([respondents(units)[owner], heads, *keys]))).duplicated()
+    return (first * heads).groupby(keys, observed=True).sum()
 
 
 def in_small_groups(units: Units, by: str | None, labels: pd.DataFrame) -> np.ndarray:

@@ -62,6 +62,14 @@ def test_cells_count_respondents_and_not_rows(counts):
         assert count_units(weighted, units.column("place")).tolist() == sizes
 
 
+def test_the_years_of_one_woman_are_one_respondent(people):
+    years = pd.concat([people.rename_axis("woman").reset_index()] * 6, ignore_index=True)
+    fit = st.gmm(st.Linear("y ~ x + place"), years)
+    effects = fit.counterfactual(MORE, by="place")
+    assert set(effects["place"][effects["status"].str.contains(SMALL_GROUP)]) == {"Alone", "Four"}
+    assert fit.tables["moments"]["units"].dropna().tolist() == [5, 4, 50]
+
+
 def test_crossed_groups_are_counted_and_a_models_own_axis_is_not(counts):
     labels = pd.DataFrame({"place": ["Town", "Five", "Alone", None], "sex": [0, 1, 1, None]})
     small = in_small_groups(counts.data.units, "place+sex", labels)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from structest.core.model import HasClassicalVariance, HasFitStatistics, HasSmallSampleFactor
-from structest.core.privacy import head_counts
+from structest.core.privacy import count_where
 from structest.core.status import Status
 from structest.estimators.moments.conditions import Conditions, Linearised
 from structest.estimators.moments.reliability import (
@@ -162,7 +162,8 @@ def _moment_table(criterion: Criterion, at: Linearised, response: np.ndarray) ->
 
 def _contributors(conditions: Conditions, at: Linearised) -> np.ndarray:
     """How many units enter each moment that is of some alone, so that a small cell shows."""
-    heads = head_counts(conditions.data.units)
     own = conditions.observed if conditions.pooled else at.terms
-    counts, everyone = sum_over_processes(heads @ (own != 0), heads.sum())
+    marks = np.column_stack([own != 0, np.ones(len(own), bool)])
+    (totals,) = sum_over_processes(count_where(conditions.data.units, marks))
+    counts, everyone = totals[:-1], totals[-1]
     return np.where((counts > 0) & (counts < everyone), counts, np.nan)
