@@ -94,8 +94,8 @@ class Fingerprint:
             yield getattr(value, "__bases__", None)
             is_model = isinstance(value, type) and issubclass(value, Settings)
             for name, member in vars(value).items():
-                if is_model and name == "read" and isinstance(member, FunctionType):
-                    yield from _read_by(member, gives_data=True)
+                if is_model and name == "read" and isinstance(_wrapped(member), FunctionType):
+                    yield from _read_by(member.__wrapped__, gives_data=True)  # within `watched`
                 elif _is_declared(name, member):
                     yield from (name, member)
         elif isinstance(value, property):

@@ -127,7 +127,7 @@ class Checkpoint:
         added = self._on_disk and name not in self.entries
         self.entries[name] = value
         if not self.path:
-            return None
+            return
         if not (added and self.path.exists()):
             header = {"format": FORMAT, "format_version": FORMAT_VERSION, "job": self.key}
             content, self._on_disk = json.dumps(header | {"entries": self.entries}), True
