@@ -16,9 +16,8 @@ from jaxtyping import Float
 
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
-from structest.dynamic.facts import outlook
+from structest.dynamic.facts import local_parameters, outlook
 from structest.dynamic.fitting.panel import layout_of
-from structest.dynamic.indices import local_parameters
 from structest.models.papers.fertility.declaration import declared, lives_of
 from structest.models.papers.fertility.model import Fertility
 from structest.models.papers.fertility.settings import YOUNG_AGES
@@ -109,7 +108,7 @@ def problems(
     own, rows, years = declared(model), data.arrays.declared, model.choice_years
     equations, facts, ages = layout_of(rows).equations, rows.arrays.facts, model.ages
     names, women = [*own._plain_names, *own.indices], len(rows.arrays.rows.key)
-    local = local_parameters(own, equations, facts.regressors, params, names, women)
+    local = local_parameters(own, equations, facts, params, names, women)
 
     def of_lane(local: dict[str, Array], woman: Array, as_of: Array) -> dict[str, Any]:
         p, unit = outlook(own, equations, local, facts.of(woman), as_of)

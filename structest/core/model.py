@@ -76,6 +76,14 @@ class Model(Settings):
         """What keeps the likelihood of these data from its fastest path, if anything does."""
         return ""
 
+    def _outcomes_on_request(self) -> tuple[str, ...]:
+        """Those that `outcomes` gives only if its keyword `outcomes` names them."""
+        return ()
+
+    def _idle_moments(self, data: Dataset) -> Sequence[str]:
+        """Those that these data cannot inform, which are left out unless the user chooses."""
+        return ()
+
     def _meaning(self, name: str) -> str:
         """A few words on a parameter whose name does not explain itself."""
         return ""

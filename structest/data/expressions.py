@@ -5,8 +5,10 @@ import operator
 import re
 from collections.abc import Callable
 from functools import reduce
+from inspect import Parameter, Signature
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -100,6 +102,37 @@ def parse_expression(text: str) -> ast.expr:
 def variables_in(tree: ast.expr) -> list[str]:
     functions = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     return [n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in functions]
+
+
+def as_function(text: str) -> Callable[..., Any]:
+    """An expression as the change of a `Scenario`: of columns or of parameters, and of `old`."""
+    tree = parse_expression(text)
+
+    def function(**values: Any) -> Any:
+        if any(isinstance(value, pd.Series) for value in values.values()):
+            return evaluate(tree, pd.DataFrame(values))
+        return _traced(tree, values)
+
+    names = dict.fromkeys(["old", *variables_in(tree)])
+    function.__signature__ = Signature([Parameter(n, Parameter.KEYWORD_ONLY) for n in names])  # type: ignore[attr-defined]
+    return function
+
+
+def _traced(node: ast.expr, values: dict[str, Any]) -> Any:
+    match node:
+        case ast.Constant(value=int(number) | float(number)):
+            return number
+        case ast.Name(id=name):
+            return values[name]
+        case ast.Call(func=ast.Name(id=name), args=parts) if name in _FUNCTIONS:
+            function = _FUNCTIONS[name]
+        case ast.BinOp(left=a, op=op, right=b) | ast.Compare(left=a, ops=[op], comparators=[b]):
+            function, parts = _OPERATORS[type(op)], [a, b]
+        case ast.UnaryOp(op=op, operand=inner):
+            function, parts = _OPERATORS[type(op)], [inner]
+        case _:
+            raise SpecificationError(f'"{ast.unparse(node)}" is no arithmetic on parameters.')
+    return getattr(jnp, function.__name__, function)(*(_traced(part, values) for part in parts))
 
 
 def label(tree: ast.expr) -> str:

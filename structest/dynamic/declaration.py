@@ -12,8 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from structest.core.errors import SpecificationError
+from structest.core.scenario import Scenario
 from structest.dynamic.indices import changes_by
 from structest.dynamic.parts import Events, Function, number_of
+from structest.dynamic.reforms import dated_names, with_own_reforms
 from structest.dynamic.settings import DynamicSettings
 from structest.dynamic.states import as_steps
 from structest.engine.fusion.lane_program import lacking
@@ -25,7 +27,7 @@ from structest.estimators.user_model import explaining_slips
 Inputs = dict[str, dict[str, Any]]
 """One lane's "params", "covariates" and "inputs". Each is a number, or has the periods first."""
 
-CHANCE = "chance"
+CHANCE, WELFARE = "chance", "welfare"
 
 
 class Needs(NamedTuple):
@@ -38,16 +40,52 @@ class Needs(NamedTuple):
         return Needs(self.reads | other.reads, self.lacking or other.lacking)
 
 
-@lru_cache(maxsize=8)
-def declaration_of(model: DynamicSettings) -> "Declaration":
-    return Declaration(model)
+def declaration_of(model: DynamicSettings, scenario: Scenario | None = None) -> "Declaration":
+    whole = with_own_reforms(model, scenario)
+    if whole.dated and not model.periods:
+        raise SpecificationError(f'"{whole.name}" has dates, so the model needs `periods`.')
+    return _declaration(model, dated_names(model, whole.dated))
+
+
+@lru_cache(maxsize=16)
+def _declaration(model: DynamicSettings, dated: frozenset[str]) -> "Declaration":
+    part, usual = model._correlated or model._saving, Declaration(model, frozenset())
+    if not dated:
+        return usual
+    # What runs once for a whole life can take only what it already takes by period.
+    with usual.explaining():
+        once = (usual.needs(usual._inputs, usual.example(False)) | usual.needs_of_cases).reads
+        once = once.union(
+            *(
+                usual.needs_of(each.density).reads
+                for each in model.measures.values()
+                if model.reforms
+            )
+        )
+    once |= {str(x) for values in (part._named.values() if part else ()) for x in values}
+    shapes = {name: x for each in usual.example(False) for name, x in each.items()}
+    for name in sorted(name for name in dated & once if not np.ndim(shapes[name])):
+        raise SpecificationError(
+            f"A change to {name} cannot have dates, since the model takes one value of it for a "
+            "whole life. Leave out `during`."
+        )
+    return Declaration(model, dated)
 
 
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """The traces of one model's functions, each made when it is first needed."""
+    """The traces of one model's functions, each made when it is first needed.
+
+    The names that are `dated` have a value for each period.
+    """
 
     model: DynamicSettings
+    dated: frozenset[str]
+
+    @property
+    def learns(self) -> bool:
+        """Whether what she expects of a finite life can change."""
+        return bool((self.model._learns or self.dated) and self.model.periods)
 
     def explaining(self) -> AbstractContextManager[None]:
         model = self.model
@@ -102,6 +140,8 @@ class Declaration:
         params |= {name: shaped(model._formulas[name].variables) for name in model.indices}
         unit: dict[str, Any] = {name: shaped([name]) for name in model.covariates}
         unit |= {model.period: np.array(model.periods)} if periods else {}
+        for values in (params, unit):
+            values |= dict.fromkeys(self.dated.intersection(values), np.zeros(periods))
         events: Any = np.zeros(2, np.int32), np.zeros(2)
         columns = model._event_columns if in_fact else model.news
         return params, unit | dict.fromkeys(columns, Events(*events))
@@ -163,11 +203,7 @@ class Declaration:
     def blank_inputs(self, in_fact: bool) -> dict[str, np.ndarray]:
         """Zeros in place of `further_inputs`. Where she learns, each has in fact its own course."""
         shapes = {name: self._inputs.types[k].shape for name, k in self._inputs.outputs.items()}
-        course = (
-            (len(self.model.periods),)
-            if in_fact and self.model._learns and self.model.periods
-            else ()
-        )
+        course = (len(self.model.periods or ()),) if in_fact and self.learns else ()
         return {name: np.zeros(shape or course) for name, shape in shapes.items()}
 
     @cached_property
@@ -185,7 +221,7 @@ class Declaration:
             self.inputs(*self.example(False), self.blank_inputs(False)),
             hers(model.utility),
             list(map(hers, as_steps(model.transition))),
-            lambda inputs, _: number_of(model.discount, inputs["params"]),
+            lambda inputs, state: number_of(model.discount, self.seen(inputs, state)[0]),
             model.shocks if isinstance(model.shocks, str) else "normal",
             hers(model.available),
             hers(model.terminal),
@@ -196,7 +232,7 @@ class Declaration:
     def actual(self) -> Problem:
         """The problem with the true transition and every state, for one value of the trait."""
         model, cases = self.model, self._cases
-        if not (model.actual or model.unknown or model.trait or (model._learns and model.periods)):
+        if not (model.actual or model.unknown or model.trait or self.learns):
             return self.believed
         own = {name: cases.types[k] for name, k in cases.outputs.items() if name != CHANCE}
         further = self.blank_inputs(True) | {
@@ -227,7 +263,7 @@ class Declaration:
         each = [self.actual.if_available(numbers, 0.0, inputs, key, c) for c in model.choices]
         own = {name: [given.get(name, 0.0) for given in each] for given in each for name in given}
         counts = dict(zip(model.choice_names, np.eye(len(each)).tolist(), strict=True))
-        for name in own.keys() & {*counts, "value"}:
+        for name in own.keys() & {*counts, "value", WELFARE}:
             raise SpecificationError(f'The outcome "{name}" is built in. Choose another name.')
         return counts | own
 
@@ -238,7 +274,10 @@ class Declaration:
     @lru_cache(maxsize=16)  # noqa: B019
     def traced_flows(self, names: tuple[str, ...]) -> Traced:
         def chosen(inputs: Inputs, key: Any) -> list[list[Any]]:
-            flows = self.flows(inputs, key)
+            flows, problem = self.flows(inputs, key), self.actual
+            if WELFARE in names:
+                utility = partial(problem.if_available, problem.utility, 0.0, inputs, key)
+                flows[WELFARE] = [one_number("utility", utility(c)) for c in problem.choices]
             return [flows[name] for name in names]
 
         return Traced(chosen, self.actual.inputs)
@@ -292,6 +331,9 @@ class Declaration:
         if prior:
             found |= self.needs(problem.trace(partial(self.call, prior)), problem.inputs)
         return found | self.needs_of_solver if self.model._saving else found
+
+    def needs_of_outcomes(self, names: Sequence[str]) -> Needs:
+        return self.needs_of_lives | (self.needs_of_solver if WELFARE in names else Needs())
 
     def reads_inputs(self, needs: Needs) -> bool:
         return not needs.reads.isdisjoint(self._inputs.outputs) or bool(self.model._saving)

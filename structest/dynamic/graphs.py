@@ -76,7 +76,9 @@ class Graphs:
         keys = self.seeds
         if not self.declaration.model.support:
             keys = (self.actual if self.followed else self.believed).keys
-        settings = repr((self.supported, self.followed, self.moves)).encode()
+        settings = repr(
+            (self.supported, self.followed, self.moves, sorted(self.declaration.dated))
+        ).encode()
         return hashlib.sha256(settings + keys.tobytes()).hexdigest()
 
     @property

@@ -78,7 +78,7 @@ def build_equation(
     model: DynamicSettings, name: str, first: pd.DataFrame, paths: Mapping[str, np.ndarray]
 ) -> tuple[Equation, Regressors]:
     """Evaluate a formula for units, given their `first` rows and changing covariates' `paths`."""
-    formula, types = model._formulas[name], model.types and model.types.count
+    formula, types = model._formulas[name], model.types.count if model.types else None
     if name == PRIOR or not any(changes_by(model, formula.variables)):
         design = formula.design(with_derived(model, first))
         arrays: Any = design.matrix, np.zeros((1, 0, 1)), np.zeros(len(first), np.int32)
@@ -159,7 +159,7 @@ def list_parameters(
 ) -> Parameters:
     """Those of `start` in their order, then of the other indices, and last those of the prior."""
     given, by_name = {p.name: p for p in model.start}, {each.name: each for each in equations}
-    part, varying, listed = model._correlated or model._saving, model._varying, []
+    part, varying, listed = model._correlated or model._saving, model._varying, list[Parameter]()
     bounds = {model.discount: (0.0, math.inf if model.periods else HIGHEST_DISCOUNT)}
     for setting, values in part._named.items() if part else ():
         bounds |= dict.fromkeys(
@@ -179,7 +179,7 @@ def list_parameters(
 
 def _of_each_type(parameter: Parameter, varying: Sequence[str], types: int) -> list[Parameter]:
     leader = parameter.tied_to
-    leaders = type_names(leader, types) if leader in varying else [leader] * types
+    leaders = type_names(leader, types) if leader and leader in varying else [leader] * types
     return [
         replace(parameter, name=name, spread=parameter.spread or 1.0, tied_to=own)
         for name, own in zip(type_names(parameter.name, types), leaders, strict=True)
@@ -197,9 +197,11 @@ def values_needed(model: DynamicSettings, equations: Sequence[Equation], params:
     names = [name for each in plain_parameters(model).values() for name in each]
     names += [name for each in equations for column in each.columns for name in each.names(column)]
     require_values(params, names)
-    return {
-        n: (jnp if isinstance(params[n], Array) else np).asarray(params[n], float) for n in names
-    }
+    return as_floats({name: params[name] for name in names})
+
+
+def as_floats(values: Params) -> Local:
+    return {n: (jnp if isinstance(x, Array) else np).asarray(x, float) for n, x in values.items()}
 
 
 def _side_by_side(params: Params, names: list[str]) -> Float[Array, "#units #types"]:
@@ -208,7 +210,7 @@ def _side_by_side(params: Params, names: list[str]) -> Float[Array, "#units #typ
     return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*values)).T)
 
 
-def local_parameters(
+def own_parameters(
     model: DynamicSettings,
     equations: Sequence[Equation],
     regressors: Mapping[str, Regressors],

@@ -94,6 +94,8 @@ class DynamicChoice(FollowsUnits):
         news: A `st.News` for each column that holds what she learns and did not foresee.
         measures: A `st.Measure` for each further part of the likelihood, by name.
         levers: Numbers in `params` that are not estimated, and that a scenario may set by name.
+        reforms: Scenarios with `during` that happened in the data. They hold in the likelihood and
+            at the baseline, unless a scenario has `reforms=False`.
         entry: The period and the states from which counterfactuals follow a unit, each a number or
             an expression of her first row. The default is that row itself.
         staging: Easier problems that lead to good starting values. Each is a pair: the parts of the
@@ -169,6 +171,11 @@ class DynamicChoice(FollowsUnits):
 
     def _why_slower(self, data: Dataset) -> str:
         return likelihood.why_not_fused(self._own(data))
+
+    def _idle_moments(self, data: Dataset) -> Sequence[str]:
+        rows, names = data.frame, [*self.states, *self.covariates] * (not self.statistics)
+        same = [n for n in names if n not in self._latent and rows[n].nunique() == 1]
+        return [f"{choice}_x_{name}" for choice in self.choice_names[1:] for name in same]
 
     def _type_labels(self, names: Sequence[str]) -> TypeLabels:
         return type_labels(names, self._type_count)

@@ -10,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from structest.blocks.shocks import Shocks
 from structest.core.errors import check_limit, did_you_mean
 from structest.core.parameters import Parameters
+from structest.core.scenario import Scenario
 from structest.data.expressions import parse_expression, variables_in
 from structest.data.formula import Formula, parse_formula
 from structest.dynamic.methods.settings import CorrelatedShocks, Saving
@@ -22,12 +23,20 @@ HIGHEST_DISCOUNT = 1 - 1e-9
 CHOICES, PRIOR = "choices", "prior"
 """The names of the likelihood's part for the rows, and of the logit over types."""
 
-RESPOND = "respond"
-"""The lever of every dynamic model that holds behaviour when it is false."""
+RESPOND, REFORMS = "respond", "reforms"
+"""The levers of every dynamic model. When false, they hold behaviour and undo its `reforms`."""
 
 # What each of these cannot be combined with.
 _UNSUPPORTED = {
-    "an infinite horizon": ("terminal", "trait", "news", "_foreseen", "_correlated", "_saving"),
+    "an infinite horizon": (
+        "terminal",
+        "trait",
+        "news",
+        "reforms",
+        "_foreseen",
+        "_correlated",
+        "_saving",
+    ),
     "saving": ("terminal", "hidden", "unknown", "actual", "trait", "_correlated"),
 }
 _WORDS = {
@@ -78,6 +87,7 @@ class DynamicSettings(UserModel):
     news: dict[str, News] = {}
     measures: dict[str, Measure] = {}
     levers: dict[str, float] = {}
+    reforms: tuple[Scenario, ...] = ()
     entry: dict[str, float | str] | None = None
     staging: tuple[tuple[tuple[str, ...], tuple[str, ...]], ...] = ()
     support: Function | None = None
@@ -131,9 +141,17 @@ class DynamicSettings(UserModel):
         variables += [*self.news, *([self.trait.name] if self.trait else ())]
         values = [*self._plain_names, *self.indices, *self.levers]
         for names in (variables, values, [CHOICES, "log_prior", *self.measures]):
-            for name in (name for name in names if names.count(name) > 1):
-                raise ValueError(f'"{name}" names two things. Give each a name of its own.')
-        for name in {RESPOND, "parameters", "covariates"} & {*self.levers, *self.news}:
+            for twice in (name for name in names if names.count(name) > 1):
+                raise ValueError(f'"{twice}" names two things. Give each a name of its own.')
+        for name in {
+            RESPOND,
+            REFORMS,
+            "parameters",
+            "covariates",
+            "during",
+            "announced",
+            "calendar",
+        } & {*self.levers, *self.news}:
             raise ValueError(f'"{name}" is a keyword of every scenario. Choose another name.')
         for name, formula in self._formulas.items():
             for state in self._columns_of(formula.variables) & set(self.states):
@@ -167,6 +185,9 @@ class DynamicSettings(UserModel):
             "news reaches her through `inputs`, and there are none.": self.news and not self.inputs,
             "news with `reveal` needs a trait.": not self.trait
             and any(news.reveal for news in self.news.values()),
+            "each of the reforms needs `during`.": any(
+                each.regime().changes_anything for each in self.reforms
+            ),
             'an index cannot be named "prior".': PRIOR in self.indices,
         }
         for message in (message for message, at_fault in faults.items() if at_fault):
@@ -251,14 +272,19 @@ class DynamicSettings(UserModel):
     @property
     def _learns(self) -> bool:
         """Whether what she expects can change, so that she solves her problem more than once."""
-        return bool(self.news or self._current)
+        return bool(self.news or self._current or self.reforms)
+
+    @property
+    def _calendars(self) -> list[str]:
+        return [r.calendar for each in self.reforms for r in each.dated if r.calendar]
 
     @property
     def _entry_variables(self) -> list[str]:
-        """Those that `entry` and the news' own times read."""
+        """Those that `entry` and the times of news and reforms read."""
         given = [
             *(self.entry or {}).values(),
             *(at for news in self.news.values() for at in news.at),
+            *self._calendars,
         ]
         return [
             n

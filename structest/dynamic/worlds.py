@@ -11,9 +11,9 @@ from jax import Array, lax
 
 from structest.core.parameters import Params
 from structest.dynamic.declaration import CHANCE, Declaration, Inputs
-from structest.dynamic.facts import Facts, outlook
+from structest.dynamic.facts import Facts, local_parameters, outlook
 from structest.dynamic.graphs import LaneInputs
-from structest.dynamic.indices import Equation, local_parameters
+from structest.dynamic.indices import Equation
 from structest.dynamic.rows import padded
 from structest.runtime.lanes import Local
 
@@ -122,8 +122,8 @@ def _lanes(
     as_of: Array,
 ) -> Inputs:
     model = declaration.model
-    names = [*model._plain_names, *model.indices]
-    local = local_parameters(model, equations, facts.regressors, params, names, len(as_of))
+    names = [*model._plain_names, *model.indices, *model.levers]
+    local = local_parameters(model, equations, facts, params, names, len(as_of))
 
     def of_lane(local: Local, who: Array) -> Inputs:
         own, time = facts.of(who), as_of[who]

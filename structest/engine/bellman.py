@@ -18,11 +18,15 @@ class Values(NamedTuple):
     states: Rows
 
 
-def backward_induction(assembly: Assembly) -> Values:
+def _terminal(assembly: Assembly) -> Rows:
     graph, terminal = assembly.graph, assembly.graph.problem.terminal_value
-    following = np.full(len(graph.last), ZERO)
     if graph.problem.terminal and len(graph.last):
-        (following,) = assembly.tabulate(terminal, graph.last, [terminal.outputs])
+        return assembly.tabulate(terminal, graph.last, [terminal.outputs])[0]
+    return np.full(len(graph.last), ZERO)
+
+
+def backward_induction(assembly: Assembly) -> Values:
+    graph, following = assembly.graph, _terminal(assembly)
     utilities, discounts = map(graph.by_period, assembly.payoffs())
     transitions, solved = assembly.transitions(), []
     for period in reversed(range(len(graph.periods))):
@@ -56,12 +60,14 @@ class Behaviour(NamedTuple):
     """How a graph's states take their choices from a policy that is given as an input.
 
     The policy is [rows, histories, choices - 1, lanes], without the first choice. `row` is each
-    state's row of it, or -1 where only one choice is open.
+    state's row of it, or -1 where only one choice is open. If one of the flows is `welfare`, the
+    policy has a last column with the expected gain from the shocks.
     """
 
     row: np.ndarray
     rows: int
     histories: int
+    welfare: int | None = None
 
 
 class _Follower(Assembly):
@@ -70,7 +76,9 @@ class _Follower(Assembly):
     def __init__(self, graph: Graph, behaviour: Behaviour, flows: Traced) -> None:
         super().__init__(graph)
         count, choosing = graph.open.shape[1], behaviour.row >= 0
-        options = self.inputs(behaviour.rows, behaviour.histories, count - 1)
+        options = self.inputs(
+            behaviour.rows, behaviour.histories, count - (behaviour.welfare is None)
+        )
         follows, followed = self.given(behaviour.histories), np.array(ZERO)
         for k in range(behaviour.histories):
             followed = self.multiply_add(
@@ -78,9 +86,10 @@ class _Follower(Assembly):
             )
         policy = np.where(graph.open[:, 1:], ONE, ZERO)
         policy[choosing] = np.where(
-            graph.open[choosing, 1:], followed[behaviour.row[choosing]], ZERO
+            graph.open[choosing, 1:], followed[behaviour.row[choosing], : count - 1], ZERO
         )
         self.policy = graph.by_period(policy)
+        self.gain = graph.by_period(np.append(followed[:, -1], ZERO)[behaviour.row])
         rows = np.full((len(graph.keys), len(flows.outputs), count), ZERO, np.int32)
         for states, choices in self.alike_in_choices():
             wanted = [each[k] for each in flows.outputs for k in np.flatnonzero(choices)]
@@ -111,8 +120,13 @@ def evaluation(
     mass = assembly.given(entries)
     for flow in range(len(flows.outputs)):
         following, periods = np.full(len(graph.last), ZERO), []
+        if discounted := flow == behaviour.welfare:
+            following, discounts = _terminal(assembly), graph.by_period(assembly.payoffs()[1])
         for period in reversed(range(len(graph.periods))):
             later = assembly.expect(period, assembly.steps[period], following)
+            if discounted:
+                gain = assembly.gain[period][:, None]
+                later = assembly.multiply_add(discounts[period][:, None], later, gain)
             now = assembly.flows[period][:, flow]
             # What she gains whatever she chooses is added once.
             shared = np.where((now == now[:, :1]).all(axis=1), now[:, 0], ZERO)

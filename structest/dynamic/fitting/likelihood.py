@@ -16,10 +16,10 @@ from structest.core.dataset import Dataset
 from structest.core.errors import DataError
 from structest.core.parameters import Params
 from structest.dynamic.declaration import CHANCE, Declaration, Inputs, Needs
-from structest.dynamic.facts import Facts, outlook
+from structest.dynamic.facts import Facts, local_parameters, outlook
 from structest.dynamic.fitting.filter import Filtered, filter_rows, needs_of_rows
 from structest.dynamic.fitting.panel import Layout, Panel, layout_of, why_rows_are_joined, width_of
-from structest.dynamic.indices import local_parameters, log_type_shares
+from structest.dynamic.indices import log_type_shares
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Method, Solved, Solvers
 from structest.dynamic.rows import Rows, by_row
@@ -102,10 +102,10 @@ class _SpellLikelihood(_OfLayout, FusedKernel):
         inputs = self.believed(local, tables.facts, who, spells.as_of[who, spell])
         logs = self.method.in_states(solvers, inputs, states.reshape(len(rows), -1).T)
 
-        def total(inputs: Inputs, *given: Any) -> Array:
+        def total(inputs: Inputs, rows: Rows, following: Any, logs: Array) -> Array:
             blank = declaration.actual.inputs["inputs"] | inputs["inputs"]  # the trait is not read
             found = filter_rows(
-                declaration, lambda _: inputs | {"inputs": blank}, *given, keep=False
+                declaration, lambda _: inputs | {"inputs": blank}, rows, following, logs, keep=False
             )
             return found.terms().sum()
 
@@ -159,7 +159,7 @@ def _local(
     layout: Layout, params: Params, facts: Facts, reads: Collection[str], units: int
 ) -> Local:
     model = layout.graphs.declaration.model
-    return local_parameters(model, layout.equations, facts.regressors, params, reads, units)
+    return local_parameters(model, layout.equations, facts, params, reads, units)
 
 
 def _over_types(

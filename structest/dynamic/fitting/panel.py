@@ -21,9 +21,10 @@ from structest.dynamic.facts import (
 )
 from structest.dynamic.fitting.filter import needs_of_rows
 from structest.dynamic.graphs import Graphs, graphs_from
-from structest.dynamic.indices import Equation, list_parameters
+from structest.dynamic.indices import Equation
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solvers
+from structest.dynamic.reforms import starting_values
 from structest.dynamic.rows import Rows, by_unit, candidates, padded, shared_lanes
 from structest.dynamic.settings import CHOICES, PRIOR, DynamicSettings
 from structest.dynamic.states import type_choice, type_states
@@ -153,13 +154,12 @@ def arrange(declaration: Declaration, units: Units) -> Dataset:
     )
     continues = np.append((np.diff(owner) == 0) & (np.diff(clock) == 1), False)
     observed = {name: frame[name].to_numpy(float) for name in model.observed}
-    flags = zip(
-        (choice, (choice >= 0) | model._sums_choices, continues), (-1, False, False), strict=True
-    )
     rows = Rows(
         by_unit(owner, keys),
         by_unit(owner, possible),
-        *(by_unit(owner, values, fill) for values, fill in flags),  # type: ignore[arg-type]
+        by_unit(owner, choice, -1),
+        by_unit(owner, (choice >= 0) | model._sums_choices, False),
+        by_unit(owner, continues, False),
         {name: by_unit(owner, values, np.nan) for name, values in observed.items()},
     )
 
@@ -176,7 +176,7 @@ def arrange(declaration: Declaration, units: Units) -> Dataset:
     lanes = padded(owner[first], room, -1), padded(as_of[first], room), padded(reported, room)
     sharing = Sharing(*lanes, by_unit(owner, slot))
 
-    start = {p.name: p.start for p in list_parameters(model, equations, {}).values()}
+    start = starting_values(model, equations)
     inputs = lane_inputs(
         declaration,
         equations,
@@ -193,11 +193,9 @@ def arrange(declaration: Declaration, units: Units) -> Dataset:
     informs = (choice >= 0) | (model._sums_choices & np.any(shown, axis=0))
     spells = _spells(model, units, starts, as_of, keys, informs)
     span = _span(declaration, equations, spells, len(first))
+    filled = {name: np.asarray(each.at[:, 0] >= 0) for name, each in facts.events.items()}
     counted = {
-        name: np.any(
-            [facts.events[column].at[:, 0] >= 0 for column in columns] or [[True] * len(units)],
-            axis=0,
-        )
+        name: np.any([filled[column] for column in columns] or [np.ones(len(units))], axis=0)
         for name, columns in model._measured.items()
     }
     counted[CHOICES] = np.ones(len(units), bool)
@@ -229,14 +227,19 @@ def _distinct(
 ) -> tuple[np.ndarray, np.ndarray]:
     """One of these spells for each outlook, if the model's checks or its moves could ask for
     them."""
-    names = [*model.covariates, *model.indices, *model.news]
+    names = [
+        *model.covariates,
+        *model.indices,
+        *model.news,
+        *(facts.reforms.dated if facts.reforms else ()),
+    ]
     first = np.unique(
         outlook_classes(model, equations, facts, names, who, as_of), return_index=True
     )[1]
     return who[first], as_of[first]
 
 
-def width_of(model: DynamicSettings, span: int, sharing: Sharing) -> int:
+def width_of(model: DynamicSettings, span: int, sharing: Any) -> int:
     """How many states a lane of the likelihood reports."""
     if not span:
         return sharing.keys.shape[1]

@@ -14,28 +14,31 @@ from jax import Array, lax
 
 from structest.core.dataset import Units
 from structest.core.errors import DataError, SpecificationError, check_choice
+from structest.core.parameters import Params
 from structest.core.scenario import Scenario
 from structest.data.expressions import evaluate, parse_expression
-from structest.dynamic.declaration import Declaration, Inputs
+from structest.dynamic.declaration import WELFARE, Declaration, Inputs
 from structest.dynamic.facts import (
     Facts,
+    changes_over_time,
     facts_of,
     learning_times,
     listed,
     outlook,
     outlook_classes,
+    require_same_levels,
 )
 from structest.dynamic.graphs import Graphs, LaneInputs, graphs_from
 from structest.dynamic.indices import (
     Equation,
     Regressors,
     joint_classes,
-    list_parameters,
     with_derived,
 )
 from structest.dynamic.parts import Events
+from structest.dynamic.reforms import Reforms, starting_values, with_own_reforms
 from structest.dynamic.rows import by_unit, candidates, padded
-from structest.dynamic.settings import PRIOR, RESPOND, DynamicSettings
+from structest.dynamic.settings import PRIOR, REFORMS, RESPOND, DynamicSettings
 from structest.dynamic.worlds import NEVER, each, in_force, lane_inputs, true_inputs
 from structest.engine.problem import locate
 from structest.runtime.lanes import Local
@@ -62,8 +65,8 @@ class World(NamedTuple):
         return max((values.shape[1] for values in self.revealed.values()), default=1)
 
     def of(self, who: Any) -> "World":
-        own = jax.tree.map(lambda x: x[who], (self.stages, self.history, self.revealed))
-        return World(self.facts.of(who), *own, self.levers)
+        stages, history, revealed = jax.tree.map(lambda x: x[who], self[1:4])
+        return World(self.facts.of(who), stages, history, revealed, self.levers)
 
     def as_lanes(self, who: np.ndarray, room: int) -> "World":
         some = self.of(padded(who, room))
@@ -104,29 +107,38 @@ def lower(
 ) -> tuple[Graphs, Cohort]:
     """The units of a panel. A change to covariates leaves their types as they were."""
     model = declaration.model
+    revealing = (name for name, news in model.news.items() if news.reveal)
+    levers = [*model.levers, *revealing, RESPOND, *[REFORMS] * bool(model.reforms)]
     for name in scenario.levers:
-        check_choice(
-            "lever", name, [*model.levers, *(n for n, x in model.news.items() if x.reveal), RESPOND]
-        )
+        check_choice("lever", name, levers)
     if _FACTS.get(units, [None])[0] != model:
         _FACTS[units] = model, facts_of(model, units)[1]
     observed = facts = _FACTS[units][1]
     before = first = with_derived(model, units.frame.iloc[units.first_rows].reset_index(drop=True))
     if scenario.covariates:
         changed = _changed(model, units, scenario)
-        found, facts = facts_of(model, changed)
+        found, facts = facts_of(model, changed, Scenario(""))
         first = with_derived(model, changed.frame.iloc[units.first_rows].reset_index(drop=True))
-        if any(a != b and a.name != PRIOR for a, b in zip(found, equations, strict=True)):
-            raise SpecificationError(
-                f'"{scenario.name}" changes a set of levels. Declare them in `categories`.'
-            )
+        require_same_levels(scenario, found, equations)
+    if (whole := with_own_reforms(model, scenario)).dated:
+        reforms: Any = facts_of(model, units, whole)[1].reforms
+        own = np.arange(len(whole.dated)) < len(with_own_reforms(model).dated)
+        kept = ~own | scenario.levers.get(REFORMS, True)
+        facts = facts._replace(reforms=_only(reforms, kept))
+        usual = observed.reforms.regimes if observed.reforms else ()
+        regimes = [each._replace(events={}, reforms=None) for each in (observed, *usual)]
+        regimes = [regimes[(k + 1) % len(regimes)] for k in range(len(reforms.regimes))]
+        observed = observed._replace(reforms=replace(_only(reforms, own), regimes=tuple(regimes)))
     first = _at_entry(model, first, f'Under "{scenario.name}", the entry')
     believed = actual = world_of(model, facts, first, scenario.levers)
     if held := not scenario.levers.get(RESPOND, True):
         believed = world_of(model, observed, _at_entry(model, before, "The entry"), {})
-    return gather(
-        declaration, equations, believed, actual, first, observed, held, model.entry is not None
-    )
+    start, at_entry = starting_values(model, equations, scenario), model.entry is not None
+    return gather(declaration, equations, believed, actual, first, observed, start, held, at_entry)
+
+
+def _only(reforms: Reforms, kept: np.ndarray) -> Reforms:
+    return replace(reforms, on=reforms.on & kept[:, None], known=reforms.known * kept)
 
 
 def _changed(model: DynamicSettings, units: Units, scenario: Scenario) -> Units:
@@ -143,10 +155,7 @@ def _changed(model: DynamicSettings, units: Units, scenario: Scenario) -> Units:
         try:
             changed.column(name) if name in steady else None
         except DataError:
-            raise SpecificationError(
-                f'"{scenario.name}" makes {name} change over time. Say in `expectations` what she '
-                "expects of it."
-            ) from None
+            raise changes_over_time(scenario, name) from None
     return changed
 
 
@@ -202,9 +211,10 @@ def world_of(
         facts.covariates | entering,
         events,
         {n: x for n, x in facts.regressors.items() if n != PRIOR},
+        facts.reforms,
     )
     revealing = {name: news.reveal for name, news in model.news.items() if news.reveal}
-    schedule = joint_classes(count, [events[name].at for name in revealing])
+    schedule = joint_classes(count, [np.asarray(events[name].at) for name in revealing])
     distinct = np.unique(schedule, return_index=True)[1]
     for name, reveal in revealing.items():
         at = np.asarray(events[name].at)[distinct, None]
@@ -248,6 +258,7 @@ def gather(
     actual: World,
     first: pd.DataFrame,
     observed: Facts,
+    start: Params,
     held: bool = False,
     at_entry: bool = False,
 ) -> tuple[Graphs, Cohort]:
@@ -255,9 +266,14 @@ def gather(
     time = first[model.period].to_numpy(int) - model.periods[0] if model.periods else 0 * everyone
     continuous = {name: first[name].to_numpy(float) for name in model._continuous}
     entry = Entry(*candidates(model, first, time), continuous)
-    sides = (believed, declaration.needs_of_solver), (actual, declaration.needs_of_lives)
+    sides = (
+        (believed, declaration.needs_of_solver),
+        (actual, declaration.needs_of_outcomes([WELFARE])),
+    )
     classes = [
-        outlook_classes(model, equations, w.facts, {*x.reads, *model.news}, everyone)
+        outlook_classes(
+            model, equations, w.facts, {*x.reads, *model.news, *declaration.dated}, everyone
+        )
         for w, x in sides
     ]
     profile = joint_classes(len(first), [*classes, believed.stages, actual.stages])
@@ -267,7 +283,6 @@ def gather(
     if exact:  # these states in every period, so that all samples share their compiled code
         size = declaration.actual.grid.size
         keys = np.unique(keys % size) + size * np.arange(len(model.periods or ()))[:, None]
-    start = {p.name: p.start for p in list_parameters(model, equations, {}).values()}
     inputs = inputs_of(declaration, equations, cohort, start, start)
     return graphs_from(declaration, keys, inputs, followed=True, exact=exact), cohort
 
@@ -336,6 +351,7 @@ def in_fact(
     local: Local,
     lane: Array,
     step: Any = 0,
+    names: Sequence[str] = (),
 ) -> tuple[Inputs, dict[str, Array]]:
     """One lane's `true_inputs`. Those that depend on her history go with the trait's cases.
 
@@ -343,7 +359,7 @@ def in_fact(
     """
     model, stages = declaration.model, world.stages[lane]
     stages = stages if model.periods else jnp.where(stages <= step, stages, 0).max(keepdims=True)
-    needed = declaration.reads_inputs(declaration.needs_of_lives) or not model.periods
+    needed = declaration.reads_inputs(declaration.needs_of_outcomes(names)) or not model.periods
 
     def given(history: Any, stages: Array | None) -> tuple[Inputs, dict[str, Array]]:
         return true_inputs(

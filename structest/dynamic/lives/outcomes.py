@@ -1,6 +1,7 @@
 """A population's outcomes under a scenario, overall or in the groups that `by` names."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,24 +15,26 @@ from structest.core.dataset import Units
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.groups import group_names, group_units
 from structest.core.parameters import Params
+from structest.dynamic.facts import is_clock, local_parameters, require_clock
 from structest.dynamic.graphs import Graphs
 from structest.dynamic.indices import (
     Equation,
     Regressors,
     joint_classes,
-    local_parameters,
     log_type_shares,
+    with_derived,
 )
 from structest.dynamic.lives.cohort import Cohort
 from structest.dynamic.lives.totals import SIDES, Lanes, Programs, Totals
 from structest.dynamic.methods.choosing import method_of
+from structest.dynamic.reforms import clock_at_start
 from structest.dynamic.rows import padded, shared_lanes
 from structest.dynamic.settings import DynamicSettings
 from structest.runtime.cores import map_on_devices
 from structest.runtime.lanes import over_lanes
 from structest.runtime.programs import KeptProgram
 
-TYPE, PERIOD = "type", "period"
+TYPE, PERIOD, SINCE = "type", "period", "since_reform"
 _PARTS = 8  # whatever the number of cores, so that they do not change a result
 _FEWEST_LANES = 64  # for the work to go in parts
 _MOST_REVERSED = 50  # sums; for more, a caller's own derivative may need far fewer passes
@@ -41,15 +44,34 @@ Shape = tuple[tuple[str, int], ...]
 
 
 class Grouping(NamedTuple):
-    """A parsed `by`: its axes in the order asked, and each unit's cell among the columns'."""
+    """A parsed `by`: its axes in the order asked, and each unit's cell among the columns'.
+
+    A calendar is found by period and by what it reads at the start. `dates` [starts, periods,
+    calendar] then turns the former, at the `place` of the calendar, into it.
+    """
 
     axes: dict[str, list[Any]]
     shape: Shape
     cell: np.ndarray
+    dates: Any = None
+    place: int = 0
 
     @property
     def by_period(self) -> bool:
         return PERIOD in dict(self.shape)
+
+    def by_calendar(self, sums: dict[str, Array], mass: Array) -> tuple[dict[str, Array], Array]:
+        """As with periods, all units count in each year, unless their period is given too."""
+        if self.dates is None:
+            return sums, mass
+        given, period = list(range(mass.ndim)), [kind for kind, _ in self.shape].index(PERIOD)
+        asked = [mass.ndim if k == self.place else k for k in given[: len(self.axes)]]
+
+        def turned(values: Array, dates: np.ndarray) -> Array:
+            return jnp.einsum(values, given, dates, [self.place, period, mass.ndim], asked)
+
+        everyone = self.dates if period in asked else np.ones(self.dates.shape) / mass.shape[period]
+        return {n: turned(x, self.dates) for n, x in sums.items()}, turned(mass, everyone)
 
 
 def parse_grouping(
@@ -57,19 +79,54 @@ def parse_grouping(
 ) -> Grouping:
     names = [by] if isinstance(by, str) and by in units.frame else group_names(by)
     own: dict[str, tuple[str, list[Any]]] = {}
+    periods, starts = list(model.periods or range(model.follow_up)), {}
     for name in names:
         if name == model.period or (name == PERIOD and name not in units.frame):
-            own[name] = PERIOD, list(model.periods or range(model.follow_up))
+            own[name] = PERIOD, periods
         elif name == TYPE and (model.types or name not in units.frame):
             own[name] = TYPE, list(range(model._type_count))
+        elif (start := _calendar_start(model, units, name)) is not None:
+            starts[name] = start
         elif name.lower() not in map(str.lower, map(str, units.frame)):
-            check_choice("grouping", name, [TYPE, model.period, *units.frame.columns])
-    if len(dict(own.values())) < len(own):
-        raise SpecificationError(f'The period is in by="{by}" twice.')
+            check_choice("grouping", name, [TYPE, model.period, SINCE, *units.frame.columns])
+    if len(dict(own.values())) < len(own) or len(starts) > 1:
+        raise SpecificationError(f'Time is in by="{by}" twice.')
+    if starts:
+        units = replace(
+            units, frame=units.frame.assign(**{n: x[units.of_row] for n, x in starts.items()})
+        )
     groups = group_units(units, [name for name in names if name not in own])
     kinds = {name: own.get(name) or ("", groups.axes[name]) for name in names}
     shape = tuple((kind, len(labels)) for kind, labels in kinds.values())
-    return Grouping({name: labels for name, (_, labels) in kinds.items()}, shape, groups.cell)
+    axes = {name: labels for name, (_, labels) in kinds.items()}
+    for name in starts:
+        reads = np.add.outer(axes[name], np.arange(len(periods)))
+        axes[name] = np.unique(reads).tolist()
+        shape += ((PERIOD, len(periods)),) * (PERIOD not in dict(shape))
+        dates, axes = (
+            1.0 * (reads[..., None] == axes[name]),
+            {n.split("@")[0]: x for n, x in axes.items()},
+        )
+        return Grouping(axes, shape, groups.cell, dates, names.index(name))
+    return Grouping(axes, shape, groups.cell)
+
+
+def _calendar_start(model: DynamicSettings, units: Units, name: str) -> np.ndarray | None:
+    """What it reads in the model's first period, if it is a calendar or
+    "since_reform@year@1990"."""
+    label, calendar, origin = name.split("@") if name.count("@") == 2 else (name, name, "0")
+    if name == SINCE:
+        raise SpecificationError(f'by="{SINCE}" needs a scenario with `during`.')
+    # With one row for each unit, any column of whole numbers would look like a calendar.
+    varies = calendar not in units.frame or len(units.frame) > len(units)
+    if label == SINCE or (
+        name in model.derived and not model._columns_of([name]) <= {*units.frame}
+    ):
+        require_clock(model, units, calendar)
+    elif not (model.periods and varies and is_clock(model, units, calendar)):
+        return None
+    first = with_derived(model, units.frame.iloc[units.first_rows])
+    return clock_at_start(model, calendar, first) - int(origin)
 
 
 class Population(NamedTuple):
@@ -111,7 +168,7 @@ def in_lanes(
     entries, shares = entry[first, None], np.ones((len(first), 1))
     if cell is not None:
         alike = joint_classes(
-            count, [cohort.profile, cell, *(x.steady for x in cohort.prior.values())]
+            count, [cohort.profile, cell, *(np.asarray(x.steady) for x in cohort.prior.values())]
         )
         mixed, table, slot = shared_lanes(alike, entry[:, None])
         if len(mixed) < len(first):
@@ -164,14 +221,14 @@ def by_pair(
         SIDES,
         lanes[:2],
         (believed, actual),
-        (declaration.needs_of_solver, declaration.needs_of_lives),
+        (declaration.needs_of_solver, declaration.needs_of_outcomes(kernel.names)),
         strict=True,
     )
-    local = {}
+    local: dict[str, Array] = {}
     for side, world, params, needs in sides:
-        regressors = world.facts.of(jnp.maximum(rows, 0)).regressors
+        facts = world.facts.of(jnp.maximum(rows, 0))
         own = local_parameters(
-            declaration.model, kernel.equations, regressors, params, needs.reads, len(rows)
+            declaration.model, kernel.equations, facts, params, needs.reads, len(rows)
         )
         local |= {side + name: x.ravel() for name, x in own.items()}
     types = declaration.model._type_count

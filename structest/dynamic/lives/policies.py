@@ -12,15 +12,17 @@ from jaxtyping import Float
 
 from structest.core.dataset import Dataset
 from structest.core.errors import check_choice, check_limit
+from structest.core.groups import group_names
 from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Params
 from structest.core.scenario import Scenario
-from structest.dynamic.declaration import declaration_of
+from structest.dynamic.declaration import WELFARE, declaration_of
 from structest.dynamic.fitting.panel import layout_of
 from structest.dynamic.graphs import Graphs
 from structest.dynamic.indices import values_needed
 from structest.dynamic.lives.cohort import Cohort, lower
 from structest.dynamic.lives.outcomes import (
+    SINCE,
     Population,
     by_pair,
     group_sums,
@@ -31,11 +33,12 @@ from structest.dynamic.lives.outcomes import (
 from structest.dynamic.lives.simulation import Plan, plan_lives, simulate_lives
 from structest.dynamic.lives.totals import VALUE, Totals
 from structest.dynamic.methods.choosing import method_of
+from structest.dynamic.reforms import regime_values
 from structest.dynamic.settings import RESPOND, DynamicSettings
 from structest.runtime.programs import KeptProgram
 
 _MOST_LIVES = 5_000_000
-BEHAVIOUR_HELD = Scenario("behaviour_held", **{RESPOND: False})
+BEHAVIOUR_HELD = Scenario("behaviour_held", respond=False)
 
 
 class _Followed(NamedTuple):
@@ -51,33 +54,45 @@ class FollowsUnits(DynamicSettings):
         raise NotImplementedError
 
     def _values(self, params: Params, data: Dataset) -> dict[str, Any]:
-        return values_needed(self, layout_of(data).equations, params)
+        return regime_values(self, values_needed(self, layout_of(data).equations, params))
+
+    def _outcomes_on_request(self) -> tuple[str, ...]:
+        return (WELFARE,)
 
     def _outcome_names(
         self, by_period: bool, chosen: Sequence[str] | None = None
     ) -> tuple[str, ...]:
         declaration = declaration_of(self)
         with declaration.explaining():
-            names = [
-                *declaration.flow_names,
-                *method_of(declaration).own_outcomes,
-                *[VALUE] * (not by_period),
-            ]
+            names = [*declaration.flow_names, *method_of(declaration).own_outcomes]
+        names += [VALUE] * (not by_period)
         for name in chosen or ():
-            check_choice("outcome", name, names)
-        return tuple(sorted(chosen or names))
+            check_choice("outcome", name, names + [WELFARE] * (not by_period))
+        return tuple(sorted(set(chosen or names)))
 
     def _lowered(self, data: Dataset, scenario: Scenario) -> tuple[Graphs, Cohort]:
         with jax.core.eval_context(), declaration_of(self).explaining():
-            return lower(declaration_of(self), layout_of(data).equations, data.units, scenario)
+            declaration = declaration_of(self, scenario)
+            return lower(declaration, layout_of(data).equations, data.units, scenario)
 
     def _worlds(self, params: Params, data: Dataset, scenario: Scenario) -> tuple[Params, ...]:
         """The parameters that she believes, the actual ones, and those before the scenario."""
-        before, actual = (
-            self._values(params, data),
-            self._values(scenario.change_parameters(params), data),
-        )
+        known = values_needed(self, layout_of(data).equations, params)
+        others = params.keys() - known.keys()  # which a scenario may read or set
+
+        def own(applied: bool) -> Params:
+            found = regime_values(self, {**params, **known}, scenario, applied)
+            return {name: x for name, x in found.items() if name not in others}
+
+        before, actual = own(False), own(True)
         return actual if scenario.levers.get(RESPOND, True) else before, actual, before
+
+    def grouping(self, by: str | None, scenario: ScenarioLike) -> str | None:
+        """Time since the reform counts from the start of the scenario's first dated change."""
+        for reform in self.scenario(scenario).dated[:1] if SINCE in group_names(by) else ():
+            since = f"{SINCE}@{reform.calendar or self.period}@{reform.during[0]}"
+            return "+".join(since if name == SINCE else name for name in group_names(by))
+        return by
 
     def scenario(self, scenario: ScenarioLike) -> Scenario:
         """Look a scenario up by its name. Adding "behaviour_held" keeps her choices as they were.
@@ -91,8 +106,8 @@ class FollowsUnits(DynamicSettings):
         return BEHAVIOUR_HELD if scenario == BEHAVIOUR_HELD.name else super().scenario(scenario)
 
     def _behaviour_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
-        changes = scenario.parameters or scenario.covariates or scenario.levers
-        return scenario + BEHAVIOUR_HELD if changes and scenario.levers.get(RESPOND, True) else None
+        responds = scenario.changes_anything and scenario.levers.get(RESPOND, True)
+        return scenario + BEHAVIOUR_HELD if responds else None
 
     def totals(
         self,
@@ -115,7 +130,8 @@ class FollowsUnits(DynamicSettings):
             Each outcome's sums by name, and the weight of the units in each group.
         """
         data, chosen = self._own(data), self.scenario(scenario)
-        units, grouping = data.units, parse_grouping(self, data.units, by)
+        by = by if by is None or isinstance(by, str) else "+".join(by)
+        units, grouping = data.units, parse_grouping(self, data.units, self.grouping(by, chosen))
         names = self._outcome_names(grouping.by_period, outcomes)
         weights = np.ones(len(units)) if units.weights is None else units.weights
         graphs, cohort = self._lowered(data, chosen)
@@ -130,9 +146,8 @@ class FollowsUnits(DynamicSettings):
         )
         kernel, population = in_lanes(*given)
         with declaration_of(self).explaining():
-            return group_sums(
-                kernel, grouping.shape, self._worlds(params, data, chosen), population
-            )
+            worlds = self._worlds(params, data, chosen)
+            return grouping.by_calendar(*group_sums(kernel, grouping.shape, worlds, population))
 
     def outcomes(
         self,
@@ -140,6 +155,7 @@ class FollowsUnits(DynamicSettings):
         data: Dataset,
         scenario: ScenarioLike = "baseline",
         by: str | None = None,
+        outcomes: Sequence[str] | None = None,
     ) -> dict[str, Array]:
         """Means over units, each followed from its entry: the count of each choice, the sums of
         `outcome`, and "value", which is her own at the start.
@@ -148,17 +164,21 @@ class FollowsUnits(DynamicSettings):
             params: A value for each parameter, by name.
             data: What `model.read` returns.
             scenario: A `Scenario`, the name of one, or "a+b" for two at once.
-            by: What to group by: "type", "period" and columns that are constant for a unit, joined
-                by "+". By period, each outcome is that period's part of its sum.
+            by: What to group by: "type", "period", a calendar, "since_reform" and columns that are
+                constant for a unit, joined by "+". By time, each outcome is that time's part of its
+                sum.
+            outcomes: The outcomes to compute. The default is all but "welfare", which is her
+                expected discounted utility under what really happens.
 
         Returns:
             Each outcome by name, with an axis for each grouping.
         """
-        return means_of(*self.totals(params, data, scenario, by))
+        return means_of(*self.totals(params, data, scenario, by, outcomes))
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
         grouping = parse_grouping(self, data.units, by)
-        return dict.fromkeys(self._outcome_names(grouping.by_period), grouping.axes) if by else {}
+        names = *self._outcome_names(grouping.by_period), *[WELFARE] * (not grouping.by_period)
+        return dict.fromkeys(names, grouping.axes) if by else {}
 
     def cohort(self, data: Dataset, outcomes: Sequence[str] | None = None) -> Dataset:
         """The units at their entry, as arrays that `outcomes_by_unit` and `histories` take under

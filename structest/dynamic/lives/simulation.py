@@ -14,13 +14,12 @@ from jax import Array, lax
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.parameters import Params
 from structest.dynamic.declaration import CHANCE, Declaration
-from structest.dynamic.facts import Facts, facts_from, listed, outlook
+from structest.dynamic.facts import Facts, facts_from, listed, local_parameters, outlook
 from structest.dynamic.fitting.filter import first_weights
 from structest.dynamic.graphs import Graphs
 from structest.dynamic.indices import (
     Equation,
     joint_classes,
-    local_parameters,
     log_type_shares,
     values_needed,
     with_derived,
@@ -39,6 +38,7 @@ from structest.dynamic.lives.cohort import (
 )
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Moment, Solvers
+from structest.dynamic.reforms import regime_values, starting_values
 from structest.dynamic.rows import padded
 from structest.dynamic.settings import DynamicSettings
 from structest.dynamic.worlds import in_case
@@ -169,12 +169,8 @@ def simulate_lives(
         lane_type = np.zeros(len(unit), int)
         lane_type[lane] = types[life]
         own = chunk(unit, lane_type, life, lane)
-        own = own._replace(
-            **{
-                n: x._replace(facts=x.facts.compact(len(unit)))
-                for n, x in zip(own._fields, own[:2], strict=False)
-            }
-        )
+        believed, actual = (x._replace(facts=x.facts.compact(len(unit))) for x in own[:2])
+        own = own._replace(believed=believed, actual=actual)
         found, check = jax.device_get(live(own))
         method.require_finite(check[lane])
         parts.append(found)
@@ -203,10 +199,8 @@ def _live(
     given, problem = solvers or graphs.built(method.solvers, 0), declaration.actual
 
     def local(world: World, params: Params) -> dict[str, Array]:
-        names = [*model._plain_names, *model.indices]
-        found = local_parameters(
-            model, equations, world.facts.regressors, params, names, len(lanes)
-        )
+        names = [*model._plain_names, *model.indices, *model.levers]
+        found = local_parameters(model, equations, world.facts, params, names, len(lanes))
         return {name: x[lanes, chunk.lane_type] for name, x in found.items()}
 
     periods, true = (
@@ -325,7 +319,13 @@ def initial_facts(
         check_choice(
             "initial variable",
             name,
-            [model.period, *model.states, *needed, *model.news, *model._entry_variables],
+            [
+                model.period,
+                *model.states,
+                *needed,
+                *model.news,
+                *model._columns_of(model._entry_variables),
+            ],
         )
     if missing := sorted(needed - set(given)):
         raise SpecificationError(
@@ -371,9 +371,11 @@ def simulate_panel(declaration: Declaration, params: Params, size: int, seed: in
     first, equations, facts = initial_facts(model, initial, size, model._continuous)
     world, params = (
         world_of(model, facts, with_derived(model, first), {}),
-        values_needed(model, equations, params),
+        regime_values(model, values_needed(model, equations, params)),
     )
-    graphs, cohort = gather(declaration, equations, world, world, first, facts)
+    graphs, cohort = gather(
+        declaration, equations, world, world, first, facts, starting_values(model, equations)
+    )
     length = len(model.periods or range(model.follow_up))
     lives = simulate_lives(
         graphs, equations, cohort, (params, params), jax.random.key(seed), length, measured=True
@@ -385,6 +387,8 @@ def simulate_panel(declaration: Declaration, params: Params, size: int, seed: in
     frame = pd.DataFrame({model.unit: who + 1, model.period: period}).join(
         steady.iloc[who].reset_index(drop=True)
     )
+    for name in set(model._calendars).intersection(steady):
+        frame[name] += step
     for name, values in facts.covariates.items():
         frame[name] = values[(who, time) if values.ndim > 1 else who]
     for name, values in model.states.items():

@@ -16,6 +16,7 @@ from structest.dynamic.lives.simulation import initial_facts
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solvers
 from structest.dynamic.methods.saving import EndogenousGrid
+from structest.dynamic.reforms import regime_values
 from structest.dynamic.settings import DynamicSettings
 from structest.dynamic.worlds import lane_inputs
 from structest.engine.graph import MOST_STATES
@@ -40,7 +41,12 @@ def every_state(
     _, equations, facts = initial_facts(model, paths, 1, [])
     first = np.zeros(1, int)
     inputs = lane_inputs(
-        declaration, equations, values_needed(model, equations, params), facts, first, first
+        declaration,
+        equations,
+        regime_values(model, values_needed(model, equations, params)),
+        facts,
+        first,
+        first,
     )
     return graphs_from(declaration, np.arange(count), inputs, followed=True, exact=True), inputs
 

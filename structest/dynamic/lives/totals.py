@@ -8,8 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.stats import norm
 
-from structest.dynamic.declaration import CHANCE, Declaration, Inputs
+from structest.core.errors import SpecificationError
+from structest.dynamic.declaration import CHANCE, WELFARE, Declaration, Inputs
 from structest.dynamic.fitting.filter import first_weights
 from structest.dynamic.graphs import Graphs
 from structest.dynamic.indices import Equation
@@ -78,7 +80,25 @@ class Totals(Kernel):
     def flows(self) -> tuple[str, ...]:
         """At least one, so that there is a program."""
         names = self.declaration.flow_names
-        return tuple(name for name in self.names if name in names) or (names[0],)
+        own = [WELFARE] * (not self.welfare_is_value)
+        return tuple(name for name in self.names if name in (*names, *own)) or (names[0],)
+
+    @property
+    def welfare_is_value(self) -> bool:
+        """Where only her own value can be found. That is her welfare if her beliefs are right."""
+        declaration = self.declaration
+        if WELFARE not in self.names or self.method.is_program:
+            return False
+        if declaration.actual is not declaration.believed or declaration.model._learns:
+            raise SpecificationError(
+                "With wrong beliefs, news or a dated reform, welfare needs a finite horizon and "
+                "logit or normal shocks, without saving."
+            )
+        return True
+
+    @property
+    def needs_value(self) -> bool:
+        return VALUE in self.names or self.welfare_is_value
 
     @property
     def programs(self) -> Programs:
@@ -104,7 +124,7 @@ class Totals(Kernel):
         own = partial(in_fact, declaration, self.equations, actual)
 
         def truth(local: Local, step: Any = 0) -> tuple[Inputs, dict[str, Array]]:
-            return jax.vmap(partial(own, step=step))(local, jnp.arange(len(rows)))
+            return jax.vmap(partial(own, step=step, names=self.names))(local, jnp.arange(len(rows)))
 
         following = _Following(self, programs, believed, entry, lanes.shares[rows])
         if self.method.totals:
@@ -113,16 +133,22 @@ class Totals(Kernel):
             )
         else:
             choosing = np.flatnonzero(graph.open.sum(axis=1) > 1)
-            parts, periods = [np.s_[choosing, 2:]], [period[choosing]]
-            if VALUE in self.names:
+            parts: list[Any] = [np.s_[choosing, 2:]]
+            periods = [period[choosing]]
+            if self.needs_value:
                 parts, periods = [*parts, np.s_[:, 0]], [*periods, period]
             solution = over_time(
                 lambda inputs: self.method.solution(solvers, inputs, *parts), periods
             )
+            if WELFARE in self.flows:
+                gain = expected_shock(solution[0], declaration.believed.shocks)
+                solution[0] = jnp.concatenate([solution[0], gain], axis=-2)
             follow = following.to_the_end if declaration.model.periods else following.for_a_time
             found = follow(solution, partial(truth, true), _has_one_case(truth, true))
         if VALUE in found:  # her own value is that of the world that she chooses for
             found[VALUE] = jnp.where(lanes.held, jnp.nan, found[VALUE])
+        if self.welfare_is_value:
+            found[WELFARE] = found[VALUE]
         return jnp.stack([found[name] for name in self.names]).reshape(-1, len(rows))
 
 
@@ -137,7 +163,9 @@ def _programs(
     rows = np.where(choosing, np.cumsum(choosing) - 1, -1)[graphs.known]
     given = (
         graph,
-        bellman.Behaviour(rows, int(choosing.sum()), histories),
+        bellman.Behaviour(
+            rows, int(choosing.sum()), histories, flows.index(WELFARE) if WELFARE in flows else None
+        ),
         declaration.traced_flows(flows),
     )
     if entries is None and declaration.model.periods:
@@ -146,6 +174,15 @@ def _programs(
     keys = np.array(entries) if declaration.model.periods else graph.keys
     known = graphs.known[np.searchsorted(graph.keys, keys)]
     return Programs(solvers, bellman.distribution(*given, keys), keys, None, known)
+
+
+def expected_shock(shares: Array, shocks: str) -> Array:
+    """Of the choice that is made, from the `shares` [..., choices, lanes] of all but the first."""
+    shares = jnp.concatenate([1 - shares.sum(axis=-2, keepdims=True), shares], axis=-2)
+    if shocks == "normal":
+        rarer = jnp.where(shares[..., :1, :] < 0.5, shares[..., :1, :], shares[..., 1:, :])
+        return norm.pdf(norm.ppf(jnp.maximum(rarer, 1e-100)))
+    return -(shares * jnp.log(jnp.maximum(shares, 1e-100))).sum(axis=-2, keepdims=True)
 
 
 def _has_one_case(truth: Any, local: Local) -> Array | bool:
@@ -193,7 +230,7 @@ class _Following:
         self, flows: Array, solution: list[Array], history: Array, mass: Array
     ) -> dict[str, Array]:
         found = dict(zip(self.kernel.flows, flows, strict=True))
-        if VALUE in self.kernel.names:
+        if self.kernel.needs_value:
             lanes, states = (
                 np.arange(len(mass))[:, None, None],
                 jnp.asarray(self.programs.known)[self.places],

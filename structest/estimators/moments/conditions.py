@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
+from structest.core.model import Model
 from structest.core.parameters import Layout, Names, Parameters, select_names
 from structest.estimators.mle.likelihood import matrix_of
 from structest.optimize.differences import central_differences, step_sizes
@@ -126,7 +127,8 @@ class Conditions:
     @cached_property
     def _form(self) -> _Form:
         offered = [str(name) for name in self.model.moment_names(self.data)]
-        kept = tuple(select_names(offered, self.chosen))
+        idle = self.model._idle_moments(self.data) if isinstance(self.model, Model) else ()
+        kept = tuple(select_names(offered, self.chosen or [f"!{name}" for name in idle] or None))
         return _Form(self.parameters.layout, self.matched, len(offered), kept)
 
     @cached_property

@@ -235,7 +235,7 @@ def effects_of(
     baselines: dict[str | None, World] = {}
 
     def world(scenario: Scenario, by: str | None) -> World:
-        if scenario.parameters or scenario.covariates or scenario.levers:
+        if scenario.changes_anything:
             return World(fit, scenario, by, request, form)
         if by not in baselines:
             baselines[by] = World(fit, model.scenario("baseline"), by, request, form)

@@ -1,6 +1,6 @@
 """What the fertility model offers whatever the form of the data: parameters and scenarios."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -21,6 +21,7 @@ from structest.models.papers.fertility.income import IncomeStep, estimate_income
 from structest.models.papers.fertility.lives.cautions import malawi_inputs, unmeasured_response
 from structest.models.papers.fertility.lives.histories import simulate_lives, split_effect
 from structest.models.papers.fertility.lives.outcomes import (
+    ON_REQUEST,
     RESULT,
     outcome_axes,
     population_outcomes,
@@ -58,7 +59,7 @@ class FertilityBase(FertilitySettings):
         reader = data.labels.get("model")
         if reader == self:
             return data
-        if type(reader) is type(self) and data.description and reader._columns == self._columns:  # type: ignore[union-attr]
+        if type(reader) is type(self) and data.description and reader._columns == self._columns:
             return self._arranged(data.units)
         raise SpecificationError(
             "These data were read by a model with other formulas, ages or switches. "
@@ -72,7 +73,14 @@ class FertilityBase(FertilitySettings):
             self.extended,
         )
         ages = self.first_age, self.last_choice_age, self.last_age
-        return ages, formulas, extension.states, extension.choices, extension.covariates
+        return (
+            ages,
+            formulas,
+            list(self.expectations),
+            extension.states,
+            extension.choices,
+            extension.covariates,
+        )
 
     def _designs(self, data: Dataset) -> dict[str, Any]:
         data = self._own(data)
@@ -107,14 +115,14 @@ class FertilityBase(FertilitySettings):
         Returns:
             The model's name and settings.
         """
-        settings = self.model_dump(mode="json", exclude={"extension"})
-        if self.extension is None:
+        settings = self.model_dump(mode="json", exclude={"extension"}, fallback=repr)
+        if self.extension is None and not self.reforms:
             return {"name": self.name, **settings}
         # Only a name from the catalog makes `load` try to rebuild the model.
         return {
             "name": f"extended {self.name}",
             **settings,
-            "extension": self.extension._described(),
+            "extension": self.extension and self.extension._described(),
         }
 
     def _solver(self) -> str:
@@ -133,12 +141,12 @@ class FertilityBase(FertilitySettings):
 
     def _behaviour_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
         policy = FertilityPolicy(**scenario.levers)
-        if not policy.respond or not (
-            scenario.parameters or scenario.covariates or scenario.levers
-        ):
+        if not (policy.respond and scenario.changes_anything):
             return None
         fatal = not policy.hiv or policy.prevention or policy.survival != 1
-        if not (fatal or scenario.parameters or scenario.covariates):
+        if not (
+            fatal or scenario.parameters or scenario.covariates or scenario.dated or self.reforms
+        ):
             return SCENARIOS["baseline"]  # news alone changes nobody's death
         return scenario + BEHAVIOUR_HELD
 
@@ -192,13 +200,14 @@ class FertilityBase(FertilitySettings):
         test = test_scenario(scenario) if self.hiv and isinstance(scenario, str) else None
         held = BEHAVIOUR_HELD if scenario == BEHAVIOUR_HELD.name else None
         chosen = test or held or super().scenario(scenario)
-        if set(chosen.levers) - set(BEHAVIOUR_HELD.levers) and not self.hiv:
+        if set(chosen.levers) - {"respond", "reforms"} and not self.hiv:
             raise SpecificationError(f'"{chosen.name}" acts on HIV, which this model leaves out.')
         return chosen
 
     def grouping(self, by: str | None, scenario: ScenarioLike) -> str | None:
         """Groups by test result are those of the scenario's first listed test."""
-        tests = self.scenario(scenario).levers.get("tests")
+        tests = (chosen := self.scenario(scenario)).levers.get("tests")
+        by = declared(self).grouping(by, chosen)
         if not by or not tests:
             return by
         return "+".join(
@@ -211,11 +220,30 @@ class FertilityBase(FertilitySettings):
         data: Dataset,
         scenario: ScenarioLike = "baseline",
         by: str | None = None,
+        outcomes: Sequence[str] | None = None,
     ) -> dict[str, Array]:
+        """Means over women, each followed from her marriage.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+            scenario: A `Scenario`, the name of one, or "a+b" for two at once.
+            by: What to group by: "type", "age", "year", "since_reform", "test_result" and columns
+                that are constant for a woman, joined by "+".
+            outcomes: The outcomes to compute. Beyond the default ones, there are "welfare",
+                "total_fertility", "mean_age_at_birth", "childless" and "progression_1" to
+                "progression_5".
+
+        Returns:
+            Each outcome by name, with an axis for each grouping.
+        """
         chosen = self.scenario(scenario)
         return population_outcomes(
-            self, params, self._women(data), chosen, self.grouping(by, chosen)
+            self, params, self._women(data), chosen, self.grouping(by, chosen), outcomes
         )
+
+    def _outcomes_on_request(self) -> tuple[str, ...]:
+        return ON_REQUEST
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
         return outcome_axes(self, self._women(data), by)

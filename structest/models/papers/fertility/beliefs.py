@@ -167,7 +167,7 @@ class Beliefs:
 
     def log_tests(self, params: Params, woman: Woman) -> Array:
         """Her results, seen or not, and any death."""
-        given = (woman[name] for name in ("_last_negative", "_first_positive", "_last_alive"))
+        given = woman["_last_negative"], woman["_first_positive"], woman["_last_alive"]
         followed = {
             n: woman[f"_{n}"]
             for n in ("entry", "dead_by", "spared")

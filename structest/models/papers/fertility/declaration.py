@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from structest.blocks.beliefs import as_divisor
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Params
 from structest.data.births.panel import YOUNG_COLUMNS
@@ -25,9 +26,11 @@ from structest.models.papers.fertility.parameters import plain_parameters, varyi
 from structest.models.papers.fertility.settings import STERILITY_AGE, YOUNG_AGES, FertilitySettings
 from structest.models.papers.fertility.unions import log_odds_of_move
 
-Purpose = Literal["panel", "lives", "survey", "ages"]
-"""The likelihood and lifetime totals; simulated lives; a simulated survey; or HIV alone, by age."""
+Purpose = Literal["panel", "lives", "survey", "ages", "parity", "welfare"]
+"""The likelihood and lifetime totals; simulated lives; a simulated survey; HIV alone, by age;
+births by their order; or her utility for as long as she lives."""
 
+MOST_PARITY = 6
 TOTALS = ("births", "child_deaths", "orphans")
 LEVERS = {
     "hiv": 1.0,
@@ -90,14 +93,19 @@ class Lives(Beliefs):
             "derived": {
                 "t": f"age - {model.first_age - 1}",
                 "duration": "maximum(age - marriage_age, 0)",
+                "year": "birth_year + age",
                 "_married": str(model.first_age)
                 if model.premarital
                 else f"maximum(marriage_age, {model.first_age})",
             },
             "categories": model.categories,
-            "covariates": [*extension.covariates, *model.history_columns],
+            "covariates": list(
+                dict.fromkeys([*extension.covariates, *model.expectations, *model.history_columns])
+            ),
+            "expectations": model.expectations,
+            "reforms": model.reforms,
             "levers": LEVERS,
-            "entry": {"age": "_married", "_proven": -1},
+            "entry": {"age": "_married", "_proven": -1, "_entered": "_married"},
             "outcome": self.outcome,
             "trait": Trait("_infected_at", self.infections.tolist(), self.fates),
             "support": self.support,
@@ -135,6 +143,15 @@ class Lives(Beliefs):
                 "states": found["states"] | {"_sterile": (0, 1)},
                 "unknown": ["_sterile"],
                 "prior": self.fecund,
+            }
+        if self.purpose == "welfare":
+            parts["outcome"] = None
+        if self.purpose == "parity":
+            parts |= {
+                "states": (found | parts)["states"] | {"_parity": range(MOST_PARITY + 1)},
+                "unknown": [*parts.get("unknown", ()), "_parity"],
+                "entry": found["entry"] | {"_parity": 0},
+                "outcome": self.births_by_order,
             }
         if self.purpose == "survey":
             return parts | {
@@ -230,6 +247,8 @@ class Lives(Beliefs):
     def steps(self, actual: bool) -> list[Function]:
         model, children = self.model, range(YOUNG_AGES - 1) if self.model.child_deaths else ()
         steps: list[Function] = [self.she_lives] * (model.hiv and not actual)
+        steps += [self.she_survives] * (model.hiv and actual and self.purpose == "welfare")
+        steps += [self.count_birth] * (actual and self.purpose == "parity")
         steps += [self.conceive, _ChildLives(self, YOUNG_AGES - 1, actual), self.grow_older]
         steps += [_ChildLives(self, age, actual) for age in children]
         steps += [_ExtraStep(self, step) for step in as_steps(model.extended.transition)]
@@ -237,6 +256,17 @@ class Lives(Beliefs):
 
     def she_lives(self, _: Params, woman: Woman, choice: Any) -> Any:
         return [(woman["_lives"], {}), (1 - woman["_lives"], None)]
+
+    def she_survives(self, _: Params, woman: Woman, choice: Any) -> Any:
+        return [(woman["_survives"], {}), (1 - woman["_survives"], None)]
+
+    def count_birth(self, _: Params, woman: Woman, choice: Any) -> Any:
+        return {"_parity": jnp.minimum(woman["_parity"] + woman["child_0"], MOST_PARITY)}
+
+    def births_by_order(self, _: Params, woman: Woman, choice: Any) -> dict[str, Array]:
+        born = woman["child_0"] * woman["_births"]
+        orders = {f"birth_{k + 1}": born * (woman["_parity"] == k) for k in range(MOST_PARITY)}
+        return orders | {"births": born, "ages": born * woman["age"]}
 
     def conceive(self, params: Params, woman: Woman, choice: Any) -> Any:
         chance = self.conception(params, woman, choice)
@@ -275,7 +305,7 @@ class Lives(Beliefs):
         odds = log_odds_of_move(params, self.model.statuses, union, jnp.maximum(year, 0) + 1.0)
         return jnp.where(year >= 0, jax.nn.log_sigmoid((2 * left - 1) * odds), 0.0).sum()
 
-    def result(self, infected_at: np.ndarray, age: np.ndarray) -> np.ndarray:
+    def result(self, infected_at: Any, age: Any) -> Any:
         return infected_at <= age - self.model.first_age
 
     @property
@@ -284,7 +314,8 @@ class Lives(Beliefs):
         alike."""
         ages, distinct = len(self.model.ages), self.model.choice_years
         return np.append(
-            np.arange((distinct if self.purpose == "panel" else ages) * self.model.hiv), ages
+            np.arange((distinct if self.purpose in ("panel", "parity") else ages) * self.model.hiv),
+            ages,
         )
 
     def fates(self, params: Params, woman: Woman) -> dict[str, Array]:
@@ -297,6 +328,12 @@ class Lives(Beliefs):
         alive *= (params["result"] < 0) | ((infected_at <= since) == params["result"])
         if self.purpose == "ages":
             return self._for_cases(self.infection(params, woman), _alive=alive)
+        if self.purpose == "welfare":  # of those who live to enter
+            lives = self.mother_alive(params)
+            entered = woman["_entered"].astype(int) - self.model.first_age
+            chance = self.infection(params, woman) * lives[:, entered]
+            stays = jnp.roll(lives, -1, axis=1) / as_divisor(lives) * (ages < ages[-1])
+            return self._for_cases(chance / chance.sum(), _survives=stays)
         # A birth is counted at the age at which the child is 0, and conceived a year before.
         born, infected = jnp.roll(alive, 1, axis=1), infected_at <= ages
         child_age = ages[:-1] + 1 - ages[:, None]  # at the end of the year in which the mother dies

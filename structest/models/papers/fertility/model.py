@@ -67,12 +67,14 @@ class Fertility(FertilityBase):
         premarital: Whether she chooses from `first_age`, before her first union. The panel needs
             the column `union`.
         union_ends: Whether unions end and form again. The panel needs the column `union`.
+        union_years: With either of those two, how many of the first years of a union, up to 5, have
+            a cost of pregnancy of their own.
         lambda2: A formula for the utility of each child. In formulas, `type` gives each type its
-            own coefficient.
+            own coefficient. She foresees `age`, `t`, the `duration` of her marriage and the `year`,
+            which is the column birth_year plus her age.
         lambda3: A formula for the utility of children squared.
         lambda4: A formula for the cost of a pregnancy.
-        perceived: A formula for the hazard of infection that she believes. It may use `age`, `t`
-            and `duration` of marriage.
+        perceived: A formula for the hazard of infection that she believes.
         actual: A formula of the same kind for the true hazard.
         prior: A formula for the logit over types, on each unit's first row. Type 0 is the base.
         income: A formula for log income, which may hold `children` as a term of its own.
@@ -92,6 +94,9 @@ class Fertility(FertilityBase):
             birth.
         child_mortality_hiv: The same if she was.
         extension: Further states, choices, utility and transitions of your own.
+        expectations: For each numeric covariate that changes over time, what she expects of it:
+            "constant" if she takes today's value to last, or "foreseen" if she knows its path.
+        reforms: Scenarios with `during` that happened in the data.
 
     Examples:
         >>> model = st.Fertility(types=2, lambda2="type + schooling")
@@ -108,11 +113,18 @@ class Fertility(FertilityBase):
             self.last_age,
             tests=self.hiv,
             beans=self.has_beliefs,
-            covariates=self.covariates,
+            covariates=[name for name in self.covariates if name not in self.expectations],
             categories=self.categories,
             statuses=self.statuses,
         )
         (self.extension or NO_EXTENSION)._type_columns(table)
+        table.require(*self.expectations)
+        for name in self.expectations:
+            table.number(name)
+        if table.has("year") and any("year" in each.variables for each in self.formulas.values()):
+            table.require("birth_year", "age")
+            other = table.number("year") - table.number("birth_year") - table.number("age")
+            table.complain(abs(other) > 1, "year is not birth_year plus age. Rename that column.")
         return self._arranged(check_panel(table, rules))
 
     def _arranged(self, units: Units) -> Dataset:

@@ -1,7 +1,7 @@
 """The settings of the fertility model. The defaults are the published specification."""
 
 from ast import unparse
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
@@ -9,6 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from structest.blocks.shocks import Shocks
 from structest.blocks.survival import HIV_SURVIVAL_SCALE, OTHER_MORTALITY
 from structest.core.limits import TypeCount
+from structest.core.scenario import Scenario
 from structest.data.births.panel import ENDED, IN_UNION, SINGLE
 from structest.data.expressions import variables_in
 from structest.data.formula import Formula, parse_formula
@@ -25,12 +26,11 @@ _Rate = Annotated[float, Field(ge=0, lt=1000)]
 _Rates = tuple[_Rate, _Rate, _Rate, _Rate]
 _TASTES = "type + region + schooling + polygamous"
 _RISKS = "duration + schooling + land_high + polygamous + region"
-_TIME = frozenset({"age", "t", "duration"})
+_TIME = frozenset({"age", "t", "duration", "year"})
 _SUPPLIED = {
-    "perceived": _TIME,
-    "actual": _TIME,
     "income": _TIME | {"children"},
     "prior": _TIME | {"children"},
+    "child_hazard": frozenset(),
 }
 
 
@@ -47,6 +47,7 @@ class FertilitySettings(TableModel):
     parity_tastes: int = Field(default=0, ge=0, le=6)
     premarital: bool = False
     union_ends: bool = False
+    union_years: int = Field(default=0, ge=0, le=5)
     most_children: int | None = Field(default=None, ge=1)
 
     lambda2: str = _TASTES
@@ -80,6 +81,8 @@ class FertilitySettings(TableModel):
     child_mortality_hiv: _Rates = (331.0, 128.0, 87.0, 41.0)
     other_mortality: float = Field(default=OTHER_MORTALITY, gt=0, lt=1000)
     extension: FertilityExtension | None = None
+    expectations: dict[str, Literal["constant", "foreseen"]] = {}
+    reforms: tuple[Scenario, ...] = ()
 
     @field_validator("lambda2", "lambda3", "lambda4", "perceived", "actual", "prior", "income")
     @classmethod
@@ -99,8 +102,11 @@ class FertilitySettings(TableModel):
         if self.shocks == "normal" and len(self.extended.choices or ()) > 2:
             raise ValueError('normal shocks need two choices. Use shocks="logit".')
         for name, formula in self.formulas.items():
-            for variable in set(formula.variables) & _SUPPLIED["prior"] - self.supplied(name):
-                raise ValueError(f'{name} takes covariates that never change, not "{variable}".')
+            changing = {*_SUPPLIED["prior"], *(self.expectations if name == "child_hazard" else ())}
+            for variable in changing.intersection(formula.variables) - self.supplied(name):
+                raise ValueError(f'{name} cannot use "{variable}", which changes over her life.')
+        for name in self.expectations.keys() - self.covariates:
+            raise ValueError(f'expectations names "{name}", which is no covariate of a formula.')
         income = self.formulas.get("income", parse_formula("1"))
         for term in (
             t for t in income.terms if any("children" in variables_in(income.factors[k]) for k in t)
@@ -116,6 +122,11 @@ class FertilitySettings(TableModel):
             raise ValueError("child_hazard needs child_deaths.")
         if self.child_hazard is not None and any(self.formulas["child_hazard"].by_type):
             raise ValueError("child_hazard takes covariates, and no types.")
+        if self.union_years and not self.has_unions:
+            raise ValueError(
+                'union_years needs premarital or union_ends. Without them, put "duration" in a '
+                "formula."
+            )
         if self.sterility and own.choices:
             raise ValueError("sterility does not say which of an extension's choices she makes.")
         if self.has_unions and "union" in (*own.states, *own.covariates):
@@ -158,7 +169,9 @@ class FertilitySettings(TableModel):
         own = self.extension or NO_EXTENSION
         if not self.has_unions:
             return own
-        return with_unions(own, self.statuses, self.first_age, self.last_choice_age)
+        return with_unions(
+            own, self.statuses, self.first_age, self.last_choice_age, self.union_years
+        )
 
     @property
     def child_tastes(self) -> list[str]:
@@ -209,12 +222,14 @@ class FertilitySettings(TableModel):
     @staticmethod
     def supplied(equation: str) -> frozenset[str]:
         """The variables that change over a life, and which this equation may use."""
-        return _SUPPLIED.get(equation, frozenset())
+        return _SUPPLIED.get(equation, _TIME)
 
     @property
     def covariates(self) -> list[str]:
-        """The columns, constant for a woman, that the formulas and the extension read."""
-        used = (name for formula in self.formulas.values() for name in formula.variables)
+        """The columns that the formulas and the extension read."""
+        used = [name for formula in self.formulas.values() for name in formula.variables]
+        used += [each.calendar for reform in self.reforms for each in reform.dated if each.calendar]
+        used += ["birth_year"] * ("year" in used)
         return [
             name
             for name in dict.fromkeys([*used, *self.extended.covariates])

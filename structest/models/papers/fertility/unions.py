@@ -31,11 +31,12 @@ _ENDS = (
     Parameter("separation_t", scale=0.05),
     Parameter("remarriage", -2.0, scale=1.0),
 )
-UNION_COSTS = ("single", "single_t", "separated")
+UNION_COSTS = ("single", "single_t", "separated", *(f"union_year_{k}" for k in range(1, 6)))
 UNION_MEANINGS = {
     "single": "extra cost of a pregnancy before her first union",
     "single_t": "yearly change in that extra cost",
     "separated": "extra cost of a pregnancy after a union ends",
+    "union_year": "extra cost of a pregnancy in that year of a union",
     "marriage": "log odds of a first union",
     "separation": "log odds that a union ends",
     "remarriage": "log odds of another union",
@@ -58,9 +59,14 @@ def log_odds_of_move(params: Params, statuses: tuple[int, ...], union: Any, t: A
 
 @lru_cache(maxsize=64)
 def with_unions(
-    own: FertilityExtension, statuses: tuple[int, ...], first_age: int, last_choice_age: int
+    own: FertilityExtension,
+    statuses: tuple[int, ...],
+    first_age: int,
+    last_choice_age: int,
+    years: int,
 ) -> FertilityExtension:
     """The user's extension with the state `union` added. Cached, so equal models share programs."""
+    early = [Parameter(f"union_year_{k + 1}", scale=1.0) for k in range(years)]
 
     def utility(params: Params, woman: Any, choice: Any) -> Any:
         total = own.utility(params, woman, choice) if own.utility else 0.0
@@ -72,6 +78,8 @@ def with_unions(
             cost += (woman["union"] == SINGLE) * (params["single"] + params["single_t"] * t)
         if ENDED in statuses:
             cost += (woman["union"] == ENDED) * params["separated"]
+        for k, each in enumerate(early):
+            cost += (woman["union"] == IN_UNION) * (woman["union_years"] == k) * params[each.name]
         if own.conception:
             cost *= own.conception(params, woman, choice) * (woman["age"] <= last_choice_age)
         return total - cost
@@ -80,11 +88,21 @@ def with_unions(
         union, t = woman["union"], woman["age"] - first_age + 1.0
         chance = jax.nn.sigmoid(log_odds_of_move(params, statuses, union, t))
         after = jnp.where((union == IN_UNION) & (ENDED in statuses), ENDED, IN_UNION)
-        return [(chance, {"union": after}), (1 - chance, {})]
+        if not years:
+            return [(chance, {"union": after}), (1 - chance, {})]
+        longer = (union == IN_UNION) * jnp.minimum(woman["union_years"] + 1, years)
+        return [(chance, {"union": after, "union_years": 0}), (1 - chance, {"union_years": longer})]
 
     return own.replace(
-        start=[*own.start, *_PREMARITAL * (SINGLE in statuses), *_ENDS * (ENDED in statuses)],
-        states=own.states | {"union": statuses},
+        start=[
+            *own.start,
+            *_PREMARITAL * (SINGLE in statuses),
+            *_ENDS * (ENDED in statuses),
+            *early,
+        ],
+        states=own.states
+        | {"union": statuses}
+        | ({"union_years": range(years + 1)} if years else {}),
         utility=utility,
         transition=[*as_steps(own.transition), move],
     )

@@ -157,13 +157,13 @@ def test_formulas_and_switches_set_the_parameters(reference):
 def test_mistaken_settings_are_named(model, small):
     with pytest.raises(st.SpecificationError, match='(?s)types.*Did you mean "lambda2"'):
         st.Fertility(types=0, lamda2="1")
-    with pytest.raises(st.SpecificationError, match='never change, not "age"'):
-        st.Fertility(lambda2="age")
+    with pytest.raises(st.SpecificationError, match='cannot use "children"'):
+        st.Fertility(lambda2="children")
     with pytest.raises(st.SpecificationError, match="no estimate of lambda2,"):
         st.Fertility(types=1).published()
     with pytest.raises(st.SpecificationError, match="Read them again"):
         st.Fertility(hiv=False).loglik(model.published(), small)
-    with pytest.raises(st.SpecificationError, match="No value is given for lambda2_type0"):
+    with pytest.raises(st.SpecificationError, match="No value is given for .*lambda5"):
         model.loglik({"delta": 0.9}, small)
 
 

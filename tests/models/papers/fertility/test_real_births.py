@@ -126,7 +126,7 @@ def copies(count):
 @pytest.mark.parametrize("count", [1, pytest.param(20, marks=pytest.mark.slow)])
 def test_the_likelihood_matches_plain_recursion(tiny, count):
     data = tiny.read(copies(count))
-    assert (data.arrays.sharing is None) == (count == 1)
+    assert bool(data.arrays.declared.labels["layout"].span) == (count == 1)
     parts = {name: part[-3:, 0] for name, part in tiny.loglik_parts(P, data).items()}
     women = [rows for _, rows in ROWS.groupby("woman")]
     expected = [log_choices(rows, first) for rows, first in zip(women, (13, 16, 13), strict=True)]
@@ -243,4 +243,3 @@ def test_mistaken_unions_and_settings_are_named(tiny):
             st.Fertility(**settings)
     with pytest.raises(st.SpecificationError, match="dated events of a panel"):
         st.FertilityCrossSection(union_ends=True)
-    assert "spacing" not in st.Fertility().specification()

@@ -53,7 +53,7 @@ def simulate_lives(
         declared(model, "lives", policy.correct_beliefs and policy.respond),
         as_declared(model, scenario),
     )
-    given = {"draws": draws, "seed": seed, "periods": years + YOUNG_AGES + 1}
+    given: dict[str, Any] = {"draws": draws, "seed": seed, "periods": years + YOUNG_AGES + 1}
     lives, *others = (
         own.histories(params, arranged(model, own, units), x, **given) for _, x in worlds
     )

@@ -31,6 +31,7 @@ class FertilityPolicy(Settings):
     correct_beliefs: bool = False
     survival: float = Field(default=1.0, gt=0)
     respond: bool = True
+    reforms: bool = True
 
 
 SCENARIOS = {
@@ -78,7 +79,11 @@ def as_declared(model: FertilitySettings, scenario: Scenario) -> list[tuple[floa
     trust = -1.0 if policy.trust is None else policy.trust
     levers = policy.model_dump(include={"hiv", "prevention", "survival", "respond"})
     untested = copy(scenario)
-    untested.levers = levers | {"trust": trust, "known": policy.respond}
+    untested.levers = (
+        levers
+        | {"trust": trust, "known": policy.respond}
+        | ({} if policy.reforms else {"reforms": False})
+    )
     tests = tuple(test_age(model, age) for age in policy.tests)
     if not (tests and policy.respond):
         return [(1.0, untested)]

@@ -114,6 +114,13 @@ def declared_rows(model: FertilitySettings, units: Units) -> Units:
         scored = (
             _has_next_year(units) & open_to_her & ((union != IN_UNION) | (ENDED in model.statuses))
         )
+        began = np.where((np.diff(woman, prepend=-1) != 0), rows["marriage_age"], np.nan)
+        began = np.where(
+            (np.diff(woman, prepend=-1) == 0) & (np.roll(union, 1) != union), age, began
+        )
+        since = np.nan_to_num(age - pd.Series(began).groupby(woman).ffill().to_numpy(float))
+        if model.union_years:
+            by_row["union_years"] = (union == IN_UNION) * np.clip(since, 0, model.union_years)
         by_row["_union_move"] = np.where(scored, 2 * union + (np.roll(union, -1) != union), np.nan)
     found = replace(
         units,
