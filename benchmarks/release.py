@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-RELEASE = "5d0876259206474e44c5bc889d3d2315a137f34e"
+RELEASE = "a71ce7c2e5a3db5ea10185f9dcbac1d91d2219e3"
 ROOT = Path(__file__).parent.parent
 PANEL = ROOT / "tests" / "reference" / "survey_panel.csv"
 
@@ -17,8 +17,12 @@ PANEL = ROOT / "tests" / "reference" / "survey_panel.csv"
 def released_source() -> Iterator[str]:
     """A folder that holds the released package."""
     with tempfile.TemporaryDirectory() as source:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "structest"], cwd=ROOT)
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASE, "structest", "build_tools"], cwd=ROOT
+        )
         subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+        build = "import kernel_backend; kernel_backend.build_kernel()"
+        subprocess.run([sys.executable, "-c", build], cwd=Path(source, "build_tools"), check=True)
         yield source
 
 

@@ -177,6 +177,13 @@ class DynamicChoice(FollowsUnits):
         same = [n for n in names if n not in self._latent and rows[n].nunique() == 1]
         return [f"{choice}_x_{name}" for choice in self.choice_names[1:] for name in same]
 
+    def _row_choices(self, data: Dataset) -> tuple[str, tuple[Any, ...], np.ndarray]:
+        rows = data.frame[self.choice]
+        return self.choice, self.choices, np.where(rows.notna(), np.arange(len(rows)), -1)
+
+    def _row_chances(self, params: Params, data: Dataset) -> Array:
+        return self.choice_probabilities(params, data)
+
     def _type_labels(self, names: Sequence[str]) -> TypeLabels:
         return type_labels(names, self._type_count)
 

@@ -278,7 +278,7 @@ def test_a_lane_for_each_unit_gives_what_shared_lanes_do(shocks):
     )
     rows = model.simulate(params, 20)
     rows["choice"] = rows["choice"].where(rows.index % 7 > 0)
-    copies = pd.concat(rows.assign(unit=rows["unit"] + 100 * k) for k in range(2))
+    copies = pd.concat(rows.assign(unit=rows["unit"] + 100 * k) for k in range(16))
     plain, results = model.replace(transition=all_at_once), []
     for each, data in ((model, model.read(rows)), (plain, plain.read(copies))):
         assert bool(data.labels["layout"].span) == (each is model)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 from structest.core.dataset import WeightType
@@ -12,10 +13,12 @@ from structest.core.model import HasMatchedMoments, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.moments.conditions import Conditions
+from structest.estimators.moments.indirect import with_auxiliary
 from structest.estimators.moments.steps import MethodOfMoments, fit_moments
 from structest.estimators.starts import agreed_between_processes, read_start
 from structest.optimize.differences import DEFAULT_STEP
 from structest.optimize.trust_region import TOLERANCE
+from structest.results.estimates import Estimator
 from structest.results.fit import Fit
 from structest.runtime.xla import entry_point
 
@@ -29,6 +32,7 @@ def msm(
     weighting: str | None = None,
     weight_matrix: Any = None,
     moments: Names | None = None,
+    auxiliary: Model | None = None,
     center: bool = True,
     step: float | None = None,
     start: Params | Fit | PathLike | None = None,
@@ -65,6 +69,8 @@ def msm(
         weight_matrix: The first step's weights: a matrix, its diagonal, "identity" or "diagonal".
             The default is the model's, or else "diagonal", which puts the moments on one scale.
         moments: The names of the moments to use, or after "!" of those to leave out.
+        auxiliary: A model of a dynamic model's choices, such as `st.Logit`, whose coefficients are
+            matched in place of the moments. With `draws=0` that needs no simulation.
         center: Whether to take the moments' mean out of their covariance.
         step: Use finite differences of this share of each parameter's scale, for moments that jump.
         start: Starting values by name, or a fit, or a file of them. The model finds the rest.
@@ -111,9 +117,10 @@ def msm(
     if step is None and not (model.differentiable and (model.smooth_draws or not draws)):
         step = DEFAULT_STEP
     search = optimizer, max_iterations, tolerance, starts, seed
-    return fit_moments(
+    matched = (model, data) if auxiliary is None else with_auxiliary(model, data, auxiliary)
+    fit = fit_moments(
         "msm",
-        Conditions(model, parameters, data, True, draws, seed, step, moments),
+        Conditions(matched[0], parameters, matched[1], True, draws, seed, step, moments),
         MethodOfMoments(weighting or "two-step", center, *search, automatic=weighting is None),
         weight_matrix,
         covariance,
@@ -121,3 +128,4 @@ def msm(
         checkpoint,
         progress,
     )
+    return fit if auxiliary is None else replace(fit, model=model, data=data, estimator=Estimator())

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
@@ -18,7 +19,7 @@ from structest.data.births.panel import PanelRules, check_panel
 from structest.data.table import Table
 from structest.estimators.type_names import type_labels
 from structest.models.papers.fertility.base import FertilityBase
-from structest.models.papers.fertility.declaration import declared
+from structest.models.papers.fertility.declaration import declared, lives_of
 from structest.models.papers.fertility.extension import NO_EXTENSION
 from structest.models.papers.fertility.lives.cautions import other_child_mortality, rejection
 from structest.models.papers.fertility.panel.columns import arranged
@@ -154,6 +155,18 @@ class Fertility(FertilityBase):
             each._replace(data=Dataset(Panel(each.data), data.labels))
             for each in own._batches(rows)
         ]
+
+    def _row_choices(self, data: Dataset) -> tuple[str, tuple[Any, ...], np.ndarray]:
+        seen, rows = jax.device_get(self._own(data).arrays.rows), data.frame
+        woman, row = np.nonzero(~np.isnan(seen["pregnant"]))
+        scored = pd.MultiIndex.from_arrays([woman, seen["year"][woman, row] + self.first_age])
+        found = scored.get_indexer(pd.MultiIndex.from_arrays([data.units.of_row, rows["age"]]))
+        return "pregnant", (0, 1), np.append(woman * seen["year"].shape[1] + row, -1)[found]
+
+    def _row_chances(self, params: Params, data: Dataset) -> Array:
+        own, rows = self._declared(data)
+        chances = own.predict(params, rows, lives_of(self).conception).ravel()
+        return jnp.column_stack([1 - chances, chances])
 
     def _type_labels(self, names: Sequence[str]) -> TypeLabels:
         return type_labels(names, self.types, first="perceived")

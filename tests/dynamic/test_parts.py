@@ -1,0 +1,117 @@
+"""The parts of the one model, against each other and against plain sums."""
+
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+from scipy.stats import norm
+
+import structest as st
+
+PERIODS = 5
+
+
+def random_model(seed, **settings):
+    """Three states, two or three choices, two types, a chance of ending, and wrong beliefs."""
+    random = np.random.default_rng(seed)
+    choices = tuple(range(2 + seed % 2))
+    gains = random.normal(size=(len(choices), 2))
+    believed, actual = random.dirichlet(np.ones(3), (2, len(choices)))
+
+    def moves(chances):
+        def step(p, s, c):
+            up, same, ends = chances[c] * [1, 1, 0.3] / (1 - 0.7 * chances[c, 2])
+            return [(up, {"x": (s["x"] + 1) % 3}), (same, {}), (ends, None)]
+
+        return step
+
+    usual = {
+        "states": {"x": range(3)},
+        "choices": choices,
+        "utility": lambda p, s, c: c * p["taste"] + gains[c, 0] * s["x"] + gains[c, 1] * s["z"],
+        "transition": moves(believed),
+        "actual": [st.Step(moves(actual), scored=True)],
+        "outcome": lambda p, s, c: {"x": s["x"]},
+        "covariates": ["z"],
+        "initial": lambda random, size: {"z": random.integers(0, 2, size)},
+        "types": st.Types(2, varying="taste"),
+        "periods": PERIODS,
+        "discount": 0.9,
+        "start": {"taste": 0.1},
+    }
+    return st.DynamicChoice(**usual | settings)
+
+
+TRUTH = {"taste_type0": -0.5, "taste_type1": 0.7, "prior_type1": 0.3}
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_totals_forward_equal_totals_backward_and_simulation_agrees(seed):
+    model = random_model(seed)
+    rows = model.simulate(TRUTH, 20_000, seed=seed)
+    data = model.read(rows)
+    backward, forward = model.outcomes(TRUTH, data), model.outcomes(TRUTH, data, by="period")
+    for name, column in (("x", rows["x"]), ("choice_1", rows["choice"] == 1)):
+        assert forward[name].sum() == pytest.approx(float(backward[name]), rel=1e-12)
+        simulated = column.groupby(rows["period"]).sum() / 20_000
+        np.testing.assert_allclose(simulated, forward[name], atol=0.02)
+        assert backward[name] > 0.15
+
+
+@pytest.mark.slow
+def test_a_hidden_state_or_news_that_changes_nothing_leaves_every_number():
+    model = random_model(2)
+    rows = model.simulate(TRUTH, 60).assign(told=lambda x: np.where(x["period"] == 2, 1, np.nan))
+    flips = st.Step(lambda p, s, c: [(0.3, {"h": 1 - s["h"]}), (0.7, {})], scored=False)
+    hidden = model.replace(
+        states={"x": range(3), "h": (0, 1)}, hidden=["h"], actual=[*model.actual, flips]
+    )
+    told = model.replace(
+        news={"told": st.News()}, inputs=lambda p, unit: {"idle": unit["told"].value.sum()}
+    )
+
+    def numbers(model):
+        data = model.read(rows)
+        fitted = model.diagnostics(TRUTH, data)["Share of choice_1, by period"]["predicted"]
+        return np.hstack([model.loglik(TRUTH, data), *model.outcomes(TRUTH, data).values(), fitted])
+
+    for other in (hidden, told):
+        np.testing.assert_allclose(numbers(other), numbers(model), rtol=1e-11)
+
+
+def test_a_measure_is_summed_over_the_trait():
+    def density(p, unit):
+        terms = norm.logpdf(0) - (unit["score"].value - unit["talent"] * p["taste"]) ** 2 / 2
+        return (terms * (unit["score"].at >= 0)).sum()
+
+    plain = random_model(0)
+    model = plain.replace(
+        trait=st.Trait("talent", (0, 2), lambda p, unit: np.array([0.25, 0.75])),
+        measures={"score": st.Measure(density)},
+    )
+    rows = plain.simulate(TRUTH, 20_000).head(30)
+    rows["score"] = np.where(rows["period"] == 0, np.linspace(-1, 2, 30), np.nan)
+    gaps = rows["score"].dropna().to_numpy()[:, None, None] - np.outer([-0.5, 0.7], [0, 2])
+    expected = logsumexp(norm.logpdf(gaps), axis=2, b=[0.25, 0.75])
+    np.testing.assert_allclose(model.loglik_parts(TRUTH, model.read(rows))["talent"], expected)
+
+
+@pytest.mark.slow
+def test_indirect_inference_matches_a_logit_and_is_no_more_precise_than_the_likelihood():
+    import statsmodels.formula.api as smf
+
+    model = random_model(0, types=None)
+    rows = model.simulate({"taste": 0.4}, 3000, seed=4)
+    fit = st.msm(model, rows, auxiliary=st.Logit(formula="choice ~ x + z"), draws=0)
+    coefficients = smf.logit("choice ~ x + z", rows).fit(disp=0).params
+    np.testing.assert_allclose(fit.tables["moments"]["observed"], coefficients, rtol=1e-5)
+    best = st.mle(model, rows)
+    ours, least = (each.covariance().iloc[0, 0] ** 0.5 for each in (fit, best))
+    assert ours == pytest.approx(least, rel=0.1)
+    assert abs(fit.params["taste"] - best.params["taste"]) < least / 2
+    assert fit.statistics["j_df"] == 2 and fit.statistics["j_p"] > 0.01
+    assert fit.counterfactual(st.Scenario("more", parameters={"taste": 1.0}))["difference"].any()
+
+
+def test_a_combination_that_is_not_supported_is_named():
+    with pytest.raises(st.SpecificationError, match="trait cannot be combined with an infinite"):
+        random_model(0, periods=None, trait=st.Trait("a", (0, 1), lambda p, unit: np.ones(2) / 2))
