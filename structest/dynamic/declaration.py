@@ -192,6 +192,14 @@ class Declaration:
         further = self.further_inputs(params, unit) if further is None else further
         return {"params": params, "covariates": covariates, "inputs": further}
 
+    def known_inputs(self, view: tuple[dict[str, Any], dict[str, Any]], as_of: Any) -> Inputs:
+        """What she now believes of earlier periods is never used, so the checks are spared it."""
+        further = self.further_inputs(*view)
+        if self.learns and self.model.check:
+            later = jnp.maximum(np.arange(len(self.model.periods or ())), as_of)
+            further = {name: x[later] if x.ndim else x for name, x in further.items()}
+        return self.inputs(*view, further)
+
     @cached_property
     def _inputs(self) -> Traced:
         return Traced(self.further_inputs, *self.example(False))

@@ -130,7 +130,7 @@ def _lanes(
         if actual:
             inputs, cases = true_inputs(declaration, equations, local, own, time[None])
             return jax.vmap(partial(in_case, inputs))(cases)
-        inputs = declaration.inputs(*outlook(model, equations, local, own, time))
+        inputs = declaration.known_inputs(outlook(model, equations, local, own, time), time)
         return jax.tree.map(lambda x: x[None], inputs)
 
     found = jax.vmap(jax.vmap(of_lane, (0, None)))(local, jnp.arange(len(as_of)))

@@ -52,7 +52,7 @@ class _OfLayout(Kernel):
 
     def believed(self, local: Local, facts: Facts, who: Array, as_of: Array) -> Inputs:
         def of_lane(*lane: Any) -> Inputs:
-            return self.declaration.inputs(*self.outlook(lane[0], facts, *lane[1:]))
+            return self.declaration.known_inputs(self.outlook(lane[0], facts, *lane[1:]), lane[2])
 
         return jax.vmap(of_lane, out_axes=-1)(local, who, as_of)
 

@@ -330,7 +330,9 @@ def solved_over_time(
     def as_of(history: Any, times: Array) -> Any:
         def of_lane(local: Local, lane: Array, time: Array) -> Inputs:
             own = world.own(lane, history)
-            return declaration.inputs(*outlook(model, equations, local, own, time, world.levers))
+            return declaration.known_inputs(
+                outlook(model, equations, local, own, time, world.levers), time
+            )
 
         return solve(jax.vmap(of_lane, out_axes=-1)(local, lanes, times))
 
