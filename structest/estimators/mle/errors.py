@@ -16,6 +16,9 @@ _STEP = 1e-3  # in standard errors
 _EXCESS = 1.15, 1.3
 """Ratios of the sandwich's variance to the Hessian's. Below the first the Hessian's stands, and
 still covers 93%. Above the second the sandwich's does."""
+_BETWEEN_OPTIMA = 1.5
+"""The factor on variances where the types are not determined, since other optima fit as well.
+It is calibrated on simulated samples of the fertility model."""
 
 
 def default_errors(
@@ -46,6 +49,7 @@ def default_errors(
     if mixes and prior is None:
         parameters = likelihood.parameters
         tables |= undetermined_types(found, list(parameters), parameters.vector("scale"))
+        middle = middle * (_BETWEEN_OPTIMA if "undetermined_types" in tables else 1.0)
     return basis @ middle @ basis.T, tables
 
 
