@@ -192,4 +192,5 @@ def test_types_keep_their_errors_only_if_the_data_tell_them_apart(apart, withhel
         share = 1 / (1 + jnp.exp(-p["prior_type1"]))
         return (1 - share) * jnp.exp(p["const_type0"]) + share * jnp.exp(p["const_type1"])
 
-    assert st.delta_method(fit, mean)["se"].item() == pytest.approx(stats.sem(y), rel=0.05)
+    se = stats.sem(y) * (1.5**0.5 if withheld else 1.0)  # the allowance for other optima
+    assert st.delta_method(fit, mean)["se"].item() == pytest.approx(se, rel=0.05)

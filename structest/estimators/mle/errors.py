@@ -39,7 +39,9 @@ def default_errors(
     )
     middle, tables = errors.variance + further, leverage_tables(errors, found.names, most)
     if design_covariance(units) == "hessian":
-        if rows is None and not mixes:  # a rare event has a large score, and little leverage
+        # A rare event has a large score, and little leverage. Where a parameter is its chance, its
+        # Hessian is that score squared, and says no more.
+        if not mixes and (rows is None or np.allclose(abs(rows), abs(scores), atol=1e-3)):
             middle = robust_variance(scores, units) + further
         values, vectors = np.linalg.eigh(middle)
         ramp = np.interp(values, _EXCESS, (1.0, _EXCESS[1]))

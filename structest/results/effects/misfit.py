@@ -54,10 +54,11 @@ def missed_cell_of_rows(fit: Estimates, slopes: list[np.ndarray] | None, rows: i
 
 
 def _moments(fit: Estimates) -> pd.DataFrame:
-    table = withhold_small_cells(fit.tables["moments"])[0].reindex(
-        columns=["observed", "predicted", "gap", "se"]
-    )
-    return table[table["se"] > 0].assign(count=fit.sample.size)
+    """The fit shrinks a gap's own error, which tests it. Its size is judged by the moment's."""
+    table = withhold_small_cells(fit.tables["moments"])[0]
+    table = table.assign(gap_se=table["se"], se=table.get("moment_se", table["se"]))
+    table = table.reindex(columns=["observed", "predicted", "gap", "gap_se", "se"])
+    return table[table["gap_se"] > 0].assign(count=fit.sample.size)
 
 
 def _cells(fit: Estimates, params: Params) -> pd.DataFrame:
@@ -85,13 +86,13 @@ def _cells(fit: Estimates, params: Params) -> pd.DataFrame:
             parts = label if isinstance(label, tuple) else (label,)
             found[f"{title[:1].lower()}{title[1:]}: {', '.join(map(str, parts))}"] = cell
     table = pd.DataFrame(found, ["observed", "predicted", "se", "count"], dtype=float).T
-    return table.assign(gap=table["observed"] - table["predicted"])
+    return table.assign(gap=table["observed"] - table["predicted"], gap_se=table["se"])
 
 
 def _is_missed(cells: pd.DataFrame, overall_p: float) -> pd.Series:
     """Large gaps that Bonferroni's test rejects, or that stand out where Hansen's does."""
     gap = cells["gap"].abs()
-    p = 2 * ndtr(-gap / cells["se"])
+    p = 2 * ndtr(-gap / cells["gap_se"])
     rejected = (p * len(cells) < _TEST_LEVEL) | ((p < 0.05) & (overall_p < _TEST_LEVEL))
     large = gap >= _OF_VALUE * cells[["observed", "predicted"]].abs().max(axis=1)
     return rejected & (large | (gap >= _OF_SPREAD * cells["se"] * np.sqrt(cells["count"])))

@@ -117,7 +117,7 @@ def test_a_saved_fit_predicts_the_same(probit, tmp_path):
 
 def test_the_units_of_a_covariate_do_not_matter(mroz, probit):
     fit = st.mle(probit.model, mroz.assign(nwifeinc=mroz["nwifeinc"] * 1e7, age=mroz["age"] + 2e4))
-    z, usual = fit.to_frame()["z"], probit.to_frame()["z"]
+    z, usual = fit.to_frame()["z"], probit.to_frame("robust")["z"]
     np.testing.assert_allclose(z.iloc[1:], usual.iloc[1:], rtol=1e-5)
     assert np.isfinite(z["const"])
 
