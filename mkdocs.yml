@@ -44,6 +44,7 @@ nav:
       - how-to/choosing.md
       - how-to/data.md
       - how-to/histories.md
+      - how-to/cohorts.md
       - how-to/real-births.md
       - how-to/specifications.md
       - how-to/estimation.md

@@ -17,6 +17,7 @@ class Status(StrEnum):
     WEAK_INSTRUMENTS = "weak instruments"
     NOISY_WEIGHTS = "too many moments for the sample"
     UNDETERMINED_TYPES = "the data do not determine the types"
+    MISDATED = "the births are misdated"
     ONE_RUN = "needs two or more simulation runs"
     FROM_PRIOR = "rests on the prior"
     UNREACHED = "the outcome does not depend on what the scenario changes"

@@ -12,6 +12,7 @@ from structest.core.dataset import Dataset
 from structest.core.errors import StorageError, StructestError
 from structest.core.model import Model
 from structest.estimators.mle.likelihood import Likelihood, require_likelihood
+from structest.estimators.mle.misdating import allowing_for_misdating
 from structest.estimators.moments.conditions import Conditions
 from structest.estimators.published.distance import MinimumDistance
 from structest.results.covariance import unit_weights
@@ -62,7 +63,9 @@ def computed_again(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFr
 def _from_likelihood(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFrame]:
     require_likelihood(model)
     units, x = data.units, fit.free_vector
-    likelihood = Likelihood(model, fit.parameters, data, unit_weights(units))
+    likelihood = allowing_for_misdating(
+        Likelihood(model, fit.parameters, data, unit_weights(units))
+    )
     found = likelihood.point(x).value
     if not math.isclose(found, fit.objective, rel_tol=1e-8, abs_tol=1e-7):
         raise StorageError(

@@ -21,6 +21,7 @@ from structest.core.model import HasLikelihood, Model, ScenarioLike
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.mle.likelihood import require_likelihood
+from structest.estimators.redated import is_misdated
 from structest.estimators.starts import read_start
 from structest.results.covariance import unit_weights
 
@@ -70,6 +71,11 @@ class Posterior:
             raise SpecificationError(
                 f"{units.source} has sampling weights or clusters. A posterior takes the units as "
                 "independent and equally likely, so it would be too narrow. Use st.mle."
+            )
+        if is_misdated(self._model, self._data):
+            raise SpecificationError(
+                f"The births in {units.source} are misdated, and a posterior would take their "
+                "dates as exact. Use st.mle, which corrects for it."
             )
         self._parameters = chosen = self._model.parameters(self._data).constrain(
             start=given, fixed=fixed, free=free, bounds=bounds, tied=tied

@@ -9,6 +9,7 @@ from scipy.special import ndtr, stdtr
 from structest.core.dataset import Units
 from structest.core.errors import EstimationError, SpecificationError, check_choice
 from structest.estimators.mle.likelihood import Likelihood
+from structest.estimators.mle.misdating import allowing_for_misdating
 from structest.inference.types import BETWEEN_TYPES, differ_in_types_alone
 from structest.results.covariance import (
     clustered_variance,
@@ -85,9 +86,8 @@ def _unit_logliks(fit: Fit) -> np.ndarray:
     fit._require_plain()
     model, data = fit.require_model()
     free = np.array([fit.params[name] for name in fit.parameters.layout.free])
-    return Likelihood(model, fit.parameters, data, unit_weights(data.units)).values_and_scores(
-        free
-    )[0]
+    likelihood = Likelihood(model, fit.parameters, data, unit_weights(data.units))
+    return allowing_for_misdating(likelihood).values_and_scores(free)[0]
 
 
 def same_units(one: Units, other: Units) -> bool:

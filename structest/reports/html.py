@@ -19,9 +19,10 @@ from structest.core.dataset import describe_flow
 from structest.core.errors import IdentificationWarning, StructestError
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.model import ScenarioLike
-from structest.core.privacy import withhold_small_cells
+from structest.core.privacy import smallest_cell, withhold_small_cells
 from structest.core.scenario import Scenario
 from structest.core.status import RowStatus, Status
+from structest.data.cohorts.attrition import OUTCOMES_COLUMN, attrition_table
 from structest.reports import plots
 from structest.reports.tables import readable_effects
 from structest.results.effects.form import WHY_UNMEASURED
@@ -243,6 +244,9 @@ class Report:
     def _provenance(self) -> Iterator[_Block]:
         fit, sample = self.fit, self.fit.sample
         yield _Block("code", describe_flow(sample.flow, sample.plural) or sample.source)
+        if fit.data is not None and {"woman", OUTCOMES_COLUMN} <= set(fit.data.frame):
+            left = attrition_table(fit.data.frame)
+            yield _table(left[left["women"] >= smallest_cell()], "Attrition")
         settings: dict[str, Any] = {"model": fit.specification, "estimator": fit.options}
         lines = (
             f"{part}.{name} = {json.dumps(value, ensure_ascii=False, default=str)}"

@@ -248,11 +248,17 @@ class Estimates:
         model = self.model if isinstance(self.model, Model) else Model()
         return {name: text for name in self.params if (text := model._meaning(name))}
 
+    @property
+    def _corrects_dates(self) -> bool:
+        """If so, its tables of fit set true dates against misdated ones, and are no test."""
+        return "misdating" in self.options
+
     @cached_property
     def _cautions(self) -> list[Caution]:
         """The model's, or as they were saved if the fit was loaded without it or its data."""
         if isinstance(self.model, Model) and self.data is not None and self.converged:
-            return self.model._cautions(self.params, self.parameters.layout.fixed, self.data)
+            found = self.model._cautions(self.params, self.parameters.layout.fixed, self.data)
+            return [c for c in found if c.status != Status.REJECTED or not self._corrects_dates]
         return [Caution(text) for text in self.tables.get("cautions", {"text": ()})["text"]]
 
     @property

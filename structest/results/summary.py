@@ -18,6 +18,10 @@ METHODS = {
     "minimum_distance": "Minimum distance",
 }
 _MOST_FIXED = 20
+_MISDATING = (
+    "The rounds disagree on the dates of births, and the estimates and errors are corrected for "
+    "that. Tables of fit are not, so they miss at short intervals even if the model is right."
+)
 _FEW_DEGREES, _NEARLY_NORMAL = 10, 100
 _LABELS = {
     "j": "Hansen's J",
@@ -197,6 +201,7 @@ def remarks(fit: Estimates) -> list[str]:
     ]
     notes += filter(None, [fit._fewer_types()])
     notes += _on_few_degrees(fit)
+    notes += [_MISDATING] * fit._corrects_dates
     return [*notes, *filter(None, [fit._few_clusters()]), *(c.text for c in fit._cautions)]
 
 

@@ -28,6 +28,7 @@ from structest.estimators.moments.gmm import gmm
 from structest.estimators.moments.msm import msm
 from structest.estimators.published.distance import minimum_distance
 from structest.estimators.published.figures import ReadsFigures
+from structest.inference.attrition import attrition_weighted
 from structest.results.fit import Fit
 from structest.results.storage import result_files
 from structest.results.storage.rows import columns_to_keep
@@ -91,7 +92,9 @@ def estimate(spec: Specification, model: Model, data: Dataset, out: Path) -> Fit
     options = dict(spec.estimator)
     method = options.pop("method", _usual_method(model, data))
     check_choice("method under [estimator]", method, ESTIMATORS)
-    choices = spec.parameters.model_dump()
+    choices, staying = spec.parameters.model_dump(), options.pop("attrition", None)
+    if not isinstance(staying, str | None):
+        raise SpecificationError('attrition under [estimator] is a formula, such as "last_result".')
     _check_options(
         ESTIMATORS[method],
         options,
@@ -104,7 +107,8 @@ def estimate(spec: Specification, model: Model, data: Dataset, out: Path) -> Fit
         warnings.simplefilter("ignore", IdentificationWarning)
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
-            return ESTIMATORS[method](model, data, **choices, **options)
+            fit = ESTIMATORS[method](model, data, **choices, **options)
+            return attrition_weighted(fit, staying) if staying and fit.converged else fit
         except EstimationError:
             # Resuming would meet the same fault, and the file would block a corrected job.
             delete(out / CHECKPOINT_FILE)

@@ -21,7 +21,7 @@ from structest.data.births.woman_years import PANEL_COLUMNS
 from structest.data.cohorts.attrition import OUTCOMES_COLUMN
 from structest.data.cohorts.conversion import panel_from_rounds
 from structest.data.cohorts.follow_up import SURVIVAL_COLUMNS
-from structest.data.cohorts.misdating import REPORTS_COLUMN
+from structest.data.cohorts.misdating import DRAWS_COLUMN
 from structest.data.reader import read_table
 from structest.data.table import Table
 from structest.data.text import name_key
@@ -171,7 +171,7 @@ def _usable(table: Table) -> list[str]:
 def _fertility(table: Table) -> list[str]:
     frame = table.frame.sort_values("age") if "age" in table.frame else table.frame
     fixed = {*PANEL_COLUMNS, "hiv_test", "test_seen", "beans", "union", "test_scored"}
-    fixed |= {*SURVIVAL_COLUMNS, OUTCOMES_COLUMN, REPORTS_COLUMN}
+    fixed |= {*SURVIVAL_COLUMNS, OUTCOMES_COLUMN, DRAWS_COLUMN}
     women = frame.groupby("woman" if "woman" in frame else frame.columns[0], observed=True)
     steady = [n for n in _usable(table) if n not in fixed and women[n].nunique().max() == 1]
     few_valued = [name for name in steady if frame[name].nunique() <= 12][:_MOST_COVARIATES]

@@ -11,6 +11,7 @@ import pandas as pd
 from structest.core.dataset import Units
 from structest.core.errors import DataError
 from structest.data.codes import means_no_answer
+from structest.data.cohorts.attrition import OUTCOMES_COLUMN
 from structest.data.cohorts.follow_up import type_follow_up
 from structest.data.limits import MOST_CHILDREN
 from structest.data.table import Table
@@ -53,6 +54,7 @@ def check_panel(table: Table, rules: PanelRules) -> Units:
         raise DataError(table.source, [f"{cause}union_ends as the model has."])
     table.expect("woman", "age", "pregnant", "children", *YOUNG_COLUMNS, *optional, *steady)
     table.identifier("woman", "woman")
+    table.has(OUTCOMES_COLUMN)  # so that a saved copy of the rows keeps it for the report
     answers = table.frame[["pregnant", "children", *YOUNG_COLUMNS, *optional]]
     table.skip(answers.isna().all(axis=1), "the row has no answers, as in a round that she missed")
     table.number("age", rules.first_age, rules.last_age, whole=True)

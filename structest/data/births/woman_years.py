@@ -121,7 +121,7 @@ def build_panel(histories: Histories, options: PanelOptions) -> pd.DataFrame:
     for reason, marked in _reasons_to_drop(histories, options).items():
         _count_women(flow, "dropped", reason, marked & kept)
         kept &= ~marked
-    opens, closes = _window(histories, options)
+    opens, closes = window_ages(histories, options)
     first, last = _choice_ages(histories, options, kept, (opens, closes), flow)
     years = np.maximum(last - first + 1, 0)
     check_size(
@@ -236,7 +236,7 @@ def _reasons_to_drop(histories: Histories, options: PanelOptions) -> dict[str, n
     return reasons
 
 
-def _window(histories: Histories, options: PanelOptions) -> tuple[np.ndarray, np.ndarray]:
+def window_ages(histories: Histories, options: PanelOptions) -> tuple[np.ndarray, np.ndarray]:
     """Her age when the window opens and when it closes."""
     opens, closes = np.zeros(len(histories.ids)), np.full(len(histories.ids), np.inf)
     if options.window:

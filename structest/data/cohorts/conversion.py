@@ -28,10 +28,10 @@ from structest.data.births.linking import (
     unique_women,
 )
 from structest.data.births.times import Born, calendar_time
-from structest.data.births.woman_years import Histories, PanelOptions, build_panel
+from structest.data.births.woman_years import Histories, PanelOptions, build_panel, window_ages
 from structest.data.cohorts.files import Inputs, Stack, has_column, open_rounds
-from structest.data.cohorts.misdating import REPORTS_COLUMN, describe_births
-from structest.data.cohorts.reports import Slips, disagreements, estimate_slips, settle
+from structest.data.cohorts.misdating import DRAWS_COLUMN, describe_draws, sum_of_errors
+from structest.data.cohorts.reports import OFFSETS, disagreements, estimate_slips, settle
 from structest.data.cohorts.rosters import match_children, read_reports, settle_children
 from structest.data.cohorts.visits import add_visits, read_visits
 from structest.data.dates import YEAR, is_year_alone
@@ -39,8 +39,7 @@ from structest.data.identifiers import identifier_keys, plain_identifiers
 from structest.data.io.cells import Codebook
 from structest.data.table import Table
 
-_NEGLIGIBLE_SLIPS = 0.01
-_DRAWS_OF_ERRORS = 10_000
+_NEGLIGIBLE_SLIPS = 0.005  # the share of settled dates that are wrong
 
 
 class CohortOptions(PanelOptions):
@@ -134,19 +133,26 @@ def panel_from_rounds(
     for table, own in listings.split(reports["mother"]):
         drop_conflicts(histories, table, own)
     histories.flow += listings.steps("reports of children")
-    slips = _count_slips(histories, "children's births", matched["time"], matched["child"])
-    shifts = [
-        _chance_of_error(histories, "women's own births", birthdays, sources),
-        _chance_of_error(histories, "marriages", weddings, sources),
-    ]
+    of_births = _evidence(histories, "children's births", matched["time"], matched["child"])
+    of_hers, of_marriages = (
+        _evidence(histories, what, each, sources.of)
+        .reindex(range(len(born)), fill_value=0)
+        .to_numpy()
+        for what, each in (("women's own births", birthdays), ("marriages", weddings))
+    )
     # Her own age matters where it ties the calendar of her births to her age at marriage.
     married_by_age, born_by_age = (
         any(table.has(name) for table in each.tables)
         for each, name in ((sources, "marriage_age"), (listings, "mother_age"))
     )
-    shift = np.minimum(shifts[0] * (married_by_age != born_by_age) + shifts[1], 1)
-    if chosen.correct_misdating and max(slips.chance, shift.mean()) >= _NEGLIGIBLE_SLIPS:
-        histories.traits[REPORTS_COLUMN] = describe_births(histories.births, slips, shift)
+    if married_by_age != born_by_age:
+        of_marriages = sum_of_errors(of_marriages, of_hers[:, :: 1 if married_by_age else -1])
+    fixed = np.isnan(histories.marriage + born) | chosen.premarital
+    of_marriages = np.where(fixed[:, None], np.where(OFFSETS, -np.inf, 0.0), of_marriages)
+    right = np.exp(np.append(of_births[len(OFFSETS) // 2], of_marriages[:, OFFSETS == 0]))
+    if chosen.correct_misdating and 1 - right.mean() >= _NEGLIGIBLE_SLIPS:
+        opens = window_ages(histories, chosen)[0]
+        histories.traits[DRAWS_COLUMN] = describe_draws(histories, of_births, of_marriages, opens)
     return build_panel(histories, chosen)
 
 
@@ -351,22 +357,13 @@ def _add_traits(
     histories.traits = pd.concat([histories.traits, traits], axis=1)
 
 
-def _count_slips(
+def _evidence(
     histories: Histories, what: str, reports: pd.Series, of: np.ndarray | pd.Series
-) -> Slips:
+) -> pd.DataFrame:
+    """Count the dates on which the rounds disagree, and give what the reports say of each."""
     (apart, repeated), slips = disagreements(reports, of), estimate_slips(reports, of)
     if apart:
         reason = f"{what} on which rounds differ by a year or more, of {repeated:,} reported again"
         rate = f"; about {slips.chance:.0%} of reports are off" if slips.chance else ""
         histories.flow.append(FlowStep("noted", reason + rate, apart))
-    return slips
-
-
-def _chance_of_error(
-    histories: Histories, what: str, reports: pd.Series, sources: Sources
-) -> np.ndarray:
-    """For each woman, that the date which is settled from her reports is wrong."""
-    slips, random = _count_slips(histories, what, reports, sources.of), np.random.default_rng(0)
-    counts = pd.Series(np.bincount(sources.of, reports.notna(), len(sources.ids)), dtype=int)
-    errors = {n: slips.settled_errors(np.full(_DRAWS_OF_ERRORS, n), random) for n in set(counts)}
-    return counts.map({n: np.mean(each != 0) for n, each in errors.items()}).to_numpy()
+    return slips.evidence(reports, of)

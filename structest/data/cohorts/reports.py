@@ -4,11 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import logsumexp
 
 from structest.data.dates import YEAR
 
 _LONGEST = 10  # years; a wider gap between two reports says nothing more of slips
 _FEWEST_PAIRS = 30
+_SLIPS = np.arange(-2 * _LONGEST, 2 * _LONGEST + 1)
+_WILD = 1e-6  # the chance of a report that no slip explains
+
+OFFSETS = np.arange(-3, 4)
+"""The years by which a true date may differ from the settled one."""
 
 
 def settle(reports: pd.Series, of: np.ndarray | pd.Series) -> pd.Series:
@@ -32,12 +38,21 @@ class Slips(NamedTuple):
     chance: float = 0.0
     longer: float = 0.0
 
-    def settled_errors(self, counts: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Draw the error in years of dates that are each settled from this many reports."""
-        of = np.repeat(np.arange(len(counts)), counts)
-        size = random.geometric(1 - self.longer, len(of)) * (random.random(len(of)) < self.chance)
-        errors = settle(pd.Series(size * random.choice([-1, 1], len(of))), of)
-        return errors.reindex(range(len(counts)), fill_value=0).to_numpy(int)
+    def chances(self, years: np.ndarray) -> np.ndarray:
+        """Of a slip by each whole number of years."""
+        spread = (1 - self.longer) * self.longer ** np.maximum(np.abs(years) - 1, 0) / 2
+        return np.where(years == 0, 1 - self.chance, self.chance * spread)
+
+    def evidence(self, reports: pd.Series, of: np.ndarray | pd.Series) -> pd.DataFrame:
+        """[groups, offsets]: the log chance that the true date is so far from the settled one."""
+        of = np.asarray(of)
+        gaps = (reports.to_numpy() - settle(reports, of)[of].to_numpy())[:, None] / YEAR - OFFSETS
+        chances = np.interp(gaps, _SLIPS, self.chances(_SLIPS))
+        logs = pd.DataFrame(np.log(chances + _WILD)).groupby(of).sum(min_count=1)
+        if not self.chance:
+            logs[:] = np.nan
+        logs = logs.fillna(pd.Series(np.log((OFFSETS == 0) + _WILD)))
+        return logs - logsumexp(logs, axis=1, keepdims=True)
 
 
 def estimate_slips(reports: pd.Series, of: np.ndarray | pd.Series) -> Slips:
@@ -48,11 +63,9 @@ def estimate_slips(reports: pd.Series, of: np.ndarray | pd.Series) -> Slips:
     if counts.sum() < _FEWEST_PAIRS:
         return Slips()
     years, part = gaps.astype(int), gaps % 1
-    size = np.abs(np.arange(-2 * _LONGEST, 2 * _LONGEST + 1))
 
     def loglik(slips: Slips) -> float:
-        spread = (1 - slips.longer) * slips.longer ** np.maximum(size - 1, 0) / 2
-        one = np.where(size == 0, 1 - slips.chance, slips.chance * spread)
+        one = slips.chances(_SLIPS)
         apart = np.convolve(one, one)[len(one) - 1 :]
         # Right ages in completed years imply dates up to a year apart, as birthdays fall.
         return counts @ np.log((1 - part) * apart[years] + part * apart[years + 1] + 1e-12)

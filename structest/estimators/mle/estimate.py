@@ -13,6 +13,7 @@ from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.mle.estimator import MaximumLikelihood, check_request
 from structest.estimators.mle.likelihood import Likelihood, require_likelihood
+from structest.estimators.mle.misdating import allowing_for_misdating
 from structest.estimators.mle.penalty import (
     PenaltyLike,
     build_prior,
@@ -126,14 +127,15 @@ def mle(
     job = Job("mle", model, options, data.units, parameters)
     saved, reporter = Checkpoint(checkpoint, job), Progress(progress)
     reporter.say(f"{len(parameters.layout.free)} free parameters, on {describe_devices()}")
-    likelihood.compile_hessian_early()
-    check_start(likelihood)
+    likelihood = allowing_for_misdating(likelihood)
+    likelihood.searched.compile_hessian_early()
+    check_start(likelihood.searched)
     table, types = None, type_order(likelihood, priors)
     if priors:
         declared = agreed_between_processes(constrain().with_shares(shares))
         table = prior_table(likelihood, declared, priors, types)
         likelihood = replace(likelihood, prior=build_prior(table, parameters, priors, types))
     search, tables = whole_search(
-        likelihood, parameters.match(given), estimator, types, executor, saved, reporter
+        likelihood.searched, parameters.match(given), estimator, types, executor, saved, reporter
     )
     return estimator.conclude(likelihood, search, kind, tables, table, types)

@@ -15,6 +15,7 @@ from structest.core.model import HasTypeLabels, has_types
 from structest.core.parameters import Parameters, Params
 from structest.estimators.mle.errors import default_errors
 from structest.estimators.mle.likelihood import Likelihood
+from structest.estimators.mle.misdating import CorrectedLikelihood, allowing_for_misdating
 from structest.estimators.mle.penalty import (
     PRIOR_COLUMNS,
     PenaltyLike,
@@ -97,18 +98,23 @@ class MaximumLikelihood(Estimator, SearchPlan):
     def linear_form(self, fit: Estimates) -> tuple[Callable[[Parameters], np.ndarray], np.ndarray]:
         (model, data), identified = fit._own_share(), fit.require_result().identified
 
-        def scores(held: Parameters) -> np.ndarray:
-            likelihood = Likelihood(model, held, data, unit_weights(data.units))
-            return likelihood.values_and_scores(fit.free_vector)[1]
+        def under(held: Parameters) -> Likelihood:
+            return allowing_for_misdating(Likelihood(model, held, data, unit_weights(data.units)))
 
-        return scores, identified @ identified.T
+        def scores(held: Parameters) -> np.ndarray:
+            return under(held).values_and_scores(fit.free_vector)[1]
+
+        inflation = under(fit.parameters).inflation(fit.free_vector, identified)
+        return scores, identified @ identified.T @ inflation.T
 
     def error_tables(self, fit: Estimates) -> Mapping[str, pd.DataFrame]:
         likelihood, x = (
             self._problem(fit, fit._own_share()[1], fit.parameters)[0],
             fit.free_vector,
         )
-        scores = likelihood.values_and_scores(x)[1]
+        scores = likelihood.values_and_scores(x)[1] @ likelihood.inflation(
+            x, fit.require_result().identified
+        )
         return default_errors(likelihood, x, scores, fit.require_result(), fit._freedom(ROBUST))[1]
 
     def _problem(
@@ -118,6 +124,7 @@ class MaximumLikelihood(Estimator, SearchPlan):
         free, chosen = parameters.layout.free, chosen_priors(self.penalty, fit.parameters)
         chosen = {name: prior for name, prior in chosen.items() if name in free}
         likelihood = Likelihood(fit._own_share()[0], parameters, data, unit_weights(data.units))
+        likelihood = allowing_for_misdating(likelihood)
         if not chosen:
             return likelihood, None, None
         table = fit.tables["prior"].loc[list(free), PRIOR_COLUMNS]
@@ -137,6 +144,8 @@ class MaximumLikelihood(Estimator, SearchPlan):
         model, parameters, x = likelihood.model, likelihood.parameters, search.point.x
         options = {each.name: getattr(self, each.name) for each in fields(SearchPlan)}
         estimator = replace(self, penalty=None)
+        if isinstance(likelihood, CorrectedLikelihood):
+            options["misdating"] = "corrected"
         if priors is not None and likelihood.prior is not None:
             names = list(parameters)
             labels = model._type_labels(names) if isinstance(model, HasTypeLabels) else None
@@ -158,10 +167,14 @@ class MaximumLikelihood(Estimator, SearchPlan):
             if not has_types(model):
                 identification = with_limits(identification, objective, search.point)
             scores = likelihood.values_and_scores(x)[1]
+            if "misdating" in options:
+                scores = scores @ likelihood.inflation(x, identification.identified)
             information = None if prior is None else prior.information
             covariances, design = likelihood_covariances(
                 identification.identified, scores, units, information
             )
+            if "misdating" in options:
+                covariances.pop("opg", None)  # larger scores would make it smaller
             deviance = 2 * (search.point.value - statistics.get("penalty", 0.0))
             statistics |= design
             most = design.get("design_df", np.inf)

@@ -145,6 +145,11 @@ class Likelihood:
     def _batches(self) -> Sequence[Batch]:
         return batches_of(self.model, self.data)
 
+    @property
+    def searched(self) -> "Likelihood":
+        """A likelihood with the same total, whose units are those of its own data."""
+        return self
+
     def _shared(self, x: np.ndarray) -> tuple[Any, ...]:
         return self.model, self.parameters.layout, x, self.parameters.fixed_vector
 
@@ -168,6 +173,10 @@ class Likelihood:
         values, scores, _ = self._by_unit(x, self.posterior)
         used = self.weights > 0
         return np.where(used, values, 0.0), np.where(used[:, None], scores, 0.0)
+
+    def inflation(self, x: np.ndarray, basis: np.ndarray) -> np.ndarray:
+        """What the scores are multiplied by for the errors, given the identified directions."""
+        return np.eye(len(x))
 
     def point(self, x: np.ndarray) -> Point:
         if self.remainders_beyond_bounds(x):

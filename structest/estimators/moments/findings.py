@@ -19,6 +19,7 @@ from structest.estimators.moments.reliability import (
     weak_parameters,
 )
 from structest.estimators.moments.search import Criterion
+from structest.estimators.redated import is_misdated
 from structest.results.covariance import ROBUST, clustered_variance, design_freedom, is_clustered
 from structest.results.identification import Identification
 from structest.results.robust.leverage import corrected_variance, leverage_tables
@@ -117,6 +118,7 @@ def default_errors(
         Status.ONE_CLUSTER: errors.alone,
         Status.NOISY_WEIGHTS: errors.axes[:, : noisy * len(names)],
         Status.WEAK_INSTRUMENTS: moving(errors.axes, np.isin(names, list(tests))),
+        Status.MISDATED: errors.axes[:, : is_misdated(model, data) * len(names)],
     }
     tables = leverage_tables(errors, names, most) | withheld_table(names, doubts)
     if tests:

@@ -144,6 +144,8 @@ class FormCheck:
         One Newton step finds it unless the data reject the declared form.
         """
         start = self._point(np.zeros(self.directions.shape[1]))
+        if self.declared._corrects_dates:  # these scores would lead back to the misdated optimum
+            return self._place(start.x), False
         z = -np.linalg.solve(start.curvature, start.gradient)
         freedom = len(z) - np.trace(np.linalg.solve(start.curvature, self._prior(NARROW)[1]))
         if chdtrc(freedom, -z @ start.gradient) >= _REFIT_LEVEL:

@@ -33,6 +33,8 @@ def missed_cell_of_rows(fit: Estimates, slopes: list[np.ndarray] | None, rows: i
 
     `slopes` has a matrix [rows, free] for each of the rows' numbers. Without them, all count.
     """
+    if fit._corrects_dates:
+        return [""] * rows
     by_moments = "moments" in fit.tables
     cells = _moments(fit) if by_moments else _cells(fit, fit.params)
     missed = cells[_is_missed(cells, fit.statistics.get("j_p", 1.0))]

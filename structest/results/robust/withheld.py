@@ -10,7 +10,12 @@ from structest.core.status import Status
 from structest.results.identification import Identification
 from structest.results.prior import SHARES, depends_on_types
 
-MOST_SHARE = {Status.ONE_CLUSTER: 0.2, Status.WEAK_INSTRUMENTS: 0.05, Status.NOISY_WEIGHTS: 0.2}
+MOST_SHARE = {
+    Status.ONE_CLUSTER: 0.2,
+    Status.WEAK_INSTRUMENTS: 0.05,
+    Status.NOISY_WEIGHTS: 0.2,
+    Status.MISDATED: 0.0,
+}
 """How much of a variance may come from the directions in doubt. Weak instruments get less, because
 their own errors can be several times too small."""
 
@@ -23,6 +28,8 @@ EXPLANATIONS = {
     "small. An interval without an error is Anderson and Rubin's, or has no limits.",
     Status.NOISY_WEIGHTS: "The moments' weights come from too few units, which biases the "
     'estimates. Use fewer moments, or weighting="one-step" with weight_matrix="identity".',
+    Status.MISDATED: "The rounds disagree on the dates of births, which biases these moments. Use "
+    "st.mle, which corrects for it.",
     Status.UNDETERMINED_TYPES: "They describe types that the data do not determine: quite other "
     "types fit as well. Use fewer types, or fewer parameters that differ by type.",
 }

@@ -12,6 +12,7 @@ from structest.core.dataset import Dataset, SavedOrigin, Units
 from structest.core.errors import StorageError, StructestError, check_choice
 from structest.core.files import relative_path
 from structest.core.model import Model
+from structest.data.cohorts.misdating import DRAWS_COLUMN
 from structest.data.reader import TableModel
 from structest.results.estimates import Estimates
 
@@ -31,10 +32,15 @@ def columns_to_keep(units: Units, named: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(units.used_columns + [spelled[n.strip().lower()] for n in named]))
 
 
+def _also_read(fit: Estimates, named: Sequence[str]) -> list[str]:
+    """The named columns, and those that the correction for misdated births reads."""
+    return [*named, *["woman", "age", DRAWS_COLUMN] * fit._corrects_dates]
+
+
 def unit_frames(fit: Estimates, named: Sequence[str]) -> dict[str, pd.DataFrame]:
     """The copy of the rows. Of those that were dropped, only their places in the design."""
     units = fit._own_share()[1].units
-    frames = {"rows": units.frame[columns_to_keep(units, named)]}
+    frames = {"rows": units.frame[columns_to_keep(units, _also_read(fit, named))]}
     if design := _design(units):
         frames["design"] = pd.DataFrame(design, pd.Index(units.ids).astype(str))
     if units.left_out is not None and len(units.left_out) and units.design_names:
@@ -45,7 +51,11 @@ def unit_frames(fit: Estimates, named: Sequence[str]) -> dict[str, pd.DataFrame]
 
 def describe_origin(fit: Estimates, named: Sequence[str], folder: Path) -> dict[str, Any] | None:
     """The key "origin" of result.json, with its files as seen from the folder."""
-    origin = fit.sample.origin if fit.data is None else _origin_of(fit.data.units, named)
+    origin = (
+        fit.sample.origin
+        if fit.data is None
+        else _origin_of(fit.data.units, _also_read(fit, named))
+    )
     if origin is None:
         return None
     files = {role: relative_path(file, folder) for role, file in origin.files.items()}
