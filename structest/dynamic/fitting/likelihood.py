@@ -212,9 +212,17 @@ def for_types(function: Callable[..., Any], solved: Solved, *by_type: Array) -> 
     return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
 
 
+def local_of_rows(
+    layout: Layout, params: Params, panel: Panel, needs: Needs | None = None
+) -> Local:
+    """The parameters that the filter reads, or a function with these `needs`."""
+    needs = needs or needs_of_rows(layout.graphs.declaration)
+    return _local(layout, params, panel.facts, needs.reads, len(panel.rows.choice))
+
+
 def over_rows(
     layout: Layout,
-    params: Params,
+    local: Local,
     panel: Panel,
     needs: Needs,
     function: Callable[..., Any],
@@ -226,7 +234,7 @@ def over_rows(
     There is one case unless the function reads the trait.
     """
     declaration, count = layout.graphs.declaration, len(panel.rows.choice)
-    model, local = declaration.model, _local(layout, params, panel.facts, needs.reads, count)
+    model = declaration.model
 
     def of_type(who: Array, rows: Rows, as_of: Array, lane: tuple[Local, Any]) -> Any:
         (local, own), facts = lane, panel.facts.of(who)
@@ -249,15 +257,32 @@ def over_rows(
 
 
 def filtered(
-    layout: Layout, params: Params, panel: Panel, log_choices: Array, keep: bool = True
+    layout: Layout, local: Local, panel: Panel, log_choices: Array, keep: bool = True
 ) -> Filtered:
     """[units, types, cases, rows, ...]"""
     declaration = layout.graphs.declaration
 
-    def of_rows(inputs_in: Any, rows: Rows, logs: Array) -> Filtered:
+    def of_unit(inputs_in: Any, rows: Rows, logs: Array) -> Filtered:
         return filter_rows(declaration, inputs_in, rows, _following(rows), logs, keep)
 
-    return over_rows(layout, params, panel, needs_of_rows(declaration), of_rows, log_choices)
+    return over_rows(layout, local, panel, needs_of_rows(declaration), of_unit, log_choices)
+
+
+def _rows_total(layout: Layout, local: Local, logs: Array, panel: Panel) -> Array:
+    return filtered(layout, local, panel, logs, keep=False).terms().sum(axis=-1)
+
+
+_by_slopes = jax.custom_jvp(_rows_total, nondiff_argnums=(0,))
+
+
+@_by_slopes.defjvp
+def _slopes_of_rows(layout: Layout, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Units and types are independent, so one reverse pass serves all the parameters."""
+    total, pull_back = jax.vjp(partial(_rows_total, layout, panel=primals[2]), *primals[:2])
+    terms = jax.tree.leaves(
+        jax.tree.map(jnp.multiply, pull_back(jnp.ones_like(total)), tangents[:2])
+    )
+    return total, sum(x.reshape(*total.shape, -1).sum(axis=-1) for x in terms)
 
 
 def _log_rows(layout: Layout, params: Params, panel: Panel) -> Float[Array, "units types #cases"]:
@@ -267,7 +292,9 @@ def _log_rows(layout: Layout, params: Params, panel: Panel) -> Float[Array, "uni
         logs = for_types(
             partial(method.log_joint, further=panel.further), solved_by_type(layout, params, panel)
         )
-        terms = filtered(layout, params, panel, logs, keep=False).terms().sum(axis=-1)
+        local = local_of_rows(layout, params, panel)
+        each = _rows_total if reads_trait(declaration, needs_of_rows(declaration)) else _by_slopes
+        terms = each(layout, local, logs, panel._replace(sharing=None, solvers=None, further=None))
         return jnp.where(counted[:, None, None], terms, 0.0)
     reads = (declaration.needs_of_solver | needs_of_rows(declaration)).reads
     order, local = panel.spells.order, _local(layout, params, panel.facts, reads, len(counted))
@@ -351,7 +378,9 @@ def why_not_fused(data: Dataset) -> str:
 def _possible(model: DynamicSettings, params: Params, data: Dataset) -> tuple[Array, Array]:
     rows = data.arrays.rows
     logs = jnp.zeros((len(rows.key), model._type_count, rows.key.shape[1], 1, len(model.choices)))
-    found = filtered(layout_of(data), params, data.arrays, logs)
+    found = filtered(
+        layout_of(data), local_of_rows(layout_of(data), params, data.arrays), data.arrays, logs
+    )
     return found.available.any(axis=(1, 2)), found.reachable.any(axis=(1, 2))
 
 

@@ -21,6 +21,7 @@ from structest.dynamic.fitting.cells import compare_cells
 from structest.dynamic.fitting.likelihood import (
     filtered,
     for_types,
+    local_of_rows,
     log_cases,
     log_measures,
     over_rows,
@@ -52,7 +53,10 @@ def _joint(
     if not (model.types or model._latent or model.trait):
         return shares
     found = filtered(
-        layout, params, panel, for_types(partial(method.log_joint, further=panel.further), solved)
+        layout,
+        local_of_rows(layout, params, panel),
+        panel,
+        for_types(partial(method.log_joint, further=panel.further), solved),
     )
     known: Any = sum(log_measures(layout, params, panel).values())
     known = known[..., None] + found.loglik.cumsum(axis=-1) - found.loglik
@@ -98,7 +102,7 @@ def expectation(
         return each(jnp.arange(len(rows.key)), rows.key)
 
     needs = declaration.needs(Traced(by_choice, problem.inputs), problem.inputs)
-    values = over_rows(layout, params, panel, needs, of_rows)
+    values = over_rows(layout, local_of_rows(layout, params, panel, needs), panel, needs, of_rows)
     joint = _joint(
         layout, params, panel, solved_by_type(layout, params, panel), values.shape[2] > 1
     )
