@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik
@@ -30,6 +30,8 @@ from structest.engine.kernel import uses_kernel
 from structest.engine.problem import one_number
 from structest.runtime.lanes import Kernel, Local, Parts, over_lanes
 from structest.runtime.programs import KeptProgram
+
+_UNITS_AT_ONCE = 64
 
 ByType = Float[Array, "units types"]
 OfUnit = Callable[[dict[str, Any], dict[str, Any]], Any]
@@ -233,43 +235,64 @@ def over_rows(
 
     There is one case unless the function reads the trait.
     """
-    declaration, count = layout.graphs.declaration, len(panel.rows.choice)
-    model = declaration.model
 
-    def of_type(who: Array, rows: Rows, as_of: Array, lane: tuple[Local, Any]) -> Any:
-        (local, own), facts = lane, panel.facts.of(who)
-        inputs_of = partial(true_inputs, declaration, layout.equations, local, facts)
-        inputs, cases = inputs_of(as_of if declaration.reads_inputs(needs) else None)
-        if not reads_trait(declaration, needs):
-            cases = jax.tree.map(lambda x: x[:1], cases)
+    def of_unit(who: Array) -> Any:
+        lanes = jax.tree.map(lambda x: x[who], (local, given))
+        return each(lambda lane: _in_cases(layout, panel, needs, function, who, *lane), lanes)
 
-        def in_row(case: dict[str, Array], row: Array) -> Inputs:
-            return in_case(
-                inputs_of(row[None])[0] if model._current and not model.periods else inputs, case
-            )
-
-        return each(lambda case: function(partial(in_row, case), rows, *own), cases)
-
-    def of_unit(who: Array, rows: Rows, as_of: Array, *lanes: Any) -> Any:
-        return each(partial(of_type, who, rows, as_of), lanes)
-
-    return jax.vmap(of_unit)(jnp.arange(count), panel.rows, panel.spells.as_of, local, given)
+    return _over_units(of_unit, len(panel.rows.choice))
 
 
-def filtered(
-    layout: Layout, local: Local, panel: Panel, log_choices: Array, keep: bool = True
-) -> Filtered:
+def _in_cases(
+    layout: Layout, panel: Panel, needs: Needs, function: Any, who: Array, local: Local, own: Any
+) -> Any:
+    declaration, rows = layout.graphs.declaration, jax.tree.map(lambda x: x[who], panel.rows)
+    model, facts = declaration.model, panel.facts.of(who)
+    inputs_of = partial(true_inputs, declaration, layout.equations, local, facts)
+    inputs, cases = inputs_of(panel.spells.as_of[who] if declaration.reads_inputs(needs) else None)
+    if not reads_trait(declaration, needs):
+        cases = jax.tree.map(lambda x: x[:1], cases)
+
+    def in_row(case: dict[str, Array], row: Array) -> Inputs:
+        by_rows = model._current and not model.periods
+        return in_case(inputs_of(row[None])[0] if by_rows else inputs, case)
+
+    return each(lambda case: function(partial(in_row, case), rows, *own), cases)
+
+
+def _filter(layout: Layout, keep: bool, inputs_in: Any, rows: Rows, logs: Array) -> Filtered:
+    return filter_rows(layout.graphs.declaration, inputs_in, rows, _following(rows), logs, keep)
+
+
+def filtered(layout: Layout, local: Local, panel: Panel, log_choices: Array) -> Filtered:
     """[units, types, cases, rows, ...]"""
-    declaration = layout.graphs.declaration
-
-    def of_unit(inputs_in: Any, rows: Rows, logs: Array) -> Filtered:
-        return filter_rows(declaration, inputs_in, rows, _following(rows), logs, keep)
-
-    return over_rows(layout, local, panel, needs_of_rows(declaration), of_unit, log_choices)
+    needs = needs_of_rows(layout.graphs.declaration)
+    return over_rows(layout, local, panel, needs, partial(_filter, layout, True), log_choices)
 
 
-def _rows_total(layout: Layout, local: Local, logs: Array, panel: Panel) -> Array:
-    return filtered(layout, local, panel, logs, keep=False).terms().sum(axis=-1)
+def _over_units(function: Callable[[Array], Any], count: int) -> Any:
+    """A few at a time on a CPU, so that their rows stay in its cache."""
+    width = min(count, _UNITS_AT_ONCE if jax.default_backend() == "cpu" else count)
+    who = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
+    found = lax.map(jax.vmap(function), who)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
+
+
+def _of_unit(layout: Layout, panel: Panel, who: Array, local: Local, logs: Array) -> Array:
+    """[types, cases]: the log-likelihood of her rows."""
+    given = layout, panel, needs_of_rows(layout.graphs.declaration), partial(_filter, layout, False)
+    return each(lambda x: _in_cases(*given, who, *x).terms().sum(axis=-1), (local, [logs]))
+
+
+def _own(slot: Array, who: Array, local: Local, table: Array) -> tuple[Local, Array]:
+    return {name: x[who] for name, x in local.items()}, table[:, slot[who]]
+
+
+def _rows_total(layout: Layout, local: Local, table: Array, slot: Array, panel: Panel) -> Array:
+    """`table` [types, slots, choices] has the log-probabilities of the choices in each `slot`."""
+    return _over_units(
+        lambda k: _of_unit(layout, panel, k, *_own(slot, k, local, table)), len(slot)
+    )
 
 
 _by_slopes = jax.custom_jvp(_rows_total, nondiff_argnums=(0,))
@@ -278,23 +301,34 @@ _by_slopes = jax.custom_jvp(_rows_total, nondiff_argnums=(0,))
 @_by_slopes.defjvp
 def _slopes_of_rows(layout: Layout, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """Units and types are independent, so one reverse pass serves all the parameters."""
-    total, pull_back = jax.vjp(partial(_rows_total, layout, panel=primals[2]), *primals[:2])
-    terms = jax.tree.leaves(
-        jax.tree.map(jnp.multiply, pull_back(jnp.ones_like(total)), tangents[:2])
-    )
-    return total, sum(x.reshape(*total.shape, -1).sum(axis=-1) for x in terms)
+    *point, slot, panel = primals
+
+    def with_slopes(who: Array) -> Any:
+        total, pull_back = jax.vjp(partial(_of_unit, layout, panel, who), *_own(slot, who, *point))
+        return total, pull_back(jnp.ones_like(total))
+
+    total, slopes = _over_units(with_slopes, len(slot))
+
+    def change(who: Array) -> Array:
+        steps = _own(slot, who, *tangents[:2])
+        terms = jax.tree.leaves(jax.tree.map(lambda x, step: x[who] * step, slopes, steps))
+        return jnp.asarray(sum(x.reshape(len(x), 1, -1).sum(axis=-1) for x in terms))
+
+    return total, _over_units(change, len(slot))
 
 
 def _log_rows(layout: Layout, params: Params, panel: Panel) -> Float[Array, "units types #cases"]:
     declaration, counted = layout.graphs.declaration, panel.counted[CHOICES]
     if not layout.span:
         method = method_of(declaration, layout.wages_alone)
-        logs = for_types(
-            partial(method.log_joint, further=panel.further), solved_by_type(layout, params, panel)
-        )
-        local = local_of_rows(layout, params, panel)
-        each = _rows_total if reads_trait(declaration, needs_of_rows(declaration)) else _by_slopes
-        terms = each(layout, local, logs, panel._replace(sharing=None, solvers=None, further=None))
+        _, table, slot = solved = solved_by_type(layout, params, panel)
+        if type(method) is not Method:
+            logs = for_types(partial(method.log_joint, further=panel.further), solved)
+            table = logs.swapaxes(0, 1).reshape(len(table), -1, logs.shape[-1])
+            slot = jnp.arange(table.shape[1]).reshape(len(logs), *logs.shape[2:-1])
+        total = _rows_total if reads_trait(declaration, needs_of_rows(declaration)) else _by_slopes
+        tables = panel._replace(sharing=None, solvers=None, further=None)
+        terms = total(layout, local_of_rows(layout, params, panel), table, slot, tables)
         return jnp.where(counted[:, None, None], terms, 0.0)
     reads = (declaration.needs_of_solver | needs_of_rows(declaration)).reads
     order, local = panel.spells.order, _local(layout, params, panel.facts, reads, len(counted))
