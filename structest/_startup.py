@@ -73,11 +73,11 @@ def _configure(jax: Any) -> None:
     jax.config.update("jax_enable_x64", True)
     if jax.__version_info__ < (0, 12, 1):
         with suppress(ImportError, AttributeError):
-            _turn_off_ynnpack()
+            _set_compiler_options(jax.__version_info__)
     _exit_cleanly_if_compilation_is_interrupted()
 
 
-def _turn_off_ynnpack() -> None:
+def _set_compiler_options(version: tuple[int, ...]) -> None:
     """Avoid a matrix kernel that reads memory not its own when an operand is a broadcast.
 
     jaxlib 0.10.2 has the fault and 0.12.1 does not. An option on each compilation holds whatever
@@ -87,10 +87,13 @@ def _turn_off_ynnpack() -> None:
     from jax._src import compiler
 
     usual = compiler.get_compile_options
+    chosen: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    if version < (0, 11):  # the older emitters compile a third faster, and their code is no slower
+        chosen["xla_cpu_use_fusion_emitters"] = False
 
     def options(*arguments: Any, **keywords: Any) -> Any:
         given = keywords.get("env_options_overrides") or {}
-        keywords["env_options_overrides"] = {"xla_cpu_experimental_ynn_fusion_type": "", **given}
+        keywords["env_options_overrides"] = chosen | dict(given)
         return usual(*arguments, **keywords)
 
     compiler.get_compile_options = options
