@@ -1,6 +1,6 @@
 """Groups of units, as `by=` names them: one name, or several joined by "+"."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,15 @@ def group_names(by: str | Sequence[str] | None) -> list[str]:
         if names.count(name) > 1:
             raise SpecificationError(f'"{name}" is in by="{by}" twice.')
     return names
+
+
+def joined(by: str | Sequence[str] | None) -> str | None:
+    """A list of names in the form that models take."""
+    if by is None or isinstance(by, str):
+        return by
+    if not (isinstance(by, Iterable) and all(isinstance(name, str) for name in by)):
+        raise SpecificationError("`by` takes a name or a list of names, and not their values.")
+    return "+".join(by) or None
 
 
 class Groups(NamedTuple):

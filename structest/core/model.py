@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from types import FunctionType
 from typing import Any, ClassVar, NamedTuple, Protocol, TypeGuard, runtime_checkable
 
@@ -13,6 +14,7 @@ from jaxtyping import Float
 from structest.core.dataset import Dataset
 from structest.core.edits import watched
 from structest.core.errors import DataError, SpecificationError, check_choice, list_problems
+from structest.core.groups import joined
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.core.settings import Settings
@@ -20,6 +22,9 @@ from structest.core.settings import Settings
 ScenarioLike = str | Scenario
 Axes = Mapping[str, Sequence[Any]]
 """The labels along each axis of an array outcome, such as {"age": [13, 14, ...]}."""
+
+SHARE, POSITIVE = (0.0, 1.0), (0.0, np.inf)
+"""The usual bounds of an outcome."""
 
 FUNCTIONAL_FORM = "behavioural part rests on functional form alone"
 """The status of an effect that no variation in the data measures."""
@@ -54,6 +59,9 @@ class Model(Settings):
 
     default_weighting: ClassVar[str] = "two-step"
     """What `st.gmm` uses unless told otherwise."""
+
+    _BOUNDS: ClassVar[Mapping[str, tuple[float, float]]] = {}
+    """Those of the outcomes, by the first name that matches. `*` is a wildcard."""
 
     @classmethod
     def __pydantic_init_subclass__(cls, **options: Any) -> None:
@@ -95,6 +103,19 @@ class Model(Settings):
     def _behaviour_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
         """The scenario without anyone's response, if its effects are to be split in two."""
         return None
+
+    def _spillover_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
+        """The scenario with what others do held, if its effects are to be split so."""
+        return None
+
+    def _periods_late(self, outcome: str) -> int:
+        """How many periods after the choice that brings it an outcome is counted."""
+        return 0
+
+    def _outcome_bounds(self, outcome: str, axes: Axes) -> tuple[float, float]:
+        """The least and the most that an outcome can be."""
+        found = (ends for name, ends in self._BOUNDS.items() if fnmatchcase(outcome, name))
+        return next(found, (-np.inf, np.inf))
 
     def specification(self) -> dict[str, Any]:
         """The settings as plain data, from which the model can be built again.
@@ -160,7 +181,7 @@ class Model(Settings):
         """
         chosen = self.scenario(scenario)
         world = self._under(chosen, params, data)
-        return self.policy_outcomes(*world, self.grouping(by, chosen), data)
+        return self.policy_outcomes(*world, self.grouping(joined(by), chosen), data)
 
     def _under(
         self, scenario: ScenarioLike, params: Params, data: Any = None

@@ -24,6 +24,7 @@ class Status(StrEnum):
     FUNCTIONAL_FORM = "rests on functional form alone"
     RESPONSE_FROM_FORM = "behavioural part rests on functional form alone"
     UNCHECKED = "the form of the payoffs could not be checked"
+    UNBOUNDED = "the interval of its denominator holds zero"
     REJECTED = "the data reject the model"
 
 
@@ -76,5 +77,5 @@ class RowStatus(NamedTuple):
 
 _OF_ONE_NUMBER = set(Status) - {
     *(Status.UNREACHED, Status.FUNCTIONAL_FORM, Status.RESPONSE_FROM_FORM),
-    *(Status.UNCHECKED, Status.REJECTED),
+    *(Status.UNCHECKED, Status.UNBOUNDED, Status.REJECTED),
 }

@@ -193,7 +193,7 @@ def _slopes(
         for effects in effects_of(freed, scenarios, request):
             change, rows = effects.world - effects.baseline, effects.world.labels(("outcome",))
             shown = ~in_small_groups(effects.world.data.units, request.by, rows)
-            labels += [row_name([effects.scenario.name, *row]) for row in rows[shown].to_numpy()]
+            labels += [row_name([effects.name, *row]) for row in rows[shown].to_numpy()]
             slopes = np.vstack([slopes, change.slopes[shown]])
             lost = np.r_[lost, found.undetermined(change.slopes @ own, change.shifts)[shown]]
     index, slopes = pd.Index(labels, name="quantity"), np.where(lost[:, None], np.nan, slopes)

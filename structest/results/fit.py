@@ -1,18 +1,21 @@
 """The result of any estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import cast
 
 import jax
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.files import PathLike
 from structest.core.model import Model, ScenarioLike
 from structest.core.parameters import Names, Params
+from structest.data.expressions import evaluate, parse_expression
+from structest.results.appraisal import Cost, Lever, appraise, find_amount
 from structest.results.counterfactual import Request, counterfactual
 from structest.results.estimates import Estimates, critical_value
 from structest.results.storage import write_fit
@@ -132,7 +135,10 @@ class Fit(Estimates):
         return validate_sample(self, new, by, moments, level)
 
     def _read_alike(
-        self, source: Dataset | pd.DataFrame | PathLike, design_always: bool = False
+        self,
+        source: Dataset | pd.DataFrame | PathLike,
+        design_always: bool = False,
+        design: Sequence[str] = ("weights", "clusters", "strata"),
     ) -> Dataset:
         model, own = self._own_share()
         origin = own.units.origin
@@ -143,7 +149,7 @@ class Fit(Estimates):
         if design_always or not isinstance(source, Dataset):
             columns = {
                 name: own.units.design_columns.get(name)
-                for name in ("weights", "clusters", "strata")
+                for name in design
                 if getattr(own.units, name) is not None and getattr(data.units, name) is None
             }
             if unnamed := [name for name, column in columns.items() if column is None]:
@@ -167,8 +173,11 @@ class Fit(Estimates):
         self,
         scenarios: ScenarioLike | Sequence[ScenarioLike] | None = None,
         *,
-        by: str | None = None,
+        by: Names | None = None,
         outcomes: Names | None = None,
+        against: ScenarioLike | None = None,
+        population: Dataset | pd.DataFrame | PathLike | None = None,
+        weights: ArrayLike | str | None = None,
         interval: str | None = "delta",
         level: float = 0.95,
         kind: str | None = None,
@@ -180,9 +189,13 @@ class Fit(Estimates):
 
         Args:
             scenarios: One scenario or several. The default is all that the model names.
-            by: What to group by, such as a column's name.
+            by: What to group by, such as a column's name, or a list of several.
             outcomes: The outcomes to report. Those with further axes, such as profiles by age,
                 appear only if named here.
+            against: The scenario to compare with, in place of the baseline.
+            population: Other units to take the outcomes over, laid out as the fit's own data.
+            weights: Other weights: a column, an expression of columns such as "urban == 1", or a
+                value for each unit. The default is the column that weighted the fit.
             interval: "delta" for the delta method, "bootstrap" for Krinsky-Robb draws from the
                 estimates' normal distribution, or None.
             level: The confidence level of the intervals.
@@ -202,8 +215,121 @@ class Fit(Estimates):
             >>> effects["difference"].round(3).tolist()
             [-1.167]
         """
-        request = Request(by, outcomes, interval, level, kind, draws, seed, check_form)
+        over = against, self._population(population, weights)
+        request = Request(by, outcomes, interval, level, kind, draws, seed, check_form, *over)
         return counterfactual(self, scenarios, request)
+
+    def appraise(
+        self,
+        scenarios: ScenarioLike | Sequence[ScenarioLike],
+        outcomes: Names | None = None,
+        *,
+        cost: Cost | None = None,
+        discount: float = 1.0,
+        utility_of_money: float | str | None = None,
+        worth_in: Lever | None = None,
+        by: Names | None = None,
+        population: Dataset | pd.DataFrame | PathLike | None = None,
+        weights: ArrayLike | str | None = None,
+        level: float = 0.95,
+        kind: str | None = None,
+        check_form: bool = True,
+    ) -> pd.DataFrame:
+        """How much of a policy's effect lasts, what it costs and what it is worth, for each unit.
+
+        Args:
+            scenarios: One scenario or several.
+            outcomes: Those whose effects to give. For a dated scenario, these are the effect while
+                it holds, the one over her whole life, and the share that lasts.
+            cost: The outcome that is the payer's spending, or the price that is paid for each unit
+                of some outcomes while the scenario holds, such as {"births": 500}.
+            discount: The payer's discount factor, from the start of a dated scenario.
+            utility_of_money: That of one unit, or the parameter that holds it. The worth is then a
+                sum paid when the scenario starts.
+            worth_in: A parameter or a column, for the amount to add to it that is as good as the
+                scenario. Or a function from an amount to a `Scenario`.
+            by: What to group by, such as a column's name, or a list of several.
+            population: Other units, as for `counterfactual`.
+            weights: Other weights, as for `counterfactual`.
+            level: The confidence level of the intervals.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+            check_form: Whether a dynamic model's intervals allow for other forms of its payoffs.
+
+        Returns:
+            A table with a row for each scenario, quantity and group: the estimate, its error and
+                interval, and the "status" that `counterfactual` gives.
+
+        Examples:
+            >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
+            >>> fit = st.mle(st.Poisson("births ~ urban"), women)
+            >>> villages = st.Scenario("villages", covariates={"urban": 0})
+            >>> fit.appraise(villages, "mean", cost={"mean": 70})["estimate"].round(2).tolist()
+            [1.17, 210.0, 180.0]
+        """
+        over = None, self._population(population, weights)
+        request = Request(by, outcomes, "delta", level, kind, 0, 0, check_form, *over)
+        return appraise(self, scenarios, request, cost, discount, utility_of_money, worth_in)
+
+    def find_amount(
+        self,
+        lever: Lever,
+        between: tuple[float, float],
+        *,
+        target: Mapping[str, float] | None = None,
+        effect: Mapping[str, float] | None = None,
+        budget: float | None = None,
+        cost: Cost | Callable[[float], Cost] | None = None,
+        discount: float = 1.0,
+        population: Dataset | pd.DataFrame | PathLike | None = None,
+        weights: ArrayLike | str | None = None,
+        level: float = 0.95,
+        kind: str | None = None,
+        check_form: bool = True,
+    ) -> pd.DataFrame:
+        """The amount of a lever that meets a target or spends a budget, with its interval.
+
+        Args:
+            lever: A parameter or a column to add the amount to, or a function from the amount to a
+                `Scenario`.
+            between: The least and the most amount to try.
+            target: The level that an outcome is to reach, such as {"births": 2.1}.
+            effect: Or its difference from the baseline.
+            budget: Or the cost for each unit.
+            cost: With a budget, as for `appraise`, or a function from the amount to that.
+            discount: The payer's discount factor, from the start of a dated scenario.
+            population: Other units, as for `counterfactual`.
+            weights: Other weights, as for `counterfactual`.
+            level: The confidence level of the interval.
+            kind: The kind of covariance, such as "sandwich". The default is the fit's own.
+            check_form: Whether a dynamic model's interval allows for other forms of its payoffs.
+
+        Returns:
+            One row, with the columns of `appraise`.
+
+        Examples:
+            >>> women = pd.DataFrame({"births": [1, 0, 4, 2, 3, 1], "urban": [1, 1, 0, 0, 0, 1]})
+            >>> fit = st.mle(st.Poisson("births ~ urban"), women)
+            >>> fit.find_amount("const", (-1, 1), target={"mean": 2.1})["estimate"].round(3).item()
+            0.136
+        """
+        over = None, self._population(population, weights)
+        request = Request(None, None, "delta", level, kind, 0, 0, check_form, *over)
+        aims = {"target": target, "effect": effect, "budget": budget}
+        return find_amount(self, lever, between, request, aims, cost, discount)
+
+    def _population(
+        self, source: Dataset | pd.DataFrame | PathLike | None, weights: ArrayLike | str | None
+    ) -> Dataset | None:
+        if source is None and weights is None:
+            return None
+        self.require_result()
+        data = self.require_model()[1]
+        if source is not None:
+            data = self._read_alike(source, design=("weights",) * (weights is None))
+        if isinstance(weights, str) and weights not in data.frame:
+            values = evaluate(parse_expression(weights), data.frame).rename(weights)
+            weights = replace(data.units, frame=values.to_frame()).column(weights)
+        return data.with_design(weights, weight_type=None if weights is None else "sampling")
 
     def summary(self, kind: str | None = None) -> Summary:
         """The fit as text, with standard errors of this kind.

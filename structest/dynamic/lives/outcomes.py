@@ -133,6 +133,7 @@ class Population(NamedTuple):
     """Units in lanes. Each unit is in a pair of a lane and a cell, and its `weight` may be 0.
 
     `rows` lists the lanes to solve, padded with -1, and `place` is each pair's place among those.
+    Given each pair's `wait` from its entry, the outcomes are valued as of that many periods on.
     """
 
     lanes: Lanes
@@ -143,6 +144,7 @@ class Population(NamedTuple):
     rows: Any
     place: Any
     weight: Any
+    wait: Any = None
 
 
 def _room(count: int) -> int:
@@ -158,17 +160,19 @@ def in_lanes(
     weights: np.ndarray,
     cell: np.ndarray | None,
     by_period: bool = False,
+    wait: np.ndarray | None = None,
 ) -> tuple[Totals, Population]:
     """Units of one profile share a lane if they enter alike or, given cells, if they count
     alike."""
-    count = len(weights)
+    count, waits = len(weights), [] if wait is None else [wait]
     entry = joint_classes(count, jax.tree.leaves(cohort.entry))
     lane = joint_classes(count, [cohort.profile, entry])
     first = np.unique(lane, return_index=True)[1]
     entries, shares = entry[first, None], np.ones((len(first), 1))
     if cell is not None:
         alike = joint_classes(
-            count, [cohort.profile, cell, *(np.asarray(x.steady) for x in cohort.prior.values())]
+            count,
+            [cohort.profile, cell, *waits, *(np.asarray(x.steady) for x in cohort.prior.values())],
         )
         mixed, table, slot = shared_lanes(alike, entry[:, None])
         if len(mixed) < len(first):
@@ -194,7 +198,7 @@ def in_lanes(
         graphs, equations, names, starts, cohort.believed.histories, lanes.entry.key[0].size
     )
     in_code = method_of(graphs.declaration).is_program and graphs.is_small
-    pair = joint_classes(count, [lane, cell])
+    pair = joint_classes(count, [lane, cell, *waits])
     member = padded(np.unique(pair, return_index=True)[1], _room(pair.max() + 1))
     units = padded(np.arange(count), _room(count))
     return kernel, Population(
@@ -209,6 +213,7 @@ def in_lanes(
         padded(np.arange(len(first)), room, -1),
         lane[member],
         padded(np.asarray(weights, float), len(units), 0),
+        *(x[member] for x in waits),
     )
 
 
@@ -234,7 +239,13 @@ def by_pair(
     types = declaration.model._type_count
     found = over_lanes(kernel, local, jnp.repeat(rows, types), (lanes, population.programs))
     prior = log_type_shares(kernel.equations, population.prior, actual, len(population.pair))
-    return found.reshape(len(found), -1, types)[:, population.place], jnp.exp(prior)
+    found = found.reshape(len(found), -1, types)[:, population.place]
+    if population.wait is not None:
+        discount: Any = declaration.model.discount
+        if isinstance(discount, str):
+            discount = local[SIDES[0] + discount].reshape(-1, types)[population.place]
+        found /= discount ** population.wait[:, None]
+    return found, jnp.exp(prior)
 
 
 def _sums(

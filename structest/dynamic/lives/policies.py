@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from structest.core.dataset import Dataset
+from structest.core.dataset import Dataset, Units
 from structest.core.errors import check_choice, check_limit
 from structest.core.groups import group_names
 from structest.core.model import Axes, ScenarioLike
@@ -19,7 +19,7 @@ from structest.core.scenario import Scenario
 from structest.dynamic.declaration import WELFARE, declaration_of
 from structest.dynamic.fitting.panel import layout_of
 from structest.dynamic.graphs import Graphs
-from structest.dynamic.indices import values_needed
+from structest.dynamic.indices import values_needed, with_derived
 from structest.dynamic.lives.cohort import Cohort, lower
 from structest.dynamic.lives.outcomes import (
     SINCE,
@@ -33,7 +33,7 @@ from structest.dynamic.lives.outcomes import (
 from structest.dynamic.lives.simulation import Plan, plan_lives, simulate_lives
 from structest.dynamic.lives.totals import VALUE, Totals
 from structest.dynamic.methods.choosing import method_of
-from structest.dynamic.reforms import regime_values
+from structest.dynamic.reforms import clock_at_start, regime_values
 from structest.dynamic.settings import RESPOND, DynamicSettings
 from structest.runtime.programs import KeptProgram
 
@@ -58,6 +58,13 @@ class FollowsUnits(DynamicSettings):
 
     def _outcomes_on_request(self) -> tuple[str, ...]:
         return (WELFARE,)
+
+    def _outcome_bounds(self, outcome: str, axes: Axes) -> tuple[float, float]:
+        if outcome not in self.choice_names:
+            return super()._outcome_bounds(outcome, axes)
+        return 0.0, 1.0 if {self.period, SINCE} & set(axes) else len(
+            self.periods or range(self.follow_up)
+        )
 
     def _outcome_names(
         self, by_period: bool, chosen: Sequence[str] | None = None
@@ -132,7 +139,9 @@ class FollowsUnits(DynamicSettings):
         data, chosen = self._own(data), self.scenario(scenario)
         by = by if by is None or isinstance(by, str) else "+".join(by)
         units, grouping = data.units, parse_grouping(self, data.units, self.grouping(by, chosen))
-        names = self._outcome_names(grouping.by_period, outcomes)
+        # "welfare@year@1990", which is asked for alone, is valued in that year and not at entry.
+        dated = outcomes[0] if outcomes and outcomes[0].startswith(f"{WELFARE}@") else None
+        names = self._outcome_names(grouping.by_period, [WELFARE] if dated else outcomes)
         weights = np.ones(len(units)) if units.weights is None else units.weights
         graphs, cohort = self._lowered(data, chosen)
         given = (
@@ -143,11 +152,22 @@ class FollowsUnits(DynamicSettings):
             weights,
             grouping.cell,
             grouping.by_period,
+            self._waits(dated, units, graphs, cohort) if dated else None,
         )
         kernel, population = in_lanes(*given)
         with declaration_of(self).explaining():
             worlds = self._worlds(params, data, chosen)
-            return grouping.by_calendar(*group_sums(kernel, grouping.shape, worlds, population))
+            sums, mass = group_sums(kernel, grouping.shape, worlds, population)
+            return grouping.by_calendar({dated: sums[WELFARE]} if dated else sums, mass)
+
+    def _waits(self, outcome: str, units: Units, graphs: Graphs, cohort: Cohort) -> np.ndarray:
+        """The periods from each unit's entry to the date in an outcome's name."""
+        _, calendar, date = outcome.split("@")
+        first = with_derived(self, units.frame.iloc[units.first_rows])
+        entry = (
+            np.reshape(cohort.entry.key, (len(units), -1))[:, 0] // graphs.actual.problem.grid.size
+        )
+        return 1.0 * (int(date) - clock_at_start(self, calendar or None, first) - entry)
 
     def outcomes(
         self,

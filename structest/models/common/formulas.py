@@ -102,14 +102,11 @@ def group_labels(data: Dataset, by: str | None) -> dict[str, list[Any]]:
 
 
 def averaging_weights(data: Dataset, by: str | None = None) -> np.ndarray:
-    """Weights that average over units: [units], or with `by` [groups, units]."""
-    weights = unit_weights(data.units)
-    if by is not None:
-        groups = group_units(data.units, by)
-        if len(groups.axes) > 1:
-            raise SpecificationError(f'This model takes one column to group by, not "{by}".')
-        weights = weights * (np.arange(groups.count)[:, None] == groups.cell)
-    return weights / weights.sum(axis=-1, keepdims=True)
+    """Weights that average over units: [*groups, units]. Those of an empty group are zero."""
+    groups = group_units(data.units, by)
+    weights = unit_weights(data.units) * (np.arange(groups.count)[:, None] == groups.cell)
+    totals = weights.sum(axis=-1, keepdims=True)
+    return (weights / np.where(totals > 0, totals, 1.0)).reshape(*groups.shape, -1)
 
 
 def group_means(data: Dataset, by: str | None, values: Array, known: np.ndarray) -> Array:

@@ -14,6 +14,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
+from structest.core.dataset import Dataset
 from structest.core.model import HasFreePayoffs
 from structest.core.parameters import Parameter, Parameters
 from structest.optimize.objective import Objective, Point
@@ -85,6 +86,10 @@ class FormCheck:
             identification=replace(found, limits=limits),
         )
         return cls(declared, fit, len(names))
+
+    def for_population(self, data: Dataset) -> Dataset:
+        """Other units, or other weights, as the model with free payoffs reads them."""
+        return self.fit.require_model()[0].read(data.frame).with_design_of(data.units)
 
     @property
     def is_possible(self) -> bool:

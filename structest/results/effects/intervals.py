@@ -11,6 +11,7 @@ from structest.results.effects.worlds import Quantity, Request
 from structest.results.estimates import Estimates, critical_value
 
 LIMITS = ["se", "lower", "upper"]
+_BAND_DRAWS = 20_000
 _WITH_INTERVAL = (Status.NONE, Status.FROM_PRIOR)
 
 
@@ -52,3 +53,45 @@ def percentile_intervals(draws: pd.DataFrame, level: float) -> dict[str, pd.Seri
     finite.loc[:, finite.count() < 2] = np.nan
     lower, upper = (finite.quantile((1 + side * level) / 2) for side in (-1, 1))
     return {"se": finite.std(), "lower": lower, "upper": upper}
+
+
+def joint_limits(
+    fit: Estimates, quantity: Quantity, limits: pd.DataFrame, series: np.ndarray, request: Request
+) -> np.ndarray:
+    """The intervals [values, 2], all widened alike until those of each series hold together.
+
+    This is the sup-t band of the values' normal distribution, or of their draws.
+    """
+    slopes = np.nan_to_num(quantity.slopes, posinf=0.0, neginf=0.0)
+    covariance, ends = fit.free_covariance(request.kind), limits[LIMITS[1:]].to_numpy()
+    factor, shown = np.ones(len(ends)), ends[:, 1] > ends[:, 0]
+    for rows in (np.flatnonzero(shown & (series == k)) for k in np.unique(series[shown])):
+        variance = slopes[rows] @ covariance @ slopes[rows].T
+        if quantity.draws is not None:
+            variance = pd.DataFrame(quantity.draws[:, rows]).cov().fillna(0.0).to_numpy()
+        if quantity.noise is not None:
+            variance = variance + quantity.noise[rows] @ quantity.noise[rows].T
+        sd = np.sqrt(np.abs(np.diag(variance))).clip(1e-150)
+        values, vectors = np.linalg.eigh(variance / np.outer(sd, sd))
+        shocks = np.random.default_rng(request.seed).normal(size=(_BAND_DRAWS, len(rows)))
+        largest = np.abs((shocks * np.sqrt(values.clip(0))) @ vectors.T).max(axis=1)
+        factor[rows] = max(np.quantile(largest, request.level) / critical_value(request.level), 1)
+    centre = ends.mean(axis=1, keepdims=True)
+    return centre + (ends - centre) * factor[:, None]
+
+
+def ratio_limits(
+    fit: Estimates, ratio: Quantity, limits: pd.DataFrame, below: Quantity, request: Request
+) -> np.ndarray:
+    """Fieller's intervals [values, 2], or NaN where the denominator's own holds zero."""
+    covariance = fit.free_covariance(request.kind)
+    slopes = np.nan_to_num([ratio.slopes, below.slopes], posinf=0.0, neginf=0.0)
+    moments = np.einsum("avi,ij,bvj->abv", slopes, covariance, slopes, optimize=True)
+    own = uncertainty(fit, below, request)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = np.nan_to_num((own["upper"].to_numpy() - below.values) / below.values)
+        lean = reach * np.nan_to_num(moments[0, 1] / np.sqrt(moments[0, 0] * moments[1, 1]))
+        room = np.where(np.abs(reach) < 1, 1 - reach**2, np.nan)
+        stretch = (np.sqrt(lean**2 + room) + [[1], [-1]] * lean) / room
+    margins = limits[LIMITS[1:]].to_numpy() - ratio.values[:, None]
+    return ratio.values[:, None] + margins * stretch.T

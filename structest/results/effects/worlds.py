@@ -2,17 +2,20 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, fields
+from functools import cache, cached_property
 from itertools import product
-from typing import NamedTuple, TypeAlias
+from math import prod
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 from jax import Array
+from scipy.sparse import csr_array
 
+from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError, check_choice
-from structest.core.groups import group_names
+from structest.core.groups import group_names, joined
 from structest.core.model import HasAbsorbedEffects, HasOutcomeNoise, Model, ScenarioLike
 from structest.core.parameters import Names, Params
 from structest.core.scenario import Scenario
@@ -22,14 +25,19 @@ from structest.results.effects.form import FormCheck
 from structest.results.estimates import Estimates, Estimator
 
 Scenarios: TypeAlias = ScenarioLike | Sequence[ScenarioLike] | None
-PARTS = ("mechanical", "behavioural")
+_SPLITS = {
+    "_behaviour_held": ("mechanical", "behavioural"),
+    "_spillover_held": ("direct", "spillover"),
+}
+"""The model's method that holds a response, and the names of the effect without it and the rest."""
+PARTS = tuple(name for pair in _SPLITS.values() for name in pair)
 
 
 @dataclass(frozen=True)
 class Request:
-    """The keywords of `Fit.counterfactual`."""
+    """The keywords of `Fit.counterfactual`. The `population` has its weights."""
 
-    by: str | None
+    by: Any
     outcomes: Names | None
     interval: str | None
     level: float
@@ -37,6 +45,11 @@ class Request:
     draws: int
     seed: int
     check_form: bool = True
+    against: ScenarioLike | None = None
+    population: Dataset | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "by", joined(self.by))
 
 
 @dataclass(frozen=True)
@@ -71,6 +84,54 @@ class Quantity:
             self.refitted - other.refitted,
         )
 
+    def __truediv__(self, other: "Quantity") -> "Quantity":
+        with np.errstate(divide="ignore", invalid="ignore"):
+            below = np.where(other.values != 0, other.values, np.nan)
+            ratio = self.values / below
+
+            def change(mine: np.ndarray, others: np.ndarray, size: Any = below[:, None]) -> Any:
+                return _beyond_rounding(mine - ratio[:, None] * others, mine) / size
+
+            return Quantity(
+                ratio,
+                change(self.slopes, other.slopes),
+                change(self.shifts, other.shifts, below[:, None] + other.shifts),
+                None,
+                None
+                if self.noise is None or other.noise is None
+                else change(self.noise, other.noise),
+                change(self.freed_slopes, other.freed_slopes),
+                self.refitted / other.refitted,
+            )
+
+    def combined(self, weights: np.ndarray, constant: Any = 0.0) -> "Quantity":
+        """`constant + weights @ values`. An undefined value spoils only the sums that it is in."""
+        sums, absorbed = csr_array(weights), self.absorbed
+        if absorbed is not None:  # every scenario has the same error of this kind
+            absorbed = np.array(
+                [abs(sums @ absorbed[0]), abs(sums) @ absorbed[1] / abs(sums).sum(axis=1)]
+            )
+        return Quantity(
+            constant + sums @ self.values,
+            sums @ self.slopes,
+            sums @ self.shifts,
+            None,
+            None if self.noise is None else sums @ self.noise,
+            sums @ self.freed_slopes,
+            constant + sums @ self.refitted,
+            absorbed,
+        )
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Quantity"]) -> "Quantity":
+        """The values of each in turn."""
+
+        def whole(name: str) -> Any:
+            own, axis = [getattr(part, name) for part in parts], int(name in ("draws", "absorbed"))
+            return None if any(x is None for x in own) else np.concatenate(own, axis)
+
+        return cls(*(whole(field.name) for field in fields(cls)))
+
     @property
     def always_zero(self) -> np.ndarray:
         moved = self.slopes.any(axis=1) | (self.values != 0)
@@ -96,15 +157,25 @@ class World:
         # At zero, free payoffs change no outcome, so one program gives the slopes in all.
         evaluated = self.form.fit if self.form else self.fit
         self.model, self.data = evaluated.require_model()
+        if (population := self.request.population) is not None:
+            self.data = self.form.for_population(population) if self.form else population
         self.axes = self.model.outcome_axes(self.data, self.by)
-        self.derived = Derived(evaluated, self._outcomes)
+        self.derived = Derived(evaluated, self.outcomes)
 
-    def _outcomes(self, params: Params) -> dict[str, Array]:
-        found = self.model.outcomes(dict(params), self.data, self.scenario, self.by)
-        asked = self.request.outcomes
+    def outcomes(self, params: Params) -> dict[str, Array]:
+        asked, on_request = (
+            self.request.outcomes,
+            getattr(self.model, "_outcomes_on_request", tuple)(),
+        )
         names = [asked] if isinstance(asked, str) else list(asked or ())
+        # Otherwise all are computed, so that one compiled program serves whichever are asked for.
+        keyword: Any = (
+            {"outcomes": names} if {n.split("@")[0] for n in names} & {*on_request} else {}
+        )
+        found = self.model.outcomes(dict(params), self.data, self.scenario, self.by, **keyword)
         for name in names:
-            check_choice("outcome", name, found)
+            if name not in found:
+                check_choice("outcome", name, [*found, *on_request])
         groupings = len(group_names(self.by))
         names = names or [name for name in found if np.ndim(found[name]) <= groupings]
         return {name: found[name] for name in names or found}
@@ -190,11 +261,21 @@ class World:
         points = np.pad(points, [(0, 0), (0, self.form.count if self.form else 0)])
         return np.array([self.derived.values(x) for x in points])
 
+    def bounds(self) -> np.ndarray:
+        """The least and the most [2, values] that each value can be."""
+        ends = [
+            self.model._outcome_bounds(name, self.axes.get(name, {}))
+            if isinstance(self.model, Model)
+            else (-np.inf, np.inf)
+            for name in self.derived.shapes
+        ]
+        return np.repeat(ends, [prod(shape) for shape in self.derived.shapes.values()], axis=0).T
+
     def labels(self, taken: tuple[str, ...]) -> pd.DataFrame:
         """The outcome and the group of each value. An axis with a `taken` name is renamed."""
         parts = []
         for name, shape in self.derived.shapes.items():
-            axes = self.axes.get(name, {})
+            axes = self.axes.get(name if name in self.axes else name.partition("@")[0], {})
             if tuple(map(len, axes.values())) != shape:
                 raise SpecificationError(
                     f'The outcome "{name}" has shape {shape}, which its outcome_axes do not match.'
@@ -206,45 +287,65 @@ class World:
 
 
 class Effects(NamedTuple):
-    """One scenario against the baseline. `held` is its world without anyone's response."""
+    """One scenario against another, by default the baseline.
 
-    scenario: Scenario
+    `held` has both worlds without a response, under the names of the parts that this leaves.
+    """
+
+    name: str
     world: World
     baseline: World
-    held: World | None
+    held: dict[tuple[str, str], tuple[World, World]]
 
     def quantities(self) -> dict[str, Quantity]:
         """The "level", the "difference", and its `PARTS` if it has them."""
         found = {"level": self.world.levels, "difference": self.world - self.baseline}
-        if self.held is None:
-            return found
-        parts = self.held - self.baseline, self.world - self.held
-        return found | dict(zip(PARTS, parts, strict=True))
+        for (first, rest), (world, baseline) in self.held.items():
+            found[first], found[rest] = world - baseline, self.world - world
+            if baseline is not self.baseline:
+                found[rest] -= self.baseline - baseline
+        return found
 
 
-def effects_of(
-    fit: Estimates, scenarios: Scenarios, request: Request, form: FormCheck | None = None
-) -> list[Effects]:
-    """Each scenario's worlds, of which nothing is computed yet. Baselines are shared."""
-    model, data = fit.require_model()
+def scenarios_of(model: Model, scenarios: Scenarios) -> list[Scenario]:
     if isinstance(scenarios, str | Scenario):
         scenarios = [scenarios]
     chosen = [model.scenario(s) for s in (model.scenarios() if scenarios is None else scenarios)]
     if not chosen:
         raise SpecificationError("No scenario is given.")
-    baselines: dict[str | None, World] = {}
+    return chosen
+
+
+def effects_of(
+    fit: Estimates, scenarios: Scenarios, request: Request, form: FormCheck | None = None
+) -> list[Effects]:
+    """Each scenario's worlds, of which nothing is computed yet. Those that recur are shared."""
+    model, data = fit.require_model()
+    baseline = model.scenario("baseline")
+    against = baseline if request.against is None else model.scenario(request.against)
+
+    @cache
+    def shared(scenario: Scenario, by: str | None) -> World:
+        return World(fit, scenario, by, request, form)
 
     def world(scenario: Scenario, by: str | None) -> World:
-        if scenario.changes_anything:
-            return World(fit, scenario, by, request, form)
-        if by not in baselines:
-            baselines[by] = World(fit, model.scenario("baseline"), by, request, form)
-        return baselines[by]
+        return shared(scenario if scenario.changes_anything else baseline, by)
+
+    @cache
+    def held(method: str, scenario: Scenario) -> Scenario | None:
+        return getattr(model, method)(scenario, data) if isinstance(model, Model) else None
 
     found = []
-    for scenario in chosen:
-        by = model.grouping(request.by, scenario)
-        held = model._behaviour_held(scenario, data) if isinstance(model, Model) else None
-        worlds = world(scenario, by), world(Scenario("baseline"), by), held and world(held, by)
-        found.append(Effects(scenario, *worlds))
+    for scenario in scenarios_of(model, scenarios):
+        by, pair = (
+            model.grouping(model.grouping(request.by, scenario), against),
+            (scenario, against),
+        )
+        parts: Any = {
+            names: tuple(world(held(method, each) or each, by) for each in pair)
+            for method, names in _SPLITS.items()
+            if any(held(method, each) for each in pair)
+        }
+        name = scenario.name + f" against {against.name}" * (against.name != "baseline")
+        found.append(Effects(name, world(scenario, by), world(against, by), parts))
     return found

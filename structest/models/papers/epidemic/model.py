@@ -12,7 +12,7 @@ from jax import Array
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.limits import check_sample_size
-from structest.core.model import Axes, ScenarioLike
+from structest.core.model import SHARE, Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.data.table import Table
@@ -51,6 +51,7 @@ class Epidemic(EpidemicSettings):
         survey_regions: The number of separate epidemics in a simulated survey.
     """
 
+    _BOUNDS: ClassVar = {"*prevalence": SHARE}
     name: ClassVar[str] = "epidemic"
     Policy: ClassVar[type[EpidemicPolicy]] = EpidemicPolicy
     differentiable: ClassVar[bool] = False

@@ -10,17 +10,18 @@ from jax import Array
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError
 from structest.core.groups import group_names
-from structest.core.model import Axes, Caution, ScenarioLike
+from structest.core.model import POSITIVE, SHARE, Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.data.reader import Source
 from structest.dynamic.indices import declared_equations
 from structest.dynamic.lives.policies import BEHAVIOUR_HELD
-from structest.models.papers.fertility.declaration import declared
+from structest.models.papers.fertility.declaration import TOTALS, declared
 from structest.models.papers.fertility.income import IncomeStep, estimate_income
 from structest.models.papers.fertility.lives.cautions import malawi_inputs, unmeasured_response
 from structest.models.papers.fertility.lives.histories import simulate_lives, split_effect
 from structest.models.papers.fertility.lives.outcomes import (
+    BY_AGE,
     ON_REQUEST,
     RESULT,
     outcome_axes,
@@ -241,6 +242,14 @@ class FertilityBase(FertilitySettings):
         return population_outcomes(
             self, params, self._women(data), chosen, self.grouping(by, chosen), outcomes
         )
+
+    def _periods_late(self, outcome: str) -> int:
+        return int(outcome in TOTALS)
+
+    def _outcome_bounds(self, outcome: str, axes: Axes) -> tuple[float, float]:
+        if outcome in (*BY_AGE, "childless") or outcome.startswith("progression"):
+            return SHARE
+        return super()._outcome_bounds(outcome, axes) if outcome == "welfare" else POSITIVE
 
     def _outcomes_on_request(self) -> tuple[str, ...]:
         return ON_REQUEST

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError, check_choice
-from structest.core.model import Axes, Caution, ScenarioLike
+from structest.core.model import POSITIVE, Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.data.reader import Source
@@ -89,6 +89,7 @@ class Mortality(MortalitySettings):
             for that life expectancy, or its "gap" from the model table without AIDS.
     """
 
+    _BOUNDS: ClassVar = {"*": POSITIVE}
     name: ClassVar[str] = "mortality"
     compiled_outcomes: ClassVar[bool] = True
     Policy: ClassVar[type[differentials.Policy]] = differentials.Policy

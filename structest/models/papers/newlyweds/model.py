@@ -13,7 +13,7 @@ from pydantic import Field
 from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.limits import MOST_SIMULATED, check_sample_size
-from structest.core.model import Axes, ScenarioLike
+from structest.core.model import SHARE, Axes, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.privacy import count_units
 from structest.core.scenario import Scenario
@@ -74,6 +74,7 @@ class Newlyweds(TableModel):
             "boyfriend" whose infections are simulated apart from the groom's.
     """
 
+    _BOUNDS: ClassVar = {"*hiv*": SHARE}
     name: ClassVar[str] = "newlyweds"
     differentiable: ClassVar[bool] = False
     Policy: ClassVar[type[Settings]] = NewlywedsPolicy

@@ -23,7 +23,7 @@ from structest.blocks.marriage import (
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError
 from structest.core.limits import check_sample_size
-from structest.core.model import Axes
+from structest.core.model import SHARE, Axes
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.reader import TableModel
 from structest.data.table import Table
@@ -58,6 +58,7 @@ class MarriageSchedule(TableModel):
             quantiles.
     """
 
+    _BOUNDS: ClassVar = {"married_by_age": SHARE}
     name: ClassVar[str] = "marriage_schedule"
 
     completed_years: bool = True

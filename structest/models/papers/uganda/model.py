@@ -14,7 +14,7 @@ from structest.blocks.mixing import Mixing
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError, SpecificationError
 from structest.core.limits import check_sample_size
-from structest.core.model import Axes, Caution, ScenarioLike
+from structest.core.model import SHARE, Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params, require_values
 from structest.core.privacy import count_units
 from structest.core.scenario import Scenario
@@ -83,6 +83,7 @@ class Uganda(UgandaSettings):
             person's whole "history".
     """
 
+    _BOUNDS: ClassVar = {"*": SHARE}
     name: ClassVar[str] = "uganda"
     Policy: ClassVar[type[Settings]] = Causes
     compiled_outcomes: ClassVar[bool] = True

@@ -35,7 +35,7 @@ def _prevalences(
     people: Histories, infected: Array, alive: Array, weights: Weights, groups: tuple[int, ...]
 ) -> dict[str, Array]:
     sexes = jnp.stack([jnp.ones_like(people.female), people.female, ~people.female], axis=1)
-    everyone, women, men = _ratio(weights, sexes, infected, alive).T
+    everyone, women, men = jnp.moveaxis(_ratio(weights, sexes, infected, alive), -1, 0)
     members = people.survey_group[:, None] == np.array(groups)[None]
     return {
         "prevalence": everyone,

@@ -22,7 +22,7 @@ from structest.blocks.survival import (
 )
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import DataError, SpecificationError
-from structest.core.model import Axes
+from structest.core.model import SHARE, Axes
 from structest.core.parameters import Parameters, Params
 from structest.core.privacy import count_units
 from structest.data.births.panel import check_test_order
@@ -93,6 +93,7 @@ class Incidence(FormulaModel):
             ages within a table's groups.
     """
 
+    _BOUNDS: ClassVar = {"*": SHARE}
     name: ClassVar[str] = "incidence"
 
     formula: str = "t + I(t**2)"
@@ -357,10 +358,13 @@ class Incidence(FormulaModel):
         rows, at_risk, profile = lives(frame)
         matrix = matrix_like(self._terms.design, lives(data.frame)[0], rows)
         shape = len(ages), len(born), -1
-        shares = pd.DataFrame(averaging_weights(data, by).T).groupby(profile).sum().to_numpy()
+        weights = averaging_weights(data, by)
+        shares = pd.DataFrame(weights.reshape(-1, len(data)).T).groupby(profile).sum().to_numpy()
+        empty = ~shares.any(axis=0)
+        shares = np.where(empty, 1.0, shares)  # so that no slope is NaN
 
         unknown = (~equation.estimable(matrix) & at_risk.ravel()).reshape(shape).cumsum(axis=0)
-        known = (unknown @ shares == 0).swapaxes(0, 1)
+        known = (unknown @ shares == 0).swapaxes(0, 1) & ~empty
 
         def of_cohort(hazard: Array, born: Array) -> tuple[Array, Array]:
             belief = prior_belief(hazard)
@@ -372,7 +376,7 @@ class Incidence(FormulaModel):
             hazard = logistic_hazard(equation.value(params, matrix).reshape(shape))
             found = jax.vmap(of_cohort, (1, 0))(hazard * at_risk.reshape(shape), born)
             found = jax.tree.map(lambda values: jnp.where(known, values, jnp.nan), found)
-            grid = *[-1] * bool(by), *map(len, axes.values())
+            grid = *weights.shape[:-1], *map(len, axes.values())
             return {
                 name: jnp.moveaxis(values[cohort, np.arange(len(ages))], -1, 0).reshape(grid)
                 for name, values in zip(_OUTCOMES, found, strict=True)

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from structest.blocks.mixtures import mixture_loglik, selected_type_logliks
 from structest.core.dataset import Dataset, FlowStep
 from structest.core.errors import DataError, SpecificationError
-from structest.core.model import Axes
+from structest.core.model import SHARE, Axes
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.formula import CONSTANT, column_scales
 from structest.data.table import Table
@@ -65,6 +65,7 @@ class Hazard(HazardSettings):
         types: The number of unobserved types, up to 32.
     """
 
+    _BOUNDS: ClassVar = {"survival": SHARE}
     name: ClassVar[str] = "hazard"
 
     def prepare(self, table: Table) -> Dataset:

@@ -15,6 +15,7 @@ from scipy.special import logit, logsumexp
 
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError
+from structest.core.model import POSITIVE
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.formula import CONSTANT, Design, Formula, parse_formula
 from structest.models.common.equation import (
@@ -33,6 +34,7 @@ _STIRLING_FROM = 30.0
 
 
 class _Count(Regression):
+    _BOUNDS: ClassVar = {"mean": POSITIVE}
     outcome_limits: ClassVar[Mapping[str, Any]] = {"low": 0, "whole": True}
 
     offset: str | None = None

@@ -17,6 +17,7 @@ from structest.blocks.beans import log_normal_interval
 from structest.blocks.shocks import Shocks, log_choice_probability
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError
+from structest.core.model import SHARE
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.codes import means_no_answer
 from structest.data.expressions import evaluate
@@ -43,6 +44,7 @@ _MOST_LEVELS = 200
 
 
 class _Binary(Regression):
+    _BOUNDS: ClassVar = {"mean": SHARE}
     shocks: ClassVar[Shocks]
     outcome_limits: ClassVar[Mapping[str, Any]] = {"low": 0, "high": 1, "whole": True}
     predicts_probability: ClassVar[bool] = True
@@ -121,6 +123,7 @@ class OrderedProbit(Regression):
         categories: The levels of some categories, the base first. Those of others are inferred.
     """
 
+    _BOUNDS: ClassVar = {"mean": SHARE}
     name: ClassVar[str] = "ordered_probit"
     predicts_probability: ClassVar[bool] = True
 

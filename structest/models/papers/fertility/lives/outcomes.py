@@ -87,12 +87,14 @@ def population_outcomes(
     lifelong = () if axes.keys() & _TIMES else ON_REQUEST
     for name in names:
         check_choice(
-            "outcome", name, {*usual, *lifelong, *(() if "age" in axes else ON_REQUEST[1:3])}
+            "outcome",
+            name.partition("@")[0],
+            {*usual, *lifelong, *(() if "age" in axes else ON_REQUEST[1:3])},
         )
     if set(names) & set(usual):
         found |= means_of(*totals(by))
-    if "welfare" in names:
-        found |= means_of(*totals(by, ["welfare"], "welfare"))
+    for name in (name for name in names if name.startswith("welfare")):
+        found |= means_of(*totals(by, [name], "welfare"))
     if "total_fertility" in names:  # NaN in a year in which some age has no women
         rates = means_of(*totals("+".join([*group_names(by), "age"]), ["pregnancies"]))
         found["total_fertility"] = rates["pregnancies"][..., : model.choice_years].sum(axis=-1)
