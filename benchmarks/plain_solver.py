@@ -18,8 +18,8 @@ from structest.core.dataset import Dataset
 from structest.core.parameters import Params
 from structest.dynamic.facts import local_parameters, outlook
 from structest.dynamic.fitting.panel import layout_of
-from structest.models.papers.fertility.declaration import declared, lives_of
 from structest.models.papers.fertility.model import Fertility
+from structest.models.papers.fertility.problem import declared, lives_of
 from structest.models.papers.fertility.settings import YOUNG_AGES
 
 OLDER = 16

@@ -15,7 +15,7 @@ from benchmarks.plain_solver import HAS_CHILD, OLDER, Spells, spells_of, success
 from structest.blocks.mixtures import mixture_loglik
 from structest.blocks.shocks import choice_probability
 from structest.core.dataset import Dataset
-from structest.models.papers.fertility.declaration import declared
+from structest.models.papers.fertility.problem import declared
 
 CHILDREN = np.arange(OLDER)[:, None] + HAS_CHILD.sum(axis=1)
 

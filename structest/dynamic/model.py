@@ -25,6 +25,7 @@ from structest.dynamic.fitting.panel import (
     arrange,
     batches_of_units,
     check_table,
+    is_brief,
     layout_of,
     with_parts,
 )
@@ -552,7 +553,7 @@ def _columns_of(model: Any) -> list[Any]:
     ]
 
 
-@partial(KeptProgram, statics=2)
+@partial(KeptProgram, statics=2, is_brief=is_brief)
 def _by_type(model: DynamicChoice, function: Function, params: Params, data: Dataset) -> Array:
     return likelihood.of_units(layout_of(data), params, data.arrays, function)
 

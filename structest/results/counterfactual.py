@@ -203,7 +203,9 @@ def _allowing_for_form(
             *numbers, declared[name], request.level, request.kind
         )
     # The level of her value is never measured: the form of the payoffs defines it.
-    limits["level"].loc[unmeasured["level"], LIMITS] = declared["level"][LIMITS]
+    limits["level"][LIMITS] = np.where(
+        unmeasured["level"][:, None], declared["level"][LIMITS], limits["level"][LIMITS]
+    )
     by_model = np.array([row.assumes_form for row in flags])
     lost = unmeasured["difference"]
     by_response = lost & ~unmeasured.get("mechanical", lost)

@@ -57,10 +57,18 @@ def _code_of(model: Model, identity: Identity) -> _ModelCode:
 
 
 class KeptProgram:
-    """Like `jax.jit` of a function whose first `statics` arguments, a model first, are static."""
+    """Like `jax.jit` of a function whose first `statics` arguments, a model first, are static.
 
-    def __init__(self, function: Callable[..., Any], statics: int = 1) -> None:
-        self.function, self.statics = function, statics
+    Where `is_brief(*arguments)`, it is compiled without optimising, in a quarter of the time.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        statics: int = 1,
+        is_brief: Callable[..., bool] = lambda *_: False,
+    ) -> None:
+        self.function, self.statics, self.is_brief = function, statics, is_brief
         self._of_any_object = jax.jit(function, static_argnums=range(statics))
 
     def __call__(self, *arguments: Any) -> Any:
@@ -83,7 +91,14 @@ class KeptProgram:
         leaves, structure = jax.tree.flatten(arguments[self.statics :])
         if model._solver() and identity.portable and _can_be_loaded(leaves):
             shapes = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
-            call = self.function, fixed, structure, shapes, memory_budget()
+            call = (
+                self.function,
+                fixed,
+                structure,
+                shapes,
+                memory_budget(),
+                self.is_brief(*arguments),
+            )
             if (compiled := code.loaded.get(call)) is None:
                 compiled = _load_or_compile(model, identity, *call)
                 code.loaded = dict([*code.loaded.items(), (call, compiled)][-_MOST_LOADED:])
@@ -120,6 +135,7 @@ def _load_or_compile(
     structure: Any,
     shapes: Any,
     memory: int,
+    brief: bool,
 ) -> jax.stages.Compiled:
     call = function.__module__, function.__qualname__, fixed, structure, str(shapes), memory
     file = None if identity.may_hold_data else _file_of(identity.digest, model._solver(), call)
@@ -137,10 +153,11 @@ def _load_or_compile(
 
     of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
     lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
+    options = {"xla_backend_optimization_level": 0} if brief else None
     if not file:
-        return lowered.compile()
+        return lowered.compile(options)
     with nothing_written():  # a program that came from JAX's cache is serialised without its code
-        compiled = lowered.compile()
+        compiled = lowered.compile(options)
     with suppress(Exception):  # a full disk, or a call back to Python: the next run takes longer
         from jax.experimental.serialize_executable import serialize
 

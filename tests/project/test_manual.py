@@ -38,7 +38,8 @@ def docstring_with_inherited(name, thing):
     path, _, member = name.rpartition(".")
     owner = attrgetter(path)(SimpleNamespace(st=st))
     if inspect.isclass(thing):
-        sources = thing.__mro__
+        borrowed = re.findall(r"takes the settings of `st\.(\w+)`", thing.__doc__ or "")
+        sources = [*thing.__mro__, *(getattr(st, name) for name in borrowed)]
     elif inspect.isclass(owner):
         sources = [getattr(base, member) for base in owner.__mro__ if hasattr(base, member)]
     else:

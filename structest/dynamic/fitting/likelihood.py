@@ -18,7 +18,14 @@ from structest.core.parameters import Params
 from structest.dynamic.declaration import CHANCE, Declaration, Inputs, Needs
 from structest.dynamic.facts import Facts, local_parameters, outlook
 from structest.dynamic.fitting.filter import Filtered, filter_rows, needs_of_rows
-from structest.dynamic.fitting.panel import Layout, Panel, layout_of, why_rows_are_joined, width_of
+from structest.dynamic.fitting.panel import (
+    Layout,
+    Panel,
+    is_brief,
+    layout_of,
+    why_rows_are_joined,
+    width_of,
+)
 from structest.dynamic.indices import log_type_shares
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Method, Solved, Solvers
@@ -408,7 +415,7 @@ def why_not_fused(data: Dataset) -> str:
     return f"the kernel lacks {needs.lacking}" if needs.lacking else ""
 
 
-@KeptProgram
+@partial(KeptProgram, is_brief=is_brief)
 def _possible(model: DynamicSettings, params: Params, data: Dataset) -> tuple[Array, Array]:
     rows = data.arrays.rows
     logs = jnp.zeros((len(rows.key), model._type_count, rows.key.shape[1], 1, len(model.choices)))

@@ -29,8 +29,10 @@ from structest.dynamic.rows import Rows, by_unit, candidates, padded, shared_lan
 from structest.dynamic.settings import CHOICES, PRIOR, DynamicSettings
 from structest.dynamic.states import type_choice, type_states
 from structest.dynamic.worlds import NEVER, lane_inputs
+from structest.engine.kernel import uses_kernel
 from structest.runtime.devices import batch_size, padded_size
 
+_MOST_BRIEF = 1_000_000  # rows times types and hidden states
 _MOST_SHARED = 2048
 """Lanes. Beyond this each spell is solved by itself, so that the work can go in batches."""
 
@@ -295,6 +297,13 @@ def why_rows_are_joined(declaration: Declaration, solved: np.ndarray) -> str:
     if model._latent and solved.sum(axis=1).max() > 1:
         return f"{', '.join(model._latent)} is filtered across news"
     return ""
+
+
+def is_brief(model: DynamicSettings, *arguments: Any) -> bool:
+    """Whether one pass over the data takes less time than optimising its code."""
+    data = next(x for x in arguments if isinstance(x, Dataset))
+    few = data.arrays.rows.key.size * model._type_count <= _MOST_BRIEF
+    return few and method_of(layout_of(data).graphs.declaration).is_program and uses_kernel()
 
 
 def with_parts(data: Dataset, parts: Collection[str]) -> Dataset:

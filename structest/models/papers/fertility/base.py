@@ -16,7 +16,6 @@ from structest.core.scenario import Scenario
 from structest.data.reader import Source
 from structest.dynamic.indices import declared_equations
 from structest.dynamic.lives.policies import BEHAVIOUR_HELD
-from structest.models.papers.fertility.declaration import TOTALS, declared
 from structest.models.papers.fertility.income import IncomeStep, estimate_income
 from structest.models.papers.fertility.lives.cautions import malawi_inputs, unmeasured_response
 from structest.models.papers.fertility.lives.histories import simulate_lives, split_effect
@@ -38,6 +37,7 @@ from structest.models.papers.fertility.parameters import (
     parameter_meaning,
     published_table,
 )
+from structest.models.papers.fertility.problem import TOTALS, declared
 from structest.models.papers.fertility.settings import FertilitySettings
 
 

@@ -22,11 +22,11 @@ from structest.dynamic.fitting.cells import compare_cells
 from structest.dynamic.model import DynamicChoice
 from structest.models.papers.fertility.base import FertilityBase
 from structest.models.papers.fertility.beliefs import Woman
-from structest.models.papers.fertility.declaration import Lives
 from structest.models.papers.fertility.lives.histories import years_survived
 from structest.models.papers.fertility.panel.columns import declared_rows, entry_ages
 from structest.models.papers.fertility.panel.moments import covariates
 from structest.models.papers.fertility.panel.survey import draw_women
+from structest.models.papers.fertility.problem import Lives
 from structest.models.papers.fertility.settings import YOUNG_AGES
 
 COUNTS = ("children_born", "children_living")

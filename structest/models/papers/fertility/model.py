@@ -19,7 +19,6 @@ from structest.data.births.panel import PanelRules, check_panel
 from structest.data.table import Table
 from structest.estimators.type_names import type_labels
 from structest.models.papers.fertility.base import FertilityBase
-from structest.models.papers.fertility.declaration import declared, lives_of
 from structest.models.papers.fertility.extension import NO_EXTENSION
 from structest.models.papers.fertility.lives.cautions import other_child_mortality, rejection
 from structest.models.papers.fertility.panel.columns import arranged
@@ -39,6 +38,7 @@ from structest.models.papers.fertility.panel.moments import (
 from structest.models.papers.fertility.panel.response import why_unmeasured
 from structest.models.papers.fertility.panel.survey import simulate_survey
 from structest.models.papers.fertility.parameters import staging
+from structest.models.papers.fertility.problem import declared, lives_of
 
 
 class Fertility(FertilityBase):

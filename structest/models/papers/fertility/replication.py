@@ -15,10 +15,10 @@ from structest.models.common.comparison import (
     Comparison,
     tolerance,
 )
-from structest.models.papers.fertility.declaration import TOTALS
 from structest.models.papers.fertility.lives.outcomes import population_totals
 from structest.models.papers.fertility.model import Fertility
 from structest.models.papers.fertility.panel.survey import first_states, malawi_women
+from structest.models.papers.fertility.problem import TOTALS
 
 PANELS = {
     "A": "baseline",

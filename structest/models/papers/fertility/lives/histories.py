@@ -11,9 +11,9 @@ from structest.core.errors import SpecificationError
 from structest.core.parameters import Params
 from structest.core.scenario import Scenario
 from structest.data.births.panel import YOUNG_COLUMNS
-from structest.models.papers.fertility.declaration import declared, lives_of
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, as_declared
 from structest.models.papers.fertility.panel.columns import arranged, woman_weights
+from structest.models.papers.fertility.problem import declared, lives_of
 from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
 
 

@@ -17,9 +17,9 @@ from structest.core.parameters import Params
 from structest.core.scenario import Scenario
 from structest.data.births.panel import TEST_RESULTS
 from structest.dynamic.lives.outcomes import means_of
-from structest.models.papers.fertility.declaration import MOST_PARITY, TOTALS, Purpose, declared
 from structest.models.papers.fertility.lives.scenarios import FertilityPolicy, as_declared, test_age
 from structest.models.papers.fertility.panel.columns import arranged, entry_ages
+from structest.models.papers.fertility.problem import MOST_PARITY, TOTALS, Purpose, declared
 from structest.models.papers.fertility.settings import FertilitySettings
 
 BY_AGE = ("beliefs", "pregnancies", "prevalence")

@@ -8,7 +8,6 @@ from structest.core.dataset import Dataset
 from structest.core.parameters import Params
 from structest.dynamic.fitting.cells import compare_cells
 from structest.dynamic.rows import by_row
-from structest.models.papers.fertility.declaration import declared, lives_of
 from structest.models.papers.fertility.panel.cells import (
     Verdict,
     birth_histories,
@@ -22,6 +21,7 @@ from structest.models.papers.fertility.panel.moments import (
     observed_answers,
     predicted_answers,
 )
+from structest.models.papers.fertility.problem import declared, lives_of
 from structest.models.papers.fertility.settings import FertilitySettings
 
 _BEAN_LABELS = ("0-1", "2", "3", "4-6", "7", "8", "9", "10")

@@ -20,7 +20,7 @@ from structest.data.formula import CONSTANT
 from structest.dynamic.facts import listed
 from structest.dynamic.model import DynamicChoice
 from structest.dynamic.rows import by_unit
-from structest.models.papers.fertility.declaration import lives_of
+from structest.models.papers.fertility.problem import lives_of
 from structest.models.papers.fertility.settings import FertilitySettings
 
 BEAN_ANSWERS = np.unique(BEAN_CATEGORY, return_index=True)[1]

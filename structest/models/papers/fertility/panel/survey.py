@@ -15,8 +15,8 @@ from structest.core.errors import SpecificationError
 from structest.core.parameters import Params
 from structest.data.births.panel import IN_UNION, SINGLE, TEST_RESULTS, YOUNG_COLUMNS
 from structest.dynamic.rows import by_row
-from structest.models.papers.fertility.declaration import declared, lives_of
 from structest.models.papers.fertility.panel.columns import arranged, entry_ages
+from structest.models.papers.fertility.problem import declared, lives_of
 from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
 
 # Table 1 of Shapira (2013): share; schooling; large plot; polygamy; marriage age, age (mean, sd).

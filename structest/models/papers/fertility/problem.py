@@ -233,15 +233,15 @@ class Lives(Beliefs):
             )
         return utility - self._cost(params, woman) * unit if choice else utility
 
-    def _cost(self, params: Params, woman: Woman) -> Array:
+    def _cost(self, local: Params, woman: Woman) -> Array:
         """Of a pregnancy, by her age and by that of her youngest living child."""
-        age, cost = woman["age"], params["lambda4"]
+        age, cost = woman["age"], local["lambda4"]
         for name, (first, last) in self.model.cost_groups.items():
-            cost += ((age >= first) & (age <= last)) * params[name]
-        again = params["lambda5"] + params["lambda6"] * (age - self.model.first_age + 1.0)
+            cost += ((age >= first) & (age <= last)) * local[name]
+        again = local["lambda5"] + local["lambda6"] * (age - self.model.first_age + 1.0)
         recent, older = woman["child_0"] * again, 1 - woman["child_0"]
         for name, child in zip(self.model.spacing_costs, YOUNG_COLUMNS[1:], strict=False):
-            recent, older = recent + older * woman[child] * params[name], older * (1 - woman[child])
+            recent, older = recent + older * woman[child] * local[name], older * (1 - woman[child])
         return cost + recent
 
     def steps(self, actual: bool) -> list[Function]:
