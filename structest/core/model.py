@@ -309,6 +309,9 @@ class HasCheapHessian(Protocol):
     def _hessian_is_cheap(self, data: Dataset) -> bool:
         """Whether the exact Hessian costs only a few evaluations of the scores."""
 
+    def _hessian_is_brief(self, data: Dataset, free: int) -> bool:
+        """Whether the few that a fit needs take less time than optimising their code."""
+
 
 class Batch(NamedTuple):
     """Some of a data set's units, by position, as data with `size` rows. The rest are inert."""

@@ -194,6 +194,9 @@ class DynamicChoice(FollowsUnits):
     def _unit_count(self, data: Dataset) -> int | None:
         return len(data.arrays.rows.choice) if layout_of(data).span else None
 
+    def _hessian_is_brief(self, data: Dataset, free: int) -> bool:
+        return not layout_of(data).span and is_brief(self, data, passes=2 * free)
+
     def _hessian_is_cheap(self, data: Dataset) -> bool:
         return (
             bool(layout_of(self._own(data)).span) and uses_kernel() and not self._why_slower(data)

@@ -16,7 +16,7 @@ from structest.engine.fusion.lane_program import cancelling_shift
 from structest.engine.problem import ENDS, Grid, one_number
 from structest.engine.tracing import Traced, only_if
 
-_MOST_DENSE = 8  # hidden states; with more, a matrix of their moves would be mostly zeros
+MOST_DENSE = 8  # hidden states; with more, a matrix of their moves would be mostly zeros
 
 
 class Filtered(NamedTuple):
@@ -103,7 +103,7 @@ def _of_state(
 def _of_row(declaration: Declaration, inputs: Inputs, row: Rows, following: Array) -> _Row:
     found = jax.vmap(partial(_of_state, declaration, inputs, row, following))(row.key)
     found = found._replace(allowed=found.allowed & row.possible[:, None])
-    if found.chance is None or len(row.key) > _MOST_DENSE:
+    if found.chance is None or len(row.key) > MOST_DENSE:
         return found
     leads = found.target[..., None] == np.arange(len(row.key))
     return found._replace(

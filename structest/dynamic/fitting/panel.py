@@ -19,7 +19,7 @@ from structest.dynamic.facts import (
     outlook_classes,
     positions_in_time,
 )
-from structest.dynamic.fitting.filter import needs_of_rows
+from structest.dynamic.fitting.filter import MOST_DENSE, needs_of_rows
 from structest.dynamic.graphs import Graphs, graphs_from
 from structest.dynamic.indices import Equation
 from structest.dynamic.methods.choosing import method_of
@@ -32,6 +32,7 @@ from structest.dynamic.worlds import NEVER, lane_inputs
 from structest.engine.kernel import uses_kernel
 from structest.runtime.devices import batch_size, padded_size
 
+_STATES_FOR_A_ROW = 200
 _MOST_BRIEF = 1_000_000  # rows times types and hidden states
 _MOST_SHARED = 2048
 """Lanes. Beyond this each spell is solved by itself, so that the work can go in batches."""
@@ -194,7 +195,7 @@ def arrange(declaration: Declaration, units: Units) -> Dataset:
     shown += [continues] * (any(model._scored_steps) or any(n in frame for n in model._latent))
     informs = (choice >= 0) | (model._sums_choices & np.any(shown, axis=0))
     spells = _spells(model, units, starts, as_of, keys, informs)
-    span = _span(declaration, equations, spells, len(first))
+    span = _span(graphs, equations, spells, len(first), rows.key.shape)
     filled = {name: np.asarray(each.at[:, 0] >= 0) for name, each in facts.events.items()}
     counted = {
         name: np.any([filled[column] for column in columns] or [np.ones(len(units))], axis=0)
@@ -273,10 +274,14 @@ def _spells(
 
 
 def _span(
-    declaration: Declaration, equations: tuple[Equation, ...], spells: Spells, shared: int
+    graphs: Graphs,
+    equations: tuple[Equation, ...],
+    spells: Spells,
+    shared: int,
+    rows: tuple[int, ...],
 ) -> int:
     """The rows in a spell's own lane, or 0 if the lanes are to be shared."""
-    model, solved = declaration.model, spells.count > 0
+    declaration, model, solved = graphs.declaration, graphs.declaration.model, spells.count > 0
     if not method_of(declaration).is_program or why_rows_are_joined(declaration, solved):
         return 0
     # A spell's own lane gives all its scores in one pass. A shared one takes one for each
@@ -285,7 +290,15 @@ def _span(
     parameters = len(reads.intersection(model._plain_names))
     parameters += sum(1 + len(each.varying) for each in equations if each.name in reads - {PRIOR})
     if shared <= _MOST_SHARED and 2 * shared * parameters <= solved.sum():
-        return 0
+        # The kernel filters a few hidden states so much faster than XLA that it may pay to solve
+        # more.
+        filters = (
+            1 < rows[2] <= MOST_DENSE and uses_kernel() and not needs_of_rows(declaration).lacking
+        )
+        if not filters or solved.sum() * len(graphs.believed.keys) > _STATES_FOR_A_ROW * np.prod(
+            rows
+        ):
+            return 0
     return padded_size(int(spells.count.max()), smallest=1)
 
 
@@ -299,10 +312,10 @@ def why_rows_are_joined(declaration: Declaration, solved: np.ndarray) -> str:
     return ""
 
 
-def is_brief(model: DynamicSettings, *arguments: Any) -> bool:
-    """Whether one pass over the data takes less time than optimising its code."""
+def is_brief(model: DynamicSettings, *arguments: Any, passes: int = 1) -> bool:
+    """Whether these passes over the data take less time than optimising its code."""
     data = next(x for x in arguments if isinstance(x, Dataset))
-    few = data.arrays.rows.key.size * model._type_count <= _MOST_BRIEF
+    few = data.arrays.rows.key.size * model._type_count * passes <= _MOST_BRIEF
     return few and method_of(layout_of(data).graphs.declaration).is_program and uses_kernel()
 
 

@@ -151,7 +151,7 @@ class Population(NamedTuple):
 
 def _room(count: int) -> int:
     """A power of two, so that samples of like size share compiled code."""
-    return 1 << int(count - 1).bit_length()
+    return max(1 << int(count - 1).bit_length(), 8)
 
 
 def in_lanes(

@@ -71,6 +71,10 @@ def _hessian(
     return matrix_of(jax.linearize(jax.grad(total), free)[1], len(free), len(weights))
 
 
+def _is_brief(model: Any, layout: Layout, *rest: Any) -> bool:
+    return isinstance(model, HasCheapHessian) and model._hessian_is_brief(rest[2], len(layout.free))
+
+
 def matrix_of(linear: Any, size: int, units: int) -> Array:
     """Apply a linear map to each unit vector, as many at a time as the memory budget allows."""
     most = max(memory_budget() // (4096 * units), 1)
@@ -81,7 +85,7 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
 
 _BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
 _fast_scores = KeptProgram(_values_and_scores, statics=2)
-_fast_hessian = KeptProgram(_hessian, statics=2)
+_fast_hessian = KeptProgram(_hessian, 2, _is_brief)
 
 
 def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:

@@ -141,6 +141,10 @@ class Fertility(FertilityBase):
         own, rows = self._declared(data)
         return own._unit_count(rows)
 
+    def _hessian_is_brief(self, data: Dataset, free: int) -> bool:
+        own, rows = self._declared(data)
+        return own._hessian_is_brief(rows, free)
+
     def _hessian_is_cheap(self, data: Dataset) -> bool:
         own, rows = self._declared(data)
         return own._hessian_is_cheap(rows)

@@ -1,10 +1,14 @@
 """How well a panel is fitted, and what the types are like."""
 
+from typing import Any
+from weakref import WeakKeyDictionary
+
 import jax
 import numpy as np
 import pandas as pd
 
-from structest.core.dataset import Dataset
+from structest.core.dataset import Dataset, Units
+from structest.core.fingerprint import Fingerprint
 from structest.core.parameters import Params
 from structest.dynamic.fitting.cells import compare_cells
 from structest.dynamic.rows import by_row
@@ -28,10 +32,18 @@ _BEAN_LABELS = ("0-1", "2", "3", "4-6", "7", "8", "9", "10")
 _MOST_LEVELS = 6
 _TEST_BAND = 10
 _PROFILE_AGES = (20, 30, 40)
+_PREDICTED: WeakKeyDictionary[Units, tuple[Any, pd.DataFrame]] = WeakKeyDictionary()
 
 
 def predicted_births(model: FertilitySettings, params: Params, data: Dataset) -> pd.DataFrame:
     """The scored `birth_histories`, with the chance `predicted`."""
+    point = Fingerprint(model).digest, {name: float(x) for name, x in params.items()}
+    if _PREDICTED.get(data.units, [None])[0] != point:  # the tables and the cautions all ask
+        _PREDICTED[data.units] = point, _predicted_births(model, params, data)
+    return _PREDICTED[data.units][1]
+
+
+def _predicted_births(model: FertilitySettings, params: Params, data: Dataset) -> pd.DataFrame:
     own = arranged(model, declared(model), data.units)
     chances = np.asarray(declared(model).predict(params, own, lives_of(model).conception))
     rows = {"unit": own.units.of_row, "year": own.units.frame["age"] - model.first_age}
