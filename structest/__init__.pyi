@@ -65,6 +65,7 @@ from .results.fit import Fit as Fit
 from .results.validation import Validation as Validation
 
 __version__: str
+from .dynamic.equilibrium.model import Equilibrium as Equilibrium
 from .dynamic.methods.settings import CorrelatedShocks as CorrelatedShocks
 from .dynamic.methods.settings import Saving as Saving
 from .dynamic.model import ConsumptionSaving as ConsumptionSaving

@@ -14,6 +14,7 @@ _Map = Callable[[Array], Array]
 
 _SHORTEST_STEP = 2.0**-40
 _COLUMNS_AT_ONCE = 128
+_MOST_DRIFTS = 500
 
 
 def find_root(
@@ -41,10 +42,20 @@ def find_root(
     Returns:
         The solution, in the form of `guess`.
     """
-    start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), guess))
     search = partial(_newton, tolerance=tolerance, max_steps=max_steps, damped=damped)
+    return implicit_root(residual, guess, search)
+
+
+def implicit_root(
+    residual: Callable[[Any], Any], guess: Any, search: Callable[[_Map, Array], Array] | None = None
+) -> Any:
+    """What `search` finds, with the derivatives of a root. Without one, `guess` is the root."""
+    start, unravel = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), guess))
     root = lax.custom_root(
-        lambda x: ravel_pytree(residual(unravel(x)))[0], start, search, _solve_linear
+        lambda x: ravel_pytree(residual(unravel(x)))[0],
+        start,
+        search or (lambda _, found: found),
+        _solve_linear,
     )
     # A linear residual would otherwise give a failed search finite derivatives.
     return unravel(root * jnp.where(jnp.isnan(root), jnp.nan, 1.0))
@@ -62,6 +73,33 @@ def fixed_point(update: Callable[[Any], Any], guess: Any, **options: Any) -> Any
         The solution, in the form of `guess`.
     """
     return find_root(lambda x: jax.tree.map(jnp.subtract, update(x), x), guess, **options)
+
+
+def attracting_root(residual: Callable[[Any], Any], guess: Any) -> Any:
+    """The root to which x drifts if it moves by a share of `residual(x)` again and again.
+
+    Newton's method alone is as ready to find a root that repels, such as the end of an epidemic.
+    Here it only finishes the search, or takes over where the drift does not settle.
+    """
+    newton = partial(_newton, tolerance=1e-9, max_steps=30, damped=True)
+    return implicit_root(residual, guess, lambda flat, start: newton(flat, _drift(flat, start)))
+
+
+def _drift(residual: _Map, start: Array) -> Array:
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, miss, share, count = carry
+        found = residual(trial := x + share * miss)
+        valid = jnp.isfinite(found).all()
+        share = jnp.where(valid & (found @ miss >= 0), jnp.minimum(1.2 * share, 0.5), share / 2)
+        return jnp.where(valid, trial, x), jnp.where(valid, found, miss), share, count + 1
+
+    def moving(carry: tuple[Array, ...]) -> Array:
+        x, miss, _, count = carry
+        unsettled = (jnp.abs(miss) > 1e-6 * jnp.abs(x) + 1e-12).any()
+        return (count == 0) | (unsettled & (count < _MOST_DRIFTS))
+
+    origin: tuple[Array, ...] = start, jnp.zeros_like(start), jnp.array(0.25), jnp.array(0)
+    return lax.while_loop(moving, advance, origin)[0]
 
 
 def _matrix_of(linear: _Map, size: int) -> Array:

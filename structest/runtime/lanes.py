@@ -58,8 +58,23 @@ class Parts(NamedTuple):
     owners: Array
 
 
+class Moving(dict[str, Any]):
+    """Arrays among the tables that move with the parameters, as a path of prices does."""
+
+
+jax.tree_util.register_pytree_node(
+    Moving, lambda own: ((dict(own),), None), lambda _, parts: Moving(*parts)
+)
+
+
+def _moves(tables: Any) -> bool:
+    return Moving in map(type, jax.tree.leaves(tables, lambda part: isinstance(part, Moving)))
+
+
 def over_lanes(kernel: Kernel, local: Local, rows: Array | Parts, tables: Any) -> Array:
     """The kernel's result for every lane. A lane whose row is negative is skipped and gives 0."""
+    if _moves(tables):  # too many numbers for a slope in each, so JAX differentiates the whole
+        return _derivatives(kernel, (), local, rows, tables)
     return _value(kernel, local, rows, lax.stop_gradient(tables))
 
 
@@ -89,6 +104,10 @@ def _derivatives(
         parts = jnp.moveaxis(_derivatives(kernel, wrt, own, rows.rows, tables, traced), -1, 0)
         owners = len(next(iter(local.values())))
         return jnp.moveaxis(jax.ops.segment_sum(parts, rows.owners, owners), 0, -1)
+    if _moves(tables):
+        return jnp.where(
+            rows >= 0, kernel.value(local, jnp.where(rows >= 0, rows, rows.max()), tables), 0
+        )
     if traced or (native := kernel.native(local, tables)) is None:
         return _traced_derivatives(kernel, wrt, local, rows, tables)
     work, width = partial(native, wrt), _NATIVE_ROWS * kernel.lanes_per_row

@@ -357,13 +357,15 @@ def initial_facts(
     return first, *facts_from(model, first, paths, events)
 
 
-def simulate_panel(declaration: Declaration, params: Params, size: int, seed: int) -> pd.DataFrame:
+def simulate_panel(
+    declaration: Declaration, params: Params, size: int, seed: int, initial: Any = None
+) -> pd.DataFrame:
     model = declaration.model
     if model.observed and not model.draw:
         raise SpecificationError(
             f"Simulating {', '.join(model.observed)} needs the setting `draw`."
         )
-    initial = (
+    initial = initial or (
         model.initial(np.random.default_rng(seed), size)
         if callable(model.initial)
         else model.initial

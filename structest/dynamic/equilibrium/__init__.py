@@ -1,0 +1,1 @@
+"""Dynamic models whose covariates follow from what their people do."""
