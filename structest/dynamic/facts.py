@@ -35,6 +35,16 @@ from structest.runtime.devices import padded_size
 from structest.runtime.lanes import Local
 
 
+class Revised(NamedTuple):
+    """A covariate's `values` in the order in which she comes to expect them, each `since` then."""
+
+    values: Any
+    since: Any
+
+    def known(self, as_of: Any) -> Any:
+        return self.values[(self.since <= as_of).sum() - 1]
+
+
 class Facts(NamedTuple):
     """Arrays with units first. A covariate that changes has a value for each period.
 
@@ -254,7 +264,8 @@ def _in_one_regime(
             values = values[as_of] if current and as_of is not None else values
             index = index + values * local.get(equation.stem(column), zero)
         params[equation.name] = index
-    unit = dict(own.covariates) | ({model.period: np.array(model.periods)} if model.periods else {})
+    unit = {n: x.known(as_of) if isinstance(x, Revised) else x for n, x in own.covariates.items()}
+    unit |= {model.period: np.array(model.periods)} if model.periods else {}
     if as_of is None:
         return params, unit | own.events
     unit |= {name: jnp.asarray(unit[name])[as_of] for name in model._current}

@@ -105,6 +105,28 @@ def test_slopes_are_those_of_the_plain_iteration():
 
 
 @pytest.mark.slow
+def test_nobody_foresees_the_path_of_a_policy_before_it_is_announced():
+    masks = st.Scenario("masks", parameters={"spread": 0.3}, during=[3, 4], announced=2)
+    spread, before = np.array([0.9, 0.9, 0.9, 0.3, 0.3, 0.9]), plain(TRUTH)
+
+    def surprised(p, path):
+        later = going_out(TRUTH, path * spread / 0.9)
+        return np.vstack([going_out(TRUTH, before)[:2], later[2:]])
+
+    expected = plain(TRUTH | {"spread": spread}, surprised)
+    assert expected[1] == pytest.approx(before[1]) and abs(expected[3] - before[3]) > 1e-3
+    np.testing.assert_allclose(EPIDEMIC.solve(TRUTH, masks)["contact"], expected, rtol=1e-9)
+
+    def masked(params, totals):
+        return {"contact": params["unmasked"] * totals["carriers"]}
+
+    model = epidemic(EPIDEMIC.models, feedback=masked, start={"unmasked": 1.0})
+    masks = st.Scenario("masks", parameters={"unmasked": 1 / 3}, during=[3, 4], announced=2)
+    found = model.solve(TRUTH | {"unmasked": 1.0}, masks)["carriers"]
+    np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+@pytest.mark.slow
 def test_people_who_take_todays_risk_to_last():
     def naive(p, path):
         return np.array([going_out(p, np.full(PERIODS, now))[t] for t, now in enumerate(path)])

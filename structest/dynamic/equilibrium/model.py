@@ -19,8 +19,8 @@ from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.data.table import Table
 from structest.dynamic.declaration import declaration_of
+from structest.dynamic.equilibrium.scenarios import SPILLOVER
 from structest.dynamic.equilibrium.search import (
-    SPILLOVER,
     called,
     compiled_sums,
     doubt_at_baseline,
@@ -33,7 +33,6 @@ from structest.dynamic.equilibrium.settings import (
     WEIGHT,
     EquilibriumSettings,
     periods_of,
-    populations_of,
 )
 from structest.dynamic.lives.outcomes import means_of
 from structest.dynamic.lives.policies import BEHAVIOUR_HELD
@@ -42,7 +41,7 @@ from structest.dynamic.model import DynamicChoice
 from structest.estimators.published.figures import FigureFunction
 from structest.estimators.user_model import function_name
 
-PATHS_HELD = Scenario("paths_held", **{SPILLOVER: False})
+PATHS_HELD = Scenario("paths_held", spillover=False)
 _BASELINE = Scenario("baseline")
 
 
@@ -58,7 +57,8 @@ class Equilibrium(EquilibriumSettings):
             parameter, which is declared as the first model declares it.
         feedback: A function of (params, totals) that returns each path by name. `totals` has each
             choice and outcome by period, summed over the population with its weights. With several
-            models it has those under each model's name.
+            models it has those under each model's name. A parameter that a dated scenario
+            changes has a value for each period.
         guesses: For each path, two or more starting values, each a number or a whole path. The
             equilibrium is the one that the first lead to. The others test for a second one.
         population: A table with a row for each kind of person: her "weight", her covariates, and
@@ -75,20 +75,15 @@ class Equilibrium(EquilibriumSettings):
 
     def __init__(self, models: Any, **settings: Any) -> None:
         super().__init__(models=models, **settings)
-        populations_of(self)
-
-    @property
-    def _first(self) -> DynamicChoice:
-        return next(iter(self._members.values()))
+        self._with_people()
 
     def _solver(self) -> str:
         return ", ".join(dict.fromkeys(member._solver() for member in self._members.values()))
 
     def _each(self) -> list[tuple[str, DynamicChoice, Dataset]]:
         """Each model, with what comes before the names of its outcomes, and its population."""
-        with jax.core.eval_context():
-            members = zip(self._members.items(), populations_of(self), strict=True)
-        return [(name and f"{name}_", member, people) for (name, member), people in members]
+        members = zip(self._members, self._with_people(), strict=True)
+        return [(name and f"{name}_", *each) for name, each in members]
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         found = {parameter.name: parameter for parameter in self.start}
@@ -124,8 +119,8 @@ class Equilibrium(EquilibriumSettings):
         return self._first._behaviour_held(scenario, data)
 
     def _spillover_held(self, scenario: Scenario, data: Dataset) -> Scenario | None:
-        changes = scenario.parameters or scenario.covariates or scenario.levers
-        return scenario + PATHS_HELD if changes and scenario.levers.get(SPILLOVER, True) else None
+        spills = scenario.changes_anything and scenario.levers.get(SPILLOVER, True)
+        return scenario + PATHS_HELD if spills else None
 
     def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
         doubt = doubt_at_baseline(self, params)
@@ -273,6 +268,10 @@ class Equilibrium(EquilibriumSettings):
         """
         return [self._first.moment_names(data)[k] for k in self._moments_kept(data)]
 
+    def _idle_moments(self, data: Dataset) -> Sequence[str]:
+        units = replace(data.units, frame=data.frame.assign(**dict.fromkeys(self.guesses)))
+        return self._first._idle_moments(replace(data, description=units))
+
     def observed_moments(self, data: Dataset) -> Float[Array, "units moments"]:
         """Each unit's moments, as the first model has them.
 
@@ -321,7 +320,7 @@ class Equilibrium(EquilibriumSettings):
             The survey, in the form that `read` takes. Each path is named "true_" and so on.
         """
         check_sample_size(size)
-        member, frame = self._first, populations_of(self)[0].frame
+        member, frame = self._first, self._with_people()[0][1].frame
         paths = self._required(params, _BASELINE)[2]
         paths = {name: np.asarray(paths[name]) for name in self._paths_of(member)}
         read = [name for each in member._formulas.values() for name in each.variables]

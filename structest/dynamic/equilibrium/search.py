@@ -1,28 +1,33 @@
 """From paths to what people do, and the search for paths that bring themselves about."""
 
 import warnings
-from collections.abc import Mapping
-from copy import copy
+from collections.abc import Iterable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array, lax
 
 from structest.blocks.fixed_point import attracting_root, implicit_root
 from structest.core.dataset import Dataset
-from structest.core.errors import ConvergenceWarning, SpecificationError, check_choice
+from structest.core.errors import ConvergenceWarning, SpecificationError
 from structest.core.parameters import Params, require_values
 from structest.core.scenario import Scenario
+from structest.dynamic.equilibrium.scenarios import (
+    SPILLOVER,
+    check_scenario,
+    known_before,
+    over_time,
+    part_for,
+)
 from structest.dynamic.equilibrium.settings import (
-    WEIGHT,
     EquilibriumSettings,
     periods_of,
-    populations_of,
 )
-from structest.dynamic.facts import Facts
+from structest.dynamic.facts import Facts, Revised
 from structest.dynamic.fitting.panel import layout_of
 from structest.dynamic.lives.cohort import World
 from structest.dynamic.lives.outcomes import (
@@ -37,12 +42,10 @@ from structest.dynamic.lives.outcomes import (
 from structest.dynamic.lives.totals import Totals
 from structest.dynamic.model import DynamicChoice
 from structest.dynamic.settings import RESPOND
+from structest.dynamic.worlds import NEVER
 from structest.estimators.user_model import explaining_slips
 from structest.runtime.lanes import Moving
 from structest.runtime.programs import KeptProgram
-
-SPILLOVER = "spillover"
-"""The lever that holds the paths at the baseline's when it is false."""
 
 Paths = Mapping[str, Any]
 Kernels = tuple[tuple[Totals, Shape], ...]
@@ -52,83 +55,89 @@ Sums = list[tuple[dict[str, Array], Array]]
 class Society(NamedTuple):
     """Under one scenario: the parameters, and for each model its own two sets and its people.
 
-    People whose behaviour is held choose for the paths of `before`.
+    People expect each of the `earlier` paths in turn, and then the true ones. `since` has the
+    period, from 0, in which each takes over. With behaviour held, the true ones never do.
     """
 
     params: Params
     worlds: list[tuple[Params, ...]]
     people: list[Population]
-    before: Paths
+    earlier: list[Paths]
+    since: Any
 
 
 def grouping_of(member: DynamicChoice, people: Dataset, by: str | None) -> tuple[Grouping, bool]:
     """The feedback needs the period, which comes last if `by` lacks it. Says whether it did."""
-    if (asked := parse_grouping(member, people.units, by)).by_period:
+    if (asked := parse_grouping(member, people.units, by)).dates is not None:
+        raise SpecificationError(f'An equilibrium has one clock. Use by="{member.period}".')
+    if asked.by_period:
         return asked, False
     return parse_grouping(member, people.units, [*asked.axes, member.period]), True
 
 
-def _levers_of(member: DynamicChoice) -> list[str]:
-    return [*member.levers, *member.news, RESPOND]
+def _surprises(model: EquilibriumSettings, scenario: Scenario) -> list[int]:
+    """The periods, from 0, of the announcements that come after the start."""
+    first = periods_of(model._first)[0]
+    return sorted({each.announced - first for each in scenario.dated if each.announced > first})
+
+
+def _learning(world: World, periods: Iterable[int]) -> World:
+    """With these among the periods in which she solves her problem again."""
+    stages = [sorted({*own, *periods}) for own in np.asarray(world.stages).tolist()]
+    return world._replace(stages=pd.DataFrame(stages).fillna(NEVER).to_numpy(int))
 
 
 def society_of(
     model: EquilibriumSettings, params: Params, scenario: Scenario, by: str | None = None
 ) -> tuple[Kernels, Society]:
-    """Each model gets the part of the scenario that names its own columns and levers."""
-    with jax.core.eval_context():
-        members = list(zip(model._members.values(), populations_of(model), strict=True))
-    levers = [name for member, _ in members for name in _levers_of(member)]
-    columns = {name for _, data in members for name in data.frame} - {*model.guesses, WEIGHT}
-    for name in scenario.levers:
-        check_choice("lever", name, [*levers, SPILLOVER])
-    for name, _ in scenario.covariates:
-        check_choice("column of the population that a scenario can change", name, sorted(columns))
+    """As if the true paths were known from the start."""
+    check_scenario(model, scenario)
     require_values(params, names := list(model.parameters()))
     params = {name: jnp.asarray(params[name], float) for name in names}
     kernels, worlds, people = [], [], []
-    for member, data in members:
-        own, grouping = copy(scenario), grouping_of(member, data, by)[0]
-        own.levers = {n: x for n, x in scenario.levers.items() if n in _levers_of(member)}
-        own.covariates = tuple(each for each in scenario.covariates if each[0] in data.frame)
+    for member, data in model._with_people():
+        own, grouping = part_for(member, data, scenario), grouping_of(member, data, by)[0]
         graphs, cohort = member._lowered(data, own)
+        every = range(len(periods_of(member)) * bool({*member._current} & {*model.guesses}))
+        cohort = cohort._replace(
+            believed=_learning(cohort.believed, [*every, *_surprises(model, scenario)]),
+            actual=_learning(cohort.actual, every),
+        )
         given = member._outcome_names(True), data.units.weights, grouping.cell, True
         kernel, population = in_lanes(graphs, layout_of(data).equations, cohort, *given)
         kernels.append((kernel, grouping.shape))
         worlds.append(member._worlds(params, data, own)[:2])
         people.append(population)
-    changed = {n: jnp.asarray(x, float) for n, x in scenario.change_parameters(params).items()}
-    return tuple(kernels), Society(changed, worlds, people, model._guess(0))
+    changed = over_time(scenario, params, periods_of(model._first))
+    return tuple(kernels), Society(changed, worlds, people, [model._guess(0)], np.zeros(2, int))
 
 
 def with_paths(facts: Facts, paths: Paths) -> Facts:
-    own = {
-        name: jnp.broadcast_to(paths[name], (len(x), *np.shape(paths[name])))
-        for name, x in facts.covariates.items()
-        if name in paths
-    }
+    def for_each(name: str) -> Any:
+        count = len(facts.covariates[name])
+        return jax.tree.map(lambda x: jnp.broadcast_to(x, (count, *np.shape(x))), paths[name])
+
+    own = {name: for_each(name) for name in facts.covariates if name in paths}
     return facts._replace(covariates=Moving(facts.covariates | own))
-
-
-def _living_with(model: EquilibriumSettings, member: Any, world: World, paths: Paths) -> World:
-    world = world._replace(facts=with_paths(world.facts, paths))
-    if not set(member._current) & set(model.guesses):
-        return world
-    every = np.arange(len(periods_of(member)))  # each period's value is news
-    return world._replace(stages=jnp.tile(every, (len(world.stages), 1)))
 
 
 def sums_at(model: EquilibriumSettings, kernels: Kernels, society: Society, paths: Paths) -> Sums:
     """Each model's outcomes and mass by group and period, were these the paths."""
-    found = []
-    for (kernel, shape), worlds, people in zip(kernels, *society[1:3], strict=True):
-        member, lanes = kernel.declaration.model, people.lanes
-        expected = {n: jnp.where(lanes.held, society.before[n], x) for n, x in paths.items()}
-        lanes = lanes._replace(
-            believed=_living_with(model, member, lanes.believed, expected),
-            actual=_living_with(model, member, lanes.actual, paths),
+    since, found = society.since, []
+    steady = jnp.where(since < NEVER, 0, NEVER)  # a steady state was never otherwise
+    expected = {
+        name: Revised(
+            jnp.stack([*(own[name] for own in society.earlier), x]), since if x.ndim else steady
         )
-        found.append(_sums(member, kernel, shape, *worlds, people._replace(lanes=lanes)))
+        for name, x in paths.items()
+    }
+    for (kernel, shape), worlds, people in zip(kernels, *society[1:3], strict=True):
+        believed, actual = (
+            world._replace(facts=with_paths(world.facts, own))
+            for world, own in zip(people.lanes[:2], (expected, paths), strict=True)
+        )
+        people = people._replace(lanes=people.lanes._replace(believed=believed, actual=actual))
+        found.append(_sums(kernel.declaration.model, kernel, shape, *worlds, people))
     return found
 
 
@@ -216,9 +225,14 @@ def settle(
     kernels, society = society_of(model, params, scenario, by)
     spills, responds = (scenario.levers.get(name, True) for name in (SPILLOVER, RESPOND))
     if not (spills and responds):
-        society = society._replace(before=settle(model, params, Scenario("baseline"), by)[2])
-    if not spills:
-        return kernels, society, society.before
+        before = settle(model, params, Scenario("baseline"), by)[2]
+        society = society._replace(earlier=[before], since=np.array([0, NEVER]))
+        if not spills:
+            return kernels, society, before
+    elif dates := _surprises(model, scenario):
+        first = periods_of(model._first)[0]
+        earlier = [settle(model, params, known_before(scenario, first + t), by)[2] for t in dates]
+        society = society._replace(earlier=earlier, since=np.array([0, *dates]))
     found = _search(model, kernels, fixed := _fixed(society), model._guess(0))
     if not _is_traced(found) and (doubt := doubt_about(model, kernels, fixed, found)):
         warnings.warn(f'Under "{scenario.name}", {doubt}', ConvergenceWarning, stacklevel=2)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 from pydantic import Field, field_validator, model_validator
@@ -61,6 +62,8 @@ class EquilibriumSettings(UserModel):
                     "for each period if a model has it in `expectations`, and otherwise one."
                 )
         for member in self._members.values():
+            if member.reforms:
+                raise ValueError("a model has `reforms`. Give them as a scenario instead.")
             read = [name for each in member._formulas.values() for name in each.variables]
             for name in member._columns_of([*read, *member._entry_variables]) & {*self.guesses}:
                 raise ValueError(f'a formula reads the path "{name}". Use it in a function.')
@@ -75,6 +78,14 @@ class EquilibriumSettings(UserModel):
     @property
     def _members(self) -> dict[str, DynamicChoice]:
         return self.models if isinstance(self.models, dict) else {"": self.models}
+
+    @property
+    def _first(self) -> DynamicChoice:
+        return next(iter(self._members.values()))
+
+    def _with_people(self) -> list[tuple[DynamicChoice, Dataset]]:
+        with jax.core.eval_context():  # this may be called while JAX traces something
+            return list(zip(self._members.values(), _populations(self), strict=True))
 
     def _paths_of(self, member: DynamicChoice) -> list[str]:
         return [name for name in self.guesses if name in member.covariates]
@@ -102,7 +113,7 @@ class EquilibriumSettings(UserModel):
 
 
 @lru_cache(maxsize=8)
-def populations_of(model: EquilibriumSettings) -> tuple[Dataset, ...]:
+def _populations(model: EquilibriumSettings) -> tuple[Dataset, ...]:
     """Each model's people, as that model reads them."""
     found = []
     for name, member in model._members.items():
