@@ -6,6 +6,8 @@ The model is that of Eichenbaum, Rebelo and Trabandt, "The Macroeconomics of Epi
 March 2020), with no containment. Hours lie on a grid, and small logit shocks smooth their choice.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import pandas as pd
 
@@ -16,25 +18,25 @@ DEATH = 0.07 / 18
 RECOVERY = 7 / 18 - DEATH
 USUAL_HOURS = EFFORT**-0.5
 SUSCEPTIBLE, INFECTED, RECOVERED = range(3)
-SHOCKS = 2e-4  # an assumption: their scale spreads hours over about one step of the grid
+SHOCKS = 8e-4  # an assumption: their scale spreads hours over about one step of the grid
 # By the paper's rule, shopping, work and chance each cause a third of the first infections.
 PARAMS = {"shopping": 0.2055 * EFFORT / WAGE**2, "work": 7.3983, "chance": 0.2055, "seeded": 0.001}
 PAPER = [5.1, 52.8, 0.53, 9.1, 8.1]
 
 
-def hours(percent):
+def hours(percent: int) -> float:
     return USUAL_HOURS * percent / 100
 
 
-def consumption(health, percent):
+def consumption(health: Any, percent: int) -> Any:
     return WAGE * hours(percent) * jnp.where(health == INFECTED, SICK_OUTPUT, 1.0)
 
 
-def enjoyment(health, percent):
+def enjoyment(health: Any, percent: int) -> Any:
     return (jnp.log(consumption(health, percent)) - EFFORT * hours(percent) ** 2 / 2) / SHOCKS
 
 
-def transition(params, person, percent):
+def transition(params: dict, person: dict, percent: int) -> list:
     health = person["health"]
     shopping = params["shopping"] * consumption(health, percent) * consumption(INFECTED, 100)
     contact = shopping + params["work"] * hours(percent) * USUAL_HOURS + params["chance"]
@@ -44,25 +46,25 @@ def transition(params, person, percent):
     return [*moves, (1 - infection - recovery - death, {})]
 
 
-def terminal(params, person):
+def terminal(params: dict, person: dict) -> Any:
     well = enjoyment(RECOVERED, 100) / (1 - DISCOUNT)
     ill = enjoyment(INFECTED, 100) + DISCOUNT * RECOVERY * well
     return jnp.where(person["health"] == INFECTED, ill / (1 - DISCOUNT * (1 - 7 / 18)), well)
 
 
-def outcome(params, person, percent):
+def outcome(params: dict, person: dict, percent: int) -> dict:
     health = person["health"]
     shares = {"alive": 1.0, "susceptible": health == SUSCEPTIBLE, "infected": health == INFECTED}
     return shares | {"consumption": consumption(health, percent), "hours": hours(percent)}
 
 
-def first_health(params, person):
+def first_health(params: dict, person: dict) -> Any:
     return jnp.array([1 - params["seeded"], params["seeded"], 0.0])[person["health"]]
 
 
 people = st.DynamicChoice(
     states={"health": range(3)},
-    choices=range(80, 106),  # hours, in percent of the usual
+    choices=range(82, 107, 2),  # hours, in percent of the usual
     utility=lambda params, person, percent: enjoyment(person["health"], percent),
     available=lambda params, person, percent: (person["health"] == SUSCEPTIBLE) | (percent == 100),
     transition=transition,
