@@ -37,7 +37,7 @@ _PREDICTED: WeakKeyDictionary[Units, tuple[Any, pd.DataFrame]] = WeakKeyDictiona
 
 def predicted_births(model: FertilitySettings, params: Params, data: Dataset) -> pd.DataFrame:
     """The scored `birth_histories`, with the chance `predicted`."""
-    point = Fingerprint(model).digest, {name: float(x) for name, x in params.items()}
+    point = Fingerprint(model).digest or object(), {name: float(x) for name, x in params.items()}
     if _PREDICTED.get(data.units, [None])[0] != point:  # the tables and the cautions all ask
         _PREDICTED[data.units] = point, _predicted_births(model, params, data)
     return _PREDICTED[data.units][1]
