@@ -14,7 +14,9 @@ def replication_figures(
     """Baseline beliefs and prevalence by age and type, with the paper's figures as dots."""
     figure, axes = new_figure(1, 2)
     baseline = tables["outcomes"].query("panel == 'A' and age <= 45")
-    published = comparison[comparison["table"] == "15A"].set_index("quantity")["published"]
+    published = comparison.query("table == '15A' and kind == 'figure'").set_index("quantity")[
+        "published"
+    ]
     titles = {"beliefs": "Believed probability of infection", "prevalence": "Actual prevalence"}
     for axis, (outcome, title) in zip(axes, titles.items(), strict=True):
         curves = baseline[baseline["outcome"] == outcome].set_index("age").filter(like="type")

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from importlib.resources import files
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Dataset
 from structest.core.parameters import Params
+from structest.core.scenario import Scenario
 from structest.models.common.comparison import (
     COUNT_SHARE,
     EFFECT_SHARE,
     RATE_SHARE,
     Comparison,
+    beside_mechanism_off,
     tolerance,
 )
 from structest.models.papers.fertility.lives.outcomes import population_totals
@@ -29,10 +32,13 @@ PANELS = {
     "F": "test_at_35",
     "G": "test_at_25+full_trust",
 }
+READING: dict[str, Any] = {"consumption_unit": 10.0, "most_children": 8}
 CAVEAT = (
-    "The origin of t, the unit of consumption and the prior's origins were chosen with the paper's "
-    "results in view. The rows marked as predicted rest on those choices too."
+    "The headline uses consumption_unit=10 and most_children=8, which the paper does not state. "
+    "They were chosen with these figures in view, as were the origins of t and of the prior's "
+    "covariates, so the rows marked as predicted rest on those choices too."
 )
+_WITHOUT_HIV = Scenario("never", parameters={"perceived_type*": -40.0, "actual_type*": -40.0})
 _GROUPS = ["all", "type 0", "type 1", "type 2", "type 3"]
 _WOMEN = 509  # the paper's count of women born after 1978
 # Table 14: the make-up of that subsample.
@@ -52,14 +58,25 @@ _AFTER_POSITIVE_TEST = {
 }
 
 
-def replicate(
-    seed: int = 0, params: Params | None = None
+def replicate(seed: int = 0) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
+    """`seed` draws the sample. The mechanism that is turned off is HIV."""
+    model, params = Fertility(**READING), Fertility().published()
+    (rows, tables), default = (
+        _compared(model, params, seed),
+        _compared(Fertility(), params, seed)[0],
+    )
+    off = _compared(model, _WITHOUT_HIV.change_parameters(params), seed)[0]
+    others = [row._replace(kind="default reading") for row in default if np.isfinite(row.tolerance)]
+    return [*beside_mechanism_off(rows, off), *others], tables
+
+
+def _compared(
+    model: Fertility, params: Params, seed: int
 ) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
-    """`seed` draws the sample, and `params` replaces the published estimates."""
-    model, random = Fertility(), np.random.default_rng(seed)
+    random = np.random.default_rng(seed)
     women = malawi_women(model, 10 * _WOMEN, random).query("birth_year > 1978").head(_WOMEN)
     rows_at_start = first_states(model, women.assign(weight=_raked(women)), random)
-    data, params = model.read(rows_at_start, weights="weight"), params or model.published()
+    data = model.read(rows_at_start, weights="weight")
     published = _table_15()
     computed = {}
     for panel, scenario in PANELS.items():
