@@ -60,6 +60,7 @@ nav:
       - how-to/policies.md
       - how-to/own-model.md
       - how-to/dynamic-choice.md
+      - how-to/dynamic-parts.md
       - how-to/wages.md
       - how-to/births-and-work.md
       - how-to/saving.md
