@@ -139,8 +139,8 @@ class DynamicSettings(UserModel):
         variables = [self.unit, self.period, self.choice, *self.states, *self.covariates]
         variables += [*self.observed, *self.derived, *(part._own_columns if part else ())]
         variables += [*self.news, *([self.trait.name] if self.trait else ())]
-        values = [*self._plain_names, *self.indices, *self.levers]
-        for names in (variables, values, [CHOICES, "log_prior", *self.measures]):
+        named = [*self._plain_names, *self.indices, *self.levers]
+        for names in (variables, named, [CHOICES, "log_prior", *self.measures]):
             for twice in (name for name in names if names.count(name) > 1):
                 raise ValueError(f'"{twice}" names two things. Give each a name of its own.')
         for name in {

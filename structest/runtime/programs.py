@@ -48,7 +48,7 @@ _LOCK = Lock()
 def _code_of(model: Model, identity: Identity) -> _ModelCode:
     key = identity.digest, model._solver()
     with _LOCK:
-        code = _CODE[key] = _CODE.pop(key, None) or _ModelCode()
+        code = _CODE[key] = _CODE.pop(key) if key in _CODE else _ModelCode()
         code.model = weakref.ref(model)
         dropped = [key for key, each in _CODE.items() if each.model() is None]
         for key in {*dropped[:-_MOST_DROPPED], *list(_CODE)[:-_MOST_MODELS]}:
@@ -146,14 +146,16 @@ def _load_or_compile(
             stored = pickle.loads(zlib.decompress(file.read_bytes()))
             if b"lapack" in stored[0]:  # JAX finds those routines only when it lowers one
                 jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-            return deserialize_and_load(*stored, execution_devices=jax.local_devices()[:1])
+            return deserialize_and_load(
+                stored[0], stored[1], stored[2], execution_devices=jax.local_devices()[:1]
+            )
 
     def of_leaves(*leaves: Any) -> Any:
         return function(model, *fixed, *structure.unflatten(leaves))
 
     of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
     lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
-    options = {"xla_backend_optimization_level": 0} if brief else None
+    options: Any = {"xla_backend_optimization_level": 0} if brief else None
     if not file:
         return lowered.compile(options)
     with nothing_written():  # a program that came from JAX's cache is serialised without its code

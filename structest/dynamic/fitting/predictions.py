@@ -139,7 +139,7 @@ def _choice_moments(declaration: Declaration, panel: Panel, shares: Array) -> li
 
     keys = panel.rows.key[..., 0]
     each = jax.vmap(jax.vmap(of_row, (None, 0, 0)), (0, 0, None))(
-        panel.facts.covariates, keys, np.arange(keys.shape[1])
+        panel.facts.covariates, keys, jnp.arange(keys.shape[1])
     )
     return [(x * shares).sum(axis=(1, 2)) for x in each.values()]
 

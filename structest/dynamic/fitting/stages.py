@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -57,10 +58,10 @@ def loglik_and_value(model: DynamicSettings, params: Params, data: Dataset) -> t
         solved_by_type(layout, params, panel),
         likelihood_parts.function(model, params, data),
     )
-    prior = np.e ** log_type_shares(
-        layout.equations, panel.facts.regressors, params, len(solved.slot)
+    prior = jnp.exp(
+        log_type_shares(layout.equations, panel.facts.regressors, params, len(solved.slot))
     )
-    return mixture_loglik(sum(parts.values())), (
+    return mixture_loglik(jnp.asarray(sum(parts.values()))), (
         prior * solved.found[:, solved.slot[:, 0, 0], 0].T
     ).sum(axis=1)
 

@@ -105,7 +105,7 @@ class _Unrolled(Traced):
             inner = settings["call_jaxpr"].jaxpr.eqns
             if len(inner) == 1 and is_sweep(inner[0].primitive):
                 return self._inline(settings["call_jaxpr"], operands)
-        if settings.get("name") == cancelling_shift.__name__:
+        if settings.get("name") == "cancelling_shift":
             return operands
         if name in REWRITTEN:
             known = name == "pow" and self.is_known(operands[1])
@@ -309,7 +309,7 @@ class Fused:
         if order < 2 or len(moving) <= kernel.MOST_DIRECTIONS:
             return along(moving)
         count = -(-2 * len(moving) // kernel.MOST_DIRECTIONS)
-        source, parts, size = np.zeros((len(moving), len(moving)), int), [], 0
+        source, parts, size = np.zeros((len(moving), len(moving)), int), list[Array](), 0
         for pair in combinations(np.array_split(np.arange(len(moving)), count), 2):
             places = np.concatenate(pair)
             *first_order, part = along([moving[k] for k in places])

@@ -106,7 +106,7 @@ class ScalarBuilder(Builder):
         ops[kinds > Kind.PICK, 1:] = rows[ops[kinds > Kind.PICK, 1:]]
         ops[kinds == Kind.CONSTANT, 1] += len(self._constants)
         ops[kinds == Kind.PICK, 1] += self._picks
-        self._picks += np.count_nonzero(kinds == Kind.PICK)
+        self._picks += int(np.count_nonzero(kinds == Kind.PICK))
         ops[kinds == Kind.INPUT, 0] = Kind.ADD  # a copy, in case a lane picks it
         ops[kinds == Kind.INPUT, 1] = rows[kinds == Kind.INPUT]
         self._constants += constants.tolist()

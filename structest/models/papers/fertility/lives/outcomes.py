@@ -83,7 +83,7 @@ def population_outcomes(
     )
     if not names:
         return means_of(*totals(by))
-    usual, found = BY_AGE if "age" in axes else TOTALS, {}
+    usual, found = BY_AGE if "age" in axes else TOTALS, dict[str, Array]()
     lifelong = () if axes.keys() & _TIMES else ON_REQUEST
     for name in names:
         check_choice(
