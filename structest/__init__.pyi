@@ -73,6 +73,7 @@ from .dynamic.model import DynamicChoice as DynamicChoice
 from .dynamic.model import DynamicProbit as DynamicProbit
 from .dynamic.parts import Measure as Measure
 from .dynamic.parts import News as News
+from .dynamic.parts import PresentBias as PresentBias
 from .dynamic.parts import Step as Step
 from .dynamic.parts import Trait as Trait
 from .dynamic.parts import Types as Types

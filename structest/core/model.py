@@ -313,6 +313,17 @@ class HasCheapHessian(Protocol):
         """Whether the few that a fit needs take less time than optimising their code."""
 
 
+@runtime_checkable
+class HasApproximateSolution(Protocol):
+    """A likelihood that may rest on a grid, or on fixed points and draws."""
+
+    def _has_kinks(self) -> bool:
+        """Whether it is smooth only piece by piece, so that exact curvature would miss some."""
+
+    def _with_other_draws(self, data: Dataset) -> Dataset | None:
+        """The data under another seed, for the same compiled code; None if there are no draws."""
+
+
 class Batch(NamedTuple):
     """Some of a data set's units, by position, as data with `size` rows. The rest are inert."""
 

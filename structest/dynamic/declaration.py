@@ -19,7 +19,7 @@ from structest.dynamic.reforms import dated_names, with_own_reforms
 from structest.dynamic.settings import DynamicSettings
 from structest.dynamic.states import as_steps
 from structest.engine.fusion.lane_program import lacking
-from structest.engine.problem import Grid, Problem, State, as_branches, one_number
+from structest.engine.problem import Bias, Grid, Problem, State, as_branches, one_number
 from structest.engine.tracing import Traced
 from structest.estimators.function_models import named_outcomes
 from structest.estimators.user_model import explaining_slips
@@ -217,7 +217,7 @@ class Declaration:
     @cached_property
     def believed(self) -> Problem:
         """The problem that she solves."""
-        model = self.model
+        model, bias = self.model, self.model._bias
 
         def hers(function: Any) -> Any:
             return function and partial(self.as_she_knows, function)
@@ -229,11 +229,12 @@ class Declaration:
             self.inputs(*self.example(False), self.blank_inputs(False)),
             hers(model.utility),
             list(map(hers, as_steps(model.transition))),
-            lambda inputs, state: number_of(model.discount, self.seen(inputs, state)[0]),
+            lambda inputs, state: number_of(model._delta, self.seen(inputs, state)[0]),
             model.shocks if isinstance(model.shocks, str) else "normal",
             hers(model.available),
             hers(model.terminal),
             checked=model.check,
+            bias=bias and Bias(lambda *given: bias._factors(self.seen(*given)[0]), bias._kind),
         )
 
     @cached_property

@@ -21,6 +21,8 @@ from structest.engine.tables import classes_of
 from structest.estimators.type_names import log_prior, prior_names, type_names
 from structest.runtime.lanes import Local
 
+_LEAST_BIAS = 1e-3
+
 
 class Equation(NamedTuple):
     """The columns of one index: those that are the same in every period, and the others.
@@ -160,7 +162,10 @@ def list_parameters(
     """Those of `start` in their order, then of the other indices, and last those of the prior."""
     given, by_name = {p.name: p for p in model.start}, {each.name: each for each in equations}
     part, varying, listed = model._correlated or model._saving, model._varying, list[Parameter]()
-    bounds = {model.discount: (0.0, math.inf if model.periods else HIGHEST_DISCOUNT)}
+    bounds = {model._delta: (0.0, math.inf if model.periods else HIGHEST_DISCOUNT)}
+    if bias := model._bias:
+        bounds |= {bias.beta: (_LEAST_BIAS, math.inf), bias.sophisticated: (0.0, 1.0)}
+    discounting = set(bounds)
     for setting, values in part._named.items() if part else ():
         bounds |= dict.fromkeys(
             values, (-1.0, 1.0) if setting == "correlation" else (0.0, math.inf)
@@ -172,7 +177,7 @@ def list_parameters(
             continue
         (lower, upper), p = bounds.get(name, (-math.inf, math.inf)), given[name]
         p = replace(p, lower=max(p.lower, lower), upper=min(p.upper, upper))
-        p = replace(p, scale=p.scale or 0.1) if name == model.discount else p
+        p = replace(p, scale=p.scale or 0.1) if name in discounting else p
         listed += _of_each_type(p, varying, model._type_count) if name in varying else [p]
     return Parameters(listed)
 

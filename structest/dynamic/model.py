@@ -29,7 +29,7 @@ from structest.dynamic.fitting.panel import (
     layout_of,
     with_parts,
 )
-from structest.dynamic.fitting.stages import integration_error, stages_of
+from structest.dynamic.fitting.stages import integration_error, stages_of, with_seed
 from structest.dynamic.indices import (
     Equation,
     Regressors,
@@ -77,7 +77,7 @@ class DynamicChoice(FollowsUnits):
         transition: A function of the same arguments. It returns the variables that change, or a
             list of (probability, changes) pairs, in which None ends the problem. A list of such
             functions, or of `st.Step`, is a sequence of independent steps.
-        discount: The discount factor, or the name of the parameter that holds it.
+        discount: The discount factor, the name of the parameter that holds it, or `st.PresentBias`.
         periods: The periods of a finite horizon. Without them it is infinite.
         terminal: A function of (params, state), for the value after the last period.
         available: A function of (params, state, choice) that is true where the choice is open.
@@ -196,6 +196,12 @@ class DynamicChoice(FollowsUnits):
 
     def _hessian_is_brief(self, data: Dataset, free: int) -> bool:
         return not layout_of(data).span and is_brief(self, data, passes=2 * free)
+
+    def _has_kinks(self) -> bool:
+        return bool(self._correlated or self._saving)
+
+    def _with_other_draws(self, data: Dataset) -> Dataset | None:
+        return self._correlated and with_seed(self._own(data), self._correlated.seed + 1)
 
     def _hessian_is_cheap(self, data: Dataset) -> bool:
         return (

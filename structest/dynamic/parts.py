@@ -1,7 +1,7 @@
 """The optional parts of a dynamic model."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from jax import Array
 from pydantic import Field, field_validator
@@ -46,6 +46,35 @@ class Step(Settings):
 
     def __call__(self, params: Params, state: dict[str, Any], choice: Any) -> Any:
         return self.function(params, state, choice)
+
+
+class PresentBias(Settings):
+    """She weighs the period k ahead by beta * delta^k. Each is a number or a parameter's name.
+
+    Args:
+        beta: The further weight on all later periods, above 0. With 1 there is no bias.
+        delta: The long-run discount factor.
+        sophisticated: How much of her later selves' bias she foresees, from 0 or False if she is
+            naive, to 1 or True. She expects a beta of 1 - sophisticated * (1 - beta).
+    """
+
+    beta: Annotated[float, Field(gt=0, allow_inf_nan=False)] | str
+    delta: float | str
+    sophisticated: Annotated[float, Field(ge=0, le=1)] | str
+
+    def __init__(
+        self, beta: float | str, delta: float | str, *, sophisticated: float | str
+    ) -> None:
+        super().__init__(beta=beta, delta=delta, sophisticated=sophisticated)
+
+    @property
+    def _kind(self) -> str:
+        return {0: "naive", 1: "sophisticated"}.get(self.sophisticated, "partial")  # type: ignore[arg-type]
+
+    def _factors(self, params: Params) -> tuple[Any, Any]:
+        beta = number_of(self.beta, params)
+        foreseen = 1 - number_of(self.sophisticated, params) * (1 - beta)
+        return beta, {"naive": 1.0, "sophisticated": beta}.get(self._kind, foreseen)
 
 
 class Types(Settings):

@@ -14,7 +14,7 @@ from structest.core.scenario import Scenario
 from structest.data.expressions import parse_expression, variables_in
 from structest.data.formula import Formula, parse_formula
 from structest.dynamic.methods.settings import CorrelatedShocks, Saving
-from structest.dynamic.parts import Function, Measure, News, Step, Trait, Types
+from structest.dynamic.parts import Function, Measure, News, PresentBias, Step, Trait, Types
 from structest.dynamic.states import Choices, States, Steps, as_steps
 from structest.engine.graph import MOST_PERIODS
 from structest.estimators.user_model import UserModel
@@ -36,13 +36,15 @@ _UNSUPPORTED = {
         "_foreseen",
         "_correlated",
         "_saving",
+        "_bias",
     ),
-    "saving": ("terminal", "hidden", "unknown", "actual", "trait", "_correlated"),
+    "saving": ("unknown", "actual", "trait", "_correlated"),
 }
 _WORDS = {
     "_foreseen": "a foreseen covariate",
     "_correlated": "correlated shocks",
     "_saving": "saving",
+    "_bias": "present bias",
 }
 
 
@@ -51,7 +53,7 @@ class DynamicSettings(UserModel):
     choices: Choices
     utility: Function
     transition: Steps
-    discount: float | str
+    discount: float | str | PresentBias
     periods: tuple[int, ...] | None = Field(None, min_length=1)
     terminal: Function | None = None
     available: Function | None = None
@@ -124,7 +126,8 @@ class DynamicSettings(UserModel):
     def _names_agree(self) -> Self:
         part, starts = self._correlated or self._saving, self.starting_values()
         for setting, values in (
-            {"discount": [self.discount]} | (part._named if part else {})
+            {"discount": [self._delta, *dict(self._bias or {}).values()]}
+            | (part._named if part else {})
         ).items():
             self._require_among(
                 setting, [x for x in values if isinstance(x, str)], self._plain_names
@@ -160,13 +163,13 @@ class DynamicSettings(UserModel):
                         f'the index {name} reads the state "{state}". Use it in utility.'
                     )
         if part:
-            part._require_agreement(self.choices, starts)
+            part._require_agreement(self, starts)
         _ = self._varying
         return self
 
     @model_validator(mode="after")
     def _values_agree(self) -> Self:
-        discount = self.starting_values().get(str(self.discount), self.discount)
+        discount = self.starting_values().get(str(self._delta), self._delta)
         combinations = math.prod(map(len, self.states.values())) * len(self.periods or [0])
         faults = {
             'a choice cannot be named "value", which is an outcome.': "value" in self.choices,
@@ -208,6 +211,15 @@ class DynamicSettings(UserModel):
     def _correlated(self) -> CorrelatedShocks | None:
         """The part, which `st.DynamicProbit` is itself."""
         return next((x for x in (self, self.shocks) if isinstance(x, CorrelatedShocks)), None)
+
+    @property
+    def _bias(self) -> PresentBias | None:
+        return self.discount if isinstance(self.discount, PresentBias) else None
+
+    @property
+    def _delta(self) -> float | str:
+        """The long-run discount factor."""
+        return self.discount.delta if isinstance(self.discount, PresentBias) else self.discount
 
     @property
     def _saving(self) -> Saving | None:

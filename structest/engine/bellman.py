@@ -28,14 +28,30 @@ def _terminal(assembly: Assembly) -> Rows:
 def backward_induction(assembly: Assembly) -> Values:
     graph, following = assembly.graph, _terminal(assembly)
     utilities, discounts = map(graph.by_period, assembly.payoffs())
-    transitions, solved = assembly.transitions(), []
+    transitions, solved, bias = assembly.transitions(), [], graph.problem.bias
+    if bias:
+        traced = graph.problem.payoffs
+        rows = assembly.tabulate(traced, graph.keys, traced.outputs["bias"])
+        biases = graph.by_period(np.column_stack(rows))
     for period in reversed(range(len(graph.periods))):
         steps, discount = assembly.with_survival(period, transitions[period], discounts[period])
-        expected = assembly.expect(period, steps, following)
+        expected, utility = assembly.expect(period, steps, following), utilities[period]
+        hers = assembly.multiply_add(biases[period][:, 0], discount) if bias else discount
         # These rows are computed only for the states that a lane picks.
-        choices = assembly.multiply_add(discount[:, None], expected, utilities[period])
-        following = assembly.best(utilities[period], discount, expected)
-        solved.append((choices, following))
+        choices = assembly.multiply_add(hers[:, None], expected, utility)
+        following = best = assembly.best(utility, hers, expected)
+        solved.append((choices, best))
+        if bias and bias.kind == "naive":
+            following = assembly.best(utility, discount, expected)
+        elif bias:  # a later self chooses, and an earlier one gives what follows its full weight
+            foreseen = assembly.multiply_add(biases[period][:, 1], discount)
+            if bias.kind == "partial":
+                choices = assembly.multiply_add(foreseen[:, None], expected, utility)
+                following = assembly.best(utility, foreseen, expected)
+            later: Rows = np.array(ZERO)
+            for share, each in zip(probabilities(assembly, choices).T, expected.T, strict=True):
+                later = assembly.multiply_add(share, each, later)
+            following = assembly.multiply_add(assembly.minus(discount, foreseen), later, following)
     return Values(*map(np.concatenate, zip(*solved[::-1], strict=True)))
 
 

@@ -115,6 +115,15 @@ class Candidates(NamedTuple):
     relative: bool
 
 
+class Bias(NamedTuple):
+    """`factors(inputs, state)` gives her weight on all later periods, and the one that she expects
+    of her later selves. That is 1 if she is "naive", her own if "sophisticated", or else "partial".
+    """
+
+    factors: Callable[[Any, State], Any]
+    kind: str
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """`inputs` is an example of one lane's parameters and covariates.
@@ -135,6 +144,7 @@ class Problem:
     terminal: Callable[[Any, State], Any] | None = None
     candidates: Mapping[str, Candidates] = field(default_factory=dict)
     checked: bool = True
+    bias: Bias | None = None
 
     def trace(self, function: Callable[[Any, State], Any]) -> Traced:
         return Traced(lambda inputs, key: function(inputs, self.grid.state(key)), self.inputs)
@@ -195,6 +205,9 @@ class Problem:
                 ],
                 "discount": jnp.asarray(self.discount(inputs, dict(state)), float),
                 "no_choice": ~anything,
+                "bias": [jnp.asarray(x, float) for x in self.bias.factors(inputs, dict(state))]
+                if self.bias
+                else [],
             }
 
         return Traced(payoffs, self.inputs)

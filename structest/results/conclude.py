@@ -85,6 +85,8 @@ def conclude(
         warnings.warn(text, IdentificationWarning, stacklevel=5)
     if text := fit._fewer_types():
         warnings.warn(text, IdentificationWarning, stacklevel=5)
+    if text := fit._coarse_integration():
+        warnings.warn(text, ConvergenceWarning, stacklevel=5)
     if text := fit._few_clusters():
         warnings.warn(text, stacklevel=5)
     return fit

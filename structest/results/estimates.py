@@ -29,6 +29,7 @@ _BY_DESIGN = (ROBUST, "cluster", "jackknife", "bootstrap", "two-step")
 _UNCHECKED = ("hessian", "opg", "sandwich", "cluster", "classical")
 """The textbook kinds, which give an error wherever one can be computed."""
 
+_MOST_NOISE = 0.5  # standard errors, which would make the true ones 12% larger
 _FEW_CLUSTERS = 30
 """An assumption: with fewer degrees of freedom than this, plain clustered errors get a warning."""
 
@@ -342,6 +343,16 @@ class Estimates:
             f"There are few clusters: the design has {freedom:.0f} degree{'s' * (freedom != 1)} of "
             "freedom. Intervals and tests use t and F, but may still be too narrow if the clusters "
             f'differ in size or in their covariates. Use covariance="{ROBUST}", the default.'
+        )
+
+    def _coarse_integration(self) -> str:
+        """What to tell the reader if the estimates depend on the model's seed."""
+        if (noise := self.statistics.get("integration_noise", 0.0)) <= _MOST_NOISE:
+            return ""
+        return (
+            "The integration is too coarse for the standard errors: another seed changes the "
+            "scores "
+            f"by {noise:.2g} errors. Raise `points` and `draws`, or give a tiny shock an sd of 0."
         )
 
     def _fewer_types(self) -> str:

@@ -202,7 +202,8 @@ def remarks(fit: Estimates) -> list[str]:
     notes += filter(None, [fit._fewer_types()])
     notes += _on_few_degrees(fit)
     notes += [_MISDATING] * fit._corrects_dates
-    return [*notes, *filter(None, [fit._few_clusters()]), *(c.text for c in fit._cautions)]
+    notes += filter(None, [fit._coarse_integration(), fit._few_clusters()])
+    return [*notes, *(c.text for c in fit._cautions)]
 
 
 def _on_the_penalty(fit: Estimates) -> list[str]:

@@ -22,7 +22,7 @@ from structest.runtime.devices import memory_budget
 
 Local = dict[str, Array]
 _Orders = tuple[tuple[str, ...], ...]
-_FEWEST_LANES = 8
+_FEWEST_LANES, _FORWARD_LANES = 8, 32
 _NATIVE_ROWS = 1024  # in a chunk, which bounds the memory that their data take
 
 
@@ -34,6 +34,9 @@ class Kernel:
 
     cpu_width = 64
     """Lanes in a chunk on a CPU: enough to fill the vector units, few enough to stay in cache."""
+
+    forward = False
+    """Whether to take slopes beside the value in one forward pass, which stores nothing."""
 
     def bytes_per_lane(self) -> int:
         return 2**15
@@ -125,9 +128,8 @@ def _traced_derivatives(
         if not wrt:
             return kernel.value(*chunk)
         slopes = partial(_chunk_slopes, kernel, wrt[0])
-        return (
-            _with_columns(*_as_function_of(slopes, wrt[1], *chunk)) if wrt[1:] else slopes(*chunk)
-        )
+        columns = _in_one_pass if kernel.forward else _with_columns
+        return columns(*_as_function_of(slopes, wrt[1], *chunk)) if wrt[1:] else slopes(*chunk)
 
     lanes = len(rows)
     usual = kernel.cpu_width if jax.default_backend() == "cpu" else lanes
@@ -142,6 +144,8 @@ def _chunk_slopes(
 ) -> Array:
     """In reverse, unless there are more outputs than parameters."""
     function, point = _as_function_of(kernel.value, names, local, rows, tables)
+    if kernel.forward:
+        return _in_one_pass(function, point)
     outputs = jax.eval_shape(function, point).shape[:-1]
     if outputs > (len(names),):
         return _with_columns(function, point)
@@ -166,10 +170,17 @@ def _with_columns(function: Any, point: Array) -> Array:
     return jnp.concatenate([value[None], _for_each_row(push, point)])
 
 
-def _for_each_row(linear: Any, example: Array) -> Array:
+def _in_one_pass(function: Any, point: Array) -> Array:
+    both = _for_each_row(
+        lambda x: jnp.stack(jax.jvp(function, (point,), (x,))), point, _FORWARD_LANES
+    )
+    return jnp.concatenate([both[:1, 0], both[:, 1]])
+
+
+def _for_each_row(linear: Any, example: Array, room: int = _FEWEST_LANES) -> Array:
     """A linear map of each array that is 1 in one row. A narrow chunk takes several at a time."""
     count, lanes = example.shape
-    rounds = -(-count // max(_FEWEST_LANES // lanes, 1))
+    rounds = -(-count // max(room // lanes, 1))
     units = jnp.eye(rounds * -(-count // rounds), count)[..., None] * jnp.ones(lanes)
     if len(units) == rounds:
         return lax.map(linear, units)

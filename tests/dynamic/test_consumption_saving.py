@@ -80,8 +80,8 @@ def test_faults_are_named():
         MODEL.solve(TRUTH | {"sigma": np.nan})
     with pytest.raises(st.SpecificationError, match='Did you mean "sigma"'):
         MODEL.replace(budget=lambda p, x, choice, saving, shock: p["sigm"])
-    with pytest.raises(st.SpecificationError, match="terminal cannot be combined with saving"):
-        MODEL.replace(terminal=lambda p, x: 0.0)
+    with pytest.raises(st.SpecificationError, match="actual cannot be combined with saving"):
+        MODEL.replace(actual=MODEL.transition)
 
 
 @pytest.mark.slow

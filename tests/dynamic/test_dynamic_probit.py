@@ -106,7 +106,8 @@ def test_simulated_choices_and_wages_follow_the_model():
     [
         ({"sd": {"work": "sd", "train": 1.0}}, 'no standard deviation for "home"'),
         ({"sd": {"work": "sdd", "train": 1.0, "home": 1.0}}, 'Did you mean "sd"'),
-        ({"sd": {"work": 0.0, "train": 1.0, "home": 1.0}}, 'sd of "work" is 0'),
+        ({"sd": {"work": -1.0, "train": 1.0, "home": 1.0}}, 'sd of "work" is -1'),
+        ({"sd": {"work": 0.0, "train": 1.0, "home": 1.0}}, '"work", which has no shock'),
         ({"correlation": {("work", "hom"): 0.1}}, 'Did you mean "home"'),
         ({"correlation": {("work", "home"): 0.1, ("home", "work"): 0.1}}, "at most once"),
         ({"correlation": {("work", "home"): 0.8, ("work", "train"): 0.8}}, "positive definite"),

@@ -61,6 +61,20 @@ def by_counting(state, choice, log_wage):
     return np.mean(totals.argmax(axis=1) == choice), density
 
 
+def test_ghk_agrees_with_counting_where_some_choices_have_no_shock():
+    certain, factor = (False, False, True, True), np.diag([1.5, 0.4, 0.0, 0.0])
+    values = np.array([[3.0, 0.0, 1.0, 3.5], [1.0, 0.5, 1.0, 2.0]])
+    shocks = qmc.MultivariateNormalQMC(np.zeros(4), factor**2, rng=1).random(2**16)
+    totals = values[:, None] + np.where(PAID, WAGES[:, None] * np.exp(shocks), shocks)
+    cells = ghk.Cells(*np.divmod(np.arange(8), 4), np.random.default_rng(0).random((8, 4)))
+    found = jax.jit(
+        lambda: ghk.log_probabilities(values, WAGES, factor, PAID, 256, cells, None, certain)
+    )()
+    shares = np.mean(totals.argmax(axis=2)[..., None] == np.arange(4), axis=1)
+    assert (shares > 0.01).sum() == 6
+    np.testing.assert_allclose(np.exp(found[0]), shares.ravel(), atol=1e-3)
+
+
 def test_ghk_agrees_with_counting_with_and_without_a_wage():
     cases = [(state, choice, np.nan) for state in (0, 1) for choice in range(4)]
     cases += [(0, 1, 1.6), (1, 1, 0.9), (0, 2, 1.4), (1, 2, 1.0)]

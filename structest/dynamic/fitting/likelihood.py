@@ -132,6 +132,10 @@ class _SharedStates(_OfLayout):
     def cpu_width(self) -> int:  # type: ignore[override]
         return self.method.cpu_width
 
+    @property
+    def forward(self) -> bool:  # type: ignore[override]
+        return self.method.forward
+
     def bytes_per_lane(self) -> int:
         return self.size
 

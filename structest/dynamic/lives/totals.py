@@ -77,6 +77,10 @@ class Totals(Kernel):
         return min(self.method.cpu_width, 16)
 
     @property
+    def forward(self) -> bool:  # type: ignore[override]
+        return self.method.forward
+
+    @property
     def flows(self) -> tuple[str, ...]:
         """At least one, so that there is a program."""
         names = self.declaration.flow_names
@@ -89,9 +93,11 @@ class Totals(Kernel):
         declaration = self.declaration
         if WELFARE not in self.names or self.method.is_program:
             return False
-        if declaration.actual is not declaration.believed or declaration.model._learns:
+        model = declaration.model
+        if declaration.actual is not declaration.believed or model._learns or model._bias:
             raise SpecificationError(
-                "With wrong beliefs, news or a dated reform, welfare needs a finite horizon and "
+                "With wrong beliefs, present bias, news or a dated reform, welfare needs a "
+                "finite horizon and "
                 "logit or normal shocks, without saving."
             )
         return True
@@ -129,7 +135,7 @@ class Totals(Kernel):
         following = _Following(self, programs, believed, entry, lanes.shares[rows])
         if self.method.totals:
             found = following.on_grid(
-                over_time(partial(self.method.rule, solvers), period)[0], truth(true)[0]
+                over_time(partial(self.method.rule, solvers), period)[0], *truth(true)
             )
         else:
             choosing = np.flatnonzero(graph.open.sum(axis=1) > 1)
@@ -297,9 +303,8 @@ class _Following:
         flows = flows.sum(axis=0) if self.kernel.entries is None else flows.swapaxes(0, 1)
         return self.named(flows, solution, self.believed.history, mass)
 
-    def on_grid(self, rule: Array, inputs: Inputs) -> dict[str, Array]:
-        """With continuous states. Each period's outcomes are the slopes of the sums in its
-        weight."""
+    def on_grid(self, rule: Array, inputs: Inputs, cases: dict[str, Array]) -> dict[str, Array]:
+        """With cash, which the method follows itself."""
         kernel, declaration = self.kernel, self.kernel.declaration
         totals: Any = kernel.method.totals
 
@@ -308,18 +313,13 @@ class _Following:
             return jnp.array([found[name] for name in kernel.flows]).T
 
         def of_lane(lane: Any) -> Array:
-            sums = partial(totals, self.programs.solvers, lane[0], lane[1], flows, lane[2])
-            weights = jnp.ones(len(declaration.model.periods or ()))
-            return sums(weights) if kernel.entries is None else jax.jacrev(sums)(weights)
+            sums = totals(self.programs.solvers, lane[0], lane[1], flows, lane[2])
+            return sums.sum(axis=1) if kernel.entries is None else sums
 
-        entries = self.places, *self.entry.continuous.values(), self.shares
-        found = each_lane(
-            of_lane,
-            (
-                rule,
-                *jax.tree.map(partial(jnp.moveaxis, source=0, destination=-1), (inputs, entries)),
-            ),
-        )
+        (cash,), hidden = self.entry.continuous.values(), self.entry.key.shape[-1]
+        entries = self.places, cash.repeat(hidden, axis=1), self.by_case(inputs, cases)[1][:, 0]
+        given = jax.tree.map(partial(jnp.moveaxis, source=0, destination=-1), (inputs, entries))
+        found = each_lane(of_lane, (rule, *given))
         return dict(zip([*kernel.flows, *kernel.method.own_outcomes, VALUE], found, strict=True))
 
 

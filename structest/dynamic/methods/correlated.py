@@ -61,6 +61,22 @@ def _wages_of(declaration: Declaration) -> Traced:
     return Traced(lambda x, key: [wage(x, key, c) for c in problem.choices], problem.inputs)
 
 
+def type_wages(table: Table, wage: str, choice: str, paid: list[Any]) -> None:
+    if not paid:
+        return
+    table.require(wage)
+    wages, works = table.number(wage, optional=True), table.frame[choice].isin(paid)
+    table.complain(
+        wages <= 0,
+        lambda row: f"{wage} is {wages[row]:g}; it must be above 0, or empty if unknown.",
+    )
+    table.complain(
+        (wages > 0) & ~works,
+        f"there is a {wage}, but {choice} is not among the paid ones: {', '.join(map(str, paid))}.",
+    )
+    table.note(np.isnan(wages) & works, f"{wage} is empty, so the choice alone is scored")
+
+
 def _flat(graphs: Graphs) -> Flat:
     return flatten(graphs.believed, emax.BLOCK, _wages_of(graphs.declaration))
 
@@ -84,12 +100,18 @@ class Correlated(Method):
     def _paid(self) -> tuple[bool, ...]:
         return tuple(choice in self.part.log_wage for choice in self.model.choices)
 
+    @property
+    def _certain(self) -> tuple[bool, ...]:
+        return tuple(self.part.sd[choice] == 0 for choice in self.model.choices)
+
     def _factor(self, params: Params) -> Array:
         """The Cholesky factor of the shocks' covariance, or NaN if there is none."""
         choices = self.model.choices
         sd = jnp.array(by_choice(choices, self.part.sd, params), float)
         root = jnp.linalg.cholesky(jnp.array(self.part._correlations(choices, params), float))
-        return sd[:, None] * root + jnp.where((sd > 0).all(), 0.0, jnp.nan)
+        return sd[:, None] * root + jnp.where(
+            ((sd > 0) | np.array(self._certain)).all(), 0.0, jnp.nan
+        )
 
     def _wage_errors(self, params: Params) -> Array:
         errors = jnp.array(by_choice(self.model.choices, self.part.wage_error, params), float)
@@ -107,27 +129,19 @@ class Correlated(Method):
         _wages_of(self.declaration)
 
     def require_likelihood(self, params: Params) -> None:
+        for choice in self.part.log_wage if any(self._certain) else ():
+            if not self.part.wage_error.get(choice):
+                raise SpecificationError(
+                    f'Beside a choice with no shock, "{choice}" needs a wage_error. Without one, a '
+                    "single wage below the reservation wage makes the likelihood 0."
+                )
         if not any(isinstance(value, jax.core.Tracer) for value in params.values()):
             for kind in range(count := self.model._type_count):
                 own = type_params(params, kind, count)
                 self.part._require_valid(self.model.choices, own, "these parameters")
 
     def type_columns(self, table: Table) -> None:
-        wage, choice, paid = self.part.wage, self.model.choice, list(self.part.log_wage)
-        if not paid:
-            return
-        table.require(wage)
-        wages, works = table.number(wage, optional=True), table.frame[choice].isin(paid)
-        table.complain(
-            wages <= 0,
-            lambda row: f"{wage} is {wages[row]:g}; it must be above 0, or empty if unknown.",
-        )
-        table.complain(
-            (wages > 0) & ~works,
-            f"there is a {wage}, but {choice} is not among the paid ones: "
-            f"{', '.join(map(str, paid))}.",
-        )
-        table.note(np.isnan(wages) & works, f"{wage} is empty, so the choice alone is scored")
+        type_wages(table, self.part.wage, self.model.choice, list(self.part.log_wage))
 
     def arranged(
         self, units: Units, rows: Rows, slot: np.ndarray, seed: int | None = None
@@ -165,8 +179,8 @@ class Correlated(Method):
         wages = jnp.where(chosen.further > 0, take(numbers, chosen.further), 1.0)  # none if closed
         if self.wages_alone:
             return jnp.column_stack([0 * wages[:, 0], 0 * wages, wages])
-        found = emax.backward_induction(flat, numbers, self._paid, factor, recursion.points)
-        best = take(found, take(flat.place, states))
+        found, best = emax.backward_induction(flat, numbers, self._paid, factor, recursion.points)
+        best = take(best, take(flat.place, states))
         return jnp.column_stack([best, emax.choice_values(numbers, found, chosen), wages])
 
     def in_states(self, solvers: Solvers, inputs: Inputs, states: Array) -> Array:
@@ -178,7 +192,7 @@ class Correlated(Method):
         shifts = jax.random.uniform(jax.random.key(self.part.seed), (values.size, count))
         cells = ghk.Cells(*jnp.divmod(jnp.arange(values.size), count), shifts)
         settings = self._factor(params), self._paid, self.part.draws
-        logs = ghk.log_probabilities(values, wages, *settings, cells)[0]
+        logs = ghk.log_probabilities(values, wages, *settings, cells, None, self._certain)[0]
         # Each is simulated by itself, so they miss a sum of 1 by the simulation's error.
         return jax.nn.log_softmax(logs.reshape(values.shape), axis=1)
 
@@ -196,6 +210,7 @@ class Correlated(Method):
             self.part.draws,
             further.cells,
             observed,
+            self._certain,
         )
         found = density if self.wages_alone else given_wage + density
         return take(jnp.append(found, 0.0), further.cell)

@@ -61,6 +61,7 @@ class Method:
 
     own_outcomes: ClassVar[tuple[str, ...]] = ()
     cpu_width: ClassVar[int] = 64
+    forward: ClassVar[bool] = False
 
     @property
     def model(self) -> DynamicSettings:

@@ -1,17 +1,16 @@
 """Consumption beside a discrete choice, by the endogenous grid method with an upper envelope.
 
 For each level of saving, the Euler equation gives consumption, and so the cash at which that saving
-is a candidate. A later discrete choice can fold this curve back on itself. The best candidate at
-each point of a fixed grid of cash is the upper envelope. Utility of consumption is CRRA.
+is a candidate. At the borrowing limit, and on each side of a break in the budget, one level is a
+candidate over a whole range of cash. The best candidate at each point of a fixed grid of cash is
+the upper envelope.
 
-Between two points consumption is linear in cash, and the value is linear in the utility of
-consumption. By the envelope theorem that is exact wherever consumption is truly linear, as it is at
-the borrowing limit, however steep the value is.
+Derivatives must be taken forward: a result that is masked may have a NaN behind it.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,239 +19,355 @@ import numpy as np
 from jax import Array, lax
 
 from structest.engine.program import PROHIBITIVE
+from structest.engine.recursions.breaks import MARGIN, find_breaks
+from structest.engine.recursions.cash import (
+    CashGrid,
+    Nodes,
+    Pieces,
+    along_line,
+    best_of,
+    box_cox,
+    with_far_point,
+)
 from structest.engine.recursions.flat import Flat, States, path_chances, take
+from structest.runtime.xla import unfused
 
-_LEAST = 1e-9  # of the most cash: it stands for none, where utility is not finite
-_FAR = 100.0  # times the most cash
-
-
-@dataclass(frozen=True)
-class CashGrid:
-    """Points that are denser near 0. One far point follows them, for extrapolation."""
-
-    most: float
-    count: int
-
-    @cached_property
-    def points(self) -> np.ndarray:
-        shares = np.linspace(0, 1, self.count) ** 2
-        return self.most * np.concatenate([[_LEAST], shares[1:], [_FAR]])
-
-    def cell(self, cash: Array) -> Array:
-        """The number of the last point at or below this cash, short of the far one."""
-        position = jnp.sqrt(lax.stop_gradient(cash) / self.most) * (self.count - 1)
-        return jnp.clip(jnp.nan_to_num(position), 0, self.count - 1).astype("int32")
+_SURPRISE_NODES = 5
+_OFFSET = 1 + 3.1e-7  # keeps the levels of saving off the round numbers at which budgets break
 
 
-class Nodes(NamedTuple):
-    """At some levels of cash: consumption, its utility, and the value of the choice."""
-
-    consumption: Array
-    utility: Array
-    value: Array
+def hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and probabilities for a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
 
 
 @dataclass(frozen=True)
 class Saving:
-    """One lane's problem, apart from its discrete states. `scale` is None without taste shocks.
+    """One lane's problem, apart from its discrete states. What is None is absent.
 
-    `budget(key, saving, open)` gives next period's cash [choices, shocks, levels] in one state,
-    from saving [choices, levels]. `weights` are the probabilities of its shocks.
+    In one state, `budget(key)` is a function of (saving, shock) for each choice's next cash, from
+    one saving or one for each choice, and
+    `bequest(key)` a function of cash. `limits` has the most debt in each period and after the last.
+    `surprise` is the standard deviation of a log-normal factor on next cash. `breaks` is the room
+    for those of a budget that is not smooth.
     """
 
     grid: CashGrid
     risk_aversion: Any
     scale: Any
-    budget: Callable[[Array, Array, Array], Array]
-    weights: np.ndarray
+    budget: Callable[[Array], Callable[[Array, Array], Array]]
+    bequest: Callable[[Array], Callable[[Array], Array]] | None
+    limits: Array
+    surprise: Any
+    nodes: int
+    breaks: int
+
+    def surprises(self) -> tuple[Array, np.ndarray]:
+        """The factors [nodes, 1], whose mean is 1, and their probabilities."""
+        nodes, weights = hermite(_SURPRISE_NODES)
+        return jnp.exp(self.surprise * (nodes[:, None] - self.surprise / 2)), weights
 
 
-def crra(consumption: Array, risk_aversion: Any) -> tuple[Array, Array]:
-    """Utility and marginal utility, smooth through a risk aversion of 1."""
-    log = jnp.log(consumption)
-    y = (1 - risk_aversion) * log
-    power, small = jnp.exp(y), jnp.abs(y) < 0.01
-    series = 1 + y / 2 * (1 + y / 3 * (1 + y / 4 * (1 + y / 5 * (1 + y / 6))))
-    return log * jnp.where(
-        small, series, (power - 1) / jnp.where(small, 1.0, y)
-    ), power / consumption
+class Policy(NamedTuple):
+    """By state. The first three are [choices, points], and `is_open` is 1 or 0 for each choice.
+
+    `propensity` is the slope of consumption. Values leave out a `level` that all choices share.
+    `limits` are this period's and the next one's.
+    """
+
+    consumption: Array
+    value: Array
+    propensity: Array
+    is_open: Array
+    level: Array
+    limits: Array
 
 
-def _between(left: Nodes, right: Nodes, share: Array, risk_aversion: Any) -> tuple[Nodes, Array]:
-    """The nodes at this share of the way from left to right, and marginal utility there."""
-    consumption = left.consumption + share * (right.consumption - left.consumption)
-    utility, marginal = crra(consumption, risk_aversion)
-    # Measured from the right, since the value on the left may be vast and negative.
-    rise = left.utility - right.utility
-    level = jnp.abs(rise) < 1e-5 * (1 + jnp.abs(right.utility))
-    back = jnp.where(level, 1 - share, (utility - right.utility) / jnp.where(level, 1.0, rise))
-    return Nodes(consumption, utility, right.value + back * (left.value - right.value)), marginal
+class _Future(NamedTuple):
+    """A state as earlier ones see it: its value and that value's slope at each point."""
+
+    value: Array
+    slope: Array
+    level: Array
 
 
 def at_cash(
-    grid: CashGrid, risk_aversion: Any, solved: Nodes, places: Array, cash: Array
-) -> tuple[Nodes, Array]:
-    """Nodes and marginal utility, choices first. `solved` is [places, choices, points]."""
-    cell, (_, choices, count) = grid.cell(cash), solved.value.shape
+    grid: CashGrid, risk_aversion: Any, policy: Policy, places: Array, cash: Array
+) -> Nodes:
+    """With the choices first. Where saving jumps within a cell, she takes the better side."""
+    (cell, back), (_, choices, count) = grid.locate(cash), policy.value.shape
     first = places * (choices * count) + cell
     first += count * jnp.arange(choices, dtype="int32").reshape(-1, *[1] * first.ndim)
-    left, right = (Nodes(*(take(x.ravel(), first + k) for x in solved)) for k in (0, 1))
-    return _between(left, right, _share(grid.points, cell, cash), risk_aversion)
+    ends = first + np.arange(2, dtype="int32").reshape(-1, *[1] * first.ndim)
+    consumption, value, propensity = (take(x.ravel(), ends) for x in policy[:3])
+    lower, upper = map(Nodes, consumption, value)
+    smooth = Pieces.between(lower, upper, risk_aversion).at(back, risk_aversion)
+    width = take(np.diff(grid.points), cell)
+    jumps = (upper.consumption - lower.consumption) / width < propensity.min(axis=0) - 0.5
+    steps = width * jnp.stack([1 - back, -back]).reshape(
+        2, *[1] * (first.ndim - back.ndim), *back.shape
+    )
+    sides = along_line(Nodes(consumption, value), propensity, steps, risk_aversion)
+    better = jax.tree.map(lambda x: jnp.where(sides.value[0] > sides.value[1], *x), sides)
+    found = jax.tree.map(partial(jnp.where, jumps & (cell < grid.count - 1)), better, smooth)
+    return found._replace(consumption=jnp.where(found.consumption > cash, cash, found.consumption))
 
 
-def _share(points: Any, cell: Array, cash: Array) -> Array:
-    low = take(points, cell)
-    return jnp.maximum(cash - low, 0.0) / (take(points, cell + 1) - low)
+def _best_pieces(grid: CashGrid, ends: Array, pieces: Pieces, risk_aversion: Any) -> Array:
+    """For each point of the grid, the highest there of the pieces between these `ends` of cash.
 
-
-def best_of(values: Array, scale: Any) -> tuple[Array, Array]:
-    """E max over the first axis with logit shocks, and each choice's log-probability."""
-    if scale is None:
-        won = jnp.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1)) == values.argmax(axis=0)
-        return jnp.where(won, values, 0.0).sum(axis=0), jnp.where(won, 0.0, -jnp.inf)
-    best = lax.stop_gradient(values.max(axis=0))
-    behind = jnp.maximum(values - best, -1e5 * lax.stop_gradient(scale)) / scale
-    total = jnp.log(jnp.exp(behind).sum(axis=0))
-    return best + scale * total, behind - total
-
-
-def _on_segments(cash: Array, curve: Nodes, segment: Array, at: Array, risk_aversion: Any) -> Nodes:
-    left, right = (Nodes(*(take(x, segment + k) for x in curve)) for k in (0, 1))
-    return _between(left, right, _share(cash, segment, at), risk_aversion)[0]
-
-
-def _best_segments(grid: CashGrid, cash: Array, curve: Nodes, risk_aversion: Any) -> Array:
-    """For each point of the grid, the rising segment of the curve that is highest there.
-
-    Only the pairs of a segment and a point that it spans are compared, so the cost is linear in the
-    grid unless the curve folds many times.
+    Only the pairs of a rising piece and a point that it spans are compared, so the cost is linear
+    in the grid unless the curve folds many times.
     """
-    passed = jnp.where(cash < grid.points[0], 0, grid.cell(cash) + 1)
-    spanned = jnp.maximum(jnp.diff(passed), 0)
-    ends, size = jnp.cumsum(spanned), grid.count + grid.count // 4
+    passed = jnp.where(ends < grid.points[0], 0, grid.cell(ends) + 1)
+    total, size = jnp.cumsum(jnp.maximum(passed[1] - passed[0], 0)), grid.count + grid.count // 8
 
     def compare(number: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
-        pair = number * size + jnp.arange(size, dtype="int32")
-        pair = jnp.minimum(pair, ends[-1] - 1)
-        segment = jnp.searchsorted(ends, pair, side="right").astype("int32")
-        point = take(passed[1:] - ends, segment) + pair
-        value = _on_segments(cash, curve, segment, take(grid.points, point), risk_aversion).value
+        pair = jnp.minimum(number * size + jnp.arange(size, dtype="int32"), total[-1] - 1)
+        piece = jnp.searchsorted(total, pair, side="right").astype("int32")
+        point = take(passed[1] - total, piece) + pair
+        value = _on_pieces(ends, pieces, piece, take(grid.points, point), risk_aversion).value
         best = so_far[0].at[point].max(value)
         won = jnp.where(value >= take(best, point), point, grid.count)
-        return best, so_far[1].at[won].set(segment, mode="drop")
+        return best, so_far[1].at[won].set(piece, mode="drop")
 
     start = jnp.full(grid.count, -jnp.inf), jnp.zeros(grid.count, "int32")
-    return lax.fori_loop(0, -(-ends[-1] // size), compare, start)[1]
+    return lax.fori_loop(0, -(-total[-1] // size), compare, start)[1]
 
 
-def _envelope(problem: Saving, later: Array, slope: Array) -> Nodes:
-    """The solution on the grid, given the value of each level of saving and its slope."""
+def _on_pieces(ends: Array, pieces: Pieces, which: Array, cash: Any, risk_aversion: Any) -> Nodes:
+    low, high, *own = take(jnp.stack([*ends, *pieces], -1), which).T
+    return Pieces(*own).at((high - cash) / (high - low), risk_aversion)
+
+
+def _envelope(
+    problem: Saving, saving: Array, found: Any, later: Array, slope: Array
+) -> tuple[Nodes, Array]:
+    """The solution and its propensity on the grid, from each level of saving's value and slope.
+
+    After the grid's own levels come those just below each break, and then those just above.
+    """
+    grid, risk_aversion, count = problem.grid, problem.risk_aversion, len(saving)
+    least, far = grid.points[0] / 2, grid.points[-1]
+    consumption = _spent_at(grid, slope, risk_aversion)
+    # A corner's piece runs from its own consumption up to any, or else down to none.
+    corners = np.append(0, np.arange(grid.count, count))
+    rises = (np.arange(len(corners)) <= problem.breaks) & (corners > 0)
+    used = jnp.concatenate([np.ones(1, bool), found, found])
+    other = jnp.where(used, np.where(rises, 2 * far, least), consumption[corners])
+    consumption, others = jnp.append(consumption, other), count + np.arange(len(corners))
+    saving, later = (jnp.append(x, x[corners]) for x in (saving, later))
+    nodes = jnp.stack(
+        [saving + consumption, consumption, grid.utility(consumption, risk_aversion) + later]
+    )
+    order = jnp.argsort(saving[:count]) if problem.breaks else slice(None, count)
+    curve = nodes[:, order]
+    lower = jnp.hstack([curve[:, :-1], nodes[:, np.where(rises, corners, others)]])
+    upper = jnp.hstack([curve[:, 1:], nodes[:, np.where(rises, others, corners)]])
+    ends = jnp.stack([lower[0], upper[0]])
+    pieces = Pieces.between(Nodes(*lower[1:]), Nodes(*upper[1:]), risk_aversion)
+    best = _best_pieces(grid, *lax.stop_gradient((ends, pieces, risk_aversion)))
+    propensity = take((upper[1] - lower[1]) / (upper[0] - lower[0]), best)
+    return _on_pieces(ends, pieces, best, grid.points[:-1], risk_aversion), propensity
+
+
+def _spent_at(grid: CashGrid, slope: Array, risk_aversion: Any) -> Array:
+    """The consumption with this marginal utility. Where cash is worth nothing, it is far."""
+    least = lax.stop_gradient(grid.points[-1] ** -risk_aversion)
+    return jnp.exp(-jnp.log(jnp.where(slope < least, least, slope)) / risk_aversion)
+
+
+def _expected(
+    problem: Saving, future: _Future, cash: Array, returns: Array, weights: np.ndarray
+) -> tuple[Array, Array]:
+    """The mean over the nodes of a value [rows, points] at `cash` [rows, nodes, any], and its
+    slope."""
     grid, risk_aversion = problem.grid, problem.risk_aversion
-    points = grid.points[:-1]
-    # Where saving is worth nothing, as in the last period, all cash on the grid is consumed.
-    least_slope = lax.stop_gradient((_FAR * grid.most) ** -risk_aversion)
-    consumption = jnp.exp(-jnp.log(jnp.maximum(slope, least_slope)) / risk_aversion)
-    # The first segment is that of the borrowing limit.
-    cash = jnp.append(points[0] / 2, points + consumption)
-    consumption = jnp.append(points[0] / 2, consumption)
-    utility = crra(consumption, risk_aversion)[0]
-    curve = Nodes(consumption, utility, utility + jnp.append(later[0], later))
-    segments = _best_segments(grid, *lax.stop_gradient((cash, curve, risk_aversion)))
-    found = _on_segments(cash, curve, segments, jnp.asarray(points), risk_aversion)
-
-    # Beyond the grid, consumption goes on along its last segment.
-    last = segments[-1]
-    propensity = (consumption[last + 1] - consumption[last]) / (cash[last + 1] - cash[last])
-    propensity = jnp.clip(propensity, 1e-3, 1.0)
-    far = found.consumption[-1] + propensity * (grid.points[-1] - points[-1])
-    far_utility = crra(far, risk_aversion)[0]
-    far_value = found.value[-1] + (far_utility - found.utility[-1]) / propensity
-    return Nodes(*map(jnp.append, found, (far, far_utility, far_value)))
+    nodes = Nodes(_spent_at(grid, future.slope, risk_aversion), future.value)
+    nodes = with_far_point(grid, nodes, risk_aversion)
+    sides = (jax.tree.map(lambda x, part=part: x[:, part], nodes) for part in np.s_[:-1, 1:])
+    pieces = Pieces.between(*sides, risk_aversion)  # type: ignore[call-arg]
+    table = jnp.stack([*pieces[1:], pieces.consumption**-risk_aversion], -1).reshape(-1, 4)
+    cell, back = grid.locate(cash)
+    cell += grid.count * np.arange(len(cash), dtype="int32")[:, None, None]
+    value, change, slope, marginal = jnp.moveaxis(take(table, cell), -1, 0)
+    ratio = 1 + back * change
+    log = unfused(ratio, jnp.log, ratio)
+    value += slope * box_cox(log, risk_aversion)
+    marginal *= returns * jnp.exp((1 - risk_aversion) * log) / ratio
+    return weights @ value, weights @ marginal
 
 
-def _next_cash(problem: Saving, key: Array, saving: Array, goes_on: Array) -> Array:
-    """NaN where it is negative, which no consumption can follow."""
-    cash = jnp.where(goes_on[:, None, None], problem.budget(key, saving, goes_on), 1.0)
-    return cash + jnp.where(cash >= 0, 0.0, jnp.nan)
+def _moves(flat: Flat, numbers: Array, state: States) -> tuple[Array, Array, Array]:
+    """Whether each choice is open, and its chance [choices, paths] of each target and of living
+    it."""
+    is_open = take(numbers, state.utility) > PROHIBITIVE / 2
+    chance = jnp.where(is_open[:, None], path_chances(numbers, state), 0.0)
+    return is_open, chance, jnp.where(state.target < len(flat.states.period), chance, 0.0)
 
 
-def _moves(flat: Flat, numbers: Array, state: States) -> tuple[Array, Array]:
-    """The chance [choices, paths] of going on to each target, and whether a choice goes on."""
-    goes_on = state.target < len(flat.states.period)
-    goes_on &= take(numbers, state.utility)[:, None] > PROHIBITIVE / 2
-    return jnp.where(goes_on, path_chances(numbers, state), 0.0), goes_on.any(axis=1)
+class _Outlook(NamedTuple):
+    """The levels of saving in one state, and [choices, shocks, levels] for the cash that
+    follows."""
+
+    saving: Array
+    found: Array
+    cash: Array
+    returns: Array
+    bequest: Any
+    faults: Array
 
 
-def backward_induction(flat: Flat, numbers: Array, problem: Saving) -> Nodes:
-    """The solution [places, choices, points]. The graph must have blocks of one state."""
-    grid, choices = problem.grid, flat.states.utility.shape[1]
-    saving = jnp.broadcast_to(grid.points[:-1], (choices, grid.count))
+def _outlook(flat: Flat, numbers: Array, problem: Saving, state: States) -> _Outlook:
+    grid, (shocks, weights) = problem.grid, hermite(problem.nodes)
+    (is_open, _, lives), limit = _moves(flat, numbers, state), problem.limits[state.period]
+    goes_on, ends = lives.sum(axis=1) > 0, is_open & (lives.sum(axis=1) < 1 - 1e-12)
+    used, own = (goes_on | ends if problem.bequest else goes_on)[:, None], problem.budget(state.key)
 
-    def solve_state(solved: Nodes, block: States) -> Nodes:
-        state = jax.tree.map(lambda x: x[0], block)
-        chance, goes_on = _moves(flat, numbers, state)
-        budget = partial(_next_cash, problem, state.key, goes_on=goes_on)
-        cash, returns = jax.jvp(budget, (saving,), (jnp.ones_like(saving),))
-        weights = take(numbers, state.discount) * chance[..., None] * problem.weights
+    def budget(saving: Array) -> Array:
+        return jnp.where(used, jax.vmap(own, (None, 0), 1)(saving, shocks), grid.most)
 
-        def solve_choice(given: Any) -> Nodes:
-            target, weight, cash, returns = given
-            found, marginal = at_cash(
-                grid, problem.risk_aversion, solved, target[:, None, None], cash
-            )
-            value, log_shares = best_of(found.value, problem.scale)
-            slope = (jnp.exp(log_shares) * marginal).sum(axis=0) * returns
-            later, slope = ((weight[..., None] * x).sum(axis=(0, 1)) for x in (value, slope))
-            return _envelope(problem, later, slope)
+    saving = jnp.append(0.0, _OFFSET * grid.points[1:-1])
+    found, too_many = jnp.zeros(0, bool), jnp.array(False)
+    if problem.breaks:  # the choices have unlike weights, so that their jumps do not cancel
+        mix = np.sqrt(2 + np.arange(len(used)))
+        at, found, too_many = find_breaks(
+            lambda x: mix @ budget(x) @ weights, saving - limit, grid.most, problem.breaks
+        )
+        sides = at + limit + MARGIN * grid.most * np.array([[-1], [1]])
+        saving = jnp.append(saving, jnp.where(sides < 0, 0.0, sides))
+    levels = saving - limit
+    cash, returns = jax.jvp(jax.vmap(budget, out_axes=-1), (levels,), (jnp.ones_like(levels),))
+    bequest, is_finite = None, jnp.array(True)
+    if problem.bequest:
+        left = jnp.where(cash == 0, grid.points[0], cash)
+        both = jax.jvp(jnp.vectorize(problem.bequest(state.key)), (left,), (returns,))
+        bequest = jnp.where(
+            ends[:, None], (1 - lives.sum(axis=1))[:, None] * (weights @ jnp.stack(both)), 0.0
+        )
+        is_finite = jnp.isfinite(bequest).all()
+    cash = jnp.where(goes_on[:, None, None], cash + problem.limits[state.period + 1], grid.most)
+    is_short = ~((cash >= -MARGIN * grid.most) & (cash < jnp.inf)).all()
+    return _Outlook(
+        saving, found, cash, returns, bequest, jnp.array([is_short, too_many, ~is_finite])
+    )
 
-        found = lax.map(solve_choice, (state.target, weights, cash, returns))
-        # The envelope would pass over a candidate that is NaN.
-        utility = take(numbers, state.utility) + 0 * lax.stop_gradient(cash).sum()
-        found = found._replace(value=found.value + utility[:, None])
+
+def faults(flat: Flat, numbers: Array, problem: Saving) -> Array:
+    """[places, 3]: whether cash can fall short, the jumps are too many, or a bequest is not
+    finite."""
+    return lax.map(lambda state: _outlook(flat, numbers, problem, state).faults, flat.states)
+
+
+def _foreseen(problem: Saving, flow: Array, nodes: Nodes, shares: Array, bias: Array) -> Any:
+    """What she adds to a later self's value, who weighs what follows by `bias`, and its slope.
+
+    That self's choice is not hers, so no envelope theorem gives the slope.
+    """
+    grid, risk_aversion = problem.grid, problem.risk_aversion
+    later = nodes.value - flow - grid.utility(nodes.consumption, risk_aversion)
+    extra, points = (1 / bias - 1) * (shares * later).sum(axis=0), grid.points[:-1]
+    down = np.clip(np.arange(grid.count) - 1, 1, grid.count - 2)
+    up = np.clip(np.arange(grid.count) + 1, 2, grid.count - 1)
+    utility = grid.utility(points, risk_aversion)
+    return extra, (extra[up] - extra[down]) / (utility[up] - utility[down]) * points**-risk_aversion
+
+
+def _solve_state(
+    flat: Flat, numbers: Array, problem: Saving, futures: _Future, state: States
+) -> tuple[_Future, Policy]:
+    grid, risk_aversion = problem.grid, problem.risk_aversion
+    (is_open, chance, _), discount = _moves(flat, numbers, state), take(numbers, state.discount)
+    ahead = _outlook(flat, numbers, problem, state)
+    future = jax.tree.map(
+        lambda x: jnp.einsum("cp,cp...->c...", chance, take(x, state.target)), futures
+    )
+    later = jnp.stack(
+        _expected(problem, future, ahead.cash, ahead.returns, hermite(problem.nodes)[1])
+    )
+    later = discount * (later if ahead.bequest is None else later + ahead.bequest)
+    # Utility's constant counts only where a choice changes the length of life.
+    level = jnp.where(is_open, future.level, future.level[is_open.argmax()])
+    gap = jnp.where(jnp.abs(level - level[0]) > 1e-12 * jnp.abs(level[0]), level - level[0], 0.0)
+    biases = take(numbers, state.bias)[: 1 + (flat.bias in ("naive", "partial")), None, None]
+    value, slope = biases * (later[0] + discount * gap[:, None]), biases * later[1]
+    solve = jax.vmap(partial(_envelope, problem, ahead.saving, ahead.found))
+    found = solve(*(x.reshape(-1, x.shape[-1]) for x in (value, slope)))
+    nodes, propensity = jax.tree.map(lambda x: x.reshape(len(biases), -1, grid.count), found)
+    # The envelope would pass over a candidate that is NaN.
+    flow = jnp.where(is_open, take(numbers, state.utility), 0.0)[:, None] + 0 * numbers[0]
+    flow += jnp.where(ahead.faults.any() | jnp.isnan(later).any(), jnp.nan, 0.0)
+    nodes = nodes._replace(value=nodes.value + flow)
+
+    expects = jax.tree.map(lambda x: x[-1], nodes)
+    value, logs = best_of(expects.value, is_open[:, None], problem.scale)
+    slope = (jnp.exp(logs) * expects.consumption**-risk_aversion).sum(axis=0)
+    if flat.bias in ("sophisticated", "partial"):
+        extra = _foreseen(problem, flow, expects, jnp.exp(logs), biases[-1, 0, 0])
+        value, slope = value + extra[0], slope + extra[1]
+    constant = box_cox(np.log(grid.most), risk_aversion)
+    own = _Future(value, slope, constant + discount * level[0])
+    if problem.surprise is not None:
+        (factors, weights), rows = problem.surprises(), jax.tree.map(lambda x: x[None], own)
+        value, slope = _expected(
+            problem, rows, (factors * grid.points[:-1])[None], factors, weights
+        )
+        own = own._replace(value=value[0], slope=slope[0])
+    return own, Policy(
+        *jax.tree.map(lambda x: x[0], (*nodes, propensity)),
+        1.0 * is_open,
+        constant + biases[0, 0, 0] * discount * level[0],
+        lax.dynamic_slice_in_dim(problem.limits, state.period, 2),
+    )
+
+
+def backward_induction(flat: Flat, numbers: Array, problem: Saving) -> Policy:
+    """The policy in each place, with the far point. The graph must have blocks of one state."""
+    grid, places = problem.grid, len(flat.states.period)
+    value = jnp.append(jnp.zeros(places), take(numbers, flat.ends))[:, None] * jnp.ones(grid.count)
+    start = _Future(value, jnp.zeros(value.shape), jnp.zeros(len(value)))
+
+    def solve(futures: _Future, block: States) -> tuple[_Future, Policy]:
+        found = _solve_state(flat, numbers, problem, futures, jax.tree.map(lambda x: x[0], block))
         return jax.tree.map(lambda x: x[None], found)
 
-    ones = jnp.ones((len(flat.states.period) + len(flat.ends), choices, grid.count + 1))
-    return flat.backward(solve_state, Nodes(ones, 0 * ones, 0 * ones))
+    policy = flat.backward(solve, start)[1]
+    nodes = with_far_point(grid, Nodes(*policy[:2]), problem.risk_aversion)
+    return Policy(*nodes, jnp.pad(policy.propensity, [(0, 0), (0, 0), (0, 1)]), *policy[3:])
 
 
-def expected_totals(
-    flat: Flat,
-    numbers: Array,
-    problem: Saving,
-    solved: Nodes,
-    flows: Callable[[Array], Array],
-    weights: Array,
-) -> Array:
-    """Expected sums [places, points, outcomes] from each state and cash on, with weights by period.
+def distribution(
+    flat: Flat, numbers: Array, problem: Saving, policy: Policy, entering: Array
+) -> tuple[Array, Array]:
+    """Follow the mass that enters, as `CashGrid.spread` gives it, forward under a policy.
 
-    The outcomes are `flows(key)` [choices, outcomes], then consumption, then the periods that start
-    with cash beyond the grid. Beyond it, consumption's sum is in proportion to cash, and the others
-    are those at its end.
+    The results are the mass [places, choices] that makes each choice, and for each place the
+    consumption, the saving, and the mass that was beyond the grid.
     """
-    grid = problem.grid
-    points, count = grid.points[:-1], jax.eval_shape(flows, flat.states.key[0]).shape[1]
+    grid, (shocks, weights) = problem.grid, hermite(problem.nodes)
 
-    def sum_state(totals: Array, block: States) -> Array:
-        state = jax.tree.map(lambda x: x[0], block)
-        chance, goes_on = _moves(flat, numbers, state)
-        consumption, _, value = (x[state.place, :, :-1] for x in solved)
-        cash = _next_cash(problem, state.key, jnp.maximum(points - consumption, 0.0), goes_on)
-        weight, following = (take(jnp.append(weights, 0.0), state.period + k) for k in (0, 1))
-        later = totals_at(grid, totals, state.target[..., None, None], cash[:, None], following)
-        later = jnp.einsum("cp,s,cpsno->cno", chance, problem.weights, later)
-        own = later.at[..., :count].add(weight * flows(state.key)[:, None])
-        own = own.at[..., count].add(weight * consumption)
-        found = (jnp.exp(best_of(value, problem.scale)[1])[..., None] * own).sum(axis=0)
-        return jnp.vstack([found, found[-1].at[count].multiply(_FAR)])[None]
+    def advance(arrived: Array, now: tuple[States, Policy, Array]) -> tuple[Array, Any]:
+        state, own, enters = now
+        mass, lives = arrived[state.place], _moves(flat, numbers, state)[2]
+        if problem.surprise is not None:
+            factors, chances = problem.surprises()
+            mass = grid.spread(factors * grid.points, chances[:, None] * mass[:-1])[0]
+        mass += enters
+        chosen = mass[:-1] * jnp.exp(best_of(own.value, own.is_open[:, None] > 0, problem.scale)[1])
+        saving = saving_of(grid, grid.points, own.consumption) - own.limits[0]
+        budget = jax.vmap(jax.vmap(problem.budget(state.key), (1, None), 1), (None, 0), 1)
+        cash = budget(saving, shocks) + own.limits[1]
+        cash = jnp.where((lives.sum(axis=1) > 0)[:, None, None], cash, 0.0)
+        rows = np.arange(len(cash), dtype="int32")[:, None, None]
+        moved = grid.spread(cash, weights[:, None] * chosen[:, None], rows, len(cash))
+        sums = jnp.array([(chosen * own.consumption).sum(), (chosen * saving).sum(), mass[-1]])
+        arrived = arrived.at[state.target].add(lives[..., None] * moved[:, None], mode="drop")
+        return arrived, (chosen.sum(axis=1), sums)
 
-    places = len(flat.states.period) + len(flat.ends)
-    return flat.backward(sum_state, jnp.zeros((places, grid.count + 1, count + 2)))
+    return lax.scan(advance, jnp.zeros(entering.shape), (flat.states, policy, entering))[1]
 
 
-def totals_at(grid: CashGrid, totals: Array, places: Array, cash: Array, weight: Array) -> Array:
-    """`expected_totals` at this cash, in a period of this weight, with the outcomes on a new last
-    axis."""
-    cell, rows = grid.cell(cash), totals.reshape(-1, totals.shape[-1])
-    left, right = (take(rows, places * totals.shape[1] + cell + k) for k in (0, 1))
-    found = left + _share(grid.points, cell, cash)[..., None] * (right - left)
-    return found.at[..., -1].add(weight * (cash > grid.most))
+def saving_of(grid: CashGrid, cash: Any, consumption: Array) -> Array:
+    """From the limit, and exactly 0 at it."""
+    return jnp.where(cash - consumption < MARGIN * grid.most / 2, 0.0, cash - consumption)

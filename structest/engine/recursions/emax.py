@@ -21,6 +21,7 @@ from jax import Array, lax
 from scipy.special import ndtri
 from scipy.stats import qmc
 
+from structest.engine.program import PROHIBITIVE
 from structest.engine.recursions.flat import Flat, States, keeping_rule, path_chances, take
 from structest.runtime.xla import unfused
 
@@ -29,6 +30,7 @@ BLOCK = 64
 
 
 _BANDWIDTH = 0.4  # in standard deviations of the gap between two choices
+_STEP = 0.05  # in about the same
 
 
 def normal_points(periods: int, count: int, choices: int, seed: int) -> np.ndarray:
@@ -168,7 +170,7 @@ def _near_ties(values: Array, scales: Array, factor: Array, points: _Points) -> 
         variance += jnp.where(
             (winner == k) | (runner_up == k), slope**2 * (factor[k] @ factor[k]), 0
         )
-    width = _BANDWIDTH * jnp.sqrt(variance)
+    width = _BANDWIDTH * jnp.sqrt(variance + 1e-100)
     root = jnp.sqrt(0.75 * jnp.maximum(1 - ((best - second) / width) ** 2, 0.0) / width)
     return [
         jnp.where(winner == k, root, jnp.where(runner_up == k, -root, 0.0))
@@ -176,22 +178,48 @@ def _near_ties(values: Array, scales: Array, factor: Array, points: _Points) -> 
     ]
 
 
-def choice_values(numbers: Array, emax: Array, states: States) -> Array:
-    """Each choice's utility and discounted future [states, choices], without its wage or shock."""
+def _futures(numbers: Array, emax: Array, states: States) -> Array:
     expected = (path_chances(numbers, states) * take(emax, states.target)).sum(axis=-1)
-    return take(numbers, states.utility) + take(numbers, states.discount)[:, None] * expected
+    return take(numbers, states.discount)[:, None] * expected
+
+
+def choice_values(numbers: Array, later: Array, states: States) -> Array:
+    """Each choice's utility and discounted future [states, choices], without its wage or shock."""
+    bias = take(numbers, states.bias[:, :1])
+    return take(numbers, states.utility) + bias * _futures(numbers, later, states)
 
 
 def backward_induction(
     flat: Flat, numbers: Array, paid: tuple[bool, ...], factor: Array, z: Array
-) -> Array:
-    """E max in each place. The graph's `further` numbers are the wages, and 1 where unpaid."""
+) -> tuple[Array, Array]:
+    """In each place: its value to earlier selves, and her own E max, which present bias parts.
+
+    The graph's `further` numbers are the wages, and 1 where unpaid.
+    """
     points = jax.vmap(partial(_at_points, paid, lax.stop_gradient(factor)))(z)
 
-    def solve_block(emax: Array, states: States) -> Array:
+    def solve_block(later: Array, states: States) -> tuple[Array, Array | None]:
         own = jax.tree.map(lambda x: x[states.period[0]], points)
-        values = choice_values(numbers, emax, states)
-        return _emax(values, take(numbers, states.further), factor, own)
+        now, futures = take(numbers, states.utility), _futures(numbers, later, states)
+        scales, (bias, foreseen) = take(numbers, states.further), take(numbers, states.bias).T
+        if not flat.bias:
+            return _emax(now + futures, scales, factor, own), None
+        values = [now + each[:, None] * futures for each in (bias, foreseen)]
+        if flat.bias != "naive":
+            # The mean future of the choice made is E max's slope in the bias. A difference gives
+            # it without the steps of a count of points.
+            is_open = now > PROHIBITIVE / 2
+            centre = (is_open * futures).sum(axis=1) / is_open.sum(axis=1)
+            gaps = is_open * (futures - centre[:, None])
+            noise = (is_open * scales**2 * (factor**2).sum(axis=1)).sum(axis=1) + 1e-100
+            step = _STEP * jnp.sqrt(noise / (1e-6 * noise + (gaps**2).sum(axis=1)))
+            values += [values[1] + side * step[:, None] * gaps for side in (1, -1)]
+        found = _emax(jnp.vstack(values), jnp.vstack([scales] * len(values)), factor, own)
+        hers, expected, *sides = found.reshape(len(values), -1)
+        if sides:
+            expected += (1 - foreseen) * (centre + (sides[0] - sides[1]) / (2 * step))
+        return expected, hers
 
     start = jnp.concatenate([jnp.zeros(len(flat.states.period)), take(numbers, flat.ends)])
-    return flat.backward(solve_block, start)
+    later, hers = flat.backward(solve_block, start)
+    return later, later if hers is None else hers

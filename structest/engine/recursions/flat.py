@@ -23,7 +23,8 @@ class States(NamedTuple):
 
     A path is one branch of each step. `target` [states, choices, paths] is the place of the state
     that it leads to, and `chance` [states, choices, paths, steps] leaves out the certain steps.
-    `further` [states, choices] is the position of a number of the caller's, such as a wage.
+    `further` [states, choices] is the position of a number of the caller's, such as a wage, and
+    `bias` [states, 2] that of the factors of `Bias`.
     """
 
     key: Any
@@ -32,6 +33,7 @@ class States(NamedTuple):
     utility: Any
     discount: Any
     further: Any
+    bias: Any
     target: Any
     chance: Any
 
@@ -50,6 +52,7 @@ class Flat:
     sources: list[Any]
     checks: tuple[int, ...] = field(metadata={"static": True})
     block: int = field(metadata={"static": True})
+    bias: str = field(metadata={"static": True})
 
     def numbers(self, inputs: Any) -> Array:
         """Every distinct utility and chance for one lane, all NaN if the model is invalid there."""
@@ -63,7 +66,10 @@ class Flat:
         return jnp.concatenate(parts) + jnp.where(invalid, jnp.nan, 0.0)
 
     def backward(self, solve: Callable[[Any, States], Any], start: Any) -> Any:
-        """Fill arrays with places first, from the last block on, by `solve(arrays, states)`."""
+        """Fill arrays with places first, from the last block on.
+
+        `solve(arrays, states)` gives their part, and further results that are joined and returned.
+        """
         count = len(self.states.period) // self.block
         blocks = jax.tree.map(lambda x: x.reshape(count, self.block, *x.shape[1:]), self.states)
 
@@ -78,14 +84,15 @@ class Flat:
 
         # A block is stored in the next round. XLA would otherwise fuse its arithmetic with the
         # update, and then rewrite the whole array each time.
-        def step(before: Any, block: tuple[Array, States]) -> tuple[Any, None]:
+        def step(before: Any, block: tuple[Array, States]) -> tuple[Any, Any]:
             arrays = stored(before[0], before[1], block[0])
-            return (arrays, solve(arrays, block[1])), None
+            found, further = solve(arrays, block[1])
+            return (arrays, found), further
 
         later = self.block * (jnp.arange(1, count + 1) % count)
         blank = jax.tree.map(lambda x: x[: self.block], start)
-        arrays, found = lax.scan(step, (start, blank), (later, blocks), reverse=True)[0]
-        return stored(arrays, found, 0)
+        last, further = lax.scan(step, (start, blank), (later, blocks), reverse=True)
+        return stored(*last, 0), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), further)
 
     def at(self, numbers: Any) -> States:
         """The graph's states with these numbers."""
@@ -184,7 +191,8 @@ def flatten(graph: Graph, block: int, further: Traced | None = None) -> Flat:
     source = np.searchsorted(place, np.arange(starts[-1]), side="right") - 1
     states = jax.tree.map(lambda x: x[source].astype(np.int32), states)
     states = states._replace(key=graph.keys[source])
-    return Flat(states, place, ends, numbers.sources, tuple(numbers.checks), block)
+    bias = graph.problem.bias.kind if graph.problem.bias else ""
+    return Flat(states, place, ends, numbers.sources, tuple(numbers.checks), block, bias)
 
 
 def _payoffs(numbers: _Numbers, graph: Graph, further: Traced | None) -> list[np.ndarray]:
@@ -205,7 +213,10 @@ def _payoffs(numbers: _Numbers, graph: Graph, further: Traced | None) -> list[np
         if further is not None:
             found = numbers.add(further, keys[where], [further.outputs[k] for k in choices])
             others[cells] = np.column_stack(found)
-    return [utility, discount, others]
+    bias = np.full((len(keys), 2), _ONE)
+    if graph.problem.bias:
+        bias = np.column_stack(numbers.add(traced, keys, traced.outputs["bias"]))
+    return [utility, discount, others, bias]
 
 
 def _step_chances(numbers: _Numbers, graph: Graph, number: int) -> list[np.ndarray] | None:

@@ -6,10 +6,12 @@ bounds. It is smooth and has no smoothing constant. The notation is that of `ema
 
 A bound on a paid rival is not linear in the chosen shock, so that shock is drawn first. It is drawn
 around the value at which its choice wins, with importance weights, so rare choices are precise too.
+If some choices have no shock, the chosen one is always drawn first, above the bound at which it
+beats them.
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -99,6 +101,7 @@ class _Shock(NamedTuple):
     """One shock, or all along a first axis, in the order of drawing. Lanes are last.
 
     `lead` is the chosen value less this shock's choice's, and `column` that of the Cholesky factor.
+    The chosen shock's own `lead` is minus the least z at which it beats the choices without one.
     """
 
     own: Array
@@ -114,13 +117,14 @@ class _Ghk(Kernel):
 
     paid: tuple[bool, ...]
     draws: int
+    bounded: bool
 
     def bytes_per_lane(self) -> int:
         return 512 * self.draws * len(self.paid) ** 2
 
     def value(self, local: Local, rows: Array, tables: Cells) -> Array:
         count, choice = len(self.paid), take(tables.choice, rows)
-        order, indices = take(_orders(self.paid)[0], choice).T, range(count)
+        order, indices = take(_orders(self.paid, self.bounded)[0], choice).T, range(count)
         blank = jnp.zeros(len(rows))
         shocks = _Shock(
             order == choice,
@@ -134,19 +138,20 @@ class _Ghk(Kernel):
         u = jnp.clip(1 - jnp.abs(2 * (u - jnp.floor(u)) - 1), 1e-12, 1 - 1e-12)
         start = jnp.zeros(u.shape), jnp.zeros(u.shape[1:]), jnp.zeros(u.shape[1:])
         each = jnp.arange(count), shocks, u, _importance_shift(shocks)
-        log_weight = lax.scan(_draw, start, each)[0][2]
+        log_weight = lax.scan(partial(_draw, self.bounded), start, each)[0][2]
         largest = lax.stop_gradient(log_weight.max(axis=0))
         return largest + jnp.log(jnp.exp(log_weight - largest).mean(axis=0))
 
 
-def _draw(before: tuple[Array, Array, Array], now: Any) -> tuple[Any, None]:
+def _draw(bounded: bool, before: tuple[Array, Array, Array], now: Any) -> tuple[Any, None]:
     """Update each shock's mean, what the chosen shock adds to its value, and the log-weight."""
     (means, gain, log_weight), (k, shock, u, shift) = before, now
     mean, spread, bound = means[k], shock.column[k], shock.lead + gain
     bound = jnp.where(shock.paid, _log_of_share(bound / shock.wage), bound)
     bound = (bound - mean) / jnp.where(shock.own, 1.0, spread)
-    bound = jnp.where(shock.own, _FAR, jnp.minimum(bound, _FAR))
-    log_cdf, z = _truncated(bound, u)
+    bound = jnp.where(shock.own, shock.lead + shift if bounded else _FAR, bound)
+    log_cdf, z = _truncated(jnp.minimum(bound, _FAR), u)
+    z = jnp.where(shock.own, -z, z) if bounded else z
     log_weight += log_cdf - shift * (z + shift / 2)
     z += shift
     drawn = jnp.where(shock.own, mean + spread * z, 0.0)
@@ -179,7 +184,7 @@ def _importance_shift(shocks: _Shock) -> Array:
 
 
 @cache
-def _orders(paid: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _orders(paid: tuple[bool, ...], own_first: bool) -> tuple[np.ndarray, np.ndarray]:
     """For each choice, the order of the shocks, and the matrix that gives the variables to draw.
 
     Against an unpaid choice, an unpaid rival's variable is the difference of their shocks.
@@ -190,9 +195,9 @@ def _orders(paid: tuple[bool, ...]) -> tuple[np.ndarray, np.ndarray]:
             [k for k, kind in enumerate(paid) if kind == wanted and k != own]
             for wanted in (False, True)
         )
-        orders.append([own, *unpaid, *others] if is_paid else [*unpaid, own, *others])
+        orders.append([own, *unpaid, *others] if is_paid or own_first else [*unpaid, own, *others])
         matrices.append(identity[orders[-1]])
-        if not is_paid:
+        if not (is_paid or own_first):
             matrices[-1][: len(unpaid)] -= identity[own]
     return np.array(orders), np.array(matrices)
 
@@ -205,38 +210,60 @@ def log_probabilities(
     draws: int,
     cells: Cells,
     observed: tuple[Array, Array] | None = None,
+    certain: tuple[bool, ...] = (),
 ) -> tuple[Array, Array]:
     """Each cell's log-probability given its wage, and the log-density of its log wage.
 
     `values` and `wages` are [states, choices]. `observed` holds each cell's log wage, or NaN, and
-    each choice's standard deviation of measurement error.
+    each choice's standard deviation of measurement error. The `certain` choices have no shock.
     """
-    (orders, matrices), count = _orders(paid), len(paid)
-    loadings = matrices @ factor
+    (orders, matrices), count = _orders(paid, bounded := any(certain)), len(paid)
+    loadings = matrices @ (factor + np.diag(certain) if bounded else factor)
     factors = take(jnp.linalg.cholesky(loadings @ loadings.swapaxes(1, 2)), cells.choice)
     order, first = take(orders, cells.choice), cells.state * count
     chosen = take(values.ravel(), first + cells.choice)
     rivals, wages = (take(x.ravel(), first[:, None] + order) for x in (values, wages))
     closed, density = chosen < PROHIBITIVE / 2, jnp.zeros(())
     leads = jnp.where(closed[:, None], 0.0, chosen[:, None] - rivals)
-    column = factors[:, :, 0]
+    column, is_paid = factors[:, :, 0], take(np.array(paid), order)
+    if bounded:
+        column *= ~take(np.array(certain), cells.choice)[:, None]
     if observed is not None:
         # A paid choice's shock comes first, so the wage leaves only that z less uncertain.
         errors = take(observed[1], cells.choice)
-        mean, left, density = _given_wage(observed[0], wages[:, 0], column[:, 0], errors)
-        moved, is_paid = column * mean[:, None], take(np.array(paid), order)
+        mean, left, density = given_wage(observed[0], wages[:, 0], column[:, 0], errors)
+        moved = column * mean[:, None]
         wages *= jnp.exp(jnp.where(is_paid, moved, 0.0))
         leads, column = leads - jnp.where(is_paid, 0.0, moved), column * left[:, None]
+    if bounded:
+        leads, loses = _against_certain(
+            leads, wages, is_paid, take(np.array(certain), order), column[:, 0]
+        )
     local: Local = {}
     for k in range(count):
         local |= {f"lead{k}": leads[:, k], f"wage{k}": wages[:, k], f"factor{k}_0": column[:, k]}
         local |= {f"factor{k}_{i}": factors[:, k, i] for i in range(1, k + 1)}
     rows = lax.optimization_barrier(jnp.arange(len(closed)))  # XLA is slow to fold them
-    found = over_lanes(_Ghk(paid, draws), local, rows, cells)
+    found = over_lanes(_Ghk(paid, draws, bounded), local, rows, cells)
+    found = jnp.where(loses, -jnp.inf, found) if bounded else found
     return jnp.where(closed, NEVER, found), density
 
 
-def _given_wage(log_wage: Array, median: Array, sd: Array, error: Array) -> list[Array]:
+def _against_certain(
+    leads: Array, wages: Array, paid: Array, certain: Array, spread: Array
+) -> tuple[Array, Array]:
+    """The leads with the rivals that have no shock as one bound, and whether it cannot be met."""
+    rivals = jnp.where(certain, paid * wages - leads, PROHIBITIVE)[:, 1:]
+    needed = rivals.max(axis=1)
+    share = jnp.where(needed > 0, needed, 1.0) / wages[:, 0]
+    least = jnp.where(paid[:, 0], jnp.where(needed > 0, jnp.log(share), PROHIBITIVE), needed)
+    free = (spread == 0) | (least < -_FAR * spread)
+    own = jnp.where(free, _FAR, -jnp.where(free, 0.0, least) / jnp.where(free, 1.0, spread))
+    others = jnp.where(certain, -PROHIBITIVE, leads)[:, 1:]
+    return jnp.column_stack([own, others]), (spread == 0) & (least > 0)
+
+
+def given_wage(log_wage: Array, median: Array, sd: Array, error: Array) -> list[Array]:
     """The mean and standard deviation of the wage's z, and the log wage's log-density."""
     seen, total = ~jnp.isnan(log_wage), jnp.sqrt(sd**2 + error**2)
     surprise = jnp.where(seen, jnp.nan_to_num(log_wage) - jnp.log(median), 0.0) / total

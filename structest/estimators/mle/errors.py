@@ -1,9 +1,12 @@
 """The default errors of a fit by maximum likelihood."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from structest.core.model import has_types
+from structest.core.dataset import Dataset
+from structest.core.model import HasApproximateSolution, has_types
 from structest.core.status import Status
 from structest.estimators.mle.likelihood import Likelihood
 from structest.results.covariance import design_covariance, robust_variance
@@ -53,6 +56,28 @@ def default_errors(
         tables |= undetermined_types(found, list(parameters), parameters.vector("scale"))
         middle = middle * (_BETWEEN_OPTIMA if "undetermined_types" in tables else 1.0)
     return basis @ middle @ basis.T, tables
+
+
+def integration_noise(
+    likelihood: Likelihood, x: np.ndarray, scores: np.ndarray, basis: np.ndarray
+) -> dict[str, float]:
+    """About how many standard errors the estimates owe to the model's seed, if it has one.
+
+    It is the larger of what another seed does to their sum, and to the scores of single units.
+    """
+    model = likelihood.model
+    other = isinstance(model, HasApproximateSolution) and model._with_other_draws(likelihood.data)
+    if not isinstance(other, Dataset) or not basis.size:
+        return {}
+    gaps = (replace(likelihood, data=other).values_and_scores(x)[1] - scores) @ basis / np.sqrt(2)
+    total, outer = sum_over_processes(
+        likelihood.weights @ gaps, (gaps.T * likelihood.weights) @ gaps
+    )
+    if not np.isfinite(outer).all():
+        return {"integration_noise": np.inf}
+    return {
+        "integration_noise": float(max(np.mean(total**2), np.linalg.eigvalsh(outer)[-1]) ** 0.5)
+    }
 
 
 def _information_rows(

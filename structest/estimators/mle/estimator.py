@@ -13,7 +13,7 @@ from structest.core.errors import SpecificationError, check_choice, check_limit
 from structest.core.limits import MOST_STARTS
 from structest.core.model import HasTypeLabels, has_types
 from structest.core.parameters import Parameters, Params
-from structest.estimators.mle.errors import default_errors
+from structest.estimators.mle.errors import default_errors, integration_noise
 from structest.estimators.mle.likelihood import Likelihood
 from structest.estimators.mle.misdating import CorrectedLikelihood, allowing_for_misdating
 from structest.estimators.mle.penalty import (
@@ -176,7 +176,9 @@ class MaximumLikelihood(Estimator, SearchPlan):
             if "misdating" in options:
                 covariances.pop("opg", None)  # larger scores would make it smaller
             deviance = 2 * (search.point.value - statistics.get("penalty", 0.0))
-            statistics |= design
+            statistics |= design | integration_noise(
+                likelihood, x, scores, identification.identified
+            )
             most = design.get("design_df", np.inf)
             covariances[ROBUST], kept = default_errors(likelihood, x, scores, identification, most)
             tables = tables | kept

@@ -17,6 +17,7 @@ from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.model import (
     Batch,
+    HasApproximateSolution,
     HasBatches,
     HasCheapHessian,
     HasLikelihood,
@@ -24,6 +25,7 @@ from structest.core.model import (
     has_types,
 )
 from structest.core.parameters import Layout, Parameters, Params, require_values
+from structest.optimize.differences import hessian_across_kinks
 from structest.optimize.objective import Objective, Point
 from structest.optimize.prior import Prior
 from structest.runtime.background import compile_in_background, finish_compiling
@@ -202,6 +204,8 @@ class Likelihood:
 
     def hessian(self, x: np.ndarray) -> np.ndarray:
         """Of the negative log-likelihood."""
+        if isinstance(self.model, HasApproximateSolution) and self.model._has_kinks():
+            return hessian_across_kinks(replace(self, prior=None).objective(), x)
         finish_compiling()
         (total,) = sum_over_processes(np.sum(self._in_batches(_fast_hessian, x, self.weights), 0))
         return -(total + total.T) / 2
