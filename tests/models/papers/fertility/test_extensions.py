@@ -24,7 +24,7 @@ def with_new_columns(rows):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ADDED)
 def test_new_terms_of_zero_give_the_published_model(model, small, name):
-    extended = st.Fertility(extension=extensions()[name])
+    extended = model.replace(extension=extensions()[name])
     panel, paper = extended.read(with_new_columns(small.frame)), model.published()
     expected = model.loglik(paper, small)
     at_zero = extended.loglik(paper | dict.fromkeys(ADDED[name], 0.0), panel)

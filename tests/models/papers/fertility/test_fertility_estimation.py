@@ -37,9 +37,11 @@ def test_the_simulator_agrees_with_the_likelihood_and_the_moments(model):
     panel = model.read(model.simulate(truth, 3000, seed=1))
     names = model.parameters(panel).layout.free
     scores = pd.DataFrame(st.scores(model, truth, panel), columns=names)
-    # What hardly ever happens has no normal mean. No woman of type 2 is infected here, at 1 in
-    # 100,000 a year, so that score lacks the rare large value that would balance it.
-    scores = scores.loc[:, scores.kurt() < 300].drop(columns="actual_type2")
+    # What hardly ever happens has no normal mean: the score lacks the rare large value that would
+    # balance it. Type 2 is infected at 1 in 100,000 a year, and 0.05 such women have been to
+    # secondary school.
+    rare = ["actual_type2", "prior_schooling_secondary_type2"]
+    scores = scores.drop(columns=rare).loc[:, lambda each: each.kurt() < 300]
     gaps = pd.DataFrame(model.observed_moments(panel) - model.predicted_moments(truth, panel))
     assert scores.shape[1] > 55
     for terms in (scores, gaps):

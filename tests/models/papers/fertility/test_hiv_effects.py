@@ -10,7 +10,7 @@ from structest.models.papers.fertility.panel.response import beliefs_are_stated,
 
 SHORT = {"types": 1, "consumption": False, "lambda2": "1", "lambda3": "1", "cost_ages": ()}
 SHORT |= {"last_choice_age": 22, "last_age": 35, "beliefs": False, "actual": "1", "spacing": 2}
-SHORT |= {"survival_scale": {13: 6.0}}
+SHORT |= {"survival_scale": {13: 6.0}, "survivors": True}
 TRUTH = {"lambda2": 1.0, "lambda3": -0.03, "lambda4": 3.5, "lambda5": 0.8, "lambda6": 0.0}
 TRUTH |= {"spacing_2": 0.2, "delta": 0.9, "sigma_p": 1.0, "actual": -3.5}
 

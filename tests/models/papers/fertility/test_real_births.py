@@ -1,6 +1,5 @@
 """Spacing, sterility, unions and estimated child mortality."""
 
-from dataclasses import replace
 from functools import cache
 from itertools import product
 from statistics import NormalDist
@@ -12,6 +11,7 @@ import pytest
 from scipy.special import expit
 
 import structest as st
+from structest.dynamic.fitting import panel
 from structest.models.papers.fertility.panel.cells import birth_histories
 from structest.models.papers.fertility.panel.diagnostics import predicted_births
 
@@ -123,8 +123,9 @@ def copies(count):
     return pd.concat(ROWS.assign(woman=ROWS["woman"] + 3 * k) for k in range(count))
 
 
-@pytest.mark.parametrize("count", [1, pytest.param(20, marks=pytest.mark.slow)])
-def test_the_likelihood_matches_plain_recursion(tiny, count):
+@pytest.mark.parametrize("count", [1, pytest.param(80, marks=pytest.mark.slow)])
+def test_the_likelihood_matches_plain_recursion(tiny, count, monkeypatch):
+    monkeypatch.setattr(panel, "_STATES_FOR_A_ROW", 0)  # so that many copies share a solution
     data = tiny.read(copies(count))
     assert bool(data.arrays.declared.labels["layout"].span) == (count == 1)
     parts = {name: part[-3:, 0] for name, part in tiny.loglik_parts(P, data).items()}
@@ -160,22 +161,19 @@ def test_lifetime_births_and_deaths_match_plain_recursion(tiny):
 
 
 @pytest.mark.slow
-def test_spells_split_by_tests_agree_with_the_filter_shared_or_not():
+def test_spells_split_by_tests_agree_with_the_predictions():
     settings = TINY | {"hiv": True, "beliefs": False, "actual": "1", "types": 2, "prior": "1"}
     model = st.Fertility(**settings | {"lambda2": "type"}, sterility=True)
     params = P | {"actual": -2.0, "prior_type1": 0.3, "lambda2_type0": 0.2, "lambda2_type1": 0.6}
     rows = copies(40).assign(marriage_age=13, test_seen=1).drop(columns="union")
     rows["hiv_test"] = rows["age"].map({16: "negative", 18: "positive"})
-    shared = model.read(rows)
-    alone = replace(shared, arrays=shared.arrays._replace(sharing=None))
-    assert shared.labels["several_spells"] and shared.arrays.sharing is not None
-    steps = predicted_births(model, params, shared)
+    data = model.read(rows)
+    steps = predicted_births(model, params, data)
     chances = steps["predicted"].where(steps["observed"] == 1, 1 - steps["predicted"])
-    for data in (shared, alone):
-        parts = model.loglik_parts(params, data)
-        # The types share a hazard, so the tests say nothing of them.
-        found = jax.nn.logsumexp(parts["log_prior"] + parts["pregnancies"], axis=1)
-        np.testing.assert_allclose(found, np.log(chances).groupby(steps["woman"]).sum(), atol=1e-10)
+    parts = model.loglik_parts(params, data)
+    # The types share a hazard, so the tests say nothing of them.
+    found = jax.nn.logsumexp(parts["log_prior"] + parts["pregnancies"], axis=1)
+    np.testing.assert_allclose(found, np.log(chances).groupby(steps["unit"]).sum(), atol=1e-10)
 
 
 @pytest.mark.slow

@@ -60,8 +60,9 @@ def simulate_lives(
     woman = np.repeat(np.arange(len(units)), draws)
     uptake, frailty = np.random.default_rng(seed).random((2, len(woman)))
     for untested in others:
-        for name, values in lives.items():
-            values[uptake >= policy.uptake] = untested[name][uptake >= policy.uptake]
+        lives = {
+            n: np.where(uptake < policy.uptake, x.T, untested[n].T).T for n, x in lives.items()
+        }
     # Her death depends on her infection alone, so it is drawn afterwards.
     alive = np.asarray(lives_of(model).mother_alive({"survival": policy.survival}))[
         lives["_infected_at"]
