@@ -23,6 +23,7 @@ lint: $(VENV)/.test
 	$(BIN)/python build_tools/kernel_backend.py --lint
 
 bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.jobs
 	$(BIN)/python -m benchmarks.engine
 	$(BIN)/python -m benchmarks.solver
 	$(BIN)/python -m benchmarks.accelerator

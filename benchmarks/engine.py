@@ -1,6 +1,6 @@
-"""The engine against the last release, and users' models against the built-in one.
+"""Extended and declared models against the built-in one.
 
-Usage: python -m benchmarks.engine [FOLDER], in a git clone. It writes engine.md. Every time is for
+Usage: python -m benchmarks.engine [FOLDER]. It writes engine.md. Every time is for
 the value and all the scores.
 """
 
@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.release import PANEL, RELEASE, package_in, released_source
+from benchmarks.release import PANEL
 from benchmarks.turns import in_rotation, process, serve, turn
 
 
@@ -20,11 +20,11 @@ def scoring(model: Any, params: dict, data: Any) -> Callable[[], float]:
     return turn(lambda: st.scores(model, params, data))
 
 
-def published(source: str = "", extension: str = "") -> dict[str, Any]:
-    """The published model, from the package in the folder `source` if one is given."""
-    st = package_in(source)
+def published(extension: str = "") -> dict[str, Any]:
     import numpy as np
     import pandas as pd
+
+    import structest as st
 
     model, rows = st.Fertility(), pd.read_csv(PANEL)
     params = model.published()
@@ -67,20 +67,16 @@ JOBS: dict[str, Callable[..., dict[str, Any]]] = {
 job = partial(process, "benchmarks.engine", "--job")
 
 
-def against_release() -> list[tuple[str, float, str]]:
+def extended() -> list[tuple[str, float, str]]:
     with (
-        released_source() as source,
-        job("published", source) as old,
         job("published") as new,
-        job("published", "", "sons") as sons,
-        job("published", "", "contraception") as methods,
+        job("published", "sons") as sons,
+        job("published", "contraception") as methods,
     ):
-        jobs = {"old": old, "new": new, "sons": sons, "methods": methods}
-        m = in_rotation({name: (ask, "scores") for name, ask in jobs.items()})
-        old_gb, new_gb = old("gb"), new("gb")
+        jobs = {"new": new, "sons": sons, "methods": methods}
+        m, gb = in_rotation({name: (ask, "scores") for name, ask in jobs.items()}), new("gb")
     return [
-        (f"`st.Fertility()` at commit {RELEASE[:7]}", m["old"], f"{old_gb:.2f} GB"),
-        ("`st.Fertility()`", m["new"], f"{m['old'] / m['new']:.2f} times as fast; {new_gb:.2f} GB"),
+        ("`st.Fertility()`", m["new"], f"{gb:.2f} GB"),
         ("With son preference", m["sons"], f"{m['sons'] / m['new']:.2f} times; twice the states"),
         ("With contraception", m["methods"], f"{m['methods'] / m['new']:.2f} times; same states"),
     ]
@@ -105,7 +101,7 @@ def growth() -> list[tuple[str, float, str]]:
 
 
 def main(out: Path) -> None:
-    rows = [*against_release(), *declared_forms(), *growth()]
+    rows = [*extended(), *declared_forms(), *growth()]
     lines = ["| Model | Seconds | |", "|---|---:|---|"]
     lines += [f"| {name} | {time:.3g} | {note} |" for name, time, note in rows]
     out.mkdir(parents=True, exist_ok=True)

@@ -11,9 +11,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks.release import PANEL, RELEASE
+from benchmarks.release import PANEL
 from benchmarks.turns import in_rotation, once, process, serve, stolen_seconds, timed, turn
-from benchmarks.wait import FEWER_WOMEN, Wait, waits
 
 
 def survey(copies: int = 1) -> tuple[Any, dict, Any]:
@@ -122,29 +121,9 @@ def evaluations() -> dict[str, float]:
         return found | {f"million_{name}": million(name) for name in ("reading", "scores", "gb")}
 
 
-def wait_rows(w: dict[str, Wait], plain: float) -> list[tuple[str, float, str]]:
-    def row(label: str, name: str, note: str = "") -> tuple[str, float, str]:
-        facts = f"policy {w[name].policy_seconds:.0f} s; log-likelihood {w[name].loglik:.1f}"
-        return label, w[name].seconds, f"{note}; {facts}" if note else facts
-
-    cold, warm = (w[f"old {name}"].seconds / w[name].seconds for name in ("cold", "warm"))
-    release = f"The same at commit {RELEASE[:7]}"
-    return [
-        row("Whole job, nothing compiled", "cold", f"{cold:.2f} times as fast"),
-        row(release, "old cold"),
-        row(f"Whole job, {FEWER_WOMEN} women, warm cache", "warm", f"{warm:.2f} times as fast"),
-        row(release, "old warm"),
-        row(
-            'Whole job, `penalty="weak"`, warm cache',
-            "weak",
-            f"{w['weak'].seconds / plain:.2f} plain evaluations",
-        ),
-    ]
-
-
 def main(out: Path) -> None:
     began, stolen = time.perf_counter(), stolen_seconds()
-    m, whole = evaluations(), waits()
+    m = evaluations()
     withheld = (stolen_seconds() - stolen) / (time.perf_counter() - began)
     scores, plain, one_core = m["scores"], m["plain"], m["one_core"]
     rows = [
@@ -182,7 +161,6 @@ def main(out: Path) -> None:
             m["million_scores"],
             f"{m['million_gb']:.1f} GB; reading them takes {m['million_reading']:.0f} s",
         ),
-        *wait_rows(whole, plain),
     ]
     lines = [
         "| Job | Seconds | |",
