@@ -62,9 +62,10 @@ def regimes_of(whole: Scenario, count: int) -> Iterator[tuple[int, Scenario]]:
 
 def dated_names(model: DynamicSettings, reforms: Iterable[Reform]) -> frozenset[str]:
     found, plain = set[str](), plain_parameters(model)
+    at_entry = model._columns_of(model._entry_variables)
     for change in (reform.change for reform in reforms):
         columns = set(dict(change.covariates))
-        for name in columns & {model.period, *model.states, *model._continuous}:
+        for name in columns & {model.period, *model.states, *model._continuous, *at_entry}:
             raise SpecificationError(f'"{change.name}" has dates, so it cannot set {name}.')
         for name in change.levers:
             check_choice("lever that can be dated", name, model.levers)
@@ -87,6 +88,8 @@ def dated_names(model: DynamicSettings, reforms: Iterable[Reform]) -> frozenset[
                     f'"{change.name}" dates {pattern}, which is no parameter of her problem.'
                 )
             found |= matched
+        if not found:
+            raise SpecificationError(f'"{change.name}" changes nothing that her problem reads.')
     return frozenset(found)
 
 

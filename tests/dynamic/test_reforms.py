@@ -7,6 +7,7 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 import structest as st
+from structest.models.papers.fertility.panel.columns import declared_rows
 
 PERIODS, TRUTH = 7, {"taste_type0": 0.6, "taste_type1": 0.1, "cost": 0.8, "prior_type1": -0.4}
 SHARES = softmax([0, TRUTH["prior_type1"]])
@@ -206,3 +207,62 @@ def test_the_fertility_model_follows_a_dated_reform_as_plain_recursion_does():
     }
     found = model.outcomes(TASTES, data, bonus, outcomes=list(expected))
     np.testing.assert_allclose(list(found.values()), list(expected.values()), atol=1e-9)
+
+
+def rows_of(years, **columns):
+    young = dict.fromkeys(["children", "child_0", "child_1", "child_2", "child_3", "pregnant"], 0)
+    rows = pd.DataFrame({"woman": 1, "age": years, "marriage_age": 14, "birth_year": 1960, **young})
+    return rows.assign(**columns)
+
+
+@pytest.mark.slow
+def test_a_foreseen_covariate_a_period_effect_and_a_reform_are_one_thing_in_the_fertility_model():
+    plain, rows = {**FERTILITY, "lambda2": "type"}, rows_of([14, 15, 16, 17, 18])
+    dates = {"during": [1976, 1977], "announced": 1970, "calendar": "year"}
+    reform = st.Scenario("dear", parameters={"lambda4": lambda x: x + 0.5}, **dates)
+    rows["dear"] = 1 * rows["age"].isin([16, 17])
+    found = []
+    for settings in (
+        {"lambda4": "dear", "expectations": {"dear": "foreseen"}},
+        {"lambda4": "I(abs(year - 1976.5) < 1)"},
+        {"reforms": [reform]},
+        {"lambda4": "dear", "expectations": {"dear": "constant"}},
+    ):
+        model = st.Fertility(**plain, **settings)
+        data = model.read(rows)
+        found.append(model.loglik(dict.fromkeys(model.parameters(data), 0.5) | TASTES, data)[0])
+    np.testing.assert_allclose(found[1:3], found[0], rtol=1e-12)
+    assert abs(found[3] - found[0]) > 1e-3
+
+
+@pytest.mark.slow
+def test_the_years_of_a_union_are_its_duration_where_it_cannot_end():
+    plain, rows = {**FERTILITY, "lambda2": "type"}, rows_of([15, 16, 17], union=1)
+    timed = st.Fertility(**plain, lambda4="I(duration == 0) + I(duration == 1)")
+    states = st.Fertility(**plain, union_ends=True, union_years=2)
+    never = {"separated": 0.0, "separation": -40.0, "separation_t": 0.0, "remarriage": 0.0}
+    found = []
+    for model, stem in ((timed, "lambda4_duration"), (states, "union_year")):
+        data = model.read(rows)
+        names = [name for name in model.parameters(data) if name.startswith(stem)]
+        params = TASTES | never | dict(zip(names, (0.7, -0.4), strict=True))
+        found.append([model.loglik(params, data)[0], model.outcomes(params, data)["births"]])
+    np.testing.assert_allclose(*found, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_with_right_beliefs_of_hiv_her_welfare_is_her_value():
+    settings = FERTILITY | {"hiv": True, "beliefs": False, "actual": "1", "lambda2": "type"}
+    model = st.Fertility(**settings, survival_scale={13: 4.0})
+    data, params = (
+        model.read(rows_of([14], hiv_test=None, test_seen=None)),
+        TASTES | {"actual": -2.0},
+    )
+    own = data.labels["declared"]
+    value = own.outcomes(params, own.arrange(declared_rows(model, data.units)), outcomes=["value"])
+    welfare, safe = (
+        model.outcomes(params, data, each, outcomes=["welfare"])["welfare"]
+        for each in ("baseline", "no_hiv")
+    )
+    np.testing.assert_allclose(welfare, value["value"], rtol=1e-10)
+    assert safe > 1.1 * welfare

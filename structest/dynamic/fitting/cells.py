@@ -42,11 +42,9 @@ def variance_of_sums(
     It is the design's. For `shares` it is no less than the model's own, which holds up where events
     are few.
     """
-    owner, predicted, factors = (
-        rows["unit"].to_numpy(),
-        rows["predicted"].to_numpy(),
-        sparse.csr_array(factors),
-    )
+    owner = rows["unit"].to_numpy()
+    predicted = rows["predicted"].to_numpy()
+    factors = sparse.csr_array(factors)
     weights = unit_shares(units)[owner] ** (1 if units.weight_type == "frequency" else 2)
     gaps = rows["observed"].to_numpy(float) - predicted
     own = (weights * (predicted * (1 - predicted) if shares else gaps**2)) @ factors**2

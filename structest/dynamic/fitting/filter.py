@@ -190,10 +190,8 @@ def _updated(
         chance, stays = (
             jnp.where(moves & reachable, x.sum(), 1.0) for x in (reached, shares * row.stays)
         )
-        term, later = (
-            term + jnp.log(chance / stays),
-            jnp.where(moves & reachable, reached / chance, weights),
-        )
+        term = term + jnp.log(chance / stays)
+        later = jnp.where(moves & reachable, reached / chance, weights)
     return later, Filtered(
         jnp.where(scored, term, 0.0), ~scored | allowed.any(), reachable, weights
     )

@@ -54,10 +54,8 @@ def stages_of(model: DynamicSettings, data: Dataset, parameters: Parameters) -> 
 def loglik_and_value(model: DynamicSettings, params: Params, data: Dataset) -> tuple[Array, Array]:
     """Each unit's, with E max in the first of the states that it may start in."""
     layout, panel = layout_of(data), data.arrays
-    solved, parts = (
-        solved_by_type(layout, params, panel),
-        likelihood_parts.function(model, params, data),
-    )
+    solved = solved_by_type(layout, params, panel)
+    parts = likelihood_parts.function(model, params, data)
     prior = jnp.exp(
         log_type_shares(layout.equations, panel.facts.regressors, params, len(solved.slot))
     )
@@ -69,10 +67,8 @@ def loglik_and_value(model: DynamicSettings, params: Params, data: Dataset) -> t
 def with_seed(data: Dataset, seed: int) -> Dataset:
     """The data of a model with correlated shocks, with other points and draws for the same code."""
     graphs, panel = layout_of(data).graphs, data.arrays
-    method, rows = (
-        Correlated(graphs.declaration),
-        type(panel.rows)(*map(np.asarray, panel.rows[:5]), {}),
-    )
+    method = Correlated(graphs.declaration)
+    rows = type(panel.rows)(*map(np.asarray, panel.rows[:5]), {})
     further = method.arranged(data.units, rows, np.asarray(panel.sharing.slot), seed)
     return replace(
         data, arrays=panel._replace(solvers=method.solvers(graphs, 0, seed), further=further)

@@ -105,10 +105,8 @@ def parse_grouping(
         reads = np.add.outer(axes[name], np.arange(len(periods)))
         axes[name] = np.unique(reads).tolist()
         shape += ((PERIOD, len(periods)),) * (PERIOD not in dict(shape))
-        dates, axes = (
-            1.0 * (reads[..., None] == axes[name]),
-            {n.split("@")[0]: x for n, x in axes.items()},
-        )
+        dates = 1.0 * (reads[..., None] == axes[name])
+        axes = {n.split("@")[0]: x for n, x in axes.items()}
         return Grouping(axes, shape, groups.cell, dates, names.index(name))
     return Grouping(axes, shape, groups.cell)
 
@@ -299,10 +297,8 @@ def _is_brief(model: DynamicSettings, kernel: Totals, *arguments: Any) -> bool:
     return lanes <= _MOST_BRIEF and kernel.method.is_program and uses_kernel()
 
 
-_values, _with_slopes = (
-    KeptProgram(_sums, 3, _is_brief),
-    KeptProgram(_sums_and_slopes, 4, _is_brief),
-)
+_values = KeptProgram(_sums, 3, _is_brief)
+_with_slopes = KeptProgram(_sums_and_slopes, 4, _is_brief)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -343,11 +339,9 @@ def _in_parts(program: KeptProgram, *arguments: Any) -> Any:
     is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
     if is_traced or len(whole.rows) < _FEWEST_LANES or jax.default_backend() != "cpu":
         return program(*arguments)
-    rows, weight, (place, part) = (
-        np.asarray(whole.rows),
-        np.asarray(whole.weight),
-        np.divmod(whole.place, _PARTS),
-    )
+    rows = np.asarray(whole.rows)
+    weight = np.asarray(whole.weight)
+    place, part = np.divmod(whole.place, _PARTS)
     parts = [
         whole._replace(rows=rows[k::_PARTS], place=place, weight=weight * (part[whole.pair] == k))
         for k in range(_PARTS)

@@ -263,10 +263,8 @@ class FollowsUnits(DynamicSettings):
                 period, each state and the choice. A choice is its position, or -1 once a life ends.
         """
         key = jax.random.key(seed) if isinstance(seed, int | np.integer) else seed
-        length, chosen = (
-            periods or len(self.periods or range(self.follow_up)),
-            self.scenario(scenario),
-        )
+        length = periods or len(self.periods or range(self.follow_up))
+        chosen = self.scenario(scenario)
         if isinstance(data.arrays, _Followed):
             graphs, (cohort, _, plan) = data.labels["totals"].graphs, data.arrays
         else:

@@ -237,21 +237,17 @@ class _Following:
     ) -> dict[str, Array]:
         found = dict(zip(self.kernel.flows, flows, strict=True))
         if self.kernel.needs_value:
-            lanes, states = (
-                np.arange(len(mass))[:, None, None],
-                jnp.asarray(self.programs.known)[self.places],
-            )
+            lanes = np.arange(len(mass))[:, None, None]
+            states = jnp.asarray(self.programs.known)[self.places]
             found[VALUE] = (mass * solution[1][history[..., None], states[:, None], lanes]).sum(
                 axis=(1, 2)
             )
         return found
 
     def to_the_end(self, solution: list[Array], truth: Any, has_one_case: Any) -> dict[str, Array]:
-        (inputs, cases), policy, follower = (
-            truth(),
-            solution[0].swapaxes(0, 1),
-            self.programs.follower,
-        )
+        inputs, cases = truth()
+        policy = solution[0].swapaxes(0, 1)
+        follower = self.programs.follower
         assert follower is not None
 
         def follow(cases: dict[str, Array], history: Array) -> dict[str, Array]:
@@ -268,10 +264,8 @@ class _Following:
             return self.named(flows, solution, history, mass)
 
         def the_one(*by_case: Any) -> dict[str, Array]:
-            lanes, case = (
-                np.arange(len(self.shares))[:, None],
-                by_case[0][CHANCE].argmax(axis=1)[:, None],
-            )
+            lanes = np.arange(len(self.shares))[:, None]
+            case = by_case[0][CHANCE].argmax(axis=1)[:, None]
             return follow(*jax.tree.map(lambda x: x[lanes, case], by_case))
 
         if has_one_case is False:
@@ -280,11 +274,9 @@ class _Following:
 
     def for_a_time(self, solution: list[Array], truth: Any, _: Any) -> dict[str, Array]:
         """With an infinite horizon, each period is one run of the program."""
-        model, follower, count = (
-            self.kernel.declaration.model,
-            self.programs.follower,
-            len(self.kernel.flows),
-        )
+        model = self.kernel.declaration.model
+        follower = self.programs.follower
+        count = len(self.kernel.flows)
         lanes, (inputs, mass) = len(self.shares), self.by_case(*truth())
         assert follower is not None
 

@@ -304,10 +304,8 @@ class EndogenousGrid(Method):
 
         `entries` are the states' numbers, the cash in them and their mass.
         """
-        (flat, numbers, problem), policy = (
-            self._problem(solvers.rows, inputs),
-            self._policy(rule)[0],
-        )
+        flat, numbers, problem = self._problem(solvers.rows, inputs)
+        policy = self._policy(rule)[0]
         (states, cash, mass), periods = entries, len(self.model.periods or ())
         entering = self.grid.spread(cash + policy.limits[states, 0], mass, states, len(rule))
         chosen, sums = egm.distribution(flat, numbers, problem, policy, entering)
@@ -324,10 +322,8 @@ class EndogenousGrid(Method):
         part, params, seen = self.part, now.inputs["params"], self._seen(now.inputs, now.key)
         cash, limit = now.continuous[part.cash], self._policy(rule[None])[0].limits[0, 1]
         found = self.choices_at(Solved(params, rule[None], jnp.array(0)), cash)
-        choice, (shock, *z) = (
-            draw_index(jnp.exp(found.log_shares), uniform),
-            jax.random.normal(luck, (4,)),
-        )
+        choice = draw_index(jnp.exp(found.log_shares), uniform)
+        shock, *z = jax.random.normal(luck, (4,))
         error, wage_error, sd = (
             number_of(x or 0.0, params)
             for x in (part.consumption_error, part.wage_error, part.cash_sd)
@@ -416,10 +412,8 @@ class EndogenousGrid(Method):
         if not self.part.consumption_error:
             return columns
         if solved is not None:
-            mean, sd = (
-                self._log_consumption(solved, further),
-                number_of(self.part.consumption_error, solved.params),
-            )
+            mean = self._log_consumption(solved, further)
+            sd = number_of(self.part.consumption_error, solved.params)
             if key is None:
                 variance = sd**2
             else:

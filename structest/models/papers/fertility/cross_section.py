@@ -68,10 +68,8 @@ class _Interviewed(Lives):
     def fates(self, params: Params, woman: Woman) -> dict[str, Array]:
         ages, interviewed = self.model.ages, woman["_interviewed"].astype(int)
         chance = self.infection(params, woman) * self.mother_alive(params)[:, interviewed - ages[0]]
-        born, lives = (
-            self.seen(interviewed - ages, ages == woman["_entered"]),
-            self.child_alive(params, interviewed - ages),
-        )
+        born = self.seen(interviewed - ages, ages == woman["_entered"])
+        lives = self.child_alive(params, interviewed - ages)
         living = born * jnp.where(
             self.result(np.arange(len(ages) + 1)[:, None], ages), lives[1], lives[0]
         )

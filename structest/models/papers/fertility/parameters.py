@@ -139,12 +139,10 @@ def fertility_parameters(
     designs: Mapping[str, tuple[Equation, Regressors | None]],
     fates: np.ndarray | None,
 ) -> Parameters:
-    published, shared, varying, listed = (
-        published_table()["estimate"],
-        _shared(model, fates),
-        varying_names(model),
-        [],
-    )
+    published = published_table()["estimate"]
+    shared = _shared(model, fates)
+    varying = varying_names(model)
+    listed = []
 
     def by_type(parameter: Parameter) -> list[Parameter]:
         types = model.types if model.types > 1 and parameter.name in varying else None

@@ -61,10 +61,8 @@ _AFTER_POSITIVE_TEST = {
 def replicate(seed: int = 0) -> tuple[list[Comparison], dict[str, pd.DataFrame]]:
     """`seed` draws the sample. The mechanism that is turned off is HIV."""
     model, params = Fertility(**READING), Fertility().published()
-    (rows, tables), default = (
-        _compared(model, params, seed),
-        _compared(Fertility(), params, seed)[0],
-    )
+    rows, tables = _compared(model, params, seed)
+    default = _compared(Fertility(), params, seed)[0]
     off = _compared(model, _WITHOUT_HIV.change_parameters(params), seed)[0]
     others = [row._replace(kind="default reading") for row in default if np.isfinite(row.tolerance)]
     return [*beside_mechanism_off(rows, off), *others], tables

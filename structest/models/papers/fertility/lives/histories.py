@@ -49,10 +49,8 @@ def simulate_lives(
     if draws < 1:
         raise SpecificationError(f"draws is {draws}; it must be 1 or more.")
     policy, units, years = FertilityPolicy(**scenario.levers), data.units, model.choice_years
-    own, worlds = (
-        declared(model, "lives", policy.correct_beliefs and policy.respond),
-        as_declared(model, scenario),
-    )
+    own = declared(model, "lives", policy.correct_beliefs and policy.respond)
+    worlds = as_declared(model, scenario)
     given: dict[str, Any] = {"draws": draws, "seed": seed, "periods": years + YOUNG_AGES + 1}
     lives, *others = (
         own.histories(params, arranged(model, own, units), x, **given) for _, x in worlds
@@ -71,10 +69,8 @@ def simulate_lives(
     life, step = np.nonzero((lives["child_0"] == 1) & (lives["_choice"] >= 0))
     year = lives["age"][life, step] - model.first_age - 1
     life, step, year = (x[year <= last_alive[life]] for x in (life, step, year))
-    pregnant, death_age = (
-        np.zeros((len(woman), years), bool),
-        np.full((len(woman), years), YOUNG_AGES, np.int8),
-    )
+    pregnant = np.zeros((len(woman), years), bool)
+    death_age = np.full((len(woman), years), YOUNG_AGES, np.int8)
     pregnant[life, year], death_age[life, year] = True, years_survived(lives)[life, step]
     lived = Lived(lives["_infected_at"], last_alive, pregnant, death_age)
     table = pd.DataFrame(

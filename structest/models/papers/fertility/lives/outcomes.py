@@ -77,10 +77,8 @@ def population_outcomes(
     names: Sequence[str] | None = None,
 ) -> dict[str, Array]:
     """Means over the women of each group; NaN for an empty one."""
-    totals, axes = (
-        partial(population_totals, model, params, data, scenario),
-        _parsed(model, data, by)[0],
-    )
+    totals = partial(population_totals, model, params, data, scenario)
+    axes = _parsed(model, data, by)[0]
     if not names:
         return means_of(*totals(by))
     usual, found = BY_AGE if "age" in axes else TOTALS, dict[str, Array]()
@@ -119,10 +117,8 @@ def population_totals(
 ) -> tuple[dict[str, Array], Array]:
     """Each outcome summed over the women of each group, and the mass of those women."""
     (axes, tested), policy = _parsed(model, data, by), FertilityPolicy(**scenario.levers)
-    names, others = (
-        names or (BY_AGE if "age" in axes else TOTALS),
-        _others(by),
-    )
+    names = names or (BY_AGE if "age" in axes else TOTALS)
+    others = _others(by)
 
     times = [k for k, name in enumerate(others) if name.partition("@")[0] in _TIMES]
 

@@ -90,10 +90,8 @@ def declared_rows(model: FertilitySettings, units: Units) -> Units:
         "_entered": entered[units.first_rows],
     }
     if model.hiv:
-        result, beans = (
-            rows["hiv_test"].cat.codes.to_numpy(),
-            rows["beans"].notna() if model.has_beliefs else False,
-        )
+        result = rows["hiv_test"].cat.codes.to_numpy()
+        beans = rows["beans"].notna() if model.has_beliefs else False
         # A result matters only to the choices and reports that come after it.
         informed = of_each(np.where(chooses, year, year - 1), chooses | beans, "max")[woman]
         by_row["_result"] = np.where(

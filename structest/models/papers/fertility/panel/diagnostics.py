@@ -56,11 +56,9 @@ def _predicted_births(model: FertilitySettings, params: Params, data: Dataset) -
 def _tested_cells(
     model: FertilitySettings, params: Params, data: Dataset, rows: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
-    tables, own, tested_at = (
-        cell_tables(rows, data.units),
-        declared(model),
-        np.asarray(data.arrays.checked),
-    )
+    tables = cell_tables(rows, data.units)
+    own = declared(model)
+    tested_at = np.asarray(data.arrays.checked)
     if (tested_at >= 0).any():
         given = params, arranged(model, own, data.units)
         predicted = np.sum(
@@ -86,16 +84,12 @@ def specification_test(model: FertilitySettings, params: Params, data: Dataset) 
 def panel_diagnostics(
     model: FertilitySettings, params: Params, data: Dataset
 ) -> dict[str, pd.DataFrame]:
-    rows, units, women, bands = (
-        predicted_births(model, params, data),
-        data.units,
-        first_rows(data.units),
-        age_bands(model),
-    )
-    edges, labels = (
-        [-1, *(last for _, last in bands.values())],
-        [band.replace("_", "-") for band in bands],
-    )
+    rows = predicted_births(model, params, data)
+    units = data.units
+    women = first_rows(data.units)
+    bands = age_bands(model)
+    edges = [-1, *(last for _, last in bands.values())]
+    labels = [band.replace("_", "-") for band in bands]
     age = pd.cut(rows["year"], edges, labels=labels).rename("age")
     tables = {"Pregnancies by age": compare_cells(rows, age, units)}
     for name in (name for name in model.covariates if 1 < women[name].nunique() <= _MOST_LEVELS):

@@ -51,10 +51,8 @@ class Answers(NamedTuple):
 
 def with_answers(model: FertilitySettings, declared: Dataset) -> Panel:
     units: Units = declared.units
-    rows, year = (
-        units.frame.assign(year=units.frame["age"] - model.first_age),
-        units.frame["age"] - model.first_age,
-    )
+    rows = units.frame.assign(year=units.frame["age"] - model.first_age)
+    year = units.frame["age"] - model.first_age
     shown = {
         n: by_unit(units.of_row, rows[n].to_numpy(float)) for n in ("year", "children", "child_0")
     }
@@ -82,11 +80,9 @@ def observed_answers(panel: Panel) -> Answers:
 def predicted_answers(
     model: FertilitySettings, declared: DynamicChoice, params: Params, panel: Panel
 ) -> Answers:
-    lives, data, (_, beans, positive) = (
-        lives_of(model),
-        panel.declared,
-        jax.tree.map(jnp.zeros_like, observed_answers(panel)),
-    )
+    lives = lives_of(model)
+    data = panel.declared
+    _, beans, positive = jax.tree.map(jnp.zeros_like, observed_answers(panel))
     if model.hiv:
         prior = declared.type_probabilities(params, data)
         positive = (prior * declared.by_type(params, data, lives.positive)).sum(axis=1)
@@ -174,10 +170,8 @@ def panel_moments(
     )
     if model.has_beliefs:
         (ages, _), (tested, result) = panel.beans, (x[:, None] for x in panel.results)
-        beans, factors = (
-            answers.beans * (ages >= 0)[..., None],
-            _factors(designs, "perceived", ages),
-        )
+        beans = answers.beans * (ages >= 0)[..., None]
+        factors = _factors(designs, "perceived", ages)
         for value, name in enumerate(("after_negative", "after_positive")):
             factors[name] = ((tested >= 0) & (tested < ages[..., None]) & (result == value)).any(
                 axis=-1

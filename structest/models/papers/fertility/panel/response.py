@@ -28,10 +28,8 @@ _RESPONSE_LEVEL = 0.99
 def _columns(model: FertilitySettings, data: Dataset, hazard: str) -> tuple[np.ndarray, dict]:
     """The covariates [women, k] of tastes, and the hazard's others by their `Column`."""
     designs = data.labels["declared"].regressors(data.arrays.declared)
-    regressors, equations = (
-        {n: x for n, (_, x) in designs.items()},
-        [e for e, _ in designs.values()],
-    )
+    regressors = {n: x for n, (_, x) in designs.items()}
+    equations = [e for e, _ in designs.values()]
     tastes = [e for e in equations if e.name not in ("perceived", "actual")]
     used = {name for e in tastes for column in e.columns for name in column.variables}
     used |= {*model.extended.covariates, "marriage_age"}

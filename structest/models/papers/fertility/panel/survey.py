@@ -130,10 +130,8 @@ def simulate_survey(
     unset = {name: values[0] for name, values in extension.states.items() if name not in covariates}
     blank = {extension.choice: np.nan} if extension.choices else {}
     data = model.read(first_states(model, covariates, random).assign(**unset, **blank))
-    first, kind = (
-        data.frame,
-        _drawn(declared(model).type_probabilities(params, data.arrays.declared), random),
-    )
+    first = data.frame
+    kind = _drawn(declared(model).type_probabilities(params, data.arrays.declared), random)
     counts = np.minimum(years, model.last_age + 1 - first["age"].to_numpy(int))
     infected_at, counts, dies = _draw_fates(model, params, data, kind, counts, random)
     woman = np.repeat(np.arange(size), counts)
@@ -214,10 +212,8 @@ def _draw_fates(
     chances = np.asarray(declared(model).by_type(params, data.arrays.declared, lives.infection))[
         women, kind
     ]
-    alive, sampled = (
-        np.asarray(lives.mother_alive({"survival": 1.0})),
-        first if model.survivors is None else first + counts - 1,
-    )
+    alive = np.asarray(lives.mother_alive({"survival": 1.0}))
+    sampled = first if model.survivors is None else first + counts - 1
     infected_at = _drawn(chances * alive[:, sampled].T, random)
     if model.survivors is not None:
         return infected_at, counts, women < 0
