@@ -25,6 +25,7 @@ from structest.core.status import RowStatus, Status
 from structest.data.cohorts.attrition import OUTCOMES_COLUMN, attrition_table
 from structest.reports import plots
 from structest.reports.tables import readable_effects
+from structest.reports.tables import table as as_table
 from structest.results.effects.form import WHY_UNMEASURED
 from structest.results.effects.misfit import WHY_REJECTED
 from structest.results.fit import Fit
@@ -74,7 +75,7 @@ def report(
     validation: Validation | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write a fit's estimates, goodness of fit, policy effects and convergence as one page.
+    """Write a fit's policy effects, estimates, goodness of fit and convergence as one page.
 
     Args:
         fit: A fit that converged.
@@ -130,8 +131,8 @@ class Report:
 
     def html(self) -> str:
         fit = self.fit
-        parts = {"Estimates": self._estimates, "Fit": self._fit}
-        parts |= {"Validation": self._validation, "Policies": self._policies}
+        parts = {"Policies": self._policies, "Estimates": self._estimates, "Fit": self._fit}
+        parts |= {"Validation": self._validation}
         parts = parts if fit.converged else {"Last values": self._last_values}
         parts |= {"Search": self._search, "Data and settings": self._provenance}
         sections = {name: _collect(name, part) for name, part in parts.items()}
@@ -229,11 +230,11 @@ class Report:
         for caution in self.fit._cautions:
             if caution.status and any(row.has(caution.status) for row in flags):
                 yield _Block("warning", caution.text)
-        changed = effects[effects["scenario"] != "baseline"]
-        if len(changed):
+        compact, long = as_table(effects), len(effects) > 40
+        yield _Block("table", compact.html(), "Differences from the baseline" * long, long)
+        if (effects["scenario"] != "baseline").any():
             yield _image(plots.effects_figure(effects), "Differences from the baseline")
-        long = len(effects) > 40
-        yield _table(readable_effects(effects), "Levels and differences" * long, long)
+        yield _table(readable_effects(effects), "Levels, differences and their parts", True)
 
     def _search(self) -> Iterator[_Block]:
         if self.fit.convergence.iterations > 1:

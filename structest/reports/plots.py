@@ -17,7 +17,7 @@ from structest.core.privacy import withhold_small_cells
 from structest.core.status import RowStatus, Status
 from structest.inference.sensitivity import Sensitivity
 from structest.reports.style import COLOURS, new_figure
-from structest.results.counterfactual import MEASURES, measures_in
+from structest.results.counterfactual import JOINT, MEASURES, measures_in, time_axis
 from structest.results.fit import Fit
 from structest.results.summary import format_cell
 
@@ -216,7 +216,7 @@ def effects_figure(effects: pd.DataFrame) -> Figure:
     figure, axes = _panels(len(outcomes), max(heights))
     for axis, (name, rows) in zip(axes, outcomes.items(), strict=True):
         if _is_profile(rows):
-            _draw_profiles(axis, rows)
+            _draw_profiles(axis, rows, changed[changed["outcome"] == name].filter(JOINT))
         else:
             _draw_intervals(axis, rows, changed[changed["outcome"] == name].get("mechanical"))
         _title(axis, name)
@@ -225,7 +225,7 @@ def effects_figure(effects: pd.DataFrame) -> Figure:
 
 def _is_profile(rows: pd.DataFrame) -> bool:
     last = rows.drop(columns=list(MEASURES)).iloc[:, -1].infer_objects()
-    return last.dtype.kind in "iuf" and last.nunique() > _MOST_BARS
+    return bool(time_axis(rows)) or (last.dtype.kind in "iuf" and last.nunique() > _MOST_BARS)
 
 
 def _draw_intervals(axis: Any, rows: pd.DataFrame, mechanical: pd.Series | None) -> None:
@@ -250,12 +250,15 @@ def _draw_intervals(axis: Any, rows: pd.DataFrame, mechanical: pd.Series | None)
     axis.set_xlabel("difference from the baseline")
 
 
-def _draw_profiles(axis: Any, rows: pd.DataFrame) -> None:
-    *names, along = rows.columns.drop(list(MEASURES))
-    keys = {}
+def _draw_profiles(axis: Any, rows: pd.DataFrame, joint: pd.DataFrame) -> None:
+    names, keys = list(rows.columns.drop(list(MEASURES))), {}
+    names.remove(along := time_axis(rows) or names[-1])
+    rows = rows.assign(**{name: joint[name].to_numpy() for name in joint})
     for (name, part), colour in zip(rows.groupby(names, sort=False), cycle(COLOURS)):
         x, limits = part[along].astype(float), (part["difference_lower"], part["difference_upper"])
         axis.fill_between(x, *limits, color=colour, alpha=0.2, linewidth=0)
+        if len(joint.columns):
+            axis.fill_between(x, *part[JOINT].to_numpy().T, color=colour, alpha=0.12, linewidth=0)
         assumed = any(RowStatus.read(words).assumes_form for words in part["status"])
         label, style = (
             _text(name) + " (not measured by the data)" * assumed,
@@ -263,8 +266,12 @@ def _draw_profiles(axis: Any, rows: pd.DataFrame) -> None:
         )
         (keys[label],) = axis.plot(x, part["difference"], style, color=colour)
     axis.axhline(0, color=_GREY, linewidth=0.9)
+    if joint.notna().to_numpy().any():
+        for label, alpha in (("interval", 0.32), ("joint band", 0.12)):
+            keys[label] = Line2D([], [], color=_GREY, alpha=alpha, linewidth=7)
     axis.legend(keys.values(), keys, frameon=False, fontsize=8.5)
-    axis.set(xlabel=_text(along), ylabel="difference from the baseline")
+    axis.xaxis.set_major_locator(MaxNLocator(8, integer=not (rows[along] % 1).any()))
+    axis.set(xlabel=_text(along).replace("_", " "), ylabel="difference from the baseline")
 
 
 def range_figure(sensitivity: Sensitivity) -> Figure:

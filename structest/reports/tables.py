@@ -1,6 +1,7 @@
 """Tables for papers and spreadsheets. Whatever a label holds, it stays text."""
 
 import csv
+import html
 import io
 import re
 import warnings
@@ -16,8 +17,17 @@ from structest.core.errors import SpecificationError, check_choice
 from structest.core.files import PathLike, refuse_to_overwrite, write_atomically
 from structest.core.parameters import Names, Parameter, Parameters
 from structest.core.privacy import withhold_small_cells
-from structest.core.status import RowStatus
-from structest.results.counterfactual import ASSUMING_FORM, MEASURES, PARTS, measures_in, row_name
+from structest.core.status import RowStatus, Status
+from structest.reports.latex import latex_table
+from structest.results.appraisal import ESTIMATES
+from structest.results.counterfactual import (
+    ASSUMING_FORM,
+    JOINT,
+    MEASURES,
+    PARTS,
+    measures_in,
+    row_name,
+)
 from structest.results.fit import Fit
 from structest.results.prior import FROM_PRIOR
 from structest.results.summary import (
@@ -32,19 +42,6 @@ from structest.results.summary import (
 
 _FORMATS = {".tex": "latex", ".md": "markdown", ".csv": "csv", ".xlsx": "excel", ".html": "html"}
 _STARS = (0.1, 0.05, 0.01)
-_GREEK = "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho"
-_LATEX = str.maketrans(
-    {sign: f"\\{sign}" for sign in "&%$#_{}"}
-    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "²": "$^2$"}
-    | {"†": r"\dag{}"}
-    # After the end of a row, these two would be read as its options.
-    | {"[": "{[}", "]": "{]}", "*": "{*}"}
-    | {
-        chr(ord("α") + k): "$o$" if name == "o" else f"$\\{name}$"
-        for k, name in enumerate(f"{_GREEK} varsigma sigma tau upsilon phi chi psi omega".split())
-    }
-)
 _CONTROL = re.compile(r"[\x00-\x1f\x7f\ufffe\uffff]+")
 
 
@@ -67,20 +64,9 @@ class Table:
         return align(rows, self.numeric)
 
     def latex(self) -> str:
-        """A tabular environment, which needs the booktabs package."""
-
-        def escape(cell: str) -> str:
-            cell = cell.translate(_LATEX)
-            return re.sub(r"(?<![\w-])-(?=\d)", "$-$", cell)
-
-        lines = [" & ".join(row) + r" \\" for row in self._escaped(escape)]
-        if self.foot:
-            lines.insert(-self.foot, r"\midrule")
-        columns = "".join("r" if right else "l" for right in self.numeric)
-        note = rf"\multicolumn{{{len(columns)}}}{{l}}{{\footnotesize {escape(self.note)}}} \\"
-        head = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", lines[0], r"\midrule"]
-        end = [r"\bottomrule", *[note] * bool(self.note), r"\end{tabular}"]
-        return "\n".join([*head, *lines[1:], *end]) + "\n"
+        """A table that fits the page. It needs booktabs and, to break over pages, longtable."""
+        rows = [[_CONTROL.sub(" ", cell) for cell in row] for row in self.rows]
+        return latex_table(rows, self.numeric, self.foot, _CONTROL.sub(" ", self.note))
 
     def markdown(self) -> str:
         def escape(cell: str) -> str:
@@ -96,7 +82,7 @@ class Table:
         return "\n".join(lines + ["", escape(self.note)] * bool(self.note)) + "\n"
 
     def html(self) -> str:
-        note = f"\n<p>{self.note.replace('<', '&lt;')}</p>" if self.note else ""
+        note = f"\n<p>{html.escape(self.note)}</p>" if self.note else ""
         return html_table(self.rows, self.numeric, self.foot) + note
 
     def _values(self) -> list[list[Any]]:
@@ -177,7 +163,8 @@ def table(
 
     Args:
         results: A fit, a list of fits, a mapping from headings to fits, or any DataFrame. A list or
-            mapping of what `fit.counterfactual` returns gives the effects side by side.
+            mapping of what `fit.counterfactual` returns gives the effects side by side. One such
+            result is shown compactly, and is whole in CSV and Excel.
         parameters: The parameters to show, in order. In names, `*` is a wildcard.
         labels: New names for parameters, or for a DataFrame's columns and text.
         kind: The kind of covariance, such as "sandwich". The default is the fit's own.
@@ -196,6 +183,9 @@ def table(
             warnings.warn(f"{withheld} STRUCTEST_SMALLEST_CELL sets that limit.", stacklevel=2)
         frame = as_columns(shown).rename(columns=labels)
         frame = frame.astype(object).replace(dict(labels)).infer_objects() if labels else frame
+        if _holds_effects(shown) or {"scenario", "quantity", *ESTIMATES} <= set(shown):
+            rows, numeric, note = _compact(shown, labels, digits)
+            return Table(frame, rows, numeric, note=f"{note} {withheld}".strip())
         return Table(frame, *cells_of(frame, digits), note=withheld)
     fits: Any = {"estimate": results} if isinstance(results, Fit) else results
     if isinstance(fits, list | tuple):
@@ -305,23 +295,68 @@ def _effects_side_by_side(
         kept = rows.filter(regex="^(difference|status)").reset_index(drop=True)
         numbers.append(kept.add_prefix(f"{heading} "))
     note = "Differences from the baseline, with standard errors in parentheses."
-    note += "".join(f" [{k}] {words[0].upper()}{words[1:]}." for words, k in notes.items())
+    note += _listed(notes)
     lines = [list(row) for row in zip(*shown, strict=True)]
     numeric = [False, *[True] * len(tables)]
     return Table(pd.concat(numbers, axis=1), lines, numeric, note=f"{note} {withheld}".strip())
+
+
+def _listed(notes: Mapping[str, int]) -> str:
+    return "".join(f" [{k}] {words[0].upper()}{words[1:]}." for words, k in notes.items())
+
+
+def _intervals(limits: pd.DataFrame, digits: int = 3) -> list[str]:
+    return [
+        ""
+        if np.isnan(low) or low == high
+        else f"[{format_cell(low, digits)}, {format_cell(high, digits)}]"
+        for low, high in limits.to_numpy(float)
+    ]
+
+
+def _compact(
+    effects: pd.DataFrame, labels: Mapping[str, str], digits: int
+) -> tuple[list[list[str]], list[bool], str]:
+    """Each effect with its interval, and its status as numbered notes."""
+    whole, level = _holds_effects(effects), effects.attrs.get("level")
+    groups = effects.drop(columns=measures_in(effects) if whole else list(ESTIMATES))
+    names = [
+        [labels.get(text, text) for text in row]
+        for row in cells_of(groups.reset_index(drop=True), 6)[0]
+    ]
+    # A name is left out where it and all before it are those of the row above.
+    rows = [
+        [text * (row[: k + 1] != above[: k + 1]) for k, text in enumerate(row)]
+        for above, row in zip([[], [], *names[1:]], names, strict=False)
+    ]
+    interval, prefix = f"{100 * level:g}% interval" if level else "interval", "difference_" * whole
+    columns = {
+        name: [format_cell(value, digits) for value in effects[name]]
+        for name in (("baseline", "difference") if whole else ("estimate",))
+    }
+    columns[interval] = _intervals(effects[[f"{prefix}lower", f"{prefix}upper"]], digits)
+    if JOINT[0] in effects:
+        columns["joint band"] = _intervals(effects[JOINT], digits)
+    flags, notes = list(map(RowStatus.read, effects["status"])), dict[str, int]()
+    if "mechanical" in effects and any(row.has(Status.RESPONSE_FROM_FORM) for row in flags):
+        columns["mechanical part"] = [format_cell(x, digits) for x in effects["mechanical"]]
+        columns["its interval"] = _intervals(
+            effects[["mechanical_lower", "mechanical_upper"]], digits
+        )
+    columns[""] = [
+        "".join(f"[{notes.setdefault(x, len(notes) + 1)}]" for x in row.words().split("; ") if x)
+        for row in flags
+    ]
+    shown = [[labels.get(name, name), *cells] for name, cells in columns.items() if any(cells)]
+    rows = [[*row, *cells] for row, *cells in zip(rows, *shown, strict=True)]
+    return rows, [False] * groups.shape[1] + [True] * len(shown), _listed(notes).strip()
 
 
 def readable_effects(effects: pd.DataFrame, level: float = 0.95) -> pd.DataFrame:
     """What `fit.counterfactual` gives, with each interval in one cell."""
 
     def interval(prefix: str, suffix: str = "") -> list[str]:
-        limits = effects[[f"{prefix}lower{suffix}", f"{prefix}upper{suffix}"]].to_numpy()
-        return [
-            ""
-            if np.isnan(low) or low == high
-            else f"[{format_cell(low, 3)}, {format_cell(high, 3)}]"
-            for low, high in limits
-        ]
+        return _intervals(effects[[f"{prefix}lower{suffix}", f"{prefix}upper{suffix}"]])
 
     assuming = []
     if ASSUMING_FORM[0] in effects:
@@ -334,6 +369,11 @@ def readable_effects(effects: pd.DataFrame, level: float = 0.95) -> pd.DataFrame
         effects["difference"],
         pd.Series(interval("difference_"), effects.index, name=f"{100 * level:g}% interval"),
         *(column for column in assuming if column.any()),
+        *(
+            [pd.Series(interval("difference_joint_"), effects.index, name="joint band")]
+            if JOINT[0] in effects
+            else []
+        ),
         *(
             column
             for part in PARTS
