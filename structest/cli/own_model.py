@@ -8,7 +8,7 @@ from operator import add
 from pathlib import Path
 from typing import NamedTuple
 
-from structest.cli.specification import Specification
+from structest.cli.specification import Specification, read_specification
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.model import Model
 from structest.core.scenario import Scenario
@@ -50,11 +50,19 @@ class OwnModel(NamedTuple):
             )
         return kind(function=self.model, start=start)
 
-    def scenarios(self, model: Model | None, names: Iterable[str] | None) -> list[Scenario] | None:
-        """Those named, as "a" or "a+b". Without names, the file's own, if it has any."""
+    def scenarios(
+        self, model: Model | None, names: Iterable[str] | None, spec: Specification
+    ) -> list[Scenario] | None:
+        """Those named, as "a" or "a+b". Without names, all that the two files define, if any."""
+        defined = [*self.defined, *(each.build(name) for name, each in spec.scenario.items())]
+        known = dict(model.scenarios() if model else {})
+        for name in spec.scenario.keys() & {*known, *(each.name for each in self.defined)}:
+            raise SpecificationError(
+                f"[scenario.{name}]: the model has one of that name. Rename it."
+            )
         if not names:
-            return list(self.defined) or None
-        known = (model.scenarios() if model else {}) | {each.name: each for each in self.defined}
+            return defined or None
+        known |= {each.name: each for each in defined}
         chosen = [[n] if n in known else [part.strip() for part in n.split("+")] for n in names]
         for parts in chosen:
             for part in parts:
@@ -70,6 +78,12 @@ class OwnModel(NamedTuple):
         if self.model is not None:
             fit.require_model()  # says so if the model has changed since the fit
         return fit
+
+
+def declared_for(fit: Fit, path: Path | None) -> Specification:
+    """The scenarios that a file declares, and those of the specification that the fit came from."""
+    own = read_specification(path).scenario
+    return Specification(scenario=fit.options.get("scenarios", {}) | own)
 
 
 def import_model(reference: str | None) -> OwnModel:

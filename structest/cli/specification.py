@@ -9,7 +9,9 @@ from typing import Any
 from pydantic import Field
 
 from structest.core.errors import DataError, SpecificationError
+from structest.core.scenario import Scenario
 from structest.core.settings import Settings, SettingsError
+from structest.data.expressions import as_function
 from structest.data.io.decoding import find_encoding
 from structest.data.limits import MOST_SPECIFICATION_BYTES
 
@@ -27,6 +29,37 @@ class ParameterChoices(Settings):
     tied: dict[str, str] | None = None
 
 
+class DeclaredScenario(Settings):
+    """A [scenario.NAME] section. A change is a new value, or an expression that gives it."""
+
+    parameters: dict[str, float | str] = {}
+    covariates: dict[str, bool | int | float | str] = {}
+    levers: dict[str, Any] = {}
+    during: list[int] | None = None
+    announced: int | None = None
+    calendar: str | None = None
+
+    def build(self, name: str) -> Scenario:
+        """Text is an expression, so a category's level needs quotation marks of its own."""
+        try:
+            changes: Any = {
+                part: {key: as_function(x) if isinstance(x, str) else x for key, x in given.items()}
+                for part, given in (
+                    ("parameters", self.parameters),
+                    ("covariates", self.covariates),
+                )
+            }
+        except SpecificationError as error:
+            raise SpecificationError(f"[scenario.{name}]: {error}") from None
+        changes |= self.model_dump(include={"during", "announced", "calendar"})
+        for lever in {"name", *changes}.intersection(self.levers):
+            raise SpecificationError(
+                f'[scenario.{name}]: "{lever}" is no lever. Move it up a level.'
+            )
+        levers = {key: tuple(x) if isinstance(x, list) else x for key, x in self.levers.items()}
+        return Scenario(name, **changes, **levers)
+
+
 class Specification(Settings):
     """A whole file. The model, the reader and the estimator each check their own section."""
 
@@ -37,6 +70,7 @@ class Specification(Settings):
     parameters: ParameterChoices = ParameterChoices()
     estimator: dict[str, Any] = {}
     scenarios: list[str] | None = None
+    scenario: dict[str, DeclaredScenario] = {}
 
     @property
     def files(self) -> list[Path]:

@@ -1,6 +1,8 @@
 import io
 import json
 import re
+import shutil
+import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
 
@@ -60,8 +62,9 @@ def test_labels_stay_text_in_every_format(fit):
     sheet = openpyxl.load_workbook(io.BytesIO(table.excel())).active
     assert [(sheet[c].value, sheet[c].data_type) for c in ("B1", "A2")] == [(AWKWARD, "s")] * 2
     assert pd.read_csv(io.StringIO(table.csv())).iloc[0, 0] == f"'{AWKWARD}"
-    assert r"50\% of \$a\_\{\$ \& \textbackslash{}input\textbar{}b" in table.latex()
-    assert r"{[}1{]} $\sigma$ next" in table.latex()
+    latex = table.latex().replace(r"\allowbreak{}", "")
+    assert r"50\% of \$a\_\{\$ \& \textbackslash{}input\textbar{}b" in latex
+    assert r"{[}1{]} $\sigma$ next" in latex
     lines = table.markdown().splitlines()[:-2]
     assert {len(re.findall(r"(?<!\\)\|", line)) for line in lines} == {3}
     assert "<script" not in table.markdown()
@@ -74,6 +77,45 @@ def test_any_frame_becomes_a_table(fit):
     assert set(back.scenario) == {"No slope"}
     np.testing.assert_allclose(back.difference, effects.difference)
     assert st.table(fit.covariance()).rows[1][0] == "a"
+
+
+def test_effects_are_compact_with_their_status_as_notes(flat_fit):
+    with pytest.warns(st.IdentificationWarning):
+        table = st.table(flat_fit.counterfactual(["no_b", "more_x"], by="side", outcomes="mean"))
+    assert table.rows[0] == [
+        "scenario",
+        "outcome",
+        "side",
+        "baseline",
+        "difference",
+        "95% interval",
+        "",
+    ]
+    assert [row[0] for row in table.rows[1:]] == ["no_b", "", "more_x", ""]
+    assert table.rows[1][-2:] == ["", "[1]"] and table.note == "[1] Not identified."
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.parametrize("points", [10, 12])
+def test_tables_compile_and_fit_the_page(fit, tmp_path, points):
+    greek = "".join(map(chr, [*range(0x391, 0x3A2), *range(0x3A3, 0x3AA), *range(0x3AC, 0x3CF)]))
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(70, 14))).add_prefix(
+        "a_long_heading_"
+    )
+    tables = [
+        st.table({AWKWARD: fit}, labels={"a": greek, "b": "x ≥ 2, β₀ " + "W" * 60}, stars=True),
+        st.table([fit] * 9),
+        st.table(fit.counterfactual(st.Scenario(AWKWARD * 3, bonus=1.0), by="side")),
+        st.table(wide.rename(index="row {} of many".format)),
+    ]
+    head = (
+        rf"\documentclass[{points}pt]{{article}}\usepackage{{booktabs,longtable}}\begin{{document}}"
+    )
+    text = "\n\n".join([head, *(table.latex() for table in tables), r"\end{document}"])
+    (tmp_path / "paper.tex").write_text(text, encoding="utf-8")
+    command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "paper"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0 and "Overfull" not in done.stdout, done.stdout
 
 
 def test_a_fit_shows_in_a_notebook(fit, failed_fit):
@@ -150,6 +192,28 @@ def test_the_commands_fit_then_run_scenarios_and_report(
     assert 'Did you mean "bonus"' in command("report", run, "bonos", "--overwrite")[1]
     assert command("report", run, "bonus", "--overwrite")[0] == 0
     assert "bonus" in Page((run / "report.html").read_text()).text
+
+
+def test_a_specification_declares_scenarios_that_the_saved_fit_keeps(
+    specification, command, fit, survey, tmp_path
+):
+    declared = """[scenario.targeted]
+covariates = { x = "old + 2 * (side == 'left')" }
+[scenario.paid]
+parameters = { a = "old + b" }
+levers = { bonus = 1.0 }"""
+    spec, run = specification("normal", survey, declared), tmp_path / "run"
+    assert command("fit", spec, "--out", run)[0] == 0
+    moved, b = 2 * (survey.side == "left").mean(), fit.params["b"]
+    found = pd.read_csv(run / "counterfactuals.csv").query("outcome == 'mean'").difference
+    assert list(found) == pytest.approx([moved * b, b + 1])
+    out = tmp_path / "effects.csv"
+    assert command("counterfactual", run, "targeted", "--against", "paid", "--out", out)[0] == 0
+    assert pd.read_csv(out).difference[0] == pytest.approx(moved * b - b - 1)
+    for wrong, named in (("old + bb", "bb"), ("open('x')", "scenario.paid")):
+        spec = specification("normal", survey, declared.replace("old + b", wrong))
+        status, printed = command("fit", spec, "--out", tmp_path / "wrong")
+        assert status == 1 and named in printed and not (tmp_path / "wrong").exists()
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from structest.cli.specification import ParameterChoices, Specification
 from structest.core.files import refuse_to_overwrite, write_atomically
 from structest.models.papers.fertility import example
 from structest.models.papers.fertility.model import Fertility
-from structest.reports.tables import readable_effects
+from structest.reports import tables
 from structest.results.summary import text_table
 
 SCENARIOS = ["no_hiv", "no_transmission", "corrected_beliefs", "test_at_25+full_trust"]
@@ -37,7 +37,7 @@ def run_demo(out: Path | None, women: int, seed: int, overwrite: bool) -> None:
     effects = fit.counterfactual(SCENARIOS)
     note = "The survey is simulated, from made-up parameters."
     write_results(fit, out, overwrite, effects, title="structest demonstration", note=note)
-    print(f"\nPolicies, per woman over her life\n\n{text_table(readable_effects(effects))}")
+    print(f"\nPolicies, per woman over her life\n\n{tables.table(effects)}")
     print(f"\nThe report is {out / REPORT_FILE}")
 
     table = fit.to_frame().assign(true=pd.Series(example.TRUTH))

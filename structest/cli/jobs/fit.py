@@ -3,9 +3,11 @@
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pydantic import TypeAdapter, ValidationError
 
@@ -70,11 +72,17 @@ def run_fit(
         raise SpecificationError(
             f"{path or 'The command'} names no data. Pass --data, or set file under [data]."
         )
-    scenarios = own.scenarios(model, spec.scenarios)
+    scenarios = own.scenarios(model, spec.scenarios, spec)
     data = model.read(source, **spec.read_options)
     if isinstance(keep, list):  # so that a slip shows before the fit
         columns_to_keep(data.units, keep)
+    for scenario in scenarios or ():
+        whole = scenario.regime(range(len(scenario.dated)))
+        whole.change_covariates(data.frame)
+        whole.change_parameters(dict.fromkeys(model.parameters(data), np.float64(1)))
     fit = estimate(spec, model, data, out)
+    if declared := spec.model_dump(exclude_defaults=True).get("scenario"):
+        fit = replace(fit, options={**fit.options, "scenarios": declared})
     print(fit.summary(), flush=True)
     write_results(fit, out, overwrite, scenarios, keep)
     print(f"\nSaved in {out}")
