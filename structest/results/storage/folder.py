@@ -36,6 +36,7 @@ RESULT_FILE = "result.json"
 UNIT_TABLES = ("posterior_types", "leverage")
 """The tables of a fit that have a row for each unit or cluster."""
 
+_WITH_COVARIANCES = ("error_axes", "degrees_of_freedom")  # result.json alone gives the intervals
 _PRIVATE = ("rows", "design", "left_out", *UNIT_TABLES)
 _LEFT_BY_A_KILL = re.compile(
     rf"\.?({'|'.join(_PRIVATE)})-[0-9a-f]{{12}}\.parquet(\.[0-9a-f]{{32}})?"
@@ -57,6 +58,11 @@ def write_fit(fit: Estimates, folder: Path, data: bool | Names, overwrite: bool)
     frames = {"tables": _tables(fit, bool(data)), "data": unit_frames(fit, named) if data else {}}
     content = {"format": FORMAT, "format_version": FORMAT_VERSION, **describe(fit)}
     content["origin"] = describe_origin(fit, named, folder)
+    content["error_tables"] = {
+        name: frames["tables"].pop(name).to_dict("tight")
+        for name in _WITH_COVARIANCES
+        if name in frames["tables"]
+    }
     parts = {}
     for section, tables in frames.items():
         content[section] = {}
@@ -127,6 +133,8 @@ def read_fit(kind: type[AnyFit], path: PathLike) -> tuple[AnyFit, dict[str, pd.D
             {name: _read_frame(folder, file) for name, file in content[part].items()}
             for part in ("tables", "data")
         )
+        for name, stored in content.get("error_tables", {}).items():
+            tables[name] = pd.DataFrame.from_dict(stored, "tight").astype(float).fillna(np.inf)
         fit, origin = restore(kind, content, tables), restore_origin(content.get("origin"), folder)
     except (KeyError, TypeError, ValueError) as error:
         raise StorageError(f"{folder / RESULT_FILE} is damaged: {error!r}.") from None
