@@ -93,7 +93,7 @@ class Table:
 
     def has(self, name: str) -> bool:
         """Whether the column exists; it takes this spelling if it does."""
-        alike = names_like(name, self.frame)
+        alike = [name] if name in self.frame else names_like(name, self.frame)
         if not alike:
             return False
         rivals = [c for c in (*alike[1:], f"{alike[0]} (2)") if c in self.frame]

@@ -100,7 +100,7 @@ class DynamicSettings(UserModel):
     def _counted(cls, periods: Any) -> Any:
         periods = range(periods) if isinstance(periods, int) else periods
         if isinstance(periods, Sized):
-            check_limit("The number of periods", len(periods), MOST_PERIODS)
+            check_limit("The horizon", len(periods), MOST_PERIODS)
         return periods
 
     @field_validator("types", mode="before")

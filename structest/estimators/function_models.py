@@ -28,6 +28,8 @@ from structest.runtime.programs import KeptProgram
 UnitFunction = Callable[..., Any]
 """f(params, unit): both are dictionaries, of parameters and of one unit's variables."""
 
+_VECTOR = "(vector)"  # moments that come as one array are traced as one, however many they are
+
 
 class _Block(NamedTuple):
     """Arguments of one shape, stacked for vmap, and the unit that each belongs to."""
@@ -127,7 +129,8 @@ class _FunctionModel(UserModel):
         params = self.starting_values()
 
         def call(params: Params, unit: _Watched) -> None:
-            terms.add(tuple(self._terms(params, unit)))
+            found = self._terms(params, unit)
+            terms.add(_numbered(len(found[_VECTOR])) if _VECTOR in found else tuple(found))
             if self.outcome:
                 self._outcomes(params, unit)
 
@@ -194,6 +197,10 @@ def _for_each_unit(
     return jax.tree.map(
         lambda *parts: jax.ops.segment_sum(jnp.concatenate(parts), owner, count), *results
     )
+
+
+def _numbered(count: int) -> tuple[str, ...]:
+    return tuple(f"moment{k}" for k in range(count))
 
 
 def named_outcomes(result: Any) -> Mapping[str, Any]:
@@ -275,14 +282,17 @@ class Moments(_FunctionModel):
 
     def _terms(self, params: Params, unit: Mapping[str, Any]) -> dict[str, Array]:
         result = self.function(params, unit)
-        if not isinstance(result, Mapping):
-            listed = result if isinstance(result, list | tuple) or np.ndim(result) else [result]
-            if np.ndim(listed[0]) and not isinstance(listed, list | tuple):
+        if isinstance(result, list | tuple):
+            result = dict(zip(_numbered(len(result)), result, strict=True))
+        elif result is None:
+            result = {"the result": None}
+        elif not isinstance(result, Mapping):
+            if np.ndim(result) > 1:
                 raise SpecificationError(
                     f"{function_name(self.function)} returns an array of shape {result.shape}; "
                     "it must be a vector of one unit's moments, or numbers by name."
                 )
-            result = {f"moment{k}": moment for k, moment in enumerate(listed)}
+            return {_VECTOR: jnp.atleast_1d(jnp.asarray(result, float))}
         return self._totals(result, unit)
 
     def moments(self, params: Params, data: Dataset) -> Float[Array, "units moments"]:
@@ -296,6 +306,8 @@ class Moments(_FunctionModel):
             An array of units by moments.
         """
         terms = self._for_each_unit("_terms", params, data)
+        if _VECTOR in terms:
+            return terms[_VECTOR]
         return jnp.stack([terms[name] for name in self.moment_names(data)], axis=1)
 
     def moment_names(self, data: Dataset) -> Sequence[str]:

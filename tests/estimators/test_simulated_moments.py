@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtri
 
 import structest as st
 
@@ -27,3 +28,14 @@ def test_statistics_that_differ_are_named():
     model = st.SimulatedMoments(marriage, {"mean": 15}, observed=lambda w: {"years": w["age"]})
     with pytest.raises(st.SpecificationError, match="only one of them has age, years"):
         model.read(AGES)
+
+
+def test_nelder_mead_crosses_the_jumps_around_a_poor_start():
+    def married(params, woman, key):
+        return {"early": 1.0 * (marriage(params, woman, key)["age"] < 18)}
+
+    model = st.SimulatedMoments(
+        married, {"mean": 15}, observed=lambda w: {"early": 1.0 * (w["age"] < 18)}
+    )
+    fit = st.msm(model, AGES, step=0.1, optimizer="scipy-nelder-mead")
+    assert fit.params["mean"] == pytest.approx(18 - 3 * ndtri((AGES["age"] < 18).mean()), abs=0.3)

@@ -60,7 +60,7 @@ def test_a_damaged_or_deleted_program_is_written_anew(folder):
 
 def test_a_users_model_is_found_by_what_its_functions_compute(folder):
     def extended(cost):
-        extension = st.FertilityExtension(utility=lambda params, woman, choice: cost * choice)
+        extension = st.FertilityExtension(utility=lambda p, woman, choice: np.sum(cost) * choice)
         return st.Fertility(extension=extension)
 
     assert [traces_in_a_new_process(extended(cost)) for cost in (0.1, 0.1, 0.2)] == [1, 0, 1]
