@@ -350,9 +350,9 @@ class Estimates:
         if (noise := self.statistics.get("integration_noise", 0.0)) <= _MOST_NOISE:
             return ""
         return (
-            "The integration is too coarse for the standard errors: another seed changes the "
-            "scores "
-            f"by {noise:.2g} errors. Raise `points` and `draws`, or give a tiny shock an sd of 0."
+            "The numerical integration is too coarse: another seed would change the results by "
+            f"about {noise:.2g} standard errors. Raise `points` and `draws`. If a shock's standard "
+            "deviation is nearly 0, set it to 0."
         )
 
     def _fewer_types(self) -> str:
@@ -360,9 +360,9 @@ class Estimates:
         if (count := self.statistics.get("distinct_types")) is None:
             return ""
         return (
-            f"The data hold fewer types: this fit has {count:.0f} distinct, not "
-            f"{self.tables['posterior_types'].shape[1]}. The rest equal another or hold no one. "
-            "Fit fewer types, and compare fit.bic."
+            f"The data hold fewer types than the model: only {count:.0f} of its "
+            f"{self.tables['posterior_types'].shape[1]} types differ. Each of the others is equal "
+            "to another type, or has no members. Fit fewer types, and compare fit.bic."
         )
 
     def _on_withheld(self) -> list[str]:
@@ -371,7 +371,7 @@ class Estimates:
         for reason, text in EXPLANATIONS.items():
             if names := [name for name, why in status.items() if why == reason]:
                 more = f" and {len(names) - 8} more" * (len(names) > 8)
-                lines.append(f"No error for {', '.join(names[:8])}{more}. {text}")
+                lines.append(f"No standard error for {', '.join(names[:8])}{more}. {text}")
         return lines
 
     def _advice(self) -> list[str]:
@@ -380,7 +380,10 @@ class Estimates:
         drifts = found.limits.size or (found.unidentified and "posterior_types" in self.tables)
         if self.method != "mle" or self.penalty is not None or not drifts or self._fewer_types():
             return []
-        return ['penalty="weak" keeps drifting parameters finite, and marks what rests on it.']
+        return [
+            'Some parameters drift toward infinity or are not identified. With penalty="weak" they '
+            "stay finite, and the fit marks each estimate that comes largely from the penalty."
+        ]
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """The free parameters' covariance; NaN for those that have no standard error.

@@ -83,7 +83,8 @@ class Identification:
             lead, *others = direction
             moves = ", ".join(f"{name} {direction[name]:+.3g}" for name in others[:8])
             moves += f" and {len(others) - 8} more" if len(others) > 8 else ""
-            lines.append(f"Flat direction: {lead}" + (f" +1 with {moves}" if others else " alone"))
+            change = f"rises by 1 and these change with it: {moves}" if others else "alone moves"
+            lines.append(f"Flat direction: the fit hardly changes if {lead} {change}")
         return lines
 
 

@@ -19,8 +19,9 @@ METHODS = {
 }
 _MOST_FIXED = 20
 _MISDATING = (
-    "The rounds disagree on the dates of births, and the estimates and errors are corrected for "
-    "that. Tables of fit are not, so they miss at short intervals even if the model is right."
+    "The rounds disagree on the dates of births. The estimates and their standard errors are "
+    "corrected for that, but the tables of fit are not, so they miss at short birth intervals even "
+    "if the model is right."
 )
 _FEW_DEGREES, _NEARLY_NORMAL = 10, 100
 _LABELS = {
@@ -179,7 +180,10 @@ def _freedoms(fit: Estimates, kind: str | None = None) -> pd.Series:
 def _on_few_degrees(fit: Estimates) -> list[str]:
     few = _freedoms(fit).loc[lambda freedom: freedom < min(_FEW_DEGREES, fit._freedom())]
     listed = ", ".join(f"{name} {freedom:.1f}" for name, freedom in few.nsmallest(8).items())
-    text = f"Few clusters or units carry some estimates. Their degrees of freedom are: {listed}"
+    text = (
+        "Some estimates depend on only a few clusters or units, so their intervals are wider. "
+        f"Their degrees of freedom are: {listed}"
+    )
     return [text + (", ..." if len(few) > 8 else ".")] * bool(listed)
 
 
@@ -210,22 +214,33 @@ def _on_the_penalty(fit: Estimates) -> list[str]:
     if fit.penalty is None:
         return []
     marked = sum(status == FROM_PRIOR for status in fit.status.values())
+    free = len(fit.free_vector)
+    counted = (
+        f'Estimates marked "{FROM_PRIOR}": {marked} of {free}. The mark means that the prior '
+        f"supplies over {MOST_SHARE:.0%} of an estimate's variance, or moves it by over "
+        f"{MOST_SHIFT:g} standard errors, so its interval is not evidence from the data."
+    )
     notes = [
-        "The estimates maximise the log-likelihood less the penalty. Errors and Wald tests include "
-        "the prior's information.",
-        f"{marked} of {len(fit.free_vector)} rest on the prior: it gives over {MOST_SHARE:.0%} of "
-        f"their variance, or moves them by over {MOST_SHIFT:g} standard errors.",
+        "The estimates maximise the log-likelihood less a penalty, which comes from the prior. "
+        "Standard errors and Wald tests include the prior's information.",
+        counted if marked else "No estimate comes largely from the prior.",
         "AIC and BIC use the log-likelihood alone, and count every free parameter.",
     ]
     if fit.identification and types_rest_on_prior(fit.tables, fit.identification.identified):
         notes[1] += (
-            " The types themselves rest on it, so that count includes whatever describes one type, "
-            f"or owes over {MOST_SHARE:.0%} of its variance to the types' shares."
+            " The division into types itself rests on the prior. So the mark also goes to every "
+            "estimate that describes one type, or that owes over "
+            f"{MOST_SHARE:.0%} of its variance to the types' shares."
         )
     if "posterior_types" in fit.tables:
-        notes.append("No interval allows for other optima, which divide the types differently.")
+        notes.append(
+            "The likelihood may have other maxima, which divide the units into other types. The "
+            "intervals do not allow for them."
+        )
     order = fit.options.get("type_order")
-    return notes + [f"The types are numbered so that {order} rises."] * bool(order)
+    return notes + [f"The types are numbered so that {order} rises from each to the next."] * bool(
+        order
+    )
 
 
 def summarise(fit: Estimates, kind: str | None) -> Summary:

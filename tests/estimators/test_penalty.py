@@ -43,7 +43,7 @@ def test_what_rests_on_the_prior_is_marked_everywhere(conjugate, tmp_path):
     assert MARK in st.wald_test(conjugate, "idle").name
     assert MARK not in st.wald_test(conjugate, "mean").name
     text = conjugate.summary()
-    assert "Penalised" in text and "Penalty" in text and "1 of 2 rest on the prior" in text
+    assert "Penalised" in text and "Penalty" in text and '"rests on the prior": 1 of 2' in text
     assert "3†" in str(st.table(conjugate))
     loaded = st.load(conjugate.save(tmp_path / "fit"), model=MEAN)
     assert loaded.summary() == text
@@ -151,7 +151,7 @@ def test_the_mark_spreads_from_types_that_rest_on_the_prior():
 
 
 def test_types_that_the_data_do_not_hold_are_said_to_rest_on_the_prior(tmp_path):
-    random, said = np.random.default_rng(0), "The types themselves rest on it"
+    random, said = np.random.default_rng(0), "The division into types itself rests on the prior"
     rows = pd.DataFrame({"y": random.normal(random.choice([-4, 4], 300))})
     clear, spare = (
         st.mle(st.Mixture(MEAN, types=types, varying="mean"), rows, penalty="weak")

@@ -23,15 +23,18 @@ _MOST_FROM_TYPES = 0.9
 _WIDEST_ERROR = 0.5  # in scales: an interval that wide holds quite other types
 
 EXPLANATIONS = {
-    Status.ONE_CLUSTER: "One cluster or unit alone informs them, so nothing measures their spread.",
-    Status.WEAK_INSTRUMENTS: "The instruments are weak, so the usual errors would be far too "
-    "small. An interval without an error is Anderson and Rubin's, or has no limits.",
-    Status.NOISY_WEIGHTS: "The moments' weights come from too few units, which biases the "
-    'estimates. Use fewer moments, or weighting="one-step" with weight_matrix="identity".',
+    Status.ONE_CLUSTER: "Each is estimated from a single cluster or unit, so the data cannot show "
+    "how much it would vary between samples.",
+    Status.WEAK_INSTRUMENTS: "The instruments are weak, so the usual standard errors would be far "
+    "too small. Any interval shown is Anderson and Rubin's, which allows for that, or is "
+    "unbounded.",
+    Status.NOISY_WEIGHTS: "The sample is too small to estimate the weights of so many moments, "
+    'which biases the estimates. Use fewer moments, or weighting="one-step" with '
+    'weight_matrix="identity".',
     Status.MISDATED: "The rounds disagree on the dates of births, which biases these moments. Use "
     "st.mle, which corrects for it.",
-    Status.UNDETERMINED_TYPES: "They describe types that the data do not determine: quite other "
-    "types fit as well. Use fewer types, or fewer parameters that differ by type.",
+    Status.UNDETERMINED_TYPES: "These describe types that the data do not determine, since very "
+    "different types fit as well. Use fewer types, or fewer parameters that differ by type.",
 }
 
 
