@@ -74,6 +74,7 @@ nav:
       - explanation/mortality.md
       - explanation/newlyweds.md
       - explanation/epidemic.md
+      - explanation/checks.md
       - explanation/performance.md
       - explanation/architecture.md
   - Reference:
