@@ -64,6 +64,8 @@ nav:
       - how-to/wages.md
       - how-to/births-and-work.md
       - how-to/saving.md
+      - how-to/child-benefit.md
+      - how-to/adherence.md
       - how-to/extend-fertility.md
       - how-to/hazards.md
       - how-to/regressions.md

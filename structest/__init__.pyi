@@ -71,6 +71,7 @@ from .dynamic.methods.settings import Saving as Saving
 from .dynamic.model import ConsumptionSaving as ConsumptionSaving
 from .dynamic.model import DynamicChoice as DynamicChoice
 from .dynamic.model import DynamicProbit as DynamicProbit
+from .dynamic.parts import AR1 as AR1
 from .dynamic.parts import Measure as Measure
 from .dynamic.parts import News as News
 from .dynamic.parts import PresentBias as PresentBias

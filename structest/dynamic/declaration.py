@@ -27,6 +27,7 @@ from structest.estimators.user_model import explaining_slips
 Inputs = dict[str, dict[str, Any]]
 """One lane's "params", "covariates" and "inputs". Each is a number, or has the periods first."""
 
+MOVES_BEYOND = "moves_beyond_grid"
 CHANCE, WELFARE = "chance", "welfare"
 
 
@@ -224,7 +225,9 @@ class Declaration:
 
         known = {name: values for name, values in model.states.items() if name not in model.unknown}
         return Problem(
-            Grid(known, model.periods, model.period),
+            Grid(
+                known, model.periods, model.period, tuple(n for n in model.continuous if n in known)
+            ),
             model.choices,
             self.inputs(*self.example(False), self.blank_inputs(False)),
             hers(model.utility),
@@ -249,7 +252,7 @@ class Declaration:
         }
         return replace(
             self.believed,
-            grid=Grid(model.states, model.periods, model.period),
+            grid=Grid(model.states, model.periods, model.period, model.continuous),
             inputs=self.inputs(*self.example(True), further),
             steps=[partial(self.call, step) for step in model._true_steps],
         )
@@ -272,6 +275,14 @@ class Declaration:
         each = [self.actual.if_available(numbers, 0.0, inputs, key, c) for c in model.choices]
         own = {name: [given.get(name, 0.0) for given in each] for given in each for name in given}
         counts = dict(zip(model.choice_names, np.eye(len(each)).tolist(), strict=True))
+        if model.continuous:
+            beyond = (
+                self.actual.guarded(partial(self.actual.beyond, choice=c), inputs, key, c)
+                for c in model.choices
+            )
+            counts[MOVES_BEYOND] = [
+                x if is_open is None else jnp.where(is_open, x, 0.0) for is_open, x in beyond
+            ]
         for name in own.keys() & {*counts, "value", WELFARE}:
             raise SpecificationError(f'The outcome "{name}" is built in. Choose another name.')
         return counts | own
@@ -361,7 +372,19 @@ class Declaration:
     def scoring(self) -> tuple[list[Function], list[str]]:
         """The steps that the likelihood follows, and the visible states whose moves it scores."""
         model, problem, scored = self.model, self.actual, self.model._scored_steps
-        visible = [name for name in model.states if name not in model._latent]
+        visible = [name for name in model.states if name not in (*model._latent, *model.continuous)]
+        moved = set[str]()
+        for given, step in zip(
+            model._true_steps, problem.steps if model._processes else (), strict=False
+        ):
+            read, changed = self._variables_of(step)
+            for name in sorted(read & moved) if given in model._processes else ():
+                raise SpecificationError(
+                    f'A scored AR1 reads "{name}" after an earlier step has changed it. Put the '
+                    "AR1 "
+                    "first, or give it scored=False."
+                )
+            moved |= changed
         if all(scored):
             return list(problem.steps), visible
         if not model._follows_moves:

@@ -47,6 +47,7 @@ from structest.dynamic.parts import Function
 from structest.dynamic.settings import CHOICES
 from structest.engine.kernel import uses_kernel
 from structest.estimators.type_names import type_labels, type_params
+from structest.results.covariance import unit_weights
 from structest.runtime.programs import KeptProgram
 
 # Data that another model read serve if it agrees on these.
@@ -54,6 +55,7 @@ _COLUMN_SETTINGS = [
     "states",
     "choices",
     "periods",
+    "continuous",
     "covariates",
     "observed",
     "unit",
@@ -76,7 +78,7 @@ class DynamicChoice(FollowsUnits):
             Python value.
         transition: A function of the same arguments. It returns the variables that change, or a
             list of (probability, changes) pairs, in which None ends the problem. A list of such
-            functions, or of `st.Step`, is a sequence of independent steps.
+            functions, `st.Step` or `st.AR1`, is a sequence of independent steps.
         discount: The discount factor, the name of the parameter that holds it, or `st.PresentBias`.
         periods: The periods of a finite horizon. Without them it is infinite.
         terminal: A function of (params, state), for the value after the last period.
@@ -84,6 +86,8 @@ class DynamicChoice(FollowsUnits):
         shocks: The taste shocks: "logit", "normal" for two choices, or `st.CorrelatedShocks`.
         saving: `st.Saving`, if she also divides cash between now and later.
         types: `st.Types`, or their number.
+        continuous: States that may lie between their values, in the data and after a step. The
+            model is solved at the values, and interpolated between them.
         covariates: The numeric columns that the functions read.
         indices: Formulas by name. Each gives one number in `params`, from many parameters. In a
             formula, `type` gives each type its own coefficient.
@@ -198,7 +202,7 @@ class DynamicChoice(FollowsUnits):
         return not layout_of(data).span and is_brief(self, data, passes=2 * free)
 
     def _has_kinks(self) -> bool:
-        return bool(self._correlated or self._saving)
+        return bool(self._correlated or self._saving or self.continuous)
 
     def _with_other_draws(self, data: Dataset) -> Dataset | None:
         return self._correlated and with_seed(self._own(data), self._correlated.seed + 1)
@@ -528,6 +532,35 @@ class DynamicChoice(FollowsUnits):
             beyond = {"all units": len(data) * float(self.outcomes(params, data)["beyond_grid"])}
             tables["Expected periods with cash beyond the grid"] = pd.DataFrame({"periods": beyond})
         return tables
+
+    def grid_error(self, params: Params, data: Dataset) -> pd.DataFrame:
+        """How far the log-likelihood and the outcomes move on grids that are twice as fine.
+
+        Those are the grids of the `continuous` states and, with saving, of cash and its shock.
+
+        Args:
+            params: A value for each parameter, by name.
+            data: What `model.read` returns.
+
+        Returns:
+            A table with a row for "loglik" and for each outcome. Its columns are the "result", that
+                on the "finer" grids, and their "difference".
+        """
+        if not (self.continuous or self._saving):
+            raise SpecificationError("This model has no continuous state, so it has no such error.")
+        changes: dict[str, Any] = {"states": dict(self.states)}
+        for name in self.continuous:
+            places = np.arange(2 * len(self.states[name]) - 1) / 2
+            changes["states"][name] = np.interp(places, places[::2], self.states[name])
+        if part := self._saving:
+            own = {"points": 2 * part.points - 1, "income_nodes": 2 * part.income_nodes - 1}
+            changes |= own if part is self else {"saving": part.replace(**own)}
+        finer, weights, columns = self.replace(**changes), unit_weights(data.units), {}
+        for name, model in (("result", self), ("finer", finer)):
+            own_data = model.arrange(data.units)
+            found = {"loglik": weights @ model.loglik(params, own_data)}
+            columns[name] = jax.tree.map(float, found | model.outcomes(params, own_data))
+        return pd.DataFrame(columns).assign(difference=lambda x: x["finer"] - x["result"])
 
     def integration_error(self, params: Params, data: Dataset, repeats: int = 8) -> pd.DataFrame:
         """With correlated shocks, how far the log-likelihood and E max depend on points and draws.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 from pydantic import Field, field_validator
 
@@ -10,6 +11,7 @@ from structest.core.limits import TypeCount
 from structest.core.parameters import Params
 from structest.core.settings import Settings
 from structest.data.formula import parse_formula
+from structest.engine.lottery import Normal
 
 Function = Callable[..., Any]
 
@@ -46,6 +48,38 @@ class Step(Settings):
 
     def __call__(self, params: Params, state: dict[str, Any], choice: Any) -> Any:
         return self.function(params, state, choice)
+
+
+class AR1(Settings):
+    """A step for a `continuous` state x, whose next value is drift + persistence * x + sd * shock.
+
+    The shock is standard normal. Each term is a number, the name of a parameter, or a function of
+    (params, state, choice).
+
+    Args:
+        state: The name of the state.
+        persistence: The share of x that lasts.
+        sd: The standard deviation of the shock, above 0.
+        drift: What is added to it.
+        scored: Whether the density of the observed next value is part of the likelihood.
+    """
+
+    state: str
+    persistence: float | str | Function
+    sd: Annotated[float, Field(gt=0)] | str | Function
+    drift: float | str | Function = 0.0
+    scored: bool = True
+
+    def __init__(self, state: str, **settings: Any) -> None:
+        super().__init__(state=state, **settings)
+
+    def __call__(self, params: Params, state: dict[str, Any], choice: Any) -> dict[str, Normal]:
+        drift, persistence, sd = (
+            x(params, state, choice) if callable(x) else number_of(x, params)
+            for x in (self.drift, self.persistence, self.sd)
+        )
+        mean = drift + persistence * state[self.state]
+        return {self.state: Normal(mean, sd + jnp.where(sd > 0, 0.0, jnp.nan))}
 
 
 class PresentBias(Settings):

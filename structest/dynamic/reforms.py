@@ -65,7 +65,7 @@ def dated_names(model: DynamicSettings, reforms: Iterable[Reform]) -> frozenset[
     at_entry = model._columns_of(model._entry_variables)
     for change in (reform.change for reform in reforms):
         columns = set(dict(change.covariates))
-        for name in columns & {model.period, *model.states, *model._continuous, *at_entry}:
+        for name in columns & {model.period, *model.states, *model._off_graph, *at_entry}:
             raise SpecificationError(f'"{change.name}" has dates, so it cannot set {name}.')
         for name in change.levers:
             check_choice("lever that can be dated", name, model.levers)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from structest.dynamic.settings import DynamicSettings
+from structest.engine.lottery import neighbours
 from structest.engine.problem import Grid, locate
 from structest.runtime.devices import padded_size
 
@@ -15,6 +16,9 @@ class Rows(NamedTuple):
     `key` lists the states that a row might be, one for each value of its hidden variables, and
     `possible` marks those that the data allow. `choice` is -1 where it is empty. A row `continues`
     if the next one is the unit's next period.
+
+    With continuous states that list is repeated for each corner of the row's cell, and `possible`
+    holds the corners' weights. `observed` then has their exact values, and the next row's.
     """
 
     key: Any
@@ -23,6 +27,11 @@ class Rows(NamedTuple):
     scored: Any
     continues: Any
     observed: dict[str, Any]
+
+
+def next_of(name: str) -> str:
+    """Where `Rows.observed` has the next row's value of a continuous state."""
+    return f"next {name}"
 
 
 def by_unit(owner: np.ndarray, values: np.ndarray, fill: Any = None) -> np.ndarray:
@@ -47,15 +56,23 @@ def candidates(
     grid, latent = Grid(model.states), Grid({n: model.states[n] for n in model._latent})
     positions = latent.positions(np.arange(latent.size))
     possible = np.ones((len(time), latent.size), bool)
-    for name in (name for name in model.states if name in rows):
+    for name in (name for name in model.states if name in rows and name not in model._between):
         values = np.asarray(rows[name], float)[:, None]
         found = locate(model.states[name], np.nan_to_num(values))[0]
         if name in positions:
             possible &= np.isnan(values) | (found == positions[name])
         else:
             positions[name] = found
+    for name in model._between:
+        corners, weights = neighbours(model.states[name], np.asarray(rows[name], float))
+        count = possible.shape[1]
+        positions = {
+            n: np.tile(np.broadcast_to(x, possible.shape), 2) for n, x in positions.items()
+        }
+        positions[name] = corners.repeat(count, axis=1)
+        possible = np.tile(possible, 2) * weights.repeat(count, axis=1)
     origin = time[:, None] * grid.size * bool(model.periods)
-    keys = origin + grid.code(positions) + np.zeros(latent.size, int)
+    keys = origin + grid.code(positions) + np.zeros(possible.shape[1], int)
     allowed = np.take_along_axis(keys, possible.argmax(axis=1)[:, None], axis=1)
     return np.where(possible, keys, allowed), possible
 

@@ -14,7 +14,7 @@ from structest.core.scenario import Scenario
 from structest.data.expressions import parse_expression, variables_in
 from structest.data.formula import Formula, parse_formula
 from structest.dynamic.methods.settings import CorrelatedShocks, Saving
-from structest.dynamic.parts import Function, Measure, News, PresentBias, Step, Trait, Types
+from structest.dynamic.parts import AR1, Function, Measure, News, PresentBias, Step, Trait, Types
 from structest.dynamic.states import Choices, States, Steps, as_steps
 from structest.engine.graph import MOST_PERIODS
 from structest.estimators.user_model import UserModel
@@ -58,6 +58,7 @@ class DynamicSettings(UserModel):
     terminal: Function | None = None
     available: Function | None = None
     shocks: Shocks | CorrelatedShocks = "logit"
+    continuous: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     score_transitions: bool = False
 
@@ -132,10 +133,16 @@ class DynamicSettings(UserModel):
             self._require_among(
                 setting, [x for x in values if isinstance(x, str)], self._plain_names
             )
+        self._require_among("continuous", self.continuous, self.states)
+        for name in (name for name in self.continuous if len(self.states[name]) < 2):
+            raise ValueError(f'the continuous state "{name}" needs two values or more.')
+        for step in (*as_steps(self.transition), *self._true_steps):
+            if isinstance(step, AR1) and step.state not in self.continuous:
+                raise ValueError(f'AR1 moves "{step.state}", so list it in `continuous`.')
         self._require_among("hidden", self.hidden, self.states)
         self._require_among("unknown", self.unknown, self.states)
         self._require_among("expectations", self.expectations, self.covariates)
-        settable = [self.period, *self.states, *self.covariates, *self._continuous]
+        settable = [self.period, *self.states, *self.covariates, *self._off_graph]
         self._require_among("entry", self.entry or (), settable)
         for parts, _ in self.staging:
             self._require_among("staging", parts, [CHOICES, *self.measures])
@@ -226,7 +233,7 @@ class DynamicSettings(UserModel):
         return self if isinstance(self, Saving) else self.saving
 
     @property
-    def _continuous(self) -> list[str]:
+    def _off_graph(self) -> list[str]:
         """The states that lie on no grid of the graph."""
         return [self._saving.cash] if self._saving else []
 
@@ -320,21 +327,43 @@ class DynamicSettings(UserModel):
         return [name for name in self.states if name in (*self.hidden, *self.unknown)]
 
     @property
+    def _between(self) -> list[str]:
+        """The states that the data may show between their values."""
+        return [name for name in self.continuous if name not in self._latent]
+
+    @property
+    def _averaged(self) -> bool:
+        """Whether a row's choice is an average over several states that she may be in."""
+        return bool(self.hidden or self._between)
+
+    @property
+    def _processes(self) -> list[AR1]:
+        """Those whose moves are scored by their density."""
+        return [
+            x
+            for x in self._true_steps
+            if isinstance(x, AR1) and x.scored and x.state in self._between
+        ]
+
+    @property
     def _true_steps(self) -> tuple[Function, ...]:
         return as_steps(self.actual or self.transition)
 
     @property
     def _sums_choices(self) -> bool:
         """Whether a row whose choice is empty is scored."""
-        says = all(isinstance(step, Step) for step in self._true_steps)
+        says = all(isinstance(step, Step | AR1) for step in self._true_steps)
         return self.unobserved_choices == "sum" or (bool(self._latent) and not says)
 
     @property
     def _scored_steps(self) -> list[bool]:
         usual = self.score_transitions or self._sums_choices
-        return [step.scored if isinstance(step, Step) else usual for step in self._true_steps]
+        return [
+            step.scored if isinstance(step, Step) else usual and not isinstance(step, AR1)
+            for step in self._true_steps
+        ]
 
     @property
     def _follows_moves(self) -> bool:
         """Whether the likelihood looks from one row to the next."""
-        return any(self._scored_steps) or bool(self._latent)
+        return any(self._scored_steps) or bool(self._latent or self._processes)

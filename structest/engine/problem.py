@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from structest.blocks.shocks import Shocks
 from structest.core.errors import SpecificationError, did_you_mean
+from structest.engine.lottery import Normal, chance_beyond, neighbours, over_all
 from structest.engine.program import PROHIBITIVE
 from structest.engine.tracing import Traced, only_if
 from structest.runtime.random import draw_index
@@ -58,12 +59,13 @@ class Grid:
     """The declared states. A state's code numbers it within a period, the last variable fastest.
 
     Its key is `period * size + code`, with periods counted from 0. With no `periods` the horizon is
-    infinite, and the key is the code.
+    infinite, and the key is the code. A `continuous` variable may move between its values.
     """
 
     variables: Mapping[str, tuple[float, ...]]
     periods: Sequence[int] | None = None
     period: str = "period"
+    continuous: tuple[str, ...] = ()
 
     @cached_property
     def size(self) -> int:
@@ -100,12 +102,16 @@ def _divide(key: Any, by: int) -> tuple[Any, Any]:
 
 
 class Branches(NamedTuple):
-    """What one step can lead to. `positions` holds each variable's next position."""
+    """What one step can lead to. `positions` holds each variable's next position.
+
+    `beyond` is the chance that a continuous variable was cut back to its grid, if any can be.
+    """
 
     chance: Array
     positions: dict[str, Array]
     on_grid: Array
     ends: np.ndarray
+    beyond: Any = None
 
 
 class Candidates(NamedTuple):
@@ -219,11 +225,17 @@ class Problem:
 
     def branches(self, step: Function, inputs: Any, key: Any, choice: Any) -> Branches:
         state, here, variables = self.grid.state(key), self.grid.positions(key), self.grid.variables
-        parts, ends = [], []
+        parts, ends, beyond = [], [], []
         for chance, changes in as_branches(step(inputs, dict(state), choice)):
-            positions, on_grid = dict(here), True
+            positions, on_grid, between = dict(here), True, {}
             for name, value in (changes or {}).items():
-                if name in variables:
+                if name in self.grid.continuous and value is not state[name]:
+                    between[name] = jax.tree.map(
+                        partial(jnp.asarray, dtype=float),
+                        value,
+                        is_leaf=lambda x: isinstance(x, list),
+                    )
+                elif name in variables:
                     positions[name], exists = locate(variables[name], jnp.asarray(value, float))
                     on_grid &= exists
                 elif value is not state.get(name):
@@ -233,10 +245,49 @@ class Problem:
                         + did_you_mean(name, variables)
                     )
             columns: list[Any] = [jnp.asarray(chance, float), on_grid, *positions.values()]
+            if between:
+                columns, outside = self._onto_grid(list(map(jnp.asarray, columns)), between)
+                beyond.append(outside)
             parts.append([column.ravel() for column in jnp.broadcast_arrays(*columns)])
             ends += [changes is None] * len(parts[-1][0])
         chance, exists, *moved = map(jnp.concatenate, zip(*parts, strict=True))
-        return Branches(chance, dict(zip(variables, moved, strict=True)), exists, np.array(ends))
+        positions = dict(zip(variables, moved, strict=True))
+        return Branches(chance, positions, exists, np.array(ends), sum(beyond) if beyond else None)
+
+    def _onto_grid(self, columns: list[Any], between: dict[str, Any]) -> tuple[list[Any], Array]:
+        """A branch for each point that these values are split between, and the chance beyond."""
+        variables, inside = self.grid.variables, 1.0
+        for name, value in between.items():
+            inside *= 1 - chance_beyond(variables[name], value)
+        outside, places = (
+            jnp.broadcast_arrays(columns[0] * (1 - inside), *columns)[0].sum(),
+            list(variables),
+        )
+        for axes, (name, value) in enumerate(between.items()):
+            # Many values of one variable, such as a shock's nodes, share the branches of its grid.
+            shared = len(between) == 1 and not any(x.ndim for x in columns[1:]) and jnp.ndim(inside)
+            if shared or isinstance(value, Normal):
+                moved, weights = np.arange(len(variables[name])), over_all(variables[name], value)
+            else:
+                moved, weights = neighbours(variables[name], value)
+            columns = [x[..., None] for x in columns]
+            columns[0] = columns[0] * jnp.expand_dims(weights, tuple(range(-1 - axes, -1)))
+            columns[2 + places.index(name)] = jnp.expand_dims(moved, tuple(range(-1 - axes, -1)))
+            if shared:
+                columns[0] = columns[0].reshape(-1, len(moved)).sum(axis=0)
+        return columns, outside
+
+    def beyond(self, inputs: Any, key: Any, choice: Any) -> Array:
+        """The expected number of this period's steps that lead beyond a continuous grid."""
+        total, origin = jnp.zeros(()), key - key % self.grid.size
+        for number, step in enumerate(self.steps):
+            if self.branches(step, inputs, key, choice).beyond is not None:
+                chance, code = self.paths(self.steps[:number], inputs, key, choice)
+                each = jax.vmap(lambda k, step=step: self.branches(step, inputs, k, choice).beyond)
+                total += jnp.where(
+                    code >= 0, chance * each(origin + jnp.maximum(code, 0)), 0.0
+                ).sum()
+        return total
 
     def _trace_step(self, number: int, undecided: Iterable[str]) -> Traced:
         def after(inputs: Any, key: Any, choice: Any) -> dict[str, Any]:
@@ -262,7 +313,7 @@ class Problem:
 
     def _over_candidates(self, branches: Branches, key: Any, undecided: Iterable[str]) -> Branches:
         """A branch for each position that a lane might move to, with no chance in the others."""
-        chance, positions, _, ends = branches
+        chance, positions, _, ends = branches[:4]
         on_grid, actual = jnp.ones(len(ends), bool), dict(positions)
         for name in undecided:
             count = len(self.grid.variables[name])

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp, softmax
+from scipy.stats import norm
 
 import structest as st
 
@@ -150,3 +152,26 @@ def test_the_likelihood_has_a_slope_in_a_threshold():
     up, down = (model.loglik(START | {"test": 2 + h}, data) for h in (1e-5, -1e-5))
     assert np.abs(found).max() > 1
     np.testing.assert_allclose(found, (up - down) / 2e-5, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.slow
+def test_wages_and_the_move_of_cash_are_scored_by_their_densities():
+    model = model_of(
+        budget=lambda p, x, choice, saving, shock: 1.03 * saving + 1 + x["wage"],
+        log_wage={"work": lambda p, x: 0.1 * x["period"]},
+        wage_sd=0.3,
+        wage_error=0.1,
+        cash_sd=0.08,
+        income_nodes=7,
+    )
+    rows = [(1, 0, 3.0, "work", 1.2), (1, 1, 3.1, "work", None), (1, 2, 2.9, "home", None)]
+    rows = pd.DataFrame(rows, columns=["unit", "period", "cash", "choice", "wage"]).assign(none=0)
+    table, z = model.solve(START, cash=np.sort(rows["cash"])), np.linspace(-7, 7, 2001)
+    expected = np.log(table.loc[(2, 0, 2.9), "home"])
+    for period, cash, reached, seen in ((0, 3.0, 3.1, 1.2), (1, 3.1, 2.9, None)):
+        own, log_wage = table.loc[period, 0, cash], 0.1 * period + 0.3 * z
+        mean = np.log(1.03 * (cash - own["consumption_work"]) + 1 + np.exp(log_wage)) - 0.08**2 / 2
+        density = norm.pdf(z) * norm.pdf(np.log(reached), mean, 0.08)
+        density *= norm.pdf(np.log(seen), log_wage, 0.1) if seen else 1
+        expected += np.log(own["work"] * np.trapezoid(density, z))
+    assert model.loglik(START, model.read(rows))[0] == pytest.approx(expected, abs=1e-4)

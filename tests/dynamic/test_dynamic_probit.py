@@ -150,3 +150,25 @@ def test_moments_recover_a_value_and_the_report_has_a_scenario(tmp_path):
         fit, tmp_path / "page.html", scenarios=[st.Scenario("paid", parameters={"wage": 1})]
     )
     assert "paid" in page.read_text() and "is incomplete" not in page.read_text()
+
+
+@pytest.mark.slow
+def test_a_fit_says_when_a_tiny_shock_makes_the_integration_too_coarse():
+    def fitted(home):
+        model = st.DynamicProbit(
+            states={"none": (0,)},
+            choices=("home", "work"),
+            utility=lambda p, x, choice: p["home"] * (choice == "home"),
+            transition=lambda p, x, choice: {},
+            log_wage={"work": lambda p, x: 0.0},
+            sd={"work": 0.5, "home": home},
+            wage_error={"work": 0.2},
+            periods=1,
+            discount=0.9,
+            start={"home": 1.0},
+        )
+        return st.mle(model, model.simulate({"home": 1.0}, 1000), tolerance=1e-3)
+
+    assert fitted(0.0).statistics["integration_noise"] < 1e-6
+    with pytest.warns(st.ConvergenceWarning, match="too coarse"):
+        fitted(0.001)

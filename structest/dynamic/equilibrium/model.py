@@ -324,7 +324,7 @@ class Equilibrium(EquilibriumSettings):
         paths = self._required(params, _BASELINE)[2]
         paths = {name: np.asarray(paths[name]) for name in self._paths_of(member)}
         read = [name for each in member._formulas.values() for name in each.variables]
-        used = {member.period, *member.states, *member.covariates, *member._continuous}
+        used = {member.period, *member.states, *member.covariates, *member._off_graph}
         used = (used | member._columns_of(read)) & {*frame}
         drawn = frame.sample(size, replace=True, weights=WEIGHT, random_state=seed)
         first = {name: drawn[name].to_numpy() for name in drawn if name in used}

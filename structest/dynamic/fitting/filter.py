@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.stats import norm
 from jaxtyping import Float
 
 from structest.dynamic.declaration import Declaration, Inputs, Needs
-from structest.dynamic.rows import Rows
+from structest.dynamic.rows import Rows, next_of
 from structest.engine.fusion.lane_program import cancelling_shift
 from structest.engine.problem import ENDS, Grid, one_number
 from structest.engine.tracing import Traced, only_if
@@ -50,6 +51,9 @@ def first_weights(
 ) -> Float[Array, "hidden"]:
     """The probability of each value of the hidden variables in a unit's first row."""
     grid, prior = declaration.actual.grid, declaration.model.prior
+    if prior is None and declaration.model._between:
+        own = jnp.arange(len(possible)) % (len(possible) >> len(declaration.model._between))
+        return possible * (own == own[possible.argmax()])
     if prior is None:
         return jax.nn.one_hot(possible.argmax(), len(possible))
     weigh = jax.vmap(
@@ -65,6 +69,16 @@ def _log_density(declaration: Declaration, choice: Any, inputs: Inputs, row: Any
     return one_number("density", density(params, state | row[1], choice))
 
 
+def _log_moves(declaration: Declaration, choice: Any, inputs: Inputs, row: Any) -> Array:
+    """Of the continuous states, from their exact values to the next row's."""
+    params, state = declaration.seen(inputs, declaration.actual.grid.state(row[0]))
+    total = jnp.zeros(())
+    for step in declaration.model._processes:
+        mean, sd = step(params, state | row[1], choice)[step.state]
+        total += norm.logpdf(row[1][next_of(step.state)], mean, sd)
+    return total
+
+
 def _of_state(
     declaration: Declaration, inputs: Inputs, row: Rows, following: Array, key: Array
 ) -> _Row:
@@ -75,11 +89,21 @@ def _of_state(
         allowed &= (row.choice < 0) | (row.choice == k)
         own = _Row(allowed, jnp.zeros(()))
         if model.density:
-            used = allowed & row.scored & ~jnp.isnan(jnp.array(list(row.observed.values()))).all()
+            used = (
+                allowed
+                & row.scored
+                & ~jnp.isnan(jnp.array([row.observed[n] for n in model.observed])).all()
+            )
             logs = only_if(
                 used, partial(_log_density, declaration, choice), inputs, (key, row.observed)
             )
             own = own._replace(log_density=jnp.where(used, logs, 0.0))
+        if model._processes:
+            used = allowed & row.continues
+            logs = only_if(
+                used, partial(_log_moves, declaration, choice), inputs, (key, row.observed)
+            )
+            own = own._replace(log_density=own.log_density + jnp.where(used, logs, 0.0))
         if model._follows_moves:
             paths = partial(problem.paths, steps, choice=choice)
             chance, code = (
@@ -102,7 +126,7 @@ def _of_state(
 
 def _of_row(declaration: Declaration, inputs: Inputs, row: Rows, following: Array) -> _Row:
     found = jax.vmap(partial(_of_state, declaration, inputs, row, following))(row.key)
-    found = found._replace(allowed=found.allowed & row.possible[:, None])
+    found = found._replace(allowed=found.allowed & row.possible[:, None].astype(bool))
     if found.chance is None or len(row.key) > MOST_DENSE:
         return found
     leads = found.target[..., None] == np.arange(len(row.key))
@@ -115,7 +139,9 @@ def _of_row(declaration: Declaration, inputs: Inputs, row: Rows, following: Arra
 def needs_of_rows(declaration: Declaration) -> Needs:
     model, inputs = declaration.model, declaration.actual.inputs
     key, flag = np.zeros(1, np.int64), np.ones((), bool)
-    row = Rows(key, flag[None], key[0], flag, flag, dict.fromkeys(model.observed, np.zeros(())))
+    columns = [*model.observed, *model._between, *map(next_of, model._between)]
+    keys = key.repeat(2 ** len(model._between))
+    row = Rows(keys, keys == 0, key[0], flag, flag, dict.fromkeys(columns, np.zeros(())))
 
     def results(inputs: Inputs, row: Rows) -> Any:
         start = first_weights(declaration, inputs, row.key, row.possible)
@@ -142,7 +168,8 @@ def filter_rows(
     given = facts, log_choices + facts.log_density, rows.scored, rows.continues, following[1]
     update = partial(_updated, declaration)
     if not declaration.model._latent:  # the rows are then independent
-        return jax.vmap(lambda *row: update(jnp.ones(1), *row)[1])(*given)
+        corners = rows.possible if declaration.model._between else jnp.ones((len(rows.key), 1))
+        return jax.vmap(lambda *row: update(*row)[1])(corners, *given)
     start = first_weights(declaration, inputs_in(jnp.zeros((), int)), rows.key[0], rows.possible[0])
     if keep:
         return lax.scan(lambda weights, row: update(weights, *row), start, given)[1]
@@ -166,7 +193,7 @@ def _updated(
 ) -> tuple[Array, Filtered]:
     """One row's terms, and the probabilities of the next row's hidden values given all so far."""
     model, allowed, later = declaration.model, row.allowed, weights
-    if not (model._latent or model._sums_choices):
+    if not (model._latent or model._sums_choices or model._between):
         term, shares = jnp.where(allowed, joint, 0.0).sum(), 1.0 * allowed
     else:
         largest = cancelling_shift(jnp.where(allowed & (weights[:, None] > 0), joint, -1e300).max())
@@ -179,11 +206,12 @@ def _updated(
     if row.chance is not None:
         flows = shares[..., None] * row.chance
         if row.target is None:
-            reached = flows.sum(axis=(0, 1)) * possible
+            reached = flows.sum(axis=(0, 1))
         else:
-            reached = (
-                jax.ops.segment_sum(flows.ravel(), row.target.ravel(), len(weights)) * possible
-            )
+            reached = jax.ops.segment_sum(flows.ravel(), row.target.ravel(), len(weights))
+        if (corners := 2 ** len(model._between)) > 1:
+            reached = jnp.tile(reached[: len(weights) // corners], corners)
+        reached *= possible
         moves = continues & (scored | bool(model._latent))
         reachable = ~moves | ~(reached.sum() <= 0)
         # A unit's exit is not scored, so neither is its staying.

@@ -214,7 +214,7 @@ def solved_by_type(layout: Layout, params: Params, panel: Panel) -> Solved:
     found = _over_types(kernel, local, jnp.where(needed, np.arange(lanes), -1), panel).T
     plain = {name: x[0] for name, x in _local(layout, params, facts, model._plain_names, 1).items()}
     # What she does not know has no effect on her choices.
-    slot = sharing.slot if model.hidden or model._correlated else sharing.slot[..., :1]
+    slot = sharing.slot if model._averaged or model._correlated else sharing.slot[..., :1]
     return Solved(plain, found.reshape(len(found), sharing.keys.size, -1), slot)
 
 

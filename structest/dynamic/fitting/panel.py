@@ -25,11 +25,12 @@ from structest.dynamic.indices import Equation
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solvers
 from structest.dynamic.reforms import starting_values
-from structest.dynamic.rows import Rows, by_unit, candidates, padded, shared_lanes
+from structest.dynamic.rows import Rows, by_unit, candidates, next_of, padded, shared_lanes
 from structest.dynamic.settings import CHOICES, PRIOR, DynamicSettings
 from structest.dynamic.states import type_choice, type_states
 from structest.dynamic.worlds import NEVER, lane_inputs
 from structest.engine.kernel import uses_kernel
+from structest.engine.lottery import chance_beyond
 from structest.runtime.devices import batch_size, padded_size
 
 _STATES_FOR_A_ROW = 200
@@ -121,7 +122,10 @@ def check_table(declaration: Declaration, table: Table) -> Units:
         table.constant_within_units(name)
     for name in (*model.observed, *model._event_columns):
         table.number(name, optional=True)
-    type_states(table, seen)
+    type_states(table, {name: x for name, x in seen.items() if name not in model._between})
+    for name in model._between:
+        beyond = chance_beyond(model.states[name], table.number(name)) > 0
+        table.note(beyond, f"{name} is beyond its grid, so she chooses as at the grid's end")
     type_states(table, {n: model.states[n] for n in model._latent if table.has(n)}, optional=True)
     type_choice(table, model.choice, model.choices)
     treatment = "summed over" if model._sums_choices else "not scored"
@@ -157,13 +161,16 @@ def arrange(declaration: Declaration, units: Units) -> Dataset:
     )
     continues = np.append((np.diff(owner) == 0) & (np.diff(clock) == 1), False)
     observed = {name: frame[name].to_numpy(float) for name in model.observed}
+    exact = {name: frame[name].to_numpy(float) for name in model._between}
+    exact |= {next_of(name): np.roll(values, -1) for name, values in exact.items()}
     rows = Rows(
         by_unit(owner, keys),
         by_unit(owner, possible),
         by_unit(owner, choice, -1),
         by_unit(owner, (choice >= 0) | model._sums_choices, False),
         by_unit(owner, continues, False),
-        {name: by_unit(owner, values, np.nan) for name, values in observed.items()},
+        {name: by_unit(owner, values, np.nan) for name, values in observed.items()}
+        | {name: by_unit(owner, values) for name, values in exact.items()},
     )
 
     as_of = 0 * time
@@ -192,7 +199,9 @@ def arrange(declaration: Declaration, units: Units) -> Dataset:
         method.require_valid(graphs, inputs, "the starting values")
 
     shown = [np.isfinite(x) for x in observed.values()]
-    shown += [continues] * (any(model._scored_steps) or any(n in frame for n in model._latent))
+    shown += [continues] * (
+        any(model._scored_steps) or bool(model._processes) or any(n in frame for n in model._latent)
+    )
     informs = (choice >= 0) | (model._sums_choices & np.any(shown, axis=0))
     spells = _spells(model, units, starts, as_of, keys, informs)
     span = _span(graphs, equations, spells, len(first), rows.key.shape)
@@ -307,6 +316,8 @@ def why_rows_are_joined(declaration: Declaration, solved: np.ndarray) -> str:
     model = declaration.model
     if model.trait and model.trait.name in needs_of_rows(declaration).reads:
         return f"the rows are summed over {model.trait.name}"
+    if model._between:
+        return f"the rows are interpolated in {', '.join(model._between)}"
     if model._latent and solved.sum(axis=1).max() > 1:
         return f"{', '.join(model._latent)} is filtered across news"
     return ""

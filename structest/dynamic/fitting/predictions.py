@@ -50,7 +50,7 @@ def _joint(
     shares = jnp.exp(for_types(partial(method.log_shares, further=panel.further), solved))[
         :, :, None
     ]
-    if not (model.types or model._latent or model.trait):
+    if not (model.types or model._latent or model.trait or model._between):
         return shares
     found = filtered(
         layout,

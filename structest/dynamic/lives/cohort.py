@@ -180,9 +180,8 @@ def require_states(model: DynamicSettings, first: pd.DataFrame, what: str) -> No
     for name, allowed in ({model.period: model.periods} | model.states).items():
         if allowed and name in first:
             values = first[name].to_numpy(float)
-            for value in values[
-                ~locate(allowed, values)[1] & ~(np.isnan(values) & (name in model._latent))
-            ][:1]:
+            exists = np.isfinite(values) if name in model._between else locate(allowed, values)[1]
+            for value in values[~exists & ~(np.isnan(values) & (name in model._latent))][:1]:
                 raise SpecificationError(f"{what} gives {name} {value:g}, which the model lacks.")
 
 
@@ -264,7 +263,7 @@ def gather(
 ) -> tuple[Graphs, Cohort]:
     model, everyone = declaration.model, np.arange(len(first))
     time = first[model.period].to_numpy(int) - model.periods[0] if model.periods else 0 * everyone
-    continuous = {name: first[name].to_numpy(float) for name in model._continuous}
+    continuous = {name: first[name].to_numpy(float) for name in model._off_graph}
     entry = Entry(*candidates(model, first, time), continuous)
     sides = (
         (believed, declaration.needs_of_solver),

@@ -370,7 +370,7 @@ def simulate_panel(
         if callable(model.initial)
         else model.initial
     )
-    first, equations, facts = initial_facts(model, initial, size, model._continuous)
+    first, equations, facts = initial_facts(model, initial, size, model._off_graph)
     world, params = (
         world_of(model, facts, with_derived(model, first), {}),
         regime_values(model, values_needed(model, equations, params)),
@@ -385,7 +385,7 @@ def simulate_panel(
     who, step = np.nonzero(lives[model.choice] >= 0)
     period = first[model.period].to_numpy(int)[who] + step
     time = period - model.periods[0] if model.periods else step
-    steady = first.drop(columns=[model.period, *model.states, *model._continuous], errors="ignore")
+    steady = first.drop(columns=[model.period, *model.states, *model._off_graph], errors="ignore")
     frame = pd.DataFrame({model.unit: who + 1, model.period: period}).join(
         steady.iloc[who].reset_index(drop=True)
     )

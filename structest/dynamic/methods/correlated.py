@@ -90,6 +90,7 @@ class Correlated(Method):
 
     wages_alone: bool = False
     cpu_width: ClassVar[int] = 1
+    forward: ClassVar[bool] = True
 
     @property
     def part(self) -> CorrelatedShocks:
@@ -148,7 +149,7 @@ class Correlated(Method):
     ) -> Scored:
         count = len(self.model.choices)
         made = (rows.choice[..., None] == np.arange(count)) | (rows.choice[..., None] < 0)
-        needed = (rows.scored[..., None] & made)[:, :, None] & rows.possible[..., None]
+        needed = (rows.scored[..., None] & made)[:, :, None] & (rows.possible[..., None] > 0)
         # The draws go to the units in order of their first states, as in the fits that users saved.
         order = np.argsort(rows.key[:, 0, 0], kind="stable")
         place, row, hidden, choice = np.nonzero(needed[order])

@@ -395,9 +395,14 @@ class EndogenousGrid(Method):
             table |= dict(zip(names, np.where(closed, np.nan, values), strict=True))
         return levels, table
 
+    @property
+    def _compares(self) -> bool:
+        """Whether moments and tables have consumption, for which a row must be one known state."""
+        return bool(self.part.consumption_error) and not self.model._averaged
+
     def moment_names(self) -> list[str]:
         names = [f"{choice}_x_log_cash" for choice in self.model.choice_names[1:]]
-        further = ("", "_x_log_cash", "_squared") if self.part.consumption_error else ()
+        further = ("", "_x_log_cash", "_squared") if self._compares else ()
         return names + [f"log_consumption{each}" for each in further]
 
     def _log_consumption(self, solved: Solved, further: Budgets) -> Array:
@@ -409,7 +414,7 @@ class EndogenousGrid(Method):
         log_cash = jnp.log(further.cash + self.most_debt)[..., None]
         mean = further.log_consumption[..., None]
         columns, seen, variance = list((shares * log_cash).sum(axis=1).T[1:]), ~jnp.isnan(mean), 0.0
-        if not self.part.consumption_error:
+        if not self._compares:
             return columns
         if solved is not None:
             mean = self._log_consumption(solved, further)
@@ -423,10 +428,10 @@ class EndogenousGrid(Method):
 
     def row_means(self, further: Budgets, shares: Array, solved: Solved) -> dict[str, Array]:
         mean = (shares * self._log_consumption(solved, further)).sum(axis=-1)
-        return {f"Mean log {self.part.consumption}": mean} if self.part.consumption_error else {}
+        return {f"Mean log {self.part.consumption}": mean} if self._compares else {}
 
     def observed_means(self, units: Units) -> dict[str, tuple[pd.Series, list[pd.Series]]]:
-        if not self.part.consumption_error:
+        if not self._compares:
             return {}
         frame, cash = units.frame, units.frame[self.part.cash]
         tenth = cash.groupby(np.ceil(_CASH_GROUPS * cash.rank(pct=True))).transform("mean")
