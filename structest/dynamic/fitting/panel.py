@@ -340,7 +340,9 @@ def batches_of_units(data: Dataset) -> list[Batch]:
     skipped."""
     count = len(data.arrays.rows.choice)
     if not layout_of(data).span:
-        return [Batch(np.arange(count), count, data.bare())]
+        # Without the table's own length, similar samples share compiled code.
+        whole = Dataset(data.arrays._replace(place=None), data.labels)
+        return [Batch(np.arange(count), count, whole)]
     panel, size = (
         jax.device_get(data.arrays._replace(sharing=None, solvers=None, place=None)),
         batch_size(count),
