@@ -15,7 +15,7 @@ from structest.data.cohorts.reports import OFFSETS
 DRAWS = 5
 _WARM_UP, _STEPS_APART, _SWEEPS = 10, 2, 6
 _AGES, _IMPOSSIBLE, _MOST_HAZARD = 64, -200.0, 0.95
-_LONGEST_GAP, _MOST_PARITY, _AGE_BAND = 6, 7, 3
+_LONGEST_GAP, _MOST_PARITY, _AGE_BAND = 6, 7, 5
 
 # The cells of the hazard: what the interval starts with, the parity, her age then, and her age now.
 _KINDS = 5  # her marriage, or a birth by whether the child died young and whether it is scored
@@ -23,7 +23,8 @@ _KIND, _PARITY, _START, _AGE = np.indices((_KINDS, _MOST_PARITY + 1, _AGES, _AGE
 _AT_RISK = (_KIND == 0) | (_AGE >= _START)
 _FACTORS = (
     _KIND * (_LONGEST_GAP + 2) + np.clip(_AGE - _START, -1, _LONGEST_GAP) + 1,
-    _AGE // _AGE_BAND,
+    _AGE,
+    np.where((_KIND > 0) & (_AGE - _START == 1), 1 + _AGE // _AGE_BAND, 0),
     _PARITY,
 )
 
