@@ -39,6 +39,7 @@ nav:
   - Tutorials:
       - tutorials/birth-histories.md
       - tutorials/hiv-survey.md
+      - tutorials/cohort.md
   - How-to:
       - how-to/installing.md
       - how-to/choosing.md

@@ -1,5 +1,10 @@
+import re
+
 import pandas as pd
 import pytest
+
+import structest as st
+from docs.examples import ROOT, run_blocks
 
 ROUNDS = pd.DataFrame(
     [
@@ -75,3 +80,19 @@ def test_init_recognises_a_cohort(write, command, tmp_path):
     ]
     assert panel.groupby("woman")["dead_by_age"].first().fillna(0).tolist() == [0, 32]
     assert panel["hiv_test"].count() == 2
+
+
+@pytest.mark.slow
+def test_the_tutorial_finds_its_true_values(command, tmp_path, monkeypatch):
+    page = ROOT / "docs" / "tutorials" / "cohort.md"
+    text = page.read_text(encoding="utf-8")
+    list(run_blocks(page, tmp_path))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "cohort.toml").write_text(re.search(r"```toml\n(.*?)```", text, re.S)[1])
+    runs = [command(*line.split()) for line in re.findall(r"^structest (.*)", text, re.M)]
+    print(*(printed for _, printed in runs), sep="\n")
+    assert [status for status, _ in runs] == [0, 0, 0]
+    assert "no_hiv" in runs[-1][1]
+    table = st.load(tmp_path / "run").to_frame()
+    for name, true in {"lambda5": 0.8, "actual": -4.4, "p_test": 0.5}.items():
+        assert abs(table["estimate"][name] - true) < 3 * table["se"][name] < abs(true) / 2
