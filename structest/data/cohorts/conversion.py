@@ -38,6 +38,7 @@ from structest.data.dates import YEAR, is_year_alone
 from structest.data.identifiers import identifier_keys, plain_identifiers
 from structest.data.io.cells import Codebook
 from structest.data.table import Table
+from structest.data.text import name_key
 
 _NEGLIGIBLE_SLIPS = 0.005  # the share of settled dates that are wrong
 
@@ -331,12 +332,16 @@ def _add_traits(
     for name in asked:
         if not any(table.has(name) for table in sources.tables):
             sources.tables[0].require(name)
-    parts = []
+    parts, spelled = [], {name_key(name): name for name in asked}
     for table in sources.tables:
         used = {*table.typed, *taken, "round", "outcome"}
         spare = [n for n in table.frame if n not in used and not n.startswith("(column")]
         names = list(filter(table.has, asked)) + spare * (options.covariates is None)
-        parts.append(carried_columns(table, options.replace(covariates=None), dict.fromkeys(names)))
+        part = carried_columns(table, options.replace(covariates=None), dict.fromkeys(names))
+        # Rounds may write one name in different cases.
+        same = {name: spelled.get(name_key(name), name) for name in part}
+        parts.append(part.rename(columns={a: b for a, b in same.items() if b not in part}))
+        spelled = {name_key(name): name for name in part} | spelled
     rows = pd.concat(parts, ignore_index=True).iloc[sources.order]
     for name in rows:
         kinds = [part[name].dtype for part in parts if name in part]

@@ -37,7 +37,7 @@ def describe_draws(
         ages,
         evidence,
         (events["lived"] < 2).to_numpy(),
-        events["time"].to_numpy() < opens[mother] - YEAR,
+        ages < np.ceil(opens[mother] / YEAR) - 1,
         (np.nan_to_num(histories.end) // YEAR).astype(int)[mother],
     )
     drawn = draw_true_ages(Chains(*(each[first] for each in parts)))[:, np.cumsum(first) - 1]

@@ -79,7 +79,9 @@ def test_the_outcomes_of_visits_give_survival_and_attrition(panel):
 def _files(folder):
     first, second, third = by_round()
     first.to_csv(folder / "wave_2004.csv", index=False)
-    second.rename(columns={"hiv_test": "q7"}).to_csv(folder / "wave_2006.csv", index=False)
+    second.rename(columns={"hiv_test": "q7", "district": "DISTRICT"}).to_csv(
+        folder / "wave_2006.csv", index=False
+    )
     third.astype({"woman": int}).rename(columns={"hiv_test": "q7"}).to_csv(
         folder / "wave_2008.csv", index=False
     )
