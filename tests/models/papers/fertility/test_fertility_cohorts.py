@@ -14,7 +14,7 @@ MODEL = st.Fertility(
     types=1, consumption=False, survival_scale={13: SCALE}, other_mortality=OTHER, **FORMULAS
 )
 PARAMS = {name: p.start for name, p in MODEL.parameters().items()} | {"actual": ODDS}
-ONSET = np.arange(13, 400)
+ONSET = np.arange(13, 4000)
 CHANCE = expit(ODDS) * (1 - expit(ODDS)) ** (ONSET - 13)
 
 
