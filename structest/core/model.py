@@ -433,10 +433,13 @@ class HasOutcomeNoise(Protocol):
 class HasFreePayoffs(Protocol):
     """A dynamic model, whose policy effects can be checked against other forms of its payoffs."""
 
-    def _with_free_payoffs(self, data: Dataset) -> tuple[Model, Dataset, Sequence[str]]:
+    def _with_free_payoffs(
+        self, params: Params, data: Dataset
+    ) -> tuple[Model, Dataset, Sequence[str]]:
         """This model with `payoff_terms` added, the data as it reads them, and the terms' names.
 
-        With those at zero, its likelihood and outcomes are this model's.
+        With those at zero, its likelihood and outcomes are this model's. A model that has no
+        likelihood gives no terms.
         """
 
     def _values_and_scores(

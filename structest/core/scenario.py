@@ -128,7 +128,8 @@ class Scenario:
                 "`during`."
             )
         changed = dict(params)
-        known = Parameters(Parameter(name) for name in params)
+        # No wildcard reaches the free payoffs of the check of form, whose names are in brackets.
+        known = Parameters(Parameter(name) for name in params if not name.startswith("(free "))
         for pattern, change in self.parameters:
             for name in known.match(pattern):
                 changed[name] = _new_value(change, changed[name], changed)

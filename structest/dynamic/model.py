@@ -30,6 +30,7 @@ from structest.dynamic.fitting.panel import (
     with_parts,
 )
 from structest.dynamic.fitting.stages import integration_error, stages_of, with_seed
+from structest.dynamic.free_payoffs import freed_settings
 from structest.dynamic.indices import (
     Equation,
     Regressors,
@@ -46,6 +47,7 @@ from structest.dynamic.methods.settings import CorrelatedShocks, Saving
 from structest.dynamic.parts import Function
 from structest.dynamic.settings import CHOICES
 from structest.engine.kernel import uses_kernel
+from structest.estimators.mle.likelihood import unit_scores
 from structest.estimators.type_names import type_labels, type_params
 from structest.results.covariance import unit_weights
 from structest.runtime.programs import KeptProgram
@@ -188,6 +190,18 @@ class DynamicChoice(FollowsUnits):
 
     def _row_chances(self, params: Params, data: Dataset) -> Array:
         return self.choice_probabilities(params, data)
+
+    def _with_free_payoffs(
+        self, params: Params, data: Dataset
+    ) -> tuple[Self, Dataset, Sequence[str]]:
+        changes, names = freed_settings(self, params, data)
+        freed = self.replace(**changes) if names else self
+        return freed, freed._own(data), names
+
+    def _values_and_scores(
+        self, parameters: Parameters, data: Dataset, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return unit_scores(self, parameters, data, x)
 
     def _type_labels(self, names: Sequence[str]) -> TypeLabels:
         return type_labels(names, self._type_count)

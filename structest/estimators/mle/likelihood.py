@@ -28,6 +28,7 @@ from structest.core.parameters import Layout, Parameters, Params, require_values
 from structest.optimize.differences import hessian_across_kinks
 from structest.optimize.objective import Objective, Point
 from structest.optimize.prior import Prior
+from structest.results.covariance import unit_weights
 from structest.runtime.background import compile_in_background, finish_compiling
 from structest.runtime.cores import map_on_devices, thread_count
 from structest.runtime.devices import memory_budget, sum_over_processes
@@ -225,6 +226,13 @@ class Likelihood:
         every = cheap * (_STEPS_WITHOUT_PRIOR if self.prior is None else _STEPS_WITH_PRIOR)
         plain = Objective(self.point, hessian, lower, upper, scale, float(units), every)
         return plain if self.prior is None else self.prior.added_to(plain)
+
+
+def unit_scores(
+    model: Any, parameters: Parameters, data: Dataset, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A model's `_values_and_scores`."""
+    return Likelihood(model, parameters, data, unit_weights(data.units)).values_and_scores(x)
 
 
 def require_likelihood(model: Any) -> None:

@@ -72,9 +72,9 @@ class FormCheck:
     @classmethod
     def of(cls, declared: Estimates) -> "FormCheck | None":
         model, data = declared.require_model()
-        if not (isinstance(model, HasFreePayoffs) and (given := model._with_free_payoffs(data))):
+        if not isinstance(model, HasFreePayoffs):
             return None
-        freed, data, names = given
+        freed, data, names = model._with_free_payoffs(declared.params, data)
         found = declared.require_result()
         limits = np.array([np.pad(x, (0, len(names))) for x in found.limits])
         fit = replace(
@@ -96,7 +96,10 @@ class FormCheck:
         """Whether there are enough units, all with scores. A fit by moments may leave none."""
         (units,) = sum_over_processes(np.array(np.count_nonzero(self._weights)))
         size = self.directions.shape[1]
-        return bool(units >= _UNITS_A_TERM * size) and self._point(np.zeros(size)).finite
+        return (
+            bool(self.count and units >= _UNITS_A_TERM * size)
+            and self._point(np.zeros(size)).finite
+        )
 
     @cached_property
     def directions(self) -> np.ndarray:

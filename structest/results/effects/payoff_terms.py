@@ -9,6 +9,7 @@ the last period would seem to reveal the payoffs.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -40,7 +41,6 @@ class Terms(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        # A scenario's wildcard, such as "cost_*" or "*_0", should match none of these.
         choice = "any" if self.choice is None else self.choice
         label = f"{self.kind} by {self.variable}, choice {choice}"
         return [f"(free {label}, term {k})" for k in range(len(self.basis))]
@@ -69,8 +69,15 @@ class PayoffTerms:
         if self.periods:
             now, first, last = state[self.period], self.periods[0], self.periods[-1]
             factors |= {"trend": (2 * now - first - last) / len(self.periods), "last": now == last}
+        # Variable by variable, so that the solver adds few terms in each whole state.
         own = (t for t in self.terms if t.choice in (None, choice) and t.kind in factors)
-        return sum((factors[t.kind] * t.at(params, state) for t in own), jnp.zeros(()))
+        return sum(
+            (
+                sum(factors[t.kind] * t.at(params, state) for t in alike)
+                for _, alike in groupby(own, lambda t: t.variable)
+            ),
+            jnp.zeros(()),
+        )
 
     def terminal(self, params: Params, state: Mapping[str, Array]) -> Array:
         return sum((t.at(params, state) for t in self.terms if t.kind == "terminal"), jnp.zeros(()))

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax
+import numpy as np
 import pandas as pd
 from jax import Array
 
@@ -16,6 +17,7 @@ from structest.core.scenario import Scenario
 from structest.data.reader import Source
 from structest.dynamic.indices import declared_equations
 from structest.dynamic.lives.policies import BEHAVIOUR_HELD
+from structest.estimators.mle.likelihood import unit_scores
 from structest.models.papers.fertility.income import IncomeStep, estimate_income
 from structest.models.papers.fertility.lives.cautions import malawi_inputs, unmeasured_response
 from structest.models.papers.fertility.lives.histories import simulate_lives, split_effect
@@ -128,6 +130,16 @@ class FertilityBase(FertilitySettings):
 
     def _solver(self) -> str:
         return declared(self)._solver()
+
+    def _with_free_payoffs(
+        self, params: Params, data: Dataset
+    ) -> tuple["FertilityBase", Dataset, Sequence[str]]:
+        return self, data, ()
+
+    def _values_and_scores(
+        self, parameters: Parameters, data: Dataset, x: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return unit_scores(self, parameters, data, x)
 
     def _meaning(self, name: str) -> str:
         return parameter_meaning(self, name)

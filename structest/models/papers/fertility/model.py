@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jaxtyping import Float
+from pydantic import InstanceOf
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset, Units
 from structest.core.model import Batch, Caution, Stage, TypeLabels
 from structest.core.parameters import Params
-from structest.data.births.panel import PanelRules, check_panel
+from structest.data.births.panel import YOUNG_COLUMNS, PanelRules, check_panel
+from structest.data.limits import MOST_CHILDREN
 from structest.data.table import Table
 from structest.estimators.type_names import type_labels
 from structest.models.papers.fertility.base import FertilityBase
@@ -39,6 +41,7 @@ from structest.models.papers.fertility.panel.response import why_unmeasured
 from structest.models.papers.fertility.panel.survey import simulate_survey
 from structest.models.papers.fertility.parameters import staging
 from structest.models.papers.fertility.problem import declared, lives_of
+from structest.results.effects.payoff_terms import PayoffTerms, payoff_terms
 
 
 class Fertility(FertilityBase):
@@ -182,6 +185,24 @@ class Fertility(FertilityBase):
             *super()._cautions(params, fixed, data),
             *other_child_mortality(self, data),
         ]
+
+    def _with_free_payoffs(
+        self, params: Params, data: Dataset
+    ) -> tuple["Fertility", Dataset, Sequence[str]]:
+        units, extension = arranged(self, declared(self), data.units).units, self.extended
+        chosen = units.frame[["_choice", "_pregnant"]].notna().any(axis=1).to_numpy()
+        states = {"children": range(MOST_CHILDREN + 1)} | dict.fromkeys(YOUNG_COLUMNS, (0, 1))
+        terms = payoff_terms(
+            units.frame[chosen],
+            units.of_row[chosen],
+            states | extension.states,
+            len(extension.choices or (0, 1)),
+            "age",
+            self.ages.tolist(),
+            ending=None,
+        )
+        freed = _Freed(**{name: getattr(self, name) for name in self.model_fields_set}, terms=terms)
+        return freed, freed._arranged(data.units), terms.names
 
     def _why_unmeasured(self, params: Params, data: Dataset) -> str:
         return why_unmeasured(self, params, data)
@@ -338,3 +359,11 @@ class Fertility(FertilityBase):
             Each table by its title.
         """
         return panel_diagnostics(self, params, self._own(data))
+
+
+class _Freed(Fertility):
+    terms: InstanceOf[PayoffTerms]
+
+    @property
+    def _free_payoffs(self) -> PayoffTerms:
+        return self.terms

@@ -15,7 +15,7 @@ from jax import Array
 
 from structest.blocks.beliefs import as_divisor
 from structest.core.errors import SpecificationError
-from structest.core.parameters import Params
+from structest.core.parameters import Parameter, Params
 from structest.data.births.panel import YOUNG_COLUMNS
 from structest.data.limits import MOST_CHILDREN
 from structest.dynamic.model import DynamicChoice
@@ -72,8 +72,9 @@ class Lives(Beliefs):
         }
         if model.consumption:  # children have a place of their own
             indices["income"] += " + children + type:children - children - type:children"
+        free = model._free_payoffs
         found = {
-            "start": plain_parameters(model),
+            "start": [*plain_parameters(model), *map(Parameter, free.names if free else ())],
             "states": states | {"_conceived": (0, 1)},
             "choices": self.choices,
             "utility": self.utility,
@@ -225,6 +226,9 @@ class Lives(Beliefs):
             utility += childless * (
                 jnp.exp(growth * children) + jnp.exp((growth + params["lambda1"]) * children)
             )
+        if free := model._free_payoffs:
+            state = woman | {"children": _children(woman)}
+            utility += free.flow(params, state, self.choices.index(choice))
         if model.extended.utility:
             utility += self._call(model.extended.utility, params, woman, choice) * unit
         if model.extended.conception:

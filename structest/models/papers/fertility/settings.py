@@ -16,6 +16,7 @@ from structest.data.formula import Formula, parse_formula
 from structest.data.reader import TableModel
 from structest.models.papers.fertility.extension import NO_EXTENSION, FertilityExtension
 from structest.models.papers.fertility.unions import with_unions
+from structest.results.effects.payoff_terms import PayoffTerms
 
 YOUNG_AGES = 4
 CHILD_RATES = tuple(f"child_mortality_{age}" for age in range(YOUNG_AGES))
@@ -137,6 +138,11 @@ class FertilitySettings(TableModel):
                     f'with premarital, marriage is an outcome, so {name} cannot use "{variable}".'
                 )
         return self
+
+    @property
+    def _free_payoffs(self) -> PayoffTerms | None:
+        """What the check of form adds to her utility."""
+        return None
 
     @property
     def history_columns(self) -> list[str]:
