@@ -323,7 +323,11 @@ class Fit(Estimates):
         if source is None and weights is None:
             return None
         self.require_result()
-        data = self.require_model()[1]
+        model, data = self.require_model()
+        if getattr(model, "_has_own_population", False):
+            raise SpecificationError(
+                f"The {model.name} model has a `population` of its own. Change that, or use `by`."
+            )
         if source is not None:
             data = self._read_alike(source, design=("weights",) * (weights is None))
         if isinstance(weights, str) and weights not in data.frame:

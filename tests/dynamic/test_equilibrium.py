@@ -97,7 +97,17 @@ def test_the_path_and_the_parts_of_an_effect():
 
 
 @pytest.mark.slow
-def test_slopes_are_those_of_the_plain_iteration():
+def test_a_fit_to_figures_splits_an_effect_and_has_the_slopes_of_the_plain_iteration():
+    changed, before = CHEAPER.change_parameters(TRUTH), plain(TRUTH)
+    held = {"fun": TRUTH["fun"], "pain": TRUTH["pain"]}
+    fit = st.minimum_distance(EPIDEMIC, {"carriers": before.sum()}, se=[0.01], fixed=held)
+    assert fit.params["spread"] == pytest.approx(TRUTH["spread"])
+    effect = fit.counterfactual(CHEAPER, outcomes="carriers").iloc[0]
+    direct = carriers(0.8, going_out(changed, before), before).sum()
+    assert effect["direct"] == pytest.approx(direct - before.sum(), rel=1e-5)
+    assert effect["spillover"] == pytest.approx(plain(changed).sum() - direct, rel=1e-5)
+    with pytest.raises(st.SpecificationError, match="population"):
+        fit.counterfactual(CHEAPER, weights=[2.0])
     slopes = jax.grad(lambda p: EPIDEMIC.outcomes(p)["carriers"])(TRUTH)
     for name, value in TRUTH.items():
         up, down = (plain(TRUTH | {name: value + step}).sum() for step in (1e-5, -1e-5))

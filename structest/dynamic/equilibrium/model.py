@@ -72,6 +72,7 @@ class Equilibrium(EquilibriumSettings):
     name: ClassVar[str] = "equilibrium"
     smooth_draws: ClassVar[bool] = False
     compiled_outcomes: ClassVar[bool] = True
+    _has_own_population: ClassVar[bool] = True
 
     def __init__(self, models: Any, **settings: Any) -> None:
         super().__init__(models=models, **settings)
@@ -123,9 +124,10 @@ class Equilibrium(EquilibriumSettings):
         return scenario + PATHS_HELD if spills else None
 
     def _cautions(self, params: Params, fixed: Collection[str], data: Dataset) -> list[Caution]:
-        doubt = doubt_at_baseline(self, params)
-        status = "there is more than one equilibrium"
-        return [Caution(f"At the estimate, {doubt}", status)] if doubt else []
+        found = [Caution("Effects take the form of the payoffs as given. It is not checked.")]
+        if doubt := doubt_at_baseline(self, params):
+            found.append(Caution(f"At the estimate, {doubt}", "more than one equilibrium"))
+        return found
 
     def _figures(self, params: Params, totals: Any) -> dict[str, Array]:
         found = called(self, "figures", params, totals) if self.figures else {}
