@@ -67,6 +67,7 @@ nav:
       - how-to/saving.md
       - how-to/child-benefit.md
       - how-to/adherence.md
+      - how-to/equilibrium.md
       - how-to/extend-fertility.md
       - how-to/hazards.md
       - how-to/regressions.md
@@ -77,6 +78,7 @@ nav:
       - explanation/mortality.md
       - explanation/newlyweds.md
       - explanation/epidemic.md
+      - explanation/equilibrium.md
       - explanation/checks.md
       - explanation/performance.md
       - explanation/architecture.md
