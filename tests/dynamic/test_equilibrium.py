@@ -155,6 +155,7 @@ def test_people_who_take_todays_risk_to_last():
 @pytest.mark.slow
 def test_parameters_are_recovered_from_a_simulated_panel():
     fit = st.mle(EPIDEMIC, EPIDEMIC.simulate(TRUTH, 4000))
+    assert fit.converged
     for name, row in fit.to_frame().iterrows():
         assert abs(row["estimate"] - TRUTH[name]) < 3 * row["se"] < 0.3 * TRUTH[name]
 

@@ -185,7 +185,7 @@ class Equilibrium(EquilibriumSettings):
                 `figures` too.
         """
         kernels, society, paths = settle(self, params, self.scenario(scenario), by)
-        sums, found = compiled_sums(self, kernels, society, paths), {}
+        sums, found = compiled_sums(self, kernels, society, paths), dict[str, Array]()
         for (prefix, member, people), own in zip(self._each(), sums, strict=True):
             summed = grouping_of(member, people, by)[1]
             found |= {prefix + n: x.sum(-1) if summed else x for n, x in means_of(*own).items()}
@@ -197,7 +197,7 @@ class Equilibrium(EquilibriumSettings):
         return {name: x * failed for name, x in (figures | found).items()}
 
     def outcome_axes(self, data: Dataset, by: str | None = None) -> Mapping[str, Axes]:
-        found = {}
+        found: dict[str, Axes] = {}
         for prefix, member, people in self._each():
             found |= {prefix + n: x for n, x in member.outcome_axes(people, by).items()}
         return found

@@ -103,7 +103,7 @@ def society_of(
             believed=_learning(cohort.believed, [*every, *_surprises(model, scenario)]),
             actual=_learning(cohort.actual, every),
         )
-        given = member._outcome_names(True), data.units.weights, grouping.cell, True
+        given: Any = member._outcome_names(True), data.units.weights, grouping.cell, True
         kernel, population = in_lanes(graphs, layout_of(data).equations, cohort, *given)
         kernels.append((kernel, grouping.shape))
         worlds.append(member._worlds(params, data, own)[:2])
@@ -137,7 +137,7 @@ def sums_at(model: EquilibriumSettings, kernels: Kernels, society: Society, path
             for world, own in zip(people.lanes[:2], (expected, paths), strict=True)
         )
         people = people._replace(lanes=people.lanes._replace(believed=believed, actual=actual))
-        found.append(_sums(kernel.declaration.model, kernel, shape, *worlds, people))
+        found.append(_sums(kernel.declaration.model, kernel, shape, worlds[0], worlds[1], people))
     return found
 
 

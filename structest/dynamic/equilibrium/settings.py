@@ -99,7 +99,7 @@ class EquilibriumSettings(UserModel):
 
     def _guess(self, number: int) -> dict[str, np.ndarray]:
         return {
-            name: np.full(*self._shapes(name), each[number], float)
+            name: np.full(self._shapes(name).pop(), each[number], float)
             for name, each in self.guesses.items()
         }
 

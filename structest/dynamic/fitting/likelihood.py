@@ -35,7 +35,7 @@ from structest.dynamic.worlds import each, in_case, true_inputs
 from structest.engine.fusion.lane_program import FusedKernel
 from structest.engine.kernel import uses_kernel
 from structest.engine.problem import one_number
-from structest.runtime.lanes import Kernel, Local, Parts, over_lanes
+from structest.runtime.lanes import Kernel, Local, Moving, Parts, over_lanes
 from structest.runtime.programs import KeptProgram
 
 _UNITS_AT_ONCE = 64
@@ -337,7 +337,9 @@ def _log_rows(layout: Layout, params: Params, panel: Panel) -> Float[Array, "uni
             logs = for_types(partial(method.log_joint, further=panel.further), solved)
             table = logs.swapaxes(0, 1).reshape(len(table), -1, logs.shape[-1])
             slot = jnp.arange(table.shape[1]).reshape(len(logs), *logs.shape[2:-1])
-        total = _rows_total if reads_trait(declaration, needs_of_rows(declaration)) else _by_slopes
+        moving = isinstance(panel.facts.covariates, Moving)  # `_by_slopes` takes them as fixed
+        joined = reads_trait(declaration, needs_of_rows(declaration))
+        total = _rows_total if moving or joined else _by_slopes
         tables = panel._replace(sharing=None, solvers=None, further=None)
         terms = total(layout, local_of_rows(layout, params, panel), table, slot, tables)
         return jnp.where(counted[:, None, None], terms, 0.0)
