@@ -12,7 +12,7 @@ from structest.core.settings import Settings
 from structest.dynamic.parts import Function, number_of
 
 Choice = str | int | float
-SAVING_OUTCOMES = ("consumption", "assets", "beyond_grid")
+SAVING_OUTCOMES = ("consumption", "saved", "beyond_grid")
 
 
 class CorrelatedShocks(Settings):

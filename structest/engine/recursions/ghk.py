@@ -265,7 +265,8 @@ def _against_certain(
 
 def given_wage(log_wage: Array, median: Array, sd: Array, error: Array) -> list[Array]:
     """The mean and standard deviation of the wage's z, and the log wage's log-density."""
-    seen, total = ~jnp.isnan(log_wage), jnp.sqrt(sd**2 + error**2)
+    seen = ~jnp.isnan(log_wage)
+    total = jnp.sqrt(jnp.where(seen, sd**2 + error**2, 1.0))
     surprise = jnp.where(seen, jnp.nan_to_num(log_wage) - jnp.log(median), 0.0) / total
     density = jnp.where(seen, -(surprise**2) / 2 - jnp.log(total) - _LOG_ROOT_TWO_PI, 0.0)
     return [surprise * sd / total, jnp.where(seen, error / total, 1.0), density]
