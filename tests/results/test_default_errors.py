@@ -194,3 +194,16 @@ def test_types_keep_their_errors_only_if_the_data_tell_them_apart(apart, withhel
 
     se = stats.sem(y) * (1.5**0.5 if withheld else 1.0)  # the allowance for other optima
     assert st.delta_method(fit, mean)["se"].item() == pytest.approx(se, rel=0.05)
+
+
+def test_a_flat_direction_that_moves_all_types_alike_leaves_their_shares():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"y": random.poisson(np.exp(1 + 2.0 * (random.random(600) < 0.4)))})
+
+    def loglik(p, row):
+        return row["y"] * (p["own"] + p["all"]) - jnp.exp(p["own"] + p["all"])
+
+    model = st.Mixture(st.Likelihood(loglik, {"own": 1.0, "all": 1.0}), types=2, varying="own")
+    with pytest.warns(st.IdentificationWarning):
+        fit = st.mle(model, rows)
+    assert fit.standard_errors()["prior_type1"] == pytest.approx((600 * 0.24) ** -0.5, rel=0.1)

@@ -65,8 +65,15 @@ def undetermined_types(
             for stem, name in zip(stems, found.names, strict=True)
         ]
     )
-    vague = np.linalg.norm(found.identified, axis=1) > _WIDEST_ERROR * scale
-    vague |= np.isin(found.names, found.unidentified)
+    # What moves all the types alike, as a flat direction may, leaves them as distinct as they were.
+    gaps = np.eye(len(sets))
+    for stem in set(sets) - {"no", SHARES}:
+        own = sets == stem
+        count = sum(re.sub(r"_type\d+$", "", name) == stem for name in names)
+        if own.sum() == count > 1:
+            gaps[np.ix_(own, own)] = (np.eye(count) - 1 / count) * np.sqrt(count / (count - 1))
+    vague = np.linalg.norm(gaps @ found.identified, axis=1) > _WIDEST_ERROR * scale
+    vague |= found.undetermined(gaps)
     if not any(2 * vague[part].sum() > part.sum() for part in (sets == SHARES, sets != "no")):
         return {}
     index = pd.Index(found.names, name="parameter")
