@@ -26,7 +26,7 @@ EQUAL_DROPOUT = 0.08, 0.08
 
 
 def converted(tables: dict[int, pd.DataFrame], **options: Any) -> pd.DataFrame:
-    rounds = {"file": list(tables.values()), "years": list(tables), "rename": NAMES}
+    rounds: dict[str, Any] = {"file": list(tables.values()), "years": list(tables), "rename": NAMES}
     rounds["missing"] = {"hiv_test": [-1], "beans": [99]}
     return st.panel_from_rounds(rounds, ROSTERS, **options)
 

@@ -23,13 +23,12 @@ from structest.data.births.linking import (
     of_mother,
     open_table,
     refuse_or_drop,
-    settings_of,
     steps_of,
     unique_women,
 )
 from structest.data.births.times import Born, calendar_time
 from structest.data.births.woman_years import Histories, PanelOptions, build_panel, window_ages
-from structest.data.cohorts.files import Inputs, Stack, has_column, open_rounds
+from structest.data.cohorts.files import Inputs, Stack, has_column, open_rounds, settings_of_files
 from structest.data.cohorts.misdating import DRAWS_COLUMN, describe_draws, sum_of_errors
 from structest.data.cohorts.reports import OFFSETS, disagreements, estimate_slips, settle
 from structest.data.cohorts.rosters import match_children, read_reports, settle_children
@@ -213,7 +212,7 @@ def _read_rosters(
     options: PanelOptions,
 ) -> tuple[Stack, pd.DataFrame, set[str]]:
     """Tables with a row for each report of a child, those reports, and the rounds' columns used."""
-    settings = {"file": given} if isinstance(given, list | tuple) else settings_of(given)  # type: ignore[arg-type]
+    settings = settings_of_files(given)
     layout = BirthLayout(**{k: settings.pop(k) for k in BirthLayout.model_fields if k in settings})
     if layout.wide and not settings:
         files, visit = stack, np.arange(len(visits))

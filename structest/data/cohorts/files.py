@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -66,12 +66,17 @@ def summed(steps: Sequence[FlowStep]) -> list[FlowStep]:
     return [FlowStep(*key, rows) for key, rows in totals.items()]
 
 
+def settings_of_files(given: Inputs) -> dict[str, Any]:
+    listed = isinstance(given, Sequence) and not isinstance(given, str)
+    return {"file": given} if listed else settings_of(cast(Input, given))
+
+
 def open_rounds(given: Inputs, role: str, options: PanelOptions) -> Stack:
     """A table for each round, with the column `round`, or else the one table of all rounds.
 
     A rename or code applies to the rounds that have its column, and some round must.
     """
-    shared = {"file": given} if isinstance(given, list | tuple) else settings_of(given)  # type: ignore[arg-type]
+    shared = settings_of_files(given)
     layout = RoundLayout(**{k: shared.pop(k) for k in RoundLayout.model_fields if k in shared})
     parts: list[tuple[str, Table, FileOptions]] = []
     for settings in _files(shared, role):
@@ -107,7 +112,7 @@ def files_named(file: str | Path) -> list[Path]:
     return sorted(found, key=lambda each: len(each.name))
 
 
-def _files(shared: dict[str, object], role: str) -> Iterator[dict[str, object]]:
+def _files(shared: dict[str, Any], role: str) -> Iterator[dict[str, Any]]:
     """The options of each file, where its own add to those that all share."""
     listed = shared.get("file", ())
     listed = listed if isinstance(listed, list | tuple) else [listed]
@@ -155,8 +160,9 @@ def _named(changes: FileOptions) -> set[tuple[str, str]]:
     }
 
 
-def has_column(pattern: str, names: Sequence[str]) -> bool:
-    return any(matches(pattern, name) for name in names)
+def has_column(patterns: str | Sequence[str], names: Sequence[str]) -> bool:
+    listed = [patterns] if isinstance(patterns, str) else patterns
+    return any(matches(pattern, name) for pattern in listed for name in names)
 
 
 def _change(table: Table, changes: FileOptions) -> set[tuple[str, str]]:

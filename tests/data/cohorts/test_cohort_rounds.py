@@ -96,7 +96,13 @@ def _wide(folder):
 
 
 def _long(folder):
-    return ROWS, ROSTER
+    return ROWS.assign(c2_died=np.nan), {
+        "wide": {
+            "child_age": ["c1_age", "c2_age"],
+            "alive": ["c1_alive", "c2_alive"],
+            "death_age": ["c1_died", "c2_died"],
+        }
+    }
 
 
 def _rosters_apart_youngest_first(folder):
