@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy._core._multiarray_umath import __cpu_features__
 
 import structest as st
 from structest.engine.kernel import configure, load_library, solver_name
@@ -38,11 +39,13 @@ def command(*arguments: object) -> str:
 def kernel() -> str:
     assert Path(st.__file__).parent != ROOT / "structest", "this is the checkout, not a wheel"
     assert solver_name() == "native kernel"
-    return f"vectors of {configure(load_library())} bits, on {usable_cores()} cores"
+    bits = configure(load_library())
+    assert bits >= 256 or not (__cpu_features__["AVX2"] and __cpu_features__["FMA3"]), bits
+    return f"vectors of {bits} bits, on {usable_cores()} cores"
 
 
 def likelihoods() -> str:
-    reference, model = ROOT / "tests" / "reference", st.Fertility()
+    reference, model = ROOT / "tests" / "reference", st.Fertility(survivors=True)
     values = model.loglik(model.published(), model.read(reference / "survey_panel.csv"))
     expected = pd.read_csv(reference / "survey_panel_loglik.csv")["survivors"].to_numpy()
     error = np.abs(values - expected).max()

@@ -7,6 +7,10 @@
 #include "program.h"
 #include "xla/ffi/api/c_api.h"
 
+#if defined(__x86_64__)
+#include <cpuid.h>
+#endif
+
 #ifdef _WIN32
 #define EXPORTED extern "C" __declspec(dllexport)
 #else
@@ -245,6 +249,20 @@ XLA_FFI_Error* check_and_run(const XLA_FFI_CallFrame* frame, const Call& call, c
   return fail(frame, "Out of memory in the kernel.", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED);
 }
 
+#if defined(__x86_64__)
+// Ask the processor itself: in a library that Zig links, __builtin_cpu_supports finds no AVX2.
+int widest_bits() {
+  unsigned a, b, c, d, saved;
+  constexpr unsigned kNeeded = bit_OSXSAVE | bit_AVX | bit_FMA;
+  if (!__get_cpuid(1, &a, &b, &c, &d) || (c & kNeeded) != kNeeded) return 128;
+  __asm__ volatile("xgetbv"
+                   : "=a"(saved), "=d"(d)
+                   : "c"(0));  // the registers that the system keeps
+  if ((saved & 6) != 6 || !__get_cpuid_count(7, 0, &a, &b, &c, &d) || !(b & bit_AVX2)) return 128;
+  return (b & bit_AVX512F) && (saved & 0xe0) == 0xe0 ? 512 : 256;
+}
+#endif
+
 }  // namespace
 
 // Set the limits. Use the widest vectors that this processor has up to `most_bits`, and say which.
@@ -252,12 +270,9 @@ EXPORTED int structest_configure([[maybe_unused]] int most_bits, int thread_coun
                                  int thread_megabytes, const int* busy) {
   callers = busy, threads = thread_count, megabytes = thread_megabytes;
 #if defined(__x86_64__)
-  __builtin_cpu_init();
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
-  if (most_bits >= 512 && avx2 && __builtin_cpu_supports("avx512f")) {
-    return chosen_sweep = sweep_avx512, 512;
-  }
-  if (most_bits >= 256 && avx2) return chosen_sweep = sweep_avx2, 256;
+  const int bits = widest_bits() < most_bits ? widest_bits() : most_bits;
+  if (bits >= 512) return chosen_sweep = sweep_avx512, 512;
+  if (bits >= 256) return chosen_sweep = sweep_avx2, 256;
 #endif
   return chosen_sweep = sweep_baseline, 128;
 }
