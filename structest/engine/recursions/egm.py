@@ -172,6 +172,10 @@ def _envelope(
     return _on_pieces(ends, pieces, best, grid.points[:-1], risk_aversion), propensity
 
 
+def _marginal(consumption: Array, risk_aversion: Any) -> Array:
+    return jnp.exp(-risk_aversion * jnp.log(consumption))  # a power is not vectorised
+
+
 def _spent_at(grid: CashGrid, slope: Array, risk_aversion: Any) -> Array:
     """The consumption with this marginal utility. Where cash is worth nothing, it is far."""
     least = lax.stop_gradient(grid.points[-1] ** -risk_aversion)
@@ -188,7 +192,7 @@ def _expected(
     nodes = with_far_point(grid, nodes, risk_aversion)
     sides = (jax.tree.map(lambda x, part=part: x[:, part], nodes) for part in np.s_[:-1, 1:])
     pieces = Pieces.between(*sides, risk_aversion)  # type: ignore[call-arg]
-    table = jnp.stack([*pieces[1:], pieces.consumption**-risk_aversion], -1).reshape(-1, 4)
+    table = jnp.stack([*pieces[1:], _marginal(pieces.consumption, risk_aversion)], -1).reshape(-1, 4)
     cell, back = grid.locate(cash)
     cell += grid.count * np.arange(len(cash), dtype="int32")[:, None, None]
     value, change, slope, marginal = jnp.moveaxis(take(table, cell), -1, 0)
@@ -302,7 +306,7 @@ def _solve_state(
 
     expects = jax.tree.map(lambda x: x[-1], nodes)
     value, logs = best_of(expects.value, is_open[:, None], problem.scale)
-    slope = (jnp.exp(logs) * expects.consumption**-risk_aversion).sum(axis=0)
+    slope = (jnp.exp(logs) * _marginal(expects.consumption, risk_aversion)).sum(axis=0)
     if flat.bias in ("sophisticated", "partial"):
         extra = _foreseen(problem, flow, expects, jnp.exp(logs), biases[-1, 0, 0])
         value, slope = value + extra[0], slope + extra[1]
