@@ -29,7 +29,7 @@ _BY_DESIGN = (ROBUST, "cluster", "jackknife", "bootstrap", "two-step")
 _UNCHECKED = ("hessian", "opg", "sandwich", "cluster", "classical")
 """The textbook kinds, which give an error wherever one can be computed."""
 
-_MOST_NOISE = 0.5  # standard errors, which would make the true ones 12% larger
+_MOST_NOISE = 0.35  # standard errors, which would add an eighth to the variance
 _FEW_CLUSTERS = 30
 """An assumption: with fewer degrees of freedom than this, plain clustered errors get a warning."""
 

@@ -89,6 +89,7 @@ def compare(model, params, expected, period=0):
     assert np.mean(np.abs(spent / expected[1] - 1) > 0.015) < 0.03
 
 
+@pytest.mark.slow
 def test_random_budgets_of_two_and_three_periods_agree_with_a_search():
     model, random = model_of(), np.random.default_rng(0)
     ranges = {"rho": (0.6, 5), "interest": (0, 0.1), "test": (0.5, 6), "benefit": (0, 3)}

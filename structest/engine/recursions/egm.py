@@ -192,7 +192,9 @@ def _expected(
     nodes = with_far_point(grid, nodes, risk_aversion)
     sides = (jax.tree.map(lambda x, part=part: x[:, part], nodes) for part in np.s_[:-1, 1:])
     pieces = Pieces.between(*sides, risk_aversion)  # type: ignore[call-arg]
-    table = jnp.stack([*pieces[1:], _marginal(pieces.consumption, risk_aversion)], -1).reshape(-1, 4)
+    table = jnp.stack([*pieces[1:], _marginal(pieces.consumption, risk_aversion)], -1).reshape(
+        -1, 4
+    )
     cell, back = grid.locate(cash)
     cell += grid.count * np.arange(len(cash), dtype="int32")[:, None, None]
     value, change, slope, marginal = jnp.moveaxis(take(table, cell), -1, 0)

@@ -69,6 +69,11 @@ def integration_noise(
     other = isinstance(model, HasApproximateSolution) and model._with_other_draws(likelihood.data)
     if not isinstance(other, Dataset) or not basis.size:
         return {}
+    # In units of the scores' own spread, since noise inflates the Hessian far more than that.
+    (spread,) = sum_over_processes((scores.T * likelihood.weights) @ scores)
+    prior = 0.0 if likelihood.prior is None else likelihood.prior.at(x).information
+    values, vectors = np.linalg.eigh(basis.T @ (spread + prior) @ basis)
+    basis = basis @ vectors / np.sqrt(np.maximum(values, 1e-12))
     gaps = (replace(likelihood, data=other).values_and_scores(x)[1] - scores) @ basis / np.sqrt(2)
     total, outer = sum_over_processes(
         likelihood.weights @ gaps, (gaps.T * likelihood.weights) @ gaps
