@@ -56,7 +56,9 @@ class DeclaredScenario(Settings):
             raise SpecificationError(
                 f'[scenario.{name}]: "{lever}" is no lever. Move it up a level.'
             )
-        levers = {key: tuple(x) if isinstance(x, list) else x for key, x in self.levers.items()}
+        levers: dict[str, Any] = {
+            key: tuple(x) if isinstance(x, list) else x for key, x in self.levers.items()
+        }
         return Scenario(name, **changes, **levers)
 
 

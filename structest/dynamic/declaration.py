@@ -237,7 +237,9 @@ class Declaration:
             hers(model.available),
             hers(model.terminal),
             checked=model.check,
-            bias=bias and Bias(lambda *given: bias._factors(self.seen(*given)[0]), bias._kind),
+            bias=Bias(lambda *given: bias._factors(self.seen(*given)[0]), bias._kind)
+            if bias
+            else None,
         )
 
     @cached_property
@@ -274,7 +276,9 @@ class Declaration:
 
         each = [self.actual.if_available(numbers, 0.0, inputs, key, c) for c in model.choices]
         own = {name: [given.get(name, 0.0) for given in each] for given in each for name in given}
-        counts = dict(zip(model.choice_names, np.eye(len(each)).tolist(), strict=True))
+        counts: dict[str, Any] = dict(
+            zip(model.choice_names, np.eye(len(each)).tolist(), strict=True)
+        )
         if model.continuous:
             beyond = (
                 self.actual.guarded(partial(self.actual.beyond, choice=c), inputs, key, c)

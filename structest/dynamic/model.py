@@ -219,7 +219,7 @@ class DynamicChoice(FollowsUnits):
         return bool(self._correlated or self._saving or self.continuous)
 
     def _with_other_draws(self, data: Dataset) -> Dataset | None:
-        return self._correlated and with_seed(self._own(data), self._correlated.seed + 1)
+        return with_seed(self._own(data), self._correlated.seed + 1) if self._correlated else None
 
     def _hessian_is_cheap(self, data: Dataset) -> bool:
         return (

@@ -103,7 +103,8 @@ class PresentBias(Settings):
 
     @property
     def _kind(self) -> str:
-        return {0: "naive", 1: "sophisticated"}.get(self.sophisticated, "partial")  # type: ignore[arg-type]
+        kinds: dict[float | str, str] = {0: "naive", 1: "sophisticated"}
+        return kinds.get(self.sophisticated, "partial")
 
     def _factors(self, params: Params) -> tuple[Any, Any]:
         beta = number_of(self.beta, params)

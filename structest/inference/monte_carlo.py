@@ -70,7 +70,7 @@ def monte_carlo(
     size: int,
     *,
     samples: int = 200,
-    estimator: Callable[..., Fit] = mle,
+    estimator: Callable[..., Fit] = mle,  # type: ignore[has-type]
     statistic: Callable[[Fit], pd.DataFrame] | None = None,
     simulate: Callable[..., Any] | None = None,
     level: float = 0.95,

@@ -101,7 +101,9 @@ class Posterior:
         logs = jnp.where(low & high, up, jnp.where(low | high, position, 0.0))
         values = jnp.where(low | high, origin + width * jnp.exp(logs), position)
         jacobian = jnp.sum(logs + jnp.where(low & high, down, 0.0) + np.log(np.abs(width)))
-        return self._parameters.layout.unpack(values, self._parameters.fixed_vector), jacobian
+        return self._parameters.layout.unpack(
+            values, jnp.asarray(self._parameters.fixed_vector)
+        ), jacobian
 
     def log_density(self, position: Float[Array, " free"]) -> Array:
         """The log-likelihood plus the log priors, up to a constant. JAX can differentiate it.

@@ -276,7 +276,7 @@ def _effects_side_by_side(
     if withheld:
         warnings.warn(f"{withheld} STRUCTEST_SMALLEST_CELL sets that limit.", stacklevel=3)
     names = np.array([row_name(row, labels) for row in stacked[groups].to_numpy()])
-    order, notes = list(dict.fromkeys(names.tolist())), {}
+    order, notes = list(dict.fromkeys(names.tolist())), dict[Any, Any]()
     shown = [["", *(text for name in order for text in (name, ""))]]
     numbers = [pd.Series(order, name="effect")]
     for k, heading in enumerate(tables):

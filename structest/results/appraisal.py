@@ -172,7 +172,7 @@ class Appraiser:
         for k, aim in enumerate(aims):
             with np.errstate(divide="ignore", invalid="ignore"):
                 guess = _STEP * scale * (aim - start[k]) / (step[k] - start[k])
-            amount = _root_near(lambda x, k=k, aim=aim: welfare(x)[k] - aim, guess)
+            amount = _root_near(lambda x, k=k, aim=aim: welfare(x)[k] - aim, guess)  # type: ignore[misc]
             if np.isnan(amount):
                 parts.append(world.levels.combined(np.full((1, len(aims)), np.nan)))
                 continue

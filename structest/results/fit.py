@@ -119,14 +119,11 @@ class Fit(Estimates):
         """
         self.require_result()
         critical_value(level)
+        gaps = None
         if isinstance(data, HeldOutFigures):
             gaps, data = data._gaps(self), None
-        else:
-            gaps = (
-                self.estimator._held_out(self, data)
-                if isinstance(self.estimator, FitsFigures)
-                else None
-            )
+        elif isinstance(self.estimator, FitsFigures):
+            gaps = self.estimator._held_out(self, data)
         if gaps is not None:
             if by is not None:
                 raise SpecificationError("Published figures cannot be grouped. Leave out `by`.")

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Protocol, Self, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -62,11 +62,10 @@ class Gaps(NamedTuple):
     least_variance: np.ndarray | None = None
     freedom: float = np.inf
 
-    def rows(self, kept: np.ndarray) -> Self:
-        arrays = (None if part is None else part[kept] for part in self[2:5])
-        return self._make(
-            [self.table.iloc[kept], self.variance[np.ix_(kept, kept)], *arrays, self[5]]
-        )
+    def rows(self, kept: np.ndarray) -> "Gaps":
+        joint, least = (None if part is None else part[kept] for part in self[3:5])
+        variance = self.variance[np.ix_(kept, kept)]
+        return Gaps(self.table.iloc[kept], variance, self.slopes[kept], joint, least, self.freedom)
 
 
 @runtime_checkable
@@ -133,9 +132,9 @@ class Validation:
 def validate_figures(fit: Estimates, gaps: Gaps, moments: Names | None, level: float) -> Validation:
     gaps = gaps.rows(np.array(select_names(list(gaps.table.index), moments), int))
     _require_some(len(gaps.table))
-    table, *test, notes = _judge(fit, gaps, level)
+    table, statistic, df, p, notes = _judge(fit, gaps, level)
     held_out = f"{len(table)} published figure{'s' * (len(table) != 1)}"
-    return Validation(held_out, None, {MAIN_TABLE: table}, *test, level, tuple(notes))
+    return Validation(held_out, None, {MAIN_TABLE: table}, statistic, df, p, level, tuple(notes))
 
 
 def validate_sample(
@@ -151,11 +150,11 @@ def validate_sample(
             f"The {model.name} model has no moments to leave out, and none to group or choose. "
             "Pass held-out data alone."
         )
-    table, *test, notes = _judge(fit, gaps or _score_gaps(fit, data or own), level)
+    table, statistic, df, p, notes = _judge(fit, gaps or _score_gaps(fit, data or own), level)
     tables = {MAIN_TABLE: table} if gaps else {}
     if data is None:
         held_out = f"{len(table)} moments of the estimation sample"
-        return Validation(held_out, None, tables, *test, level, tuple(notes))
+        return Validation(held_out, None, tables, statistic, df, p, level, tuple(notes))
     loglik, weights = None, unit_weights(data.units)
     if isinstance(model, HasLikelihood):
         loglik = float(weights @ np.where(weights > 0, model.loglik(fit.params, data), 0.0))
@@ -166,7 +165,7 @@ def validate_sample(
         )
     tables |= _tables_of_fit(fit, data, level)
     held_out = f"{len(data):,} {data.units.plural} in {data.units.source}"
-    return Validation(held_out, loglik, tables, *test, level, tuple(notes))
+    return Validation(held_out, loglik, tables, statistic, df, p, level, tuple(notes))
 
 
 def _require_unseen(new: Units, fitted: Units) -> None:

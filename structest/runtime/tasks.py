@@ -89,6 +89,6 @@ def _describe(error: Exception) -> str:
 def _submitter(executor: Executor, function: Callable[[Any], Any]) -> Callable[[Any], Future]:
     """On Dask, each worker gets the function and its data once, and so compiles once."""
     if type(executor).__module__.partition(".")[0] != "distributed":
-        return partial(executor.submit, function)
+        return lambda task: executor.submit(function, task)
     client = executor._client  # type: ignore[attr-defined]
     return partial(executor.submit, operator.call, client.submit(lambda: function, pure=False))

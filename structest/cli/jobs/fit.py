@@ -159,7 +159,7 @@ def write_results(
     overwrite: bool,
     scenarios: Sequence[ScenarioLike] | pd.DataFrame | None = None,
     keep: bool | list[str] = False,
-    **wording: str,
+    **wording: Any,
 ) -> None:
     """Save the fit first, so that a fault in its scenarios or report cannot lose it."""
     fit.save(out, data=keep, overwrite=overwrite)

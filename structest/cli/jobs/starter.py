@@ -39,7 +39,7 @@ def run_init(file: Path, out: Path | None, overwrite: bool) -> None:
     out = out or Path(f"{file.name.partition('.')[0]}.toml")
     refuse_to_overwrite(out, overwrite, [file])
     table = read_table(file)
-    data, steps, conversion = relative_path(file, out.parent), [], []
+    data, steps, conversion = relative_path(file, out.parent), list[str](), list[str]()
     if not is_panel(table) and (cohort := guess_cohort(file, table)):
         table, conversion = _converted_cohort(file.parent, out.parent, **cohort)
     elif not is_panel(table) and (guess := guess_conversion(table)):

@@ -291,7 +291,7 @@ class EndogenousGrid(Method):
         logs = norm.logpdf(reached, means - sd**2 / 2, sd) + log_softmax(-z * z / 2)[:, None]
         return density + jnp.where(jnp.isnan(cash), 0.0, jax.nn.logsumexp(logs, axis=0))
 
-    def totals(  # type: ignore[override]
+    def totals(
         self,
         solvers: Solvers,
         rule: Array,
@@ -384,7 +384,7 @@ class EndogenousGrid(Method):
         rule = _rule(self, solvers._replace(rows=None), inputs)[..., 0]
         params = {name: x[..., 0] for name, x in inputs["params"].items()}
         found = jax.device_get(
-            _choices_at(self, Solved(params, rule, np.arange(len(rule))[:, None]), levels)
+            _choices_at(self, Solved(params, rule, jnp.arange(len(rule))[:, None]), levels)
         )
         shares, closed = np.exp(found.log_shares), np.isnan(found.value)
         shares = np.where(np.isnan(found.best), np.nan, shares)
@@ -418,7 +418,7 @@ class EndogenousGrid(Method):
             return columns
         if solved is not None:
             mean = self._log_consumption(solved, further)
-            sd = number_of(self.part.consumption_error, solved.params)
+            sd = number_of(self.part.consumption_error or 0.0, solved.params)
             if key is None:
                 variance = sd**2
             else:

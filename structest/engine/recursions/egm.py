@@ -232,7 +232,7 @@ def _outlook(flat: Flat, numbers: Array, problem: Saving, state: States) -> _Out
     used, own = (goes_on | ends if problem.bequest else goes_on)[:, None], problem.budget(state.key)
 
     def budget(saving: Array) -> Array:
-        return jnp.where(used, jax.vmap(own, (None, 0), 1)(saving, shocks), grid.most)
+        return jnp.where(used, jax.vmap(own, (None, 0), 1)(saving, jnp.asarray(shocks)), grid.most)
 
     saving = jnp.append(0.0, _OFFSET * grid.points[1:-1])
     found, too_many = jnp.zeros(0, bool), jnp.array(False)
@@ -276,7 +276,7 @@ def _foreseen(problem: Saving, flow: Array, nodes: Nodes, shares: Array, bias: A
     extra, points = (1 / bias - 1) * (shares * later).sum(axis=0), grid.points[:-1]
     down = np.clip(np.arange(grid.count) - 1, 1, grid.count - 2)
     up = np.clip(np.arange(grid.count) + 1, 2, grid.count - 1)
-    utility = grid.utility(points, risk_aversion)
+    utility = grid.utility(jnp.asarray(points), risk_aversion)
     return extra, (extra[up] - extra[down]) / (utility[up] - utility[down]) * points**-risk_aversion
 
 
@@ -320,7 +320,7 @@ def _solve_state(
             problem, rows, (factors * grid.points[:-1])[None], factors, weights
         )
         own = own._replace(value=value[0], slope=slope[0])
-    return own, Policy(
+    return own, Policy(  # type: ignore[call-arg]
         *jax.tree.map(lambda x: x[0], (*nodes, propensity)),
         1.0 * is_open,
         constant + biases[0, 0, 0] * discount * level[0],
@@ -363,7 +363,7 @@ def distribution(
         chosen = mass[:-1] * jnp.exp(best_of(own.value, own.is_open[:, None] > 0, problem.scale)[1])
         saving = saving_of(grid, grid.points, own.consumption) - own.limits[0]
         budget = jax.vmap(jax.vmap(problem.budget(state.key), (1, None), 1), (None, 0), 1)
-        cash = budget(saving, shocks) + own.limits[1]
+        cash = budget(saving, jnp.asarray(shocks)) + own.limits[1]
         cash = jnp.where((lives.sum(axis=1) > 0)[:, None, None], cash, 0.0)
         rows = np.arange(len(cash), dtype="int32")[:, None, None]
         moved = grid.spread(cash, weights[:, None] * chosen[:, None], rows, len(cash))

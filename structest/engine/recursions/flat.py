@@ -92,7 +92,9 @@ class Flat:
         later = self.block * (jnp.arange(1, count + 1) % count)
         blank = jax.tree.map(lambda x: x[: self.block], start)
         last, further = lax.scan(step, (start, blank), (later, blocks), reverse=True)
-        return stored(*last, 0), jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), further)
+        return stored(last[0], last[1], 0), jax.tree.map(
+            lambda x: x.reshape(-1, *x.shape[2:]), further
+        )
 
     def at(self, numbers: Any) -> States:
         """The graph's states with these numbers."""

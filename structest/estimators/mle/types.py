@@ -191,4 +191,4 @@ class TypeSearch:
                 bounds[:, k] = np.transpose(
                     [(parameters[n].lower, parameters[n].upper) for n in names]
                 )
-        return np.array(sizes), *bounds
+        return np.array(sizes), bounds[0], bounds[1]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -153,7 +153,9 @@ class MinimumDistance(Estimator):
             criterion = distance.criterion(inverse_root(distance.variance(search.point.x)))
             search = criterion.minimum(search.point.x, "newton", self.max_iterations, TOLERANCE)
         kind = microdata.kind if microdata else "published"
-        found = _findings(distance, criterion, search.point.x, kind) if search.converged else {}
+        found: dict[str, Any] = (
+            _findings(distance, criterion, search.point.x, kind) if search.converged else {}
+        )
         found = {"identification": None, "covariances": {}, "tables": {}} | found
         found["tables"] |= tables | stored_figures(published, microdata is None)
         fitted = microdata.conditions if microdata else published
@@ -270,9 +272,7 @@ def _check_request(plan: MinimumDistance, distance: Distance) -> None:
     distance.published._check(distance.parameters)
 
 
-def _findings(
-    distance: Distance, criterion: Criterion, x: np.ndarray, kind: str
-) -> dict[str, dict]:
+def _findings(distance: Distance, criterion: Criterion, x: np.ndarray, kind: str) -> dict[str, Any]:
     """The sandwich covariance and J, which both hold under any weights."""
     at, variance, found = distance.at(x), distance.variance(x), criterion.identification(x)
     identified, root = found.identified, inverse_root(variance)
@@ -368,7 +368,7 @@ def minimum_distance(
             raise SpecificationError(
                 'Give a model, or a function with `start` to name its parameters: start={"a": 0.0}.'
             )
-        predict = FigureFunction(function=predict, start=start if listed else given)
+        predict = FigureFunction(function=predict, start=start if listed else given)  # type: ignore[arg-type]
     published = Published(
         predict, observed, se=se, covariance=covariance, data=data, draws=draws, seed=seed
     )

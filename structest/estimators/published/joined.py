@@ -1,6 +1,7 @@
 """Published figures as further data beside a likelihood or the moments of microdata."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -45,9 +46,8 @@ class PriorWithFigures(Prior):
 
     def at(self, x: np.ndarray) -> Penalty:
         _, *figures = self.distance.criterion(self.root).point(x)
-        return Penalty(
-            *(a + b for a, b in zip(super().at(x), [*figures, figures[-1]], strict=True))
-        )
+        parts: Any = zip(super().at(x), [*figures, figures[-1]], strict=True)
+        return Penalty(*(a + b for a, b in parts))
 
     def concluded(self, fit: Fit) -> Fit:
         """The fit with the figures apart from its penalty, and J, which tests that both agree."""

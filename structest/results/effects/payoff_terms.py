@@ -71,13 +71,9 @@ class PayoffTerms:
             factors |= {"trend": (2 * now - first - last) / len(self.periods), "last": now == last}
         # Variable by variable, so that the solver adds few terms in each whole state.
         own = (t for t in self.terms if t.choice in (None, choice) and t.kind in factors)
-        return sum(
-            (
-                sum(factors[t.kind] * t.at(params, state) for t in alike)
-                for _, alike in groupby(own, lambda t: t.variable)
-            ),
-            jnp.zeros(()),
-        )
+        groups = (alike for _, alike in groupby(own, lambda t: t.variable))
+        sums = (sum(factors[t.kind] * t.at(params, state) for t in alike) for alike in groups)
+        return jnp.asarray(sum(sums, jnp.zeros(())))
 
     def terminal(self, params: Params, state: Mapping[str, Array]) -> Array:
         return sum((t.at(params, state) for t in self.terms if t.kind == "terminal"), jnp.zeros(()))

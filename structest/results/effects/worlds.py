@@ -163,10 +163,8 @@ class World:
         self.derived = Derived(evaluated, self.outcomes)
 
     def outcomes(self, params: Params) -> dict[str, Array]:
-        asked, on_request = (
-            self.request.outcomes,
-            getattr(self.model, "_outcomes_on_request", tuple)(),
-        )
+        asked = self.request.outcomes
+        on_request: tuple[str, ...] = getattr(self.model, "_outcomes_on_request", tuple)()
         names = [asked] if isinstance(asked, str) else list(asked or ())
         # Otherwise all are computed, so that one compiled program serves whichever are asked for.
         keyword: Any = (

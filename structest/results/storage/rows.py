@@ -66,7 +66,8 @@ def restore_origin(stored: dict[str, Any] | None, folder: Path) -> SavedOrigin |
     if stored is None:
         return None
     files = {role: (folder.resolve() / file).resolve() for role, file in stored["files"].items()}
-    return SavedOrigin(**stored | {"files": files})
+    fields: dict[str, Any] = {**stored, "files": files}
+    return SavedOrigin(**fields)
 
 
 def _origin_of(units: Units, named: Sequence[str]) -> SavedOrigin:

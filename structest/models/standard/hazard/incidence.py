@@ -374,7 +374,7 @@ class Incidence(FormulaModel):
 
         def curves(params: Params) -> dict[str, Array]:
             hazard = logistic_hazard(equation.value(params, matrix).reshape(shape))
-            found = jax.vmap(of_cohort, (1, 0))(hazard * at_risk.reshape(shape), born)
+            found = jax.vmap(of_cohort, (1, 0))(hazard * at_risk.reshape(shape), jnp.asarray(born))
             found = jax.tree.map(lambda values: jnp.where(known, values, jnp.nan), found)
             grid = *weights.shape[:-1], *map(len, axes.values())
             return {

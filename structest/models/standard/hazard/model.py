@@ -294,7 +294,10 @@ class Hazard(HazardSettings):
             chances = jnp.exp(
                 logs[np.searchsorted(grid, times)] - logs[np.searchsorted(grid, since)]
             )
-            each = _total(unit[first], len(data), chances.T) / np.bincount(unit[first])[:, None]
+            each = (
+                _total(jnp.asarray(unit[first]), len(data), chances.T)
+                / np.bincount(unit[first])[:, None]
+            )
             return group_means(data, by, each, np.bincount(unit[first], ~known) == 0)
 
         return survival

@@ -59,4 +59,5 @@ def single_ages(frame: pd.DataFrame, age: str) -> tuple[np.ndarray, np.ndarray]:
     """The row and the age of each single year of age in the table."""
     first, last = age_ranges(frame[age])
     every = np.arange(last.max() + 1)
-    return np.nonzero((first[:, None] <= every) & (every <= last[:, None]))
+    row, value = np.nonzero((first[:, None] <= every) & (every <= last[:, None]))
+    return row, value

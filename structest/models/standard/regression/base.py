@@ -139,7 +139,7 @@ class Regression(FormulaModel):
         """The outcome or, if it has levels, whether it is each of them."""
         arrays, name = data.arrays, ast.unparse(self._outcome)
         # With instruments or absorbed effects, the index is not the outcome's mean.
-        if "[" in self.formula or getattr(self, "absorb", ()):
+        if "[" in self.formula or getattr(self, "absorb", None):
             return {}
         expected = self._predicted(params, arrays, data)
         if not (levels := self._levels(data)):

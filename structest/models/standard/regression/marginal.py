@@ -4,7 +4,7 @@ import ast
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -105,7 +105,7 @@ class _Index:
 
     def slopes(self) -> Cells:
         own = {k: slope(self.formula.factors[k], self.frame, self.variable) for k in self._own}
-        found = {}
+        found: dict[int, Any] = {}
         for j in np.flatnonzero(self.moving).tolist():
             parts = self.columns[j].parts
             found[j] = sum(
@@ -141,8 +141,8 @@ def marginal_effects(
     )
     columns = {key: model._design(key, data.frame).columns for key in formulas}
     trees = [tree for formula in formulas.values() for tree in formula.factors]
-    points = [fit.params, *map(parameters.named, fit.require_result().limits)]
-    mean, found = _Mean(model, data, equations, fit), []
+    points: list[Params] = [fit.params, *map(parameters.named, fit.require_result().limits)]
+    mean, found = _Mean(model, data, equations, fit), list[Any]()
     for variable in variables:
         indices = {
             key: _Index(formula, columns[key], here[key], frame, data.frame, variable)
