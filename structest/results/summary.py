@@ -149,6 +149,8 @@ def headline(fit: Estimates, kind: str | None = None) -> dict[str, str]:
         f"{verdict if 'converged' in verdict.lower() else 'converged'} after {search.iterations} "
         f"iterations; largest scaled gradient {search.gradient_norm:.1e}"
     )
+    if solver := fit.devices.partition("solver: ")[2]:
+        facts["Solver"] = solver
     if fit.identification:
         facts["Standard errors"] = kind or fit.covariance_kind
         if len(values := fit.identification.eigenvalues):
