@@ -183,7 +183,7 @@ def _effects(
     for name, value in moves.after.items():
         after = {key: index.at(value) for key, index in indices.items()}
         change = {
-            key: {j: cells.get(j, 0.0) - before[key].get(j, 0.0) for j in {*cells, *before[key]}}
+            key: {j: cells.get(j, 0.0) - before[key].get(j, 0.0) for j in {*cells, *before[key]}}  # type: ignore[misc]
             for key, cells in after.items()
         }
         values, slopes = (new - old for new, old in zip(measured(after), start, strict=True))
