@@ -38,6 +38,7 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/birth-histories.md
+      - tutorials/bonus.md
       - tutorials/hiv-survey.md
       - tutorials/cohort.md
   - How-to:
@@ -56,6 +57,7 @@ nav:
       - how-to/validation.md
       - how-to/posterior.md
       - how-to/results.md
+      - how-to/questions.md
       - how-to/effects.md
       - how-to/privacy.md
       - how-to/policies.md

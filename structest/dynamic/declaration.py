@@ -300,7 +300,8 @@ class Declaration:
         def chosen(inputs: Inputs, key: Any) -> list[list[Any]]:
             flows, problem = self.flows(inputs, key), self.actual
             if WELFARE in names:
-                utility = partial(problem.if_available, problem.utility, 0.0, inputs, key)
+                felt = partial(self.call, self.model.utility)  # which sees what she does not know
+                utility = partial(problem.if_available, felt, 0.0, inputs, key)
                 flows[WELFARE] = [one_number("utility", utility(c)) for c in problem.choices]
             return [flows[name] for name in names]
 

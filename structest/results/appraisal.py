@@ -79,6 +79,7 @@ class Appraiser:
     def __post_init__(self) -> None:
         self.model = self.fit.require_model()[0]
         self.baseline = self.model.scenario("baseline")
+        self.on_request = getattr(self.model, "_outcomes_on_request", tuple)()
         self.world = cache(self._world)
 
     def _world(
@@ -88,6 +89,8 @@ class Appraiser:
         request, by = replace(self.request, outcomes=[outcome]), self.request.by
         if discount is None or not of.dated:
             return World(self.fit, scenario, self.model.grouping(by, of), request, self.form)
+        if outcome in self.on_request:
+            raise SpecificationError(f'"{outcome}" is no sum over time, so it can have no price.')
         first = of.dated[0]
         if of.regime().changes_anything or {each.calendar for each in of.dated} != {first.calendar}:
             raise SpecificationError(
@@ -105,7 +108,15 @@ class Appraiser:
         return Answer(f"effect on {outcome}", new - old, new, [outcome])
 
     def timing(self, scenario: Scenario, outcome: str) -> list[Answer]:
-        short, lasting = self.effect(scenario, outcome, 1.0), self.effect(scenario, outcome)
+        """The effect, by its timing if the scenario is dated and the outcome is a sum over time."""
+        lasting = self.effect(scenario, outcome)
+        if (
+            not scenario.dated
+            or scenario.regime().changes_anything
+            or outcome in ("value", *self.on_request)
+        ):
+            return [lasting]
+        short = self.effect(scenario, outcome, 1.0)
         return [
             short._replace(name=f"short-run effect on {outcome}"),
             lasting._replace(name=f"lasting effect on {outcome}"),
@@ -184,7 +195,7 @@ class Appraiser:
 
     def _welfare(self, scenario: Scenario) -> str:
         """The name of her welfare as valued when the scenario starts."""
-        if _WELFARE not in getattr(self.model, "_outcomes_on_request", tuple)():
+        if _WELFARE not in self.on_request:
             raise SpecificationError("Only a dynamic model says what a policy is worth to her.")
         for reform in scenario.dated[:1]:
             return f"{_WELFARE}@{reform.calendar or ''}@{reform.during[0]}"
@@ -257,13 +268,8 @@ def appraise(
     if not outcomes and cost is None and utility_of_money is None and worth_in is None:
         raise SpecificationError("Give outcomes, cost, utility_of_money or worth_in.")
     for scenario in scenarios_of(appraiser.model, scenarios):
-        for_a_time = scenario.dated and not scenario.regime().changes_anything
         for name in outcomes:
-            answers += (
-                appraiser.timing(scenario, name)
-                if for_a_time
-                else [appraiser.effect(scenario, name)]
-            )
+            answers += appraiser.timing(scenario, name)
         if cost is not None:
             answers.append(total := appraiser.cost(scenario, cost, discount))
             for name in outcomes:

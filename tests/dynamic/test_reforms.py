@@ -266,3 +266,15 @@ def test_with_right_beliefs_of_hiv_her_welfare_is_her_value():
     )
     np.testing.assert_allclose(welfare, value["value"], rtol=1e-10)
     assert safe > 1.1 * welfare
+
+
+@pytest.mark.slow
+def test_a_sterile_woman_bears_no_cost_of_pregnancy():
+    """She always tries, so she gains nothing from her taste shock either."""
+    model = st.Fertility(**FERTILITY | {"types": 1}, lambda2="1", sterility=True)
+    young = dict.fromkeys(["children", "child_0", "child_1", "child_2", "child_3", "pregnant"], 0)
+    data = model.read(pd.DataFrame({"woman": [1], "age": 14, "marriage_age": 14, **young}))
+    params = {name: each.start for name, each in model.parameters(data).items()}
+    params |= {"lambda2": 20.0, "lambda4": 5.0, "sterility": 60.0, "sterility_age": 0.0}
+    welfare = model.outcomes(params, data, outcomes=["welfare"])["welfare"]
+    assert welfare == pytest.approx(0, abs=1e-9)

@@ -74,9 +74,12 @@ class Quantity:
 
     def __sub__(self, other: "Quantity") -> "Quantity":
         sizes = (np.abs(self.values) + np.abs(other.values))[:, None]
+        values = _beyond_rounding(self.values - other.values, 1e-3 * sizes[:, 0])
+        # Where the values agree, a slope that is zero in both may differ by the others' rounding.
+        floor = 1e-3 * np.linalg.norm(self.slopes, axis=1) * (values == 0)
         return Quantity(
-            self.values - other.values,
-            _beyond_rounding(self.slopes - other.slopes, self.slopes),
+            values,
+            _beyond_rounding(self.slopes - other.slopes, np.abs(self.slopes) + floor[:, None]),
             _beyond_rounding(self.shifts - other.shifts, sizes),
             None if self.draws is None else self.draws - other.draws,
             None if self.noise is None else self.noise - other.noise,

@@ -213,6 +213,12 @@ class Lives(Beliefs):
         return chance
 
     def utility(self, params: Params, woman: Woman, choice: Any) -> Array:
+        found = self._utility(params, woman, choice)
+        if self.purpose == "welfare" and "_sterile" in woman:  # no pregnancy, so none of its costs
+            return jnp.where(woman["_sterile"], self._utility(params, woman, 0), found)
+        return found
+
+    def _utility(self, params: Params, woman: Woman, choice: Any) -> Array:
         model, unit, children = self.model, 1 / params["sigma_p"], _children(woman).astype(float)
         utility = params["lambda2"] * unit * children + params["lambda3"] * unit * children**2
         for order, name in enumerate(model.child_tastes, 1):
