@@ -85,7 +85,7 @@ def real_births() -> str:
     assert abs(loglik + 13765.175) < 1e-3, loglik
     printed = command("counterfactual", run, "--out", FOLDER / "effects.csv")
     effects = pd.read_csv(FOLDER / "effects.csv")
-    assert (effects["difference_se"] > 0).any(), printed
+    assert (effects["se"] > 0).any(), printed  # without HIV, the baseline is its only scenario
     return f"log-likelihood {loglik:.3f} on the native kernel\n{printed}"
 
 
