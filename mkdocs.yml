@@ -41,38 +41,44 @@ nav:
       - tutorials/bonus.md
       - tutorials/hiv-survey.md
       - tutorials/cohort.md
-  - How-to:
+  - Getting started:
       - how-to/installing.md
       - how-to/choosing.md
+  - Preparing data:
       - how-to/data.md
       - how-to/histories.md
       - how-to/cohorts.md
-      - how-to/real-births.md
       - how-to/specifications.md
+  - Estimating:
       - how-to/estimation.md
       - how-to/penalty.md
       - how-to/moments.md
       - how-to/published.md
+      - how-to/posterior.md
       - how-to/inference.md
       - how-to/validation.md
-      - how-to/posterior.md
+  - Policies and results:
       - how-to/results.md
       - how-to/questions.md
       - how-to/effects.md
       - how-to/privacy.md
+  - Using the fertility model:
+      - how-to/real-births.md
       - how-to/policies.md
+      - how-to/extend-fertility.md
+  - Writing a model:
       - how-to/own-model.md
       - how-to/dynamic-choice.md
       - how-to/dynamic-parts.md
       - how-to/wages.md
-      - how-to/births-and-work.md
       - how-to/saving.md
+      - how-to/equilibrium.md
+      - how-to/births-and-work.md
       - how-to/child-benefit.md
       - how-to/adherence.md
-      - how-to/equilibrium.md
-      - how-to/extend-fertility.md
-      - how-to/hazards.md
+  - Standard models:
       - how-to/regressions.md
+      - how-to/hazards.md
       - how-to/marriage_schedule.md
   - Explanation:
       - explanation/fertility.md
