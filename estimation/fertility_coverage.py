@@ -69,7 +69,7 @@ def aligned(fit: st.Fit) -> pd.DataFrame:
 
 def effects(fit: st.Fit) -> pd.DataFrame:
     women, true = population()
-    table = replace(fit, data=women).counterfactual("no_hiv").set_index("outcome")
+    table = replace(fit, data=women).counterfactual("no_hiv", check_form=False).set_index("outcome")
     columns = {f"difference_{name}": name for name in ("se", "lower", "upper")}
     found = table[["difference", *columns]].rename(columns=columns | {"difference": "estimate"})
     # A status is that of the level, of the difference, or of both.
