@@ -172,6 +172,7 @@ def test_gradients_of_every_parameter_match_finite_differences(everyone):
 
     both = partial(jax.jit(jax.value_and_grad(summary)), data=data)
     x = np.array(list(PARAMS.values()))
+    x = np.where(np.isin(x, [0, 1]), np.abs(x - 0.01), x)  # a share past its bound gives NaN
     differences = [(both(x + h)[0] - both(x - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(x))]
     np.testing.assert_allclose(both(x)[1], differences, rtol=1e-5, atol=1e-8)
     assert np.all(both(x)[1] != 0)
