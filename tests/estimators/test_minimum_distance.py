@@ -6,6 +6,8 @@ import pytest
 import statsmodels.api as sm
 
 import structest as st
+from structest.core.model import Model
+from structest.core.parameters import Parameters
 
 RANDOM = np.random.default_rng(5)
 NAMES = [f"age {age}" for age in range(15, 50, 5)]
@@ -119,3 +121,40 @@ def test_a_model_of_simulated_moments_counts_its_draws_noise():
     fit = st.minimum_distance(model, {"mean": 3.0}, se=[0.01], data=people, draws=40)
     assert fit.params["mean"] == pytest.approx(2, abs=0.15)
     assert fit.standard_errors()["mean"] == pytest.approx(np.hypot(0.01, 0.05), rel=0.3)
+
+
+@pytest.mark.parametrize("estimator", ["mle", "gmm", "msm"])
+def test_a_figure_joins_a_sample_by_their_precisions(estimator):
+    y = np.random.default_rng(0).normal(size=400)
+    sample = pd.DataFrame({"y": (y - y.mean()) / y.std()})  # a mean of 0 with an error of 0.05
+    census = st.Published(lambda p: {"mean": p["mu"]}, {"mean": 0.1}, se={"mean": 0.05})
+    models = {
+        "mle": lambda p, row: -((row["y"] - p["mu"]) ** 2) / 2,
+        "gmm": lambda p, row: {"gap": row["y"] - p["mu"]},
+        "msm": Mean(),
+    }
+    options = {"draws": 0} if estimator == "msm" else {}
+    fit = getattr(st, estimator)(
+        models[estimator], sample, start={"mu": 0.3}, published=census, **options
+    )
+    assert fit.params["mu"] == pytest.approx(0.05, rel=0.01)
+    assert fit.standard_errors()["mu"] == pytest.approx(0.05 / 2**0.5, rel=0.01)
+    assert fit.statistics["j"] == pytest.approx(2.0, rel=0.02) and fit.statistics["j_df"] == 1
+    assert "1 published figure" in fit.summary()
+
+
+class Mean(Model):
+    def read(self, source, **options):
+        return st.Likelihood(function=lambda p, row: row["y"], start={"mu": 0.0}).read(source)
+
+    def parameters(self, data=None):
+        return Parameters([st.Parameter("mu")])
+
+    def moment_names(self, data):
+        return ["mean"]
+
+    def observed_moments(self, data):
+        return data.frame[["y"]].to_numpy()
+
+    def predicted_moments(self, params, data, key):
+        return params["mu"] * jnp.ones((1, 1))

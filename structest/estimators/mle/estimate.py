@@ -22,6 +22,8 @@ from structest.estimators.mle.penalty import (
     type_order,
 )
 from structest.estimators.mle.search import check_start, whole_search
+from structest.estimators.published.figures import Published
+from structest.estimators.published.joined import PriorWithFigures
 from structest.estimators.starts import (
     agreed_between_processes,
     read_start,
@@ -50,6 +52,7 @@ def mle(
     tied: Mapping[str, str] | None = None,
     shares: Sequence[str] | Sequence[Sequence[str]] | None = None,
     penalty: PenaltyLike | None = None,
+    published: Published | None = None,
     weights: Any = None,
     weight_type: WeightType | None = None,
     cluster: Any = None,
@@ -80,6 +83,7 @@ def mle(
             of a set is what the others leave, so put one there that is not near 0.
         penalty: "weak" for a weak prior on every free parameter. Or priors by name, each "weak",
             (mean, standard deviation), or (centre, width, degrees of freedom) for Student's t.
+        published: An `st.Published`, whose figures join the sample as further, independent data.
         weights: A column of weights, or one weight for each unit.
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
@@ -135,7 +139,14 @@ def mle(
         declared = agreed_between_processes(constrain().with_shares(shares))
         table = prior_table(likelihood, declared, priors, types)
         likelihood = replace(likelihood, prior=build_prior(table, parameters, priors, types))
+    joined = (
+        None
+        if published is None
+        else PriorWithFigures.joining(likelihood.prior, published, parameters)
+    )
+    likelihood = replace(likelihood, prior=joined) if joined else likelihood
     search, tables = whole_search(
         likelihood.searched, parameters.match(given), estimator, types, executor, saved, reporter
     )
-    return estimator.conclude(likelihood, search, kind, tables, table, types)
+    fit = estimator.conclude(likelihood, search, kind, tables, table, types)
+    return joined.concluded(fit) if joined else fit

@@ -12,6 +12,8 @@ from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.moments.conditions import Conditions
 from structest.estimators.moments.steps import MethodOfMoments, fit_moments
+from structest.estimators.published.figures import Published
+from structest.estimators.published.joined import fit_with_figures
 from structest.estimators.starts import agreed_between_processes, read_start
 from structest.optimize.differences import DEFAULT_STEP
 from structest.optimize.trust_region import TOLERANCE
@@ -34,6 +36,7 @@ def gmm(
     free: Names | None = None,
     bounds: Bounds | None = None,
     tied: Mapping[str, str] | None = None,
+    published: Published | None = None,
     weights: Any = None,
     weight_type: WeightType | None = None,
     cluster: Any = None,
@@ -66,6 +69,7 @@ def gmm(
         free: Parameters to estimate although the model fixes them.
         bounds: A pair (lower, upper) for some parameters. None keeps that end as it is.
         tied: For some parameters, the name of another that they must equal.
+        published: An `st.Published`, whose figures join the sample as further, independent data.
         weights: A column of weights, or one weight for each unit.
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
@@ -106,6 +110,18 @@ def gmm(
     conditions = Conditions(
         model, agreed_between_processes(chosen), data, matched, step=step, chosen=moments
     )
+    if published is not None:
+        return fit_with_figures(
+            conditions,
+            published,
+            starts,
+            max_iterations,
+            weighting=weighting,
+            weight_matrix=weight_matrix,
+            covariance=covariance,
+            executor=executor,
+            checkpoint=checkpoint,
+        )
     automatic = weighting is None and model.default_weighting == "two-step"
     search = optimizer, max_iterations, tolerance, starts, seed
     plan = MethodOfMoments(weighting or model.default_weighting, center, *search, automatic)

@@ -15,6 +15,8 @@ from structest.estimators.function_models import model_and_data
 from structest.estimators.moments.conditions import Conditions
 from structest.estimators.moments.indirect import with_auxiliary
 from structest.estimators.moments.steps import MethodOfMoments, fit_moments
+from structest.estimators.published.figures import Published
+from structest.estimators.published.joined import fit_with_figures
 from structest.estimators.starts import agreed_between_processes, read_start
 from structest.optimize.differences import DEFAULT_STEP
 from structest.optimize.trust_region import TOLERANCE
@@ -40,6 +42,7 @@ def msm(
     free: Names | None = None,
     bounds: Bounds | None = None,
     tied: Mapping[str, str] | None = None,
+    published: Published | None = None,
     weights: Any = None,
     weight_type: WeightType | None = None,
     cluster: Any = None,
@@ -79,6 +82,7 @@ def msm(
         free: Parameters to estimate although the model fixes them.
         bounds: A pair (lower, upper) for some parameters. None keeps that end as it is.
         tied: For some parameters, the name of another that they must equal.
+        published: An `st.Published`, whose figures join the sample as further, independent data.
         weights: A column of weights, or one weight for each unit.
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
@@ -118,9 +122,23 @@ def msm(
         step = DEFAULT_STEP
     search = optimizer, max_iterations, tolerance, starts, seed
     matched = (model, data) if auxiliary is None else with_auxiliary(model, data, auxiliary)
+    conditions = Conditions(matched[0], parameters, matched[1], True, draws, seed, step, moments)
+    if published is not None:
+        return fit_with_figures(
+            conditions,
+            published,
+            starts,
+            max_iterations,
+            weighting=weighting,
+            weight_matrix=weight_matrix,
+            covariance=covariance,
+            executor=executor,
+            checkpoint=checkpoint,
+            auxiliary=auxiliary,
+        )
     fit = fit_moments(
         "msm",
-        Conditions(matched[0], parameters, matched[1], True, draws, seed, step, moments),
+        conditions,
         MethodOfMoments(weighting or "two-step", center, *search, automatic=weighting is None),
         weight_matrix,
         covariance,

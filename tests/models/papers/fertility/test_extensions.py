@@ -48,7 +48,8 @@ def test_an_extension_recovers_its_parameters_and_gives_a_policy_effect(name):
     assert all(fit.params[parameter] > 5 * errors[parameter] for parameter in ADDED[name])
 
     none = dict.fromkeys(ADDED[name], 0.0)
-    effect = fit.counterfactual(st.Scenario("none", parameters=none), outcomes="births").iloc[0]
+    scenario = st.Scenario("none", parameters=none)
+    effect = fit.counterfactual(scenario, outcomes="births", check_form=False).iloc[0]
     assert effect["difference"] < -3 * effect["difference_se"] < 0
     plain = st.Fertility(**SMALL)
     expected = plain.outcomes({n: fit.params[n] for n in TASTES}, plain.read(rows))["births"]
