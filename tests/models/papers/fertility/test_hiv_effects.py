@@ -55,7 +55,10 @@ def test_results_that_women_saw_count_only_if_births_respond(short, rows):
 
 
 @pytest.mark.slow
-def test_an_unmeasured_effect_is_marked_everywhere_and_split(short, rows, tmp_path):
+def test_an_unmeasured_effect_is_marked_everywhere_and_split(short, tmp_path):
+    # Every age of choice is seen, or even the mechanical part would rest on the form.
+    women = pd.DataFrame({"age": np.arange(3000) % 6 + 15, "marriage_age": 15})
+    rows = short.simulate(TRUTH, 3000, women=women)
     unseen = rows.assign(test_seen=rows["test_seen"] * 0)
     held = {name: value for name, value in TRUTH.items() if name not in ("actual", "lambda4")}
     fit = st.mle(short, unseen, fixed=held)
