@@ -77,7 +77,7 @@ def _name_of(primitive: Any, settings: dict[str, Any]) -> str:
     """A function with a derivative of its own goes by its name, since the kernel may have it."""
     if primitive.name != "custom_jvp_call":
         return primitive.name
-    return settings["call_jaxpr"].jaxpr.debug_info.func_name
+    return settings["call_jaxpr"].jaxpr.debug_info.func_name.removeprefix("_")
 
 
 def lacking(traced: Traced, moving: Collection[int], outputs: Iterable[int]) -> str:

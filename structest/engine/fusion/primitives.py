@@ -159,6 +159,7 @@ _ELEMENTWISE: dict[str, Callable[..., Rows]] = {
     "logaddexp": lambda p, x, y: p.of_sum(Kind.EMAX_LOGIT, x, y),
     "logistic": lambda p, x: p.of_sum(Kind.SHARE_LOGIT, ZERO, x),
     "log_ndtr": lambda p, x: p.of_sum(Kind.LOG_SHARE_NORMAL, ZERO, x),
+    "ndtr": lambda p, x: p.of_sum(Kind.SHARE_NORMAL, ZERO, x),
     "max": lambda p, x, y: p.ordered(x, y, x, y),
     "min": lambda p, x, y: p.ordered(x, y, y, x),
     "abs": lambda p, x: p.select(p.minus(ZERO, x), x, x, ZERO),
