@@ -79,7 +79,7 @@ class Appraiser:
     def __post_init__(self) -> None:
         self.model = self.fit.require_model()[0]
         self.baseline = self.model.scenario("baseline")
-        self.on_request = getattr(self.model, "_outcomes_on_request", tuple)()
+        self.on_request: tuple[str, ...] = getattr(self.model, "_outcomes_on_request", tuple)()
         self.world = cache(self._world)
 
     def _world(
