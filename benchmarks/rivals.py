@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from typing import Any
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +83,8 @@ def logit_contest(source: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
     from econirl.core.types import DDCProblem
 
     model = st.Fertility(hiv=False, consumption=False, shocks="logit")
-    panel, paper = model.read(source), st.Fertility().published()
+    with patch("structest.dynamic.fitting.panel._MOST_SHARED", 0):  # no two women share a solution
+        panel, paper = model.read(source), st.Fertility().published()
     count, random = len(panel), np.random.default_rng(0)
     scaled = {n: paper[n] / (4000 if n.startswith("lambda") else 1) for n in model.parameters()}
     scaled |= {f"lambda3_type{k}": -0.03 for k in range(model.types)}
