@@ -59,14 +59,19 @@ def test_a_layer_imports_only_from_those_before_it():
     assert not upward
 
 
+def with_packages(module):
+    return {module.rsplit(".", depth)[0] for depth in range(module.count(".") + 1)}
+
+
 def test_no_modules_import_each_other_in_a_circle():
+    """Importing a module runs its packages first, so they count, except for the importer's own."""
     files = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
         for path in (ROOT / "structest").rglob("*.py")
     }
     imports = {
-        name: {m for full in imported_modules(path) for m in (full, full.rpartition(".")[0])}
-        & set(files)
+        name: {m for full in imported_modules(path) for m in with_packages(full)}
+        & set(files) - with_packages(name)
         for name, path in files.items()
     }
     assert len(list(TopologicalSorter(imports).static_order())) == len(files)
