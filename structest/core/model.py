@@ -232,6 +232,10 @@ class Model(Settings):
         """
         return {}
 
+    def _tables_to_test(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        """The `diagnostics`, less any that are costly and have no gaps to test."""
+        return self.diagnostics(params, data)
+
 
 def _watch_methods(kind: type) -> None:
     for name, member in list(vars(kind).items()):

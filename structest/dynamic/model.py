@@ -195,8 +195,10 @@ class DynamicChoice(FollowsUnits):
         self, params: Params, data: Dataset
     ) -> tuple[Self, Dataset, Sequence[str]]:
         changes, names = freed_settings(self, params, data)
-        freed = self.replace(**changes) if names else self
-        return freed, freed._own(data), names
+        if not names:
+            return self, self._own(data), names
+        freed = self.replace(**changes)  # with its terms at 0, it passes the checks that this did
+        return freed, arrange(declaration_of(freed), data.units, checked=False), names
 
     def _values_and_scores(
         self, parameters: Parameters, data: Dataset, x: np.ndarray
@@ -539,13 +541,14 @@ class DynamicChoice(FollowsUnits):
         Returns:
             Each table by its title.
         """
-        tables = predictions.tables_of_fit(
-            self, self._values(params, data := self._own(data)), data
-        )
+        tables = self._tables_to_test(params, data)
         if isinstance(method_of(declaration_of(self)), EndogenousGrid):
             beyond = {"all units": len(data) * float(self.outcomes(params, data)["beyond_grid"])}
             tables["Expected periods with cash beyond the grid"] = pd.DataFrame({"periods": beyond})
         return tables
+
+    def _tables_to_test(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        return predictions.tables_of_fit(self, self._values(params, data := self._own(data)), data)
 
     def grid_error(self, params: Params, data: Dataset) -> pd.DataFrame:
         """How far the log-likelihood and the outcomes move on grids that are twice as fine.

@@ -13,6 +13,7 @@ from structest.engine.problem import Fault
 from structest.engine.tables import Table, Tabulation
 from structest.engine.tracing import Traced
 from structest.runtime.devices import memory_budget
+from structest.runtime.xla import jit_briefly
 
 _CAUSES = {
     Fault.NO_CHOICE: "No choice is available {where}.",
@@ -103,7 +104,7 @@ def _prepared(check: _Check) -> tuple[np.ndarray, Table | np.ndarray]:
     return check.keys[first], tabulation.table([check.value])
 
 
-@jax.jit
+@jit_briefly
 def _evaluate(tables: list[Table], inputs: Any) -> list[Any]:
     return [table.evaluate(inputs)[0] for table in tables]
 

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from structest.runtime.xla import jit_briefly
+
 STATE, LANE = 1, 2
 """Flags for what a value depends on: the state, and a lane's inputs."""
 
@@ -144,7 +146,7 @@ class Traced:
             values = self.evaluate(wanted, {self.keys[0]: key})
             return [values[k] for k in wanted]
 
-        return wanted, jax.jit(jax.vmap(compute))
+        return wanted, jit_briefly(jax.vmap(compute))
 
     def known_values(
         self, keys: np.ndarray, chosen: Iterable[int] | None = None

@@ -23,6 +23,7 @@ from structest.runtime.devices import memory_budget
 Local = dict[str, Array]
 _Orders = tuple[tuple[str, ...], ...]
 _FEWEST_LANES, _FORWARD_LANES = 8, 32
+_MANY_OUTPUTS = 4  # for each parameter; with more, the chain rule is a product of matrices
 _NATIVE_ROWS = 1024  # in a chunk, which bounds the memory that their data take
 
 
@@ -171,22 +172,25 @@ def _with_columns(function: Any, point: Array) -> Array:
 
 
 def _in_one_pass(function: Any, point: Array) -> Array:
-    both = _for_each_row(
-        lambda x: jnp.stack(jax.jvp(function, (point,), (x,))), point, _FORWARD_LANES
-    )
-    return jnp.concatenate([both[:1, 0], both[:, 1]])
+    def slope_or_value(step: Array) -> Array:
+        value, slope = jax.jvp(function, (point,), (step,))
+        return jnp.where(step.any(), slope, value)
+
+    return _for_each_row(slope_or_value, point, _FORWARD_LANES, zeros_first=True)
 
 
-def _for_each_row(linear: Any, example: Array, room: int = _FEWEST_LANES) -> Array:
+def _for_each_row(
+    linear: Any, example: Array, room: int = _FEWEST_LANES, zeros_first: bool = False
+) -> Array:
     """A linear map of each array that is 1 in one row. A narrow chunk takes several at a time."""
     count, lanes = example.shape
-    rounds = -(-count // max(room // lanes, 1))
-    units = jnp.eye(rounds * -(-count // rounds), count)[..., None] * jnp.ones(lanes)
+    wanted = count + zeros_first
+    rounds = -(-wanted // max(room // lanes, 1))
+    units = jnp.eye(rounds * -(-wanted // rounds), count, -zeros_first)[..., None] * jnp.ones(lanes)
     if len(units) == rounds:
         return lax.map(linear, units)
-    return jnp.concatenate(lax.map(jax.vmap(linear), units.reshape(rounds, -1, count, lanes)))[
-        :count
-    ]
+    found = lax.map(jax.vmap(linear), units.reshape(rounds, -1, count, lanes))
+    return found.reshape(-1, *found.shape[2:])[:wanted]
 
 
 def _stacked(local: Local, names: Iterable[str]) -> Array:
@@ -200,6 +204,8 @@ def _moving(tangents: Local) -> tuple[str, ...]:
 
 def _chain(slopes: Array, tangents: Local) -> Array:
     steps = _stacked(tangents, _moving(tangents))
+    if slopes.size > _MANY_OUTPUTS * len(steps) * steps.size:
+        return jnp.einsum("p...l,pl->...l", slopes, steps)
     return (slopes * jnp.expand_dims(steps, range(1, slopes.ndim - 1))).sum(axis=0)
 
 

@@ -28,6 +28,7 @@ from structest.core.fingerprint import Fingerprint
 from structest.core.model import Model
 from structest.runtime.cache import PROGRAM, folder_in_use
 from structest.runtime.devices import is_distributed, memory_budget
+from structest.runtime.xla import UNOPTIMISED
 
 _MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
 
@@ -155,7 +156,7 @@ def _load_or_compile(
 
     of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
     lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
-    options: Any = {"xla_backend_optimization_level": 0} if brief else None
+    options = UNOPTIMISED if brief else None
     if not file:
         return lowered.compile(options)
     with nothing_written():  # a program that came from JAX's cache is serialised without its code

@@ -1,6 +1,8 @@
 """Guards against faults of the XLA compiler, and against what it does with data."""
 
+import gc
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -18,6 +20,11 @@ from structest.runtime.cache import keeping_compiled_code
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+_NEW_OBJECTS = 100_000  # between collections of garbage
+
+UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
+"""Options under which code compiles in a quarter of the time, and runs in about three times."""
 
 
 @cache
@@ -41,6 +48,11 @@ def check_arithmetic() -> None:
 
 def _broadcast_product(library: Any, a: Any, b: Any, c: Any) -> Any:
     return (c * (a @ library.broadcast_to(b[..., None], (49, 47, 4)))).sum(axis=1)
+
+
+def jit_briefly(function: Callable[..., _Result], **settings: Any) -> Callable[..., _Result]:
+    """Like `jax.jit`, for code that runs too briefly to repay optimising. No trace may call it."""
+    return jax.jit(function, compiler_options=UNOPTIMISED, **settings)
 
 
 def jit_without_data(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
@@ -78,7 +90,7 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
     def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         try:
             given = [*arguments, *keywords.values()]
-            with keeping_compiled_code(), estimation() as stack:
+            with keeping_compiled_code(), _collecting_seldom(), estimation() as stack:
                 if Fingerprint(list(_functions_among(given))).may_hold_data:
                     stack.enter_context(nothing_written())
                 if (model := _model_among(given)) is None:
@@ -90,6 +102,20 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
             raise
 
     return guarded
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Tracing makes millions of objects that live on, which Python would search again and again."""
+    usual = gc.get_threshold()
+    if not 0 < usual[0] < _NEW_OBJECTS:  # an outer call's setting, or the user's own
+        yield
+        return
+    gc.set_threshold(_NEW_OBJECTS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _functions_among(arguments: Iterable[Any]) -> Iterator[object]:

@@ -151,7 +151,7 @@ def _check_periods(model: DynamicSettings, table: Table) -> None:
         )
 
 
-def arrange(declaration: Declaration, units: Units) -> Dataset:
+def arrange(declaration: Declaration, units: Units, checked: bool = True) -> Dataset:
     model, method = declaration.model, method_of(declaration)
     frame, owner, time = units.frame, units.of_row, positions_in_time(model, units)
     (equations, facts), (keys, possible) = facts_of(model, units), candidates(model, frame, time)
@@ -195,7 +195,7 @@ def arrange(declaration: Declaration, units: Units) -> Dataset:
         *_distinct(model, equations, facts, owner[starts], as_of[starts]),
     )
     graphs = graphs_from(declaration, keys, inputs, followed=False)
-    if model.check:
+    if model.check and checked:
         method.require_valid(graphs, inputs, "the starting values")
 
     shown = [np.isfinite(x) for x in observed.values()]

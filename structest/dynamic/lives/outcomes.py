@@ -194,9 +194,9 @@ def in_lanes(
         else cohort.entry.key
     )
     starts = tuple(np.unique(keys).tolist()) if by_period else None
-    kernel = Totals(
-        graphs, equations, names, starts, cohort.believed.histories, lanes.entry.key[0].size
-    )
+    sizes = cohort.believed.histories, lanes.entry.key[0].size
+    many = room * graphs.declaration.model._type_count > _FEWEST_LANES
+    kernel = Totals(graphs, equations, names, starts, *sizes, many)
     in_code = method_of(graphs.declaration).is_program and graphs.is_small
     pair = joint_classes(count, [lane, cell, *waits])
     member = padded(np.unique(pair, return_index=True)[1], _room(pair.max() + 1))

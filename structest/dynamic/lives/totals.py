@@ -55,7 +55,10 @@ class Programs(NamedTuple):
 
 @dataclass(frozen=True)
 class Totals(Kernel):
-    """The outcomes with these `names`. With the keys of the `entries`, those of each period."""
+    """The outcomes with these `names`. With the keys of the `entries`, those of each period.
+
+    For `many` lanes, a second program that follows a certain trait alone repays its compiling.
+    """
 
     graphs: Graphs
     equations: tuple[Equation, ...]
@@ -63,6 +66,7 @@ class Totals(Kernel):
     entries: tuple[int, ...] | None
     histories: int
     width: int
+    many: bool
 
     @property
     def declaration(self) -> Declaration:
@@ -150,7 +154,8 @@ class Totals(Kernel):
                 gain = expected_shock(solution[0], declaration.believed.shocks)
                 solution[0] = jnp.concatenate([solution[0], gain], axis=-2)
             follow = following.to_the_end if declaration.model.periods else following.for_a_time
-            found = follow(solution, partial(truth, true), _has_one_case(truth, true))
+            one_case = self.many and _has_one_case(truth, true)
+            found = follow(solution, partial(truth, true), one_case)
         if VALUE in found:  # her own value is that of the world that she chooses for
             found[VALUE] = jnp.where(lanes.held, jnp.nan, found[VALUE])
         if self.welfare_is_value:

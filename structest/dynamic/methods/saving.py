@@ -34,6 +34,7 @@ from structest.engine.recursions.cash import CashGrid, best_of
 from structest.engine.recursions.flat import Flat, each_lane, flatten, lane_by_lane, take
 from structest.engine.recursions.ghk import given_wage
 from structest.runtime.random import draw_index
+from structest.runtime.xla import jit_briefly
 
 _CASH_GROUPS = 10
 _FAULTS = (
@@ -448,6 +449,6 @@ def _is_smooth(declaration: Declaration) -> bool:
     )
 
 
-_faults = jax.jit(EndogenousGrid.faults, static_argnums=0)
+_faults = jit_briefly(EndogenousGrid.faults, static_argnums=0)
 _rule = jax.jit(EndogenousGrid.rule, static_argnums=0)
 _choices_at = jax.jit(EndogenousGrid.choices_at, static_argnums=0)

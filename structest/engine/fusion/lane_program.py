@@ -29,6 +29,7 @@ from structest.engine.program import ONCE, Program, Rows
 from structest.engine.sweep import is_sweep, operands_of
 from structest.engine.tracing import LANE, STATE, Equation, Traced
 from structest.runtime.lanes import Kernel, Local
+from structest.runtime.xla import jit_briefly
 
 # These only move numbers about. JAX is asked where to, since their settings are many.
 _INDEXED = ("gather", "dynamic_slice")
@@ -192,7 +193,7 @@ class Fused:
             return found
 
         with jax.core.eval_context():  # this runs while JAX traces something else
-            return traced.constants | jax.device_get(jax.jit(compute)())
+            return traced.constants | jax.device_get(jit_briefly(compute)())
 
     def _rows_of(self, value: int) -> Rows:
         if value not in self._rows and self.traced.depends[value] == STATE:

@@ -78,6 +78,10 @@ def _is_brief(model: Any, layout: Layout, *rest: Any) -> bool:
     return isinstance(model, HasCheapHessian) and model._hessian_is_brief(rest[2], len(layout.free))
 
 
+def _runs_in_kernel(model: Any, layout: Layout, *rest: Any) -> bool:
+    return isinstance(model, HasCheapHessian) and model._hessian_is_cheap(rest[2])
+
+
 def matrix_of(linear: Any, size: int, units: int) -> Array:
     """Apply a linear map to each unit vector, as many at a time as the memory budget allows."""
     most = max(memory_budget() // (4096 * units), 1)
@@ -88,6 +92,7 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
 
 _BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
 _fast_scores = KeptProgram(_values_and_scores, statics=2)
+_brief_scores = KeptProgram(_values_and_scores, 2, _runs_in_kernel)
 _fast_hessian = KeptProgram(_hessian, 2, _is_brief)
 
 
@@ -147,6 +152,7 @@ class Likelihood:
     weights: np.ndarray
     posterior: np.ndarray | None = None
     prior: Prior | None = None
+    scores: KeptProgram = _fast_scores
 
     @cached_property
     def _batches(self) -> Sequence[Batch]:
@@ -173,7 +179,7 @@ class Likelihood:
             compile_in_background(_fast_hessian, *_arguments(shared, batch, self.weights))
 
     def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
-        return _in_unit_order(self._in_batches(_fast_scores, x, posterior), self._batches)
+        return _in_unit_order(self._in_batches(self.scores, x, posterior), self._batches)
 
     def values_and_scores(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's log-likelihood and its derivatives, unweighted."""
@@ -231,8 +237,9 @@ class Likelihood:
 def unit_scores(
     model: Any, parameters: Parameters, data: Dataset, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A model's `_values_and_scores`."""
-    return Likelihood(model, parameters, data, unit_weights(data.units)).values_and_scores(x)
+    """A model's `_values_and_scores`, which are asked for only a few times."""
+    weights = unit_weights(data.units)
+    return Likelihood(model, parameters, data, weights, scores=_brief_scores).values_and_scores(x)
 
 
 def require_likelihood(model: Any) -> None:

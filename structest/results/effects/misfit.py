@@ -68,7 +68,8 @@ def _cells(fit: Estimates, params: Params) -> pd.DataFrame:
     model, data = fit.require_model()
     plain = data.units.weights is None and not is_clustered(data.units)
     found = {}
-    for title, table in model.diagnostics(params, data).items() if isinstance(model, Model) else ():
+    tables = model._tables_to_test(params, data) if isinstance(model, Model) else {}
+    for title, table in tables.items():
         if not {"observed", "predicted"} <= set(table):
             continue
         cells = (

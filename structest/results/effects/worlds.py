@@ -196,7 +196,7 @@ class World:
         refitted = values
         if self.form:
             moved, far = self.form.optimum
-            refitted = self.derived.values(moved) if far else values + slopes @ (moved - x)
+            refitted = self.derived.probed(moved) if far else values + slopes @ (moved - x)
         draws = self._draws() if self.request.interval == "bootstrap" else None
         own, shifts = slopes[:, : len(self.fit.free_vector)], self.derived.shifts(values)
         return Quantity(

@@ -27,6 +27,7 @@ from structest.models.papers.fertility.panel.columns import arranged
 from structest.models.papers.fertility.panel.diagnostics import (
     panel_diagnostics,
     specification_test,
+    tables_of_fit,
 )
 from structest.models.papers.fertility.panel.moments import (
     Answers,
@@ -359,6 +360,9 @@ class Fertility(FertilityBase):
             Each table by its title.
         """
         return panel_diagnostics(self, params, self._own(data))
+
+    def _tables_to_test(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
+        return tables_of_fit(self, params, self._own(data))
 
 
 class _Freed(Fertility):

@@ -44,6 +44,7 @@ LEVERS = {
 -1."""
 
 _LEAST_CHANCE = 1e-100
+_LATE_YEARS = 3  # by which a misreported age may put a birth after her last choice
 
 
 @lru_cache(maxsize=16)
@@ -176,7 +177,7 @@ class Lives(Beliefs):
 
     def support(self, woman: Woman) -> np.ndarray:
         """Any children that she could have, with one more than one a year for twins."""
-        last, year = self.model.last_choice_age, woman["age"] - self.model.first_age
+        last, year = self.model.last_choice_age + _LATE_YEARS, woman["age"] - self.model.first_age
         young = [
             (woman[name] == 0) | (woman["age"] - j - 1 <= last)
             for j, name in enumerate(YOUNG_COLUMNS)

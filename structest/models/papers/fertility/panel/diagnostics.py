@@ -81,7 +81,7 @@ def specification_test(model: FertilitySettings, params: Params, data: Dataset) 
     )
 
 
-def panel_diagnostics(
+def tables_of_fit(
     model: FertilitySettings, params: Params, data: Dataset
 ) -> dict[str, pd.DataFrame]:
     rows = predicted_births(model, params, data)
@@ -107,7 +107,14 @@ def panel_diagnostics(
             "p": verdict.p,
         }
         tables["Specification test"] = pd.DataFrame(facts, pd.Index([result], name="result"))
-    reports = (np.asarray(data.arrays.beans.at) >= 0) * woman_weights(units)[:, None]
+    return tables
+
+
+def panel_diagnostics(
+    model: FertilitySettings, params: Params, data: Dataset
+) -> dict[str, pd.DataFrame]:
+    tables = tables_of_fit(model, params, data)
+    reports = (np.asarray(data.arrays.beans.at) >= 0) * woman_weights(data.units)[:, None]
     if model.has_beliefs and reports.any():
         expected = predicted_answers(model, data.labels["declared"], params, data.arrays)
         both = {"observed": observed_answers(data.arrays), "predicted": expected}
