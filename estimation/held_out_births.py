@@ -56,6 +56,19 @@ def logit_logliks(
     return logs.groupby(panel["woman"]).sum(), len(fit.params)
 
 
+def logit_covariates(model: st.Fertility, panel: pd.DataFrame) -> dict[str, pd.Series]:
+    """Each covariate as the model's tastes get it. Colombia's fertility fell, so there the logit
+    gets the year and the duration of her union too."""
+    if "hieduc" in model.covariates:
+        return {"graduate": panel["hieduc"] >= 12}
+    if "v702" not in model.covariates:
+        return {}
+    year = (panel["birth_year"] + panel["age"] - 1965) / 10
+    duration = (panel["age"] - panel["marriage_age"]).where(panel["union"] == 1)
+    found = {"urban": panel["v702"] == "Urban", "year": year, "year2": year**2}
+    return found | {"duration": duration.fillna(0) / 10, "just_married": duration == 0}
+
+
 def main(specification: Path, file: Path) -> None:
     spec = tomllib.loads(specification.read_text(encoding="utf-8"))
     model = st.Fertility(**{key: value for key, value in spec["model"].items() if key != "name"})
@@ -63,7 +76,7 @@ def main(specification: Path, file: Path) -> None:
     panel = model.read(file, **options).frame
     chosen = panel["woman"].isin(np.random.default_rng(0).permutation(panel["woman"].unique())[::2])
     fitted, held_out = (model.read(panel[rows], **options) for rows in (chosen, ~chosen))
-    fit = st.mle(model, fitted, **spec["parameters"])
+    fit = st.mle(model, fitted, **spec["parameters"], **spec.get("estimator", {}))
     validation = fit.validate(held_out)
     cells = pd.concat([validation.tables[title] for title in CELLS])
     met = (cells["observed"] - cells["predicted"]).abs() <= ALLOWANCE + 2 * cells["se"]
@@ -72,8 +85,7 @@ def main(specification: Path, file: Path) -> None:
 
     parts = model.loglik_parts(fit.params, held_out)
     ours = logsumexp(parts["log_prior"] + parts["pregnancies"], axis=1)
-    # The logit gets each covariate as the model's tastes do.
-    covariates = {"graduate": panel["hieduc"] >= 12} if "hieduc" in model.covariates else {}
+    covariates = logit_covariates(model, panel)
     logit, size = logit_logliks(
         panel.assign(**covariates), fitted.frame, list(covariates), options.get("weights")
     )

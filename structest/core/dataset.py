@@ -147,7 +147,7 @@ class Units:
             if getattr(self, name) is not None:
                 frame[f"({name})"] = getattr(self, name)[self.of_row]
         plain = {
-            name: values.astype(float) + 0.0
+            name: values.to_numpy(float, na_value=np.nan) + 0.0
             if pd.api.types.is_numeric_dtype(values)
             else values.astype("string").str.lower().astype(object).fillna("")
             for name, values in sorted(frame.items(), key=lambda item: str(item[0]))

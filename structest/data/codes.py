@@ -174,10 +174,11 @@ def with_names(column: pd.Series, names: Mapping[str, str]) -> pd.Series:
 def outlying_codes(values: np.ndarray) -> dict[str, int]:
     """Numbers such as 99 or -8 that lie far from the rest, with their counts."""
     values = values[~np.isnan(values)]
-    # Four bytes hold 999.9 as 999.90002.
-    values = np.where(
-        np.abs(values - values.round(2)) < 1e-7 * np.abs(values), values.round(2), values
-    )
+    rounded = values.round(2)
+    short = np.abs(values - rounded) < 1e-7 * np.abs(values)  # four bytes hold 999.9 as 999.90002
+    if not short.any():
+        return {}
+    values = np.where(short, rounded, values)
     usual = np.isin(values, _USUAL_MISSING)
     if len(values) >= 20 and set(np.unique(values[~usual])) - {8, 9} in ({0, 1}, {1, 2}):
         usual |= values >= 8

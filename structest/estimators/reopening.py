@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from structest.core.model import Model
 from structest.estimators.mle.likelihood import Likelihood, require_likelihood
 from structest.estimators.mle.misdating import allowing_for_misdating
 from structest.estimators.moments.conditions import Conditions
+from structest.estimators.moments.indirect import CHECK, PredictsRows, predicted_sums
 from structest.estimators.published.distance import MinimumDistance
 from structest.results.covariance import unit_weights
 from structest.results.fit import Fit
@@ -54,6 +55,11 @@ def computed_again(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFr
     if isinstance(fit.estimator, MinimumDistance):
         return _from_figures(fit, fit.estimator, data)
     if fit.method == "minimum_distance":  # joined to figures, whose prediction is not saved
+        return {}
+    if CHECK in fit.options:
+        found = predicted_sums(cast(PredictsRows, model), fit.params, data)
+        if not np.allclose(found, fit.options[CHECK], rtol=1e-8):
+            raise StorageError(f"It predicts other choices, {_CHANGED}")
         return {}
     if fit.method == "mle":
         return _from_likelihood(fit, model, data)

@@ -28,9 +28,20 @@ def is_clustered(units: Units) -> bool:
 
 def robust_variance(terms: np.ndarray, units: Units) -> np.ndarray:
     """The variance of the weighted sum of `terms` [units, k], with independent units."""
-    weights = unit_weights(units)
-    factor = weights if units.weight_type == "frequency" else weights**2
-    return sum_over_processes((terms * factor[:, None]).T @ terms)[0]
+    scaled = _scaled(terms, units)
+    return sum_over_processes(scaled.T @ scaled)[0]
+
+
+def robust_diagonal(terms: np.ndarray, units: Units) -> np.ndarray:
+    """The diagonal of `robust_variance`."""
+    scaled = _scaled(terms, units)
+    return sum_over_processes(np.einsum("uk,uk->k", scaled, scaled))[0]
+
+
+def _scaled(terms: np.ndarray, units: Units) -> np.ndarray:
+    if units.weights is None:
+        return np.asarray(terms, float)
+    return terms * unit_weights(units)[:, None] ** (0.5 if units.weight_type == "frequency" else 1)
 
 
 def clustered_variance(terms: np.ndarray, units: Units) -> tuple[np.ndarray, int]:

@@ -1,6 +1,7 @@
 """The parts of the one model, against each other and against plain sums."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp
 from scipy.stats import norm
@@ -96,7 +97,7 @@ def test_a_measure_is_summed_over_the_trait():
 
 
 @pytest.mark.slow
-def test_indirect_inference_matches_a_logit_and_is_no_more_precise_than_the_likelihood():
+def test_indirect_inference_matches_a_logit_and_is_no_more_precise_than_the_likelihood(tmp_path):
     import statsmodels.formula.api as smf
 
     model = random_model(0, types=None)
@@ -109,7 +110,13 @@ def test_indirect_inference_matches_a_logit_and_is_no_more_precise_than_the_like
     assert ours == pytest.approx(least, rel=0.1)
     assert abs(fit.params["taste"] - best.params["taste"]) < least / 2
     assert fit.statistics["j_df"] == 2 and fit.statistics["j_p"] > 0.01
-    assert fit.counterfactual(st.Scenario("more", parameters={"taste": 1.0}))["difference"].any()
+    more = st.Scenario("more", parameters={"taste": 1.0})
+    effects, saved = fit.counterfactual(more, check_form=False), fit.save(tmp_path / "fit")
+    assert effects["difference"].any()
+    loaded = st.load(saved, model=model, data=rows)
+    pd.testing.assert_frame_equal(loaded.counterfactual(more, check_form=False), effects)
+    with pytest.raises(st.SpecificationError, match="predicts other choices"):
+        st.load(saved, model=model.replace(discount=0.5), data=rows).counterfactual(more)
 
 
 def test_a_combination_that_is_not_supported_is_named():

@@ -143,6 +143,13 @@ def test_a_figure_joins_a_sample_by_their_precisions(estimator):
     assert "1 published figure" in fit.summary()
 
 
+@pytest.mark.parametrize("option", [{"optimizer": "scipy-lbfgsb"}, {"tolerance": 0.1}])
+def test_an_option_that_figures_would_override_is_refused(option):
+    census = st.Published(lambda p: {"mean": p["mu"]}, {"mean": 0.1}, se={"mean": 0.05})
+    with pytest.raises(st.SpecificationError, match=next(iter(option))):
+        st.msm(Mean(), pd.DataFrame({"y": [0.0, 1.0]}), published=census, draws=0, **option)
+
+
 class Mean(Model):
     def read(self, source, **options):
         return st.Likelihood(function=lambda p, row: row["y"], start={"mu": 0.0}).read(source)

@@ -45,7 +45,8 @@ def findings(criterion: Criterion, x: np.ndarray, weighting: str, noisy: bool) -
     response, estimated = identified @ criterion.response(x, identified), identified.shape[1]
     covariances = {}
     for kind in covariance_kinds(conditions):
-        covariances[kind] = response @ replace(variance, kind=kind).for_errors(at) @ response.T
+        own = variance if kind == variance.kind else replace(variance, kind=kind)
+        covariances[kind] = response @ own.for_errors(at) @ response.T
         if isinstance(model, HasSmallSampleFactor):
             covariances[kind] *= model.small_sample_factor(data, estimated, kind)
     statistics = {"moments": float(len(at.total))} | _hansen(criterion, at, identified, weighting)

@@ -70,6 +70,7 @@ def gmm(
         bounds: A pair (lower, upper) for some parameters. None keeps that end as it is.
         tied: For some parameters, the name of another that they must equal.
         published: An `st.Published`, whose figures join the sample as further, independent data.
+            The weights are then the efficient ones, from centred moments.
         weights: A column of weights, or one weight for each unit.
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
@@ -110,21 +111,20 @@ def gmm(
     conditions = Conditions(
         model, agreed_between_processes(chosen), data, matched, step=step, chosen=moments
     )
+    automatic = weighting is None and model.default_weighting == "two-step"
+    search = optimizer, max_iterations, tolerance, starts, seed
+    plan = MethodOfMoments(weighting or model.default_weighting, center, *search, automatic)
     if published is not None:
         return fit_with_figures(
             conditions,
             published,
-            starts,
-            max_iterations,
+            plan,
             weighting=weighting,
             weight_matrix=weight_matrix,
             covariance=covariance,
             executor=executor,
             checkpoint=checkpoint,
         )
-    automatic = weighting is None and model.default_weighting == "two-step"
-    search = optimizer, max_iterations, tolerance, starts, seed
-    plan = MethodOfMoments(weighting or model.default_weighting, center, *search, automatic)
     return fit_moments(
         "gmm", conditions, plan, weight_matrix, covariance, executor, checkpoint, progress
     )

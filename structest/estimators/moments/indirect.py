@@ -20,7 +20,12 @@ from structest.core.parameters import Parameters, Params
 from structest.estimators.mle.estimate import mle
 from structest.estimators.mle.likelihood import scores
 from structest.results.covariance import unit_weights
+from structest.results.estimates import Estimator
+from structest.results.fit import Fit
 from structest.runtime.random import draw_index
+
+CHECK = "predicted_sums"
+"""The option by which a saved fit is seen to predict what it did."""
 
 
 @runtime_checkable
@@ -95,3 +100,16 @@ def with_auxiliary(model: Any, data: Dataset, auxiliary: Any) -> tuple[Indirect,
     arrays = data.bare(), fit.free_vector, (places[shown], owner, made, influence)
     labels = {"names": tuple(fit.parameters.layout.free), "units": len(units)}
     return Indirect(model=model), Dataset(jax.device_put(arrays), labels, units)
+
+
+def of_structural_model(fit: Fit, model: Any, data: Dataset) -> Fit:
+    """The fit of an `Indirect`, as that of its model. The auxiliary one is not saved with it."""
+    options = {**fit.options, CHECK: predicted_sums(model, fit.params, data).tolist()}
+    return replace(fit, model=model, data=data, estimator=Estimator(), options=options)
+
+
+def predicted_sums(model: PredictsRows, params: Params, data: Dataset) -> np.ndarray:
+    """The predicted count of each choice, and the sum of its squared chances."""
+    places = model._row_choices(data)[2]
+    chances = np.asarray(model._row_chances(params, data))[places[places >= 0]]
+    return np.concatenate([chances.sum(axis=0), (chances**2).sum(axis=0)])

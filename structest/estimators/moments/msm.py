@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import replace
 from typing import Any
 
 from structest.core.dataset import WeightType
@@ -13,14 +12,13 @@ from structest.core.model import HasMatchedMoments, Model
 from structest.core.parameters import Bounds, Names, Params
 from structest.estimators.function_models import model_and_data
 from structest.estimators.moments.conditions import Conditions
-from structest.estimators.moments.indirect import with_auxiliary
+from structest.estimators.moments.indirect import of_structural_model, with_auxiliary
 from structest.estimators.moments.steps import MethodOfMoments, fit_moments
 from structest.estimators.published.figures import Published
 from structest.estimators.published.joined import fit_with_figures
 from structest.estimators.starts import agreed_between_processes, read_start
 from structest.optimize.differences import DEFAULT_STEP
 from structest.optimize.trust_region import TOLERANCE
-from structest.results.estimates import Estimator
 from structest.results.fit import Fit
 from structest.runtime.xla import entry_point
 
@@ -83,6 +81,7 @@ def msm(
         bounds: A pair (lower, upper) for some parameters. None keeps that end as it is.
         tied: For some parameters, the name of another that they must equal.
         published: An `st.Published`, whose figures join the sample as further, independent data.
+            The weights are then the efficient ones, from centred moments.
         weights: A column of weights, or one weight for each unit.
         weight_type: "sampling" (the default) or "frequency".
         cluster: A column that names each unit's cluster, or one value for each unit.
@@ -121,14 +120,14 @@ def msm(
     if step is None and not (model.differentiable and (model.smooth_draws or not draws)):
         step = DEFAULT_STEP
     search = optimizer, max_iterations, tolerance, starts, seed
+    plan = MethodOfMoments(weighting or "two-step", center, *search, automatic=weighting is None)
     matched = (model, data) if auxiliary is None else with_auxiliary(model, data, auxiliary)
     conditions = Conditions(matched[0], parameters, matched[1], True, draws, seed, step, moments)
     if published is not None:
         return fit_with_figures(
             conditions,
             published,
-            starts,
-            max_iterations,
+            plan,
             weighting=weighting,
             weight_matrix=weight_matrix,
             covariance=covariance,
@@ -137,13 +136,6 @@ def msm(
             auxiliary=auxiliary,
         )
     fit = fit_moments(
-        "msm",
-        conditions,
-        MethodOfMoments(weighting or "two-step", center, *search, automatic=weighting is None),
-        weight_matrix,
-        covariance,
-        executor,
-        checkpoint,
-        progress,
+        "msm", conditions, plan, weight_matrix, covariance, executor, checkpoint, progress
     )
-    return fit if auxiliary is None else replace(fit, model=model, data=data, estimator=Estimator())
+    return fit if auxiliary is None else of_structural_model(fit, model, data)

@@ -4,6 +4,7 @@ A weight matrix W is held as a `root` with W = root.T @ root, so that the object
 squared length of root @ total.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +21,12 @@ from structest.core.errors import (
 )
 from structest.core.model import HasMomentWeights, HasSimulatedSize
 from structest.estimators.moments.conditions import Conditions, Linearised
-from structest.results.covariance import clustered_variance, group_sums, robust_variance
+from structest.results.covariance import (
+    clustered_variance,
+    group_sums,
+    robust_diagonal,
+    robust_variance,
+)
 from structest.runtime.devices import sum_over_processes
 
 _COLLINEAR = 1e-11
@@ -34,7 +40,7 @@ class Variance:
     conditions: Conditions
     kind: str
     center: bool
-    _last_root: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _last: dict[str, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     def of(self, terms: np.ndarray) -> np.ndarray:
         """The sampling variance of the weighted sum of any columns."""
@@ -49,6 +55,14 @@ class Variance:
 
     def at(self, point: Linearised) -> np.ndarray:
         """The variance at a point, with the noise of the simulation."""
+        return self._kept(self._at, point)
+
+    def _kept(self, compute: Callable[[Linearised], np.ndarray], point: Linearised) -> np.ndarray:
+        if self._last.get(compute.__name__, [None])[0] is not point:
+            self._last[compute.__name__] = point, compute(point)
+        return self._last[compute.__name__][1]
+
+    def _at(self, point: Linearised) -> np.ndarray:
         conditions = self.conditions
         if self.kind == "classical":
             params = conditions.parameters.named(point.x)
@@ -124,9 +138,7 @@ class Variance:
 
     def reference_root(self, point: Linearised) -> np.ndarray:
         """The root of the efficient weights, or the nearest that exist, by which to judge a fit."""
-        if self._last_root.get("point") is not point:
-            self._last_root.update(point=point, root=self._reference_root(point))
-        return self._last_root["root"]
+        return self._kept(self._reference_root, point)
 
     def _reference_root(self, point: Linearised) -> np.ndarray:
         variance = self.at(point)
@@ -146,13 +158,13 @@ def _magnitude(conditions: Conditions, point: Linearised) -> np.ndarray:
 
 def _silent(conditions: Conditions, point: Linearised, variance: np.ndarray) -> np.ndarray:
     """The moments that vary by rounding error alone, between units or as `variance` has it."""
-    spread = robust_variance(point.terms - conditions.mean(point.terms), conditions.data.units)
-    least = np.minimum(np.diag(spread), np.diag(variance))
+    spread = robust_diagonal(point.terms - conditions.mean(point.terms), conditions.data.units)
+    least = np.minimum(spread, np.diag(variance))
     silent = least <= (_ROUNDING * _magnitude(conditions, point)) ** 2
     if conditions.matched:
         # If nobody has an outcome, the gap's variance is the prediction's, and vanishes with it.
         silent |= _observed_spread(conditions) == 0
-    return silent | (np.diag(variance) <= _ROUNDING**2 * np.diag(spread))
+    return silent | (np.diag(variance) <= _ROUNDING**2 * spread)
 
 
 def _observed_spread(conditions: Conditions) -> np.ndarray:

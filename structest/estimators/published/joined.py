@@ -9,10 +9,12 @@ from scipy.special import chdtrc
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Parameters
 from structest.estimators.moments.conditions import Conditions
+from structest.estimators.moments.steps import MethodOfMoments
 from structest.estimators.moments.weights import Variance, inverse_root
 from structest.estimators.published.distance import Distance, MinimumDistance, stored_figures
 from structest.estimators.published.figures import Published
 from structest.optimize.prior import Penalty, Prior
+from structest.optimize.trust_region import TOLERANCE
 from structest.results.covariance import check_clusters, is_clustered
 from structest.results.estimates import Estimator
 from structest.results.fit import Fit
@@ -79,17 +81,18 @@ class PriorWithFigures(Prior):
 
 
 def fit_with_figures(
-    conditions: Conditions, published: Published, starts: int, max_iterations: int, **unused: object
+    conditions: Conditions, published: Published, asked: MethodOfMoments, **unused: object
 ) -> Fit:
-    """Two-step efficient weights for the moments and the figures together."""
+    """Two-step efficient weights for the moments, which are centred, and the figures together."""
+    unused["optimizer"] = None if asked.optimizer == "newton" else asked.optimizer
+    unused["tolerance"] = None if asked.tolerance == TOLERANCE else asked.tolerance
     if given := [name for name, value in unused.items() if value is not None]:
         raise SpecificationError(f"`{given[0]}` cannot be combined with `published`. Leave it out.")
     units, parameters = conditions.data.units, conditions.parameters
     check_clusters(units)
     variance = Variance(conditions, "cluster" if is_clustered(units) else "sandwich", True)
     every = list(range(len(published.names)))
-    plan = MinimumDistance(
-        seed=conditions.seed, starts=starts, max_iterations=max_iterations, step=conditions.step
-    )
+    search: Any = {name: getattr(asked, name) for name in ("seed", "starts", "max_iterations")}
+    plan = MinimumDistance(**search, step=conditions.step)
     distance = Distance(published, parameters, every, conditions.step, variance)
     return plan.run(distance, parameters.vector("start"))
