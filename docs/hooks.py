@@ -4,7 +4,9 @@ import base64
 import html
 import io
 import json
+import os
 import re
+import warnings
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,6 +17,7 @@ from latex2mathml.converter import convert
 from matplotlib.figure import Figure
 from mkdocs.structure.files import File
 
+from structest.core.errors import ConvergenceWarning
 from structest.runtime.cache import enable_compilation_cache
 
 _MATHEMATICS = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
@@ -41,11 +44,14 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
     if not page.file.src_uri.startswith("tutorials/"):
         return markdown
     if lacking := [path.name for path in outside_files(markdown) if not path.exists()]:
+        if os.getenv("STRUCTEST_REQUIRE_DATA"):
+            raise FileNotFoundError(f"Put {', '.join(lacking)} in ../shared/data.")
         notice = f"*No output is shown, because `../shared/data` lacked {', '.join(lacking)}.*"
         return markdown.replace("\n\n", f"\n\n{notice}\n\n", 1)
     enable_compilation_cache()
     wide = pd.option_context("display.width", 160, "display.max_columns", 20)
-    with TemporaryDirectory() as folder, wide:
+    must_converge = warnings.catch_warnings(action="error", category=ConvergenceWarning)
+    with TemporaryDirectory() as folder, wide, must_converge:
         results = run_blocks(Path(page.file.abs_src_path), Path(folder))
         return BLOCK.sub(lambda block: block[0] + _output(*next(results)), markdown)
 

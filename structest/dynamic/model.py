@@ -215,7 +215,8 @@ class DynamicChoice(FollowsUnits):
         return len(data.arrays.rows.choice) if layout_of(data).span else None
 
     def _hessian_is_brief(self, data: Dataset, free: int) -> bool:
-        return not layout_of(data).span and is_brief(self, data, passes=2 * free)
+        passes = 2 * free if self._latent else -(-free // 2)  # a filter costs more than a sum
+        return not layout_of(data).span and is_brief(self, data, passes=passes)
 
     def _has_kinks(self) -> bool:
         return bool(self._correlated or self._saving or self.continuous)

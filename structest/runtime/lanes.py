@@ -8,6 +8,7 @@ local parameter, however many types and covariates there are.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 from jax.extend.core import jaxpr_as_fun
 
 from structest.runtime.devices import memory_budget
@@ -25,6 +26,9 @@ _Orders = tuple[tuple[str, ...], ...]
 _FEWEST_LANES, _FORWARD_LANES = 8, 32
 _MANY_OUTPUTS = 4  # for each parameter; with more, the chain rule is a product of matrices
 _NATIVE_ROWS = 1024  # in a chunk, which bounds the memory that their data take
+
+forward_over_reverse = jax.make_user_context(False)
+"""Set while tracing a function whose one use is a Hessian, as the forward slope of a gradient."""
 
 
 class Kernel:
@@ -38,6 +42,9 @@ class Kernel:
 
     forward = False
     """Whether to take slopes beside the value in one forward pass, which stores nothing."""
+
+    many_outputs = False
+    """Whether a Hessian should be taken of their weighted sum, and not of each."""
 
     def bytes_per_lane(self) -> int:
         return 2**15
@@ -79,7 +86,51 @@ def over_lanes(kernel: Kernel, local: Local, rows: Array | Parts, tables: Any) -
     """The kernel's result for every lane. A lane whose row is negative is skipped and gives 0."""
     if _moves(tables):  # too many numbers for a slope in each, so JAX differentiates the whole
         return _derivatives(kernel, (), local, rows, tables)
+    if kernel.many_outputs and not kernel.forward and forward_over_reverse.value:
+        return _to_second_order(kernel, local, rows, lax.stop_gradient(tables))
     return _value(kernel, local, rows, lax.stop_gradient(tables))
+
+
+@dataclass(frozen=True)
+class _Weighted(Kernel):
+    """The sum of another's outputs, each with a weight in each lane."""
+
+    kernel: Kernel
+
+    def bytes_per_lane(self) -> int:
+        return self.kernel.bytes_per_lane()
+
+    def value(self, local: Local, rows: Array, tables: Any) -> Array:
+        own_rows, weights, own_tables = tables
+        found, weights = self.kernel.value(local, own_rows[rows], own_tables), weights[:, rows]
+        return (jnp.where(weights != 0, found, 0.0) * weights).sum(axis=0)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _to_second_order(kernel: Kernel, local: Local, rows: Array, tables: Any) -> Array:
+    """`_value`, whose curvature takes one pass for each parameter, and not one for each pair."""
+    return _value(kernel, local, rows, tables)
+
+
+def _linearised(kernel: Kernel, *given: Any) -> tuple[Array, Any]:
+    local, rows, tables = custom_vjp_primal_tree_values(given)
+    names = tuple(sorted(name for name, x in given[0].items() if x.perturbed))
+    fixed = lax.stop_gradient(local)
+    both = _derivatives(kernel, (names,), fixed, rows, tables)
+    steps = {name: local[name] - fixed[name] for name in names}
+    return both[0] + _chain(both[1:], steps), (both[1:], steps, local, rows, tables)
+
+
+def _pulled_back(kernel: Kernel, kept: Any, weights: Array) -> tuple[Any, None, None]:
+    """Its slope in the weights is the first derivatives, and in the parameters the second."""
+    slopes, steps, local, rows, tables = kept
+    lanes, given = jnp.where(rows >= 0, np.arange(len(rows)), -1), (rows, weights, tables)
+    bent = _with_slopes(_Weighted(kernel), tuple(steps), local, lanes, lax.stop_gradient(given))[1:]
+    found = jnp.einsum("pol,ol->pl", slopes, weights) + (bent - lax.stop_gradient(bent))
+    return dict.fromkeys(local) | dict(zip(steps, found, strict=True)), None, None
+
+
+_to_second_order.defvjp(_linearised, _pulled_back, symbolic_zeros=True)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

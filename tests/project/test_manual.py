@@ -18,9 +18,11 @@ PAGES = {
 }
 
 
-@pytest.mark.parametrize(
-    "page", [page for page, text in PAGES.items() if BLOCK.search(text)], ids=lambda page: page.name
-)
+# The tutorials run when the manual is built.
+WITH_CODE = [p for p, text in PAGES.items() if BLOCK.search(text) and p.parent.name != "tutorials"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.name)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error::structest.ConvergenceWarning")
 def test_the_code_on_a_page_runs(page, tmp_path, outside):

@@ -127,6 +127,7 @@ class _SharedStates(_OfLayout):
     """What the method finds in each of a shared lane's states."""
 
     size: int
+    many_outputs = True
 
     @property
     def cpu_width(self) -> int:  # type: ignore[override]

@@ -32,6 +32,7 @@ from structest.results.covariance import unit_weights
 from structest.runtime.background import compile_in_background, finish_compiling
 from structest.runtime.cores import map_on_devices, thread_count
 from structest.runtime.devices import memory_budget, sum_over_processes
+from structest.runtime.lanes import forward_over_reverse
 from structest.runtime.programs import KeptProgram
 from structest.runtime.xla import entry_point
 
@@ -67,8 +68,12 @@ def _values_and_scores(
 def _hessian(
     model: Any, layout: Layout, free: Array, fixed: Array, data: Dataset, weights: Array
 ) -> Array:
+    # Where the setting would change nothing, the scores' traces can serve again without it.
+    in_xla = isinstance(model, HasCheapHessian) and not model._hessian_is_cheap(data)
+
     def total(free: Array) -> Array:
-        values = model.loglik(layout.unpack(free, fixed), data)
+        with forward_over_reverse(in_xla):
+            values = model.loglik(layout.unpack(free, fixed), data)
         return jnp.where(weights != 0, weights * values, 0.0).sum()
 
     return matrix_of(jax.linearize(jax.grad(total), free)[1], len(free), len(weights))
@@ -173,8 +178,10 @@ class Likelihood:
 
     def compile_hessian_early(self) -> None:
         """Compile the Hessian of a costly model on another core, while the search begins."""
-        if len(self._batches) > 1 and thread_count() > 1:
-            shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
+        shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
+        solves = isinstance(self.model, HasCheapHessian) and not self._has_kinks
+        costly = len(self._batches) > 1 or (solves and not _is_brief(*shared, batch.data))
+        if costly and thread_count() > 1:
             _fast_scores.compiled(*_arguments(shared, batch, None))  # sets up what both need
             compile_in_background(_fast_hessian, *_arguments(shared, batch, self.weights))
 
@@ -209,9 +216,13 @@ class Likelihood:
             p.name for p in listed if not p.lower + margin <= values[p.name] <= p.upper - margin
         ]
 
+    @property
+    def _has_kinks(self) -> bool:
+        return isinstance(self.model, HasApproximateSolution) and self.model._has_kinks()
+
     def hessian(self, x: np.ndarray) -> np.ndarray:
         """Of the negative log-likelihood."""
-        if isinstance(self.model, HasApproximateSolution) and self.model._has_kinks():
+        if self._has_kinks:
             return hessian_across_kinks(replace(self, prior=None).objective(), x)
         finish_compiling()
         (total,) = sum_over_processes(np.sum(self._in_batches(_fast_hessian, x, self.weights), 0))

@@ -8,6 +8,7 @@ That of a measured effect levels off, and that of any other grows with the prior
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from scipy.linalg import block_diag
 from scipy.special import chdtrc
 
 from structest.core.dataset import Dataset
+from structest.core.edits import using
 from structest.core.model import HasFreePayoffs
 from structest.core.parameters import Parameter, Parameters
 from structest.optimize.objective import Objective, Point
@@ -50,6 +52,8 @@ WHY_UNMEASURED = (
     "takes its level, which choices do not show."
 )
 
+_CHECKS: WeakKeyDictionary[Estimates, tuple[str, "FormCheck"]] = WeakKeyDictionary()
+
 
 class Allowance(NamedTuple):
     """The error and interval that allow for other payoffs, and which values those leave open."""
@@ -71,9 +75,18 @@ class FormCheck:
 
     @classmethod
     def of(cls, declared: Estimates) -> "FormCheck | None":
-        model, data = declared.require_model()
-        if not isinstance(model, HasFreePayoffs):
+        """It serves all of a fit's tables, unless the model's functions are edited."""
+        if not isinstance(model := declared.require_model()[0], HasFreePayoffs):
             return None
+        with using(model) as identity:
+            if _CHECKS.get(declared, [None])[0] != identity.digest:
+                # Of a copy, which does not keep the fit alive.
+                _CHECKS[declared] = identity.digest, cls._new(replace(declared), model)
+        return _CHECKS[declared][1]
+
+    @classmethod
+    def _new(cls, declared: Estimates, model: HasFreePayoffs) -> "FormCheck":
+        data = declared.require_model()[1]
         freed, data, names = model._with_free_payoffs(declared.params, data)
         found = declared.require_result()
         limits = np.array([np.pad(x, (0, len(names))) for x in found.limits])
