@@ -74,7 +74,16 @@ def _configure(jax: Any) -> None:
     if jax.__version_info__ < (0, 12, 1):
         with suppress(ImportError, AttributeError):
             _set_compiler_options(jax.__version_info__)
+    if any(find_spec(f"jax_cuda{version}_plugin") for version in (12, 13)):
+        _share_the_gpu(jax)
     _exit_cleanly_if_compilation_is_interrupted()
+
+
+def _share_the_gpu(jax: Any) -> None:
+    """Take its memory as needed. By default the first process claims three quarters at once."""
+    setting = "jax_pjrt_client_create_options"
+    if not (os.getenv("XLA_PYTHON_CLIENT_PREALLOCATE") or jax.config.values[setting]):
+        jax.config.update(setting, {"preallocate": False})
 
 
 def _set_compiler_options(version: tuple[int, ...]) -> None:

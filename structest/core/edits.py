@@ -59,6 +59,11 @@ def estimation() -> Iterator[ExitStack]:
         yield stack
 
 
+def is_estimating() -> bool:
+    """Whether a public function's call is under way in this thread."""
+    return _ESTIMATION.get() is not None
+
+
 @contextmanager
 def using(model: object, afresh: bool = False) -> Iterator[Identity]:
     """While a model computes: no kept result is stale, and none of its data reach the disk.
@@ -95,7 +100,7 @@ def _examine(model: object, known: Identity | None, distrusts: bool) -> Identity
     found = Fingerprint(model)
     # Functions that read a file may differ at any time, so every estimator traces them anew.
     if _note(found) or (not found.digest and (distrusts or (known and known.portable))):
-        _forget()
+        forget_traces()
     elif known and known.portable == bool(found.digest):
         return known
     digest = found.digest or uuid4().hex
@@ -119,7 +124,7 @@ def _remember(table: dict[int, Any], owner: object, value: object) -> None:
         table[id(owner)] = value
 
 
-def _forget() -> None:
+def forget_traces() -> None:
     """Empty JAX's caches, and each bounded `lru_cache` of ours. The unbounded hold constants."""
     _WATCH.edits += 1
     jax.clear_caches()

@@ -298,26 +298,6 @@ class HasTypeLabels(Protocol):
 
 
 @runtime_checkable
-class HasUnitwiseParameters(Protocol):
-    """`loglik` also takes a value for each unit in place of a parameter's one value.
-
-    All the scores then cost one reverse pass.
-    """
-
-    def _unit_count(self, data: Dataset) -> int | None:
-        """The length of `loglik`, padding included; None if these data do not allow it."""
-
-
-@runtime_checkable
-class HasCheapHessian(Protocol):
-    def _hessian_is_cheap(self, data: Dataset) -> bool:
-        """Whether the exact Hessian costs only a few evaluations of the scores."""
-
-    def _hessian_is_brief(self, data: Dataset, free: int) -> bool:
-        """Whether the few that a fit needs take less time than optimising their code."""
-
-
-@runtime_checkable
 class HasApproximateSolution(Protocol):
     """A likelihood that may rest on a grid, or on fixed points and draws."""
 
@@ -336,9 +316,26 @@ class Batch(NamedTuple):
     data: Dataset
 
 
+class Effort(NamedTuple):
+    """How the derivatives of a likelihood are best taken on some data.
+
+    With `units`, `loglik` has that length and also takes a value for each unit in place of a
+    parameter's one, so all the scores cost one reverse pass. If it is `fused`, the kernel does the
+    work, and a Hessian costs a few evaluations of the scores. With up to `most_brief` parameters,
+    the Hessians of a fit take less time than optimising their code.
+    """
+
+    units: int | None = None
+    fused: bool = False
+    most_brief: float = 0.0
+
+
 @runtime_checkable
-class HasBatches(Protocol):
-    """The likelihood can be computed a batch at a time, and so on many cores in little memory."""
+class SolvesProblems(Protocol):
+    """A costly likelihood, which is computed a batch at a time: on many cores, in little memory."""
+
+    def _effort(self, data: Dataset) -> Effort:
+        """For the whole data or a batch."""
 
     def _batches(self, data: Dataset) -> Sequence[Batch]:
         """Batches of one shape, which hold each unit once."""

@@ -15,7 +15,7 @@ from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.limits import check_sample_size
-from structest.core.model import Batch, Stage, TypeLabels
+from structest.core.model import Batch, Effort, Stage, TypeLabels
 from structest.core.parameters import Parameters, Params
 from structest.data.table import Table
 from structest.dynamic.declaration import declaration_of
@@ -24,6 +24,7 @@ from structest.dynamic.fitting.filter import needs_of_rows
 from structest.dynamic.fitting.panel import (
     arrange,
     batches_of_units,
+    brief_passes,
     check_table,
     is_brief,
     layout_of,
@@ -211,23 +212,18 @@ class DynamicChoice(FollowsUnits):
     def _batches(self, data: Dataset) -> Sequence[Batch]:
         return batches_of_units(self._own(data))
 
-    def _unit_count(self, data: Dataset) -> int | None:
-        return len(data.arrays.rows.choice) if layout_of(data).span else None
-
-    def _hessian_is_brief(self, data: Dataset, free: int) -> bool:
-        passes = 2 * free if self._latent else -(-free // 2)  # a filter costs more than a sum
-        return not layout_of(data).span and is_brief(self, data, passes=passes)
+    def _effort(self, data: Dataset) -> Effort:
+        if layout_of(data := self._own(data)).span:
+            fused = uses_kernel() and not self._why_slower(data)
+            return Effort(len(data.arrays.rows.choice), fused)
+        passes = 2 if self._latent else 0.5  # for each parameter; a filter costs more than a sum
+        return Effort(most_brief=brief_passes(self, data) / passes)
 
     def _has_kinks(self) -> bool:
         return bool(self._correlated or self._saving or self.continuous)
 
     def _with_other_draws(self, data: Dataset) -> Dataset | None:
         return with_seed(self._own(data), self._correlated.seed + 1) if self._correlated else None
-
-    def _hessian_is_cheap(self, data: Dataset) -> bool:
-        return (
-            bool(layout_of(self._own(data)).span) and uses_kernel() and not self._why_slower(data)
-        )
 
     def parameters(self, data: Dataset | None = None) -> Parameters:
         """The parameters, with their default starts and bounds.

@@ -82,8 +82,10 @@ def checked_form(fit: Estimates, request: Request) -> tuple[FormCheck | None, bo
         raise SpecificationError(f"draws is {request.draws}; a bootstrap needs many.")
     check_limit("draws", request.draws, MOST_DRAWS)
     form = FormCheck.of(fit) if request.check_form and request.interval else None
-    unchecked = form is not None and not form.is_possible
-    return None if unchecked else form, unchecked
+    if form is None or not form.is_possible:
+        return None, form is not None
+    form.begin()
+    return form, False
 
 
 @entry_point

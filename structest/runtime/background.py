@@ -1,24 +1,41 @@
-"""Compiling a program on a spare core, ahead of its first use."""
+"""Work on a spare core, ahead of the call that needs it."""
 
 import threading
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 from structest._startup import COMPILING_THREAD
-from structest.runtime.programs import KeptProgram
+
+_OWN = threading.local()
 
 
-def compile_in_background(program: KeptProgram, *arguments: Any) -> None:
-    def compile_quietly() -> None:
-        with suppress(Exception):  # the call itself will raise it, where the user can see
-            program.compiled(*arguments)
+def in_background(task: Callable[[], object], traces_first: bool = False) -> None:
+    """Start a task that keeps its own result. The later call raises any error, where it is seen.
 
-    finish_compiling()
-    threading.Thread(target=compile_quietly, name=COMPILING_THREAD).start()
+    Two threads must not trace one model at once. So a caller that goes on to trace asks that the
+    task `traces_first`, and waits until the task's program is left to the compiler.
+    """
+    traced = threading.Event()
+
+    def run_quietly() -> None:
+        _OWN.traced = traced
+        with suppress(Exception):
+            task()
+        traced.set()
+
+    finish_background()
+    threading.Thread(target=run_quietly, name=COMPILING_THREAD).start()
+    while traces_first and not traced.wait(0.1):  # briefly, so that Ctrl-C is seen on Windows
+        pass
 
 
-def finish_compiling() -> None:
+def tracing_is_done() -> None:
+    if hasattr(_OWN, "traced"):
+        _OWN.traced.set()
+
+
+def finish_background() -> None:
     for thread in threading.enumerate():
-        if thread.name == COMPILING_THREAD:
+        if thread.name == COMPILING_THREAD and thread is not threading.current_thread():
             with suppress(RuntimeError):  # another caller's, which has not yet started
                 thread.join()

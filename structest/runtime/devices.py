@@ -1,6 +1,7 @@
 """Where computations run: this process's devices, and the other processes of a cluster."""
 
 import io
+import multiprocessing
 import os
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from structest.runtime.cores import thread_count
 
 _DEFAULT_MEMORY_MB = 1024
 _CPU_BATCH = 64
+_WORKERS_ON_A_GPU = 16  # an assumption: how many processes of an executor may share one
 _ACCELERATOR_BATCH = 2**14
 
 
@@ -26,8 +28,9 @@ def describe_devices() -> str:
 
 
 def memory_budget() -> int:
-    """Bytes of working memory for one device: STRUCTEST_MEMORY_MB, or half of a GPU's."""
-    on_device = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) >> 21
+    """Bytes of working memory for one device: STRUCTEST_MEMORY_MB, or a share of a GPU's."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0) >> 20
+    on_device = limit // (_WORKERS_ON_A_GPU if multiprocessing.parent_process() else 2)
     text = os.getenv("STRUCTEST_MEMORY_MB", str(on_device or _DEFAULT_MEMORY_MB))
     if not text.isdecimal() or not int(text):
         raise SpecificationError(f'STRUCTEST_MEMORY_MB is "{text}"; give a whole number of MB.')

@@ -4,16 +4,18 @@ JAX finds a program on disk by tracing it, which for a Bellman equation takes lo
 Those are found by all that the trace depends on: the source, the fingerprint and the shapes.
 """
 
+import gc
 import hashlib
 import os
 import pickle
 import platform
 import sys
+import time
 import weakref
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -22,15 +24,18 @@ import jax
 import numpy as np
 
 from structest._startup import IMPORTED_FILES, package_files
-from structest.core.edits import Identity, nothing_written, using
+from structest.core.edits import Identity, forget_traces, is_estimating, nothing_written, using
 from structest.core.files import write_atomically
 from structest.core.fingerprint import Fingerprint
 from structest.core.model import Model
+from structest.runtime.background import tracing_is_done
 from structest.runtime.cache import PROGRAM, folder_in_use
 from structest.runtime.devices import is_distributed, memory_budget
-from structest.runtime.xla import UNOPTIMISED
 
 _MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
+
+UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
+"""Options under which code compiles in a quarter of the time, and runs in about three times."""
 
 
 class _ModelCode:
@@ -55,6 +60,31 @@ def _code_of(model: Model, identity: Identity) -> _ModelCode:
         for key in {*dropped[:-_MOST_DROPPED], *list(_CODE)[:-_MOST_MODELS]}:
             del _CODE[key]
     return code
+
+
+def make_room_for_code() -> None:
+    """Drop all compiled code once it takes half of the regions of memory that Linux allows.
+
+    A program takes up to thousands, and the compiler crashes the process when none is left.
+    """
+    if not is_estimating() and _is_crowded(int(time.monotonic())):
+        with _LOCK:
+            _CODE.clear()
+        forget_traces()
+        gc.collect()
+
+
+@lru_cache(maxsize=1)
+def _is_crowded(second: int) -> bool:
+    """Counted at most once a second."""
+    with suppress(OSError):
+        return 2 * Path("/proc/self/maps").read_bytes().count(b"\n") > _most_regions()
+    return False
+
+
+@cache
+def _most_regions() -> int:
+    return int(Path("/proc/sys/vm/max_map_count").read_text())
 
 
 class KeptProgram:
@@ -103,6 +133,7 @@ class KeptProgram:
             if (compiled := code.loaded.get(call)) is None:
                 compiled = _load_or_compile(model, identity, *call)
                 code.loaded = dict([*code.loaded.items(), (call, compiled)][-_MOST_LOADED:])
+            tracing_is_done()
             return partial(_with_leaves, compiled)
         if self not in code.jitted:
 
@@ -156,6 +187,7 @@ def _load_or_compile(
 
     of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
     lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
+    tracing_is_done()
     options = UNOPTIMISED if brief else None
     if not file:
         return lowered.compile(options)

@@ -17,14 +17,12 @@ from structest.core.fingerprint import Fingerprint
 from structest.core.model import Model
 from structest.core.scenario import Scenario
 from structest.runtime.cache import keeping_compiled_code
+from structest.runtime.programs import UNOPTIMISED, make_room_for_code
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 _NEW_OBJECTS = 100_000  # between collections of garbage
-
-UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
-"""Options under which code compiles in a quarter of the time, and runs in about three times."""
 
 
 @cache
@@ -89,6 +87,7 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
     @wraps(function)
     def guarded(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         try:
+            make_room_for_code()
             given = [*arguments, *keywords.values()]
             with keeping_compiled_code(), _collecting_seldom(), estimation() as stack:
                 if Fingerprint(list(_functions_among(given))).may_hold_data:

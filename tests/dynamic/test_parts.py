@@ -1,5 +1,6 @@
 """The parts of the one model, against each other and against plain sums."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +8,8 @@ from scipy.special import logsumexp
 from scipy.stats import norm
 
 import structest as st
+from structest.dynamic.fitting.panel import layout_of
+from structest.estimators.mle.likelihood import Likelihood
 
 PERIODS = 5
 
@@ -122,3 +125,43 @@ def test_indirect_inference_matches_a_logit_and_is_no_more_precise_than_the_like
 def test_a_combination_that_is_not_supported_is_named():
     with pytest.raises(st.SpecificationError, match="trait cannot be combined with an infinite"):
         random_model(0, periods=None, trait=st.Trait("a", (0, 1), lambda p, unit: np.ones(2) / 2))
+
+
+def scores_and_hessian(model, rows):
+    """With the discount factor among the parameters, and held."""
+    data = model.read(rows)
+    parameters = model.parameters(data).constrain(start=TRUTH, fixed=["delta"])
+    likelihood = Likelihood(model, parameters, data, np.linspace(0.5, 1.5, len(data)))
+    x = parameters.vector("start")
+    return likelihood, x, likelihood.values_and_scores(x)[1], likelihood.hessian(x)
+
+
+def test_the_hessian_of_shared_solutions_matches_differences_of_the_gradient():
+    model = random_model(0, discount="delta", start={"taste": 0.1, "delta": 0.9})
+    rows = model.simulate(TRUTH | {"delta": 0.9}, 200)
+    likelihood, x, _, hessian = scores_and_hessian(model, rows)
+    assert not layout_of(likelihood.data).span
+    ends = [[likelihood.point(x + side * h).gradient for h in 1e-5 * np.eye(3)] for side in (1, -1)]
+    np.testing.assert_allclose(hessian, np.subtract(*ends) / 2e-5, rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("values", [2, 200], ids=["shared", "own"])
+def test_the_branches_for_a_gpu_give_the_same_numbers(values, monkeypatch):
+    def results():
+        covariate = lambda random, size: {"z": random.integers(0, values, size) / values}  # noqa: E731
+        settings = {"discount": "delta", "start": {"taste": 0.1, "delta": 0.9}}
+        model = random_model(0, initial=covariate, **settings)
+        rows = model.simulate(TRUTH | {"delta": 0.9}, 200)
+        likelihood, _, *found = scores_and_hessian(model, rows)
+        slopes = jax.grad(lambda p: model.outcomes(p, likelihood.data)["x"])(TRUTH | {"delta": 0.9})
+        return likelihood.model._solver(), [*found, *slopes.values()]
+
+    solver, expected = results()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    jax.clear_caches()
+    other, found = results()
+    jax.clear_caches()
+    assert (solver, other) == ("native kernel", "JAX")
+    for ours, theirs in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)

@@ -20,7 +20,7 @@ ROWS = pd.DataFrame({"y": [1.0, 3.0]})
 def emptied(monkeypatch):
     """Counts the emptyings of the caches, and spares other tests the cost of real ones."""
     calls = []
-    monkeypatch.setattr(edits, "_forget", lambda: calls.append(1))
+    monkeypatch.setattr(edits, "forget_traces", lambda: calls.append(1))
     return calls
 
 

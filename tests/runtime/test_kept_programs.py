@@ -98,3 +98,16 @@ def test_the_code_of_dropped_models_is_freed(monkeypatch):
         run(shift)
     gc.collect()
     assert [each() for each in first] == [None] * 3
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_code_is_dropped_before_it_takes_all_the_regions_of_memory(monkeypatch):
+    rows, model = {"y": np.arange(5.0)}, st.Fertility()
+    KeptProgram(scaled, statics=2)(model, 2, np.zeros(3))
+    held = weakref.ref(next(reversed(programs._CODE.values())))
+    for most, dropped in ((10**9, False), (10, True)):
+        monkeypatch.setattr(programs, "_most_regions", lambda most=most: most)
+        programs._is_crowded.cache_clear()
+        fit = st.mle(lambda p, row: -((row["y"] - p["mean"]) ** 2), rows, start={"mean": 0.0})
+        assert fit.params["mean"] == pytest.approx(2.0) and (held() is None) == dropped
+    programs._is_crowded.cache_clear()

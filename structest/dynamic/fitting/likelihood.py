@@ -1,6 +1,6 @@
 """The parts of the likelihood for each unit and type: her rows, and the measures."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -8,16 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset
 from structest.core.errors import DataError
 from structest.core.parameters import Params
-from structest.dynamic.declaration import CHANCE, Declaration, Inputs, Needs
-from structest.dynamic.facts import Facts, local_parameters, outlook
-from structest.dynamic.fitting.filter import Filtered, filter_rows, needs_of_rows
+from structest.dynamic.declaration import CHANCE, Declaration, Inputs
+from structest.dynamic.facts import Facts, outlook
+from structest.dynamic.fitting.filter import filter_rows, needs_of_rows
 from structest.dynamic.fitting.panel import (
     Layout,
     Panel,
@@ -26,19 +26,24 @@ from structest.dynamic.fitting.panel import (
     why_rows_are_joined,
     width_of,
 )
+from structest.dynamic.fitting.passes import (
+    filtered,
+    local_of,
+    local_of_rows,
+    reads_trait,
+    rows_loglik,
+)
 from structest.dynamic.indices import log_type_shares
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Method, Solved, Solvers
 from structest.dynamic.rows import Rows, by_row
 from structest.dynamic.settings import CHOICES, DynamicSettings
-from structest.dynamic.worlds import each, in_case, true_inputs
+from structest.dynamic.worlds import each
 from structest.engine.fusion.lane_program import FusedKernel
 from structest.engine.kernel import uses_kernel
 from structest.engine.problem import one_number
-from structest.runtime.lanes import Kernel, Local, Moving, Parts, over_lanes
+from structest.runtime.lanes import Kernel, Local, Parts, over_lanes
 from structest.runtime.programs import KeptProgram
-
-_UNITS_AT_ONCE = 64
 
 ByType = Float[Array, "units types"]
 OfUnit = Callable[[dict[str, Any], dict[str, Any]], Any]
@@ -73,10 +78,6 @@ def _solvers(layout: Layout, panel: Panel, span: int) -> Solvers:
     return layout.graphs.built(
         method_of(declaration).solvers, width_of(declaration.model, span, panel.sharing)
     )
-
-
-def _following(rows: Rows) -> tuple[Array, Array]:
-    return jnp.roll(rows.key, -1, axis=0), jnp.roll(rows.possible, -1, axis=0)
 
 
 @dataclass(frozen=True)
@@ -165,17 +166,6 @@ class _OfUnits(_OfLayout, FusedKernel):
         return found.reshape(-1, len(rows)) if found.ndim > 1 else found
 
 
-def reads_trait(declaration: Declaration, needs: Needs) -> bool:
-    return bool(declaration.model.trait and declaration.model.trait.name in needs.reads)
-
-
-def _local(
-    layout: Layout, params: Params, facts: Facts, reads: Collection[str], units: int
-) -> Local:
-    model = layout.graphs.declaration.model
-    return local_parameters(model, layout.equations, facts, params, reads, units)
-
-
 def _over_types(
     kernel: Kernel, local: Local, rows: Array, tables: Any, owners: Any = None
 ) -> Array:
@@ -193,7 +183,7 @@ def of_units(
 ) -> Array:
     """[units, types, ...]: a function of (params, unit), or 0 for a unit that is not `counted`."""
     declaration, count = layout.graphs.declaration, len(panel.rows.choice)
-    local = _local(layout, params, panel.facts, declaration.needs_of(function).reads, count)
+    local = local_of(layout, params, panel.facts, declaration.needs_of(function).reads, count)
     kernel = _OfUnits(layout, function, lanes_per_row=declaration.model._type_count)
     found = _over_types(kernel, local, jnp.where(counted, np.arange(count), -1), panel.facts)
     if found.ndim == 2:
@@ -209,11 +199,13 @@ def solved_by_type(layout: Layout, params: Params, panel: Panel) -> Solved:
     declaration, sharing = layout.graphs.declaration, panel.sharing
     model, method, lanes = declaration.model, method_of(declaration), len(sharing.unit)
     facts = panel.facts.of(jnp.maximum(sharing.unit, 0))
-    local = _local(layout, params, facts, declaration.needs_of_solver.reads, lanes)
+    local = local_of(layout, params, facts, declaration.needs_of_solver.reads, lanes)
     kernel = _SharedStates(layout, method.bytes_per_lane(_solvers(layout, panel, 0)))
     needed = (sharing.unit >= 0) & panel.counted[CHOICES].any()
     found = _over_types(kernel, local, jnp.where(needed, np.arange(lanes), -1), panel).T
-    plain = {name: x[0] for name, x in _local(layout, params, facts, model._plain_names, 1).items()}
+    plain = {
+        name: x[0] for name, x in local_of(layout, params, facts, model._plain_names, 1).items()
+    }
     # What she does not know has no effect on her choices.
     slot = sharing.slot if model._averaged or model._correlated else sharing.slot[..., :1]
     return Solved(plain, found.reshape(len(found), sharing.keys.size, -1), slot)
@@ -226,109 +218,6 @@ def for_types(function: Callable[..., Any], solved: Solved, *by_type: Array) -> 
     return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
 
 
-def local_of_rows(
-    layout: Layout, params: Params, panel: Panel, needs: Needs | None = None
-) -> Local:
-    """The parameters that the filter reads, or a function with these `needs`."""
-    needs = needs or needs_of_rows(layout.graphs.declaration)
-    return _local(layout, params, panel.facts, needs.reads, len(panel.rows.choice))
-
-
-def over_rows(
-    layout: Layout,
-    local: Local,
-    panel: Panel,
-    needs: Needs,
-    function: Callable[..., Any],
-    *given: Array,
-) -> Any:
-    """[units, types, cases, ...]: `function(inputs_in, rows, *own)`, where `given` are [units,
-    types].
-
-    There is one case unless the function reads the trait.
-    """
-
-    def of_unit(who: Array) -> Any:
-        lanes = jax.tree.map(lambda x: x[who], (local, given))
-        return each(lambda lane: _in_cases(layout, panel, needs, function, who, *lane), lanes)
-
-    return _over_units(of_unit, len(panel.rows.choice))
-
-
-def _in_cases(
-    layout: Layout, panel: Panel, needs: Needs, function: Any, who: Array, local: Local, own: Any
-) -> Any:
-    declaration, rows = layout.graphs.declaration, jax.tree.map(lambda x: x[who], panel.rows)
-    model, facts = declaration.model, panel.facts.of(who)
-    inputs_of = partial(true_inputs, declaration, layout.equations, local, facts)
-    inputs, cases = inputs_of(panel.spells.as_of[who] if declaration.reads_inputs(needs) else None)
-    if not reads_trait(declaration, needs):
-        cases = jax.tree.map(lambda x: x[:1], cases)
-
-    def in_row(case: dict[str, Array], row: Array) -> Inputs:
-        by_rows = model._current and not model.periods
-        return in_case(inputs_of(row[None])[0] if by_rows else inputs, case)
-
-    return each(lambda case: function(partial(in_row, case), rows, *own), cases)
-
-
-def _filter(layout: Layout, keep: bool, inputs_in: Any, rows: Rows, logs: Array) -> Filtered:
-    return filter_rows(layout.graphs.declaration, inputs_in, rows, _following(rows), logs, keep)
-
-
-def filtered(layout: Layout, local: Local, panel: Panel, log_choices: Array) -> Filtered:
-    """[units, types, cases, rows, ...]"""
-    needs = needs_of_rows(layout.graphs.declaration)
-    return over_rows(layout, local, panel, needs, partial(_filter, layout, True), log_choices)
-
-
-def _over_units(function: Callable[[Array], Any], count: int) -> Any:
-    """A few at a time on a CPU, so that their rows stay in its cache."""
-    width = min(count, _UNITS_AT_ONCE if jax.default_backend() == "cpu" else count)
-    who = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
-    found = lax.map(jax.vmap(function), who)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
-
-
-def _of_unit(layout: Layout, panel: Panel, who: Array, local: Local, logs: Array) -> Array:
-    """[types, cases]: the log-likelihood of her rows."""
-    given = layout, panel, needs_of_rows(layout.graphs.declaration), partial(_filter, layout, False)
-    return each(lambda x: _in_cases(*given, who, *x).terms().sum(axis=-1), (local, [logs]))
-
-
-def _own(slot: Array, who: Array, local: Local, table: Array) -> tuple[Local, Array]:
-    return {name: x[who] for name, x in local.items()}, table[:, slot[who]]
-
-
-def _rows_total(layout: Layout, local: Local, table: Array, slot: Array, panel: Panel) -> Array:
-    """`table` [types, slots, choices] has the log-probabilities of the choices in each `slot`."""
-    return _over_units(
-        lambda k: _of_unit(layout, panel, k, *_own(slot, k, local, table)), len(slot)
-    )
-
-
-_by_slopes = jax.custom_jvp(_rows_total, nondiff_argnums=(0,))
-
-
-@_by_slopes.defjvp
-def _slopes_of_rows(layout: Layout, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """Units and types are independent, so one reverse pass serves all the parameters."""
-    *point, slot, panel = primals
-
-    def with_slopes(who: Array) -> Any:
-        total, pull_back = jax.vjp(partial(_of_unit, layout, panel, who), *_own(slot, who, *point))
-        return total, pull_back(jnp.ones_like(total))
-
-    total, slopes = _over_units(with_slopes, len(slot))
-
-    def change(who: Array) -> Array:
-        steps = _own(slot, who, *tangents[:2])
-        terms = jax.tree.leaves(jax.tree.map(lambda x, step: x[who] * step, slopes, steps))
-        return jnp.asarray(sum(x.reshape(len(x), 1, -1).sum(axis=-1) for x in terms))
-
-    return total, _over_units(change, len(slot))
-
-
 def _log_rows(layout: Layout, params: Params, panel: Panel) -> Float[Array, "units types #cases"]:
     declaration, counted = layout.graphs.declaration, panel.counted[CHOICES]
     if not layout.span:
@@ -338,14 +227,10 @@ def _log_rows(layout: Layout, params: Params, panel: Panel) -> Float[Array, "uni
             logs = for_types(partial(method.log_joint, further=panel.further), solved)
             table = logs.swapaxes(0, 1).reshape(len(table), -1, logs.shape[-1])
             slot = jnp.arange(table.shape[1]).reshape(len(logs), *logs.shape[2:-1])
-        moving = isinstance(panel.facts.covariates, Moving)  # `_by_slopes` takes them as fixed
-        joined = reads_trait(declaration, needs_of_rows(declaration))
-        total = _rows_total if moving or joined else _by_slopes
-        tables = panel._replace(sharing=None, solvers=None, further=None)
-        terms = total(layout, local_of_rows(layout, params, panel), table, slot, tables)
+        terms = rows_loglik(layout, params, table, slot, panel)
         return jnp.where(counted[:, None, None], terms, 0.0)
     reads = (declaration.needs_of_solver | needs_of_rows(declaration)).reads
-    order, local = panel.spells.order, _local(layout, params, panel.facts, reads, len(counted))
+    order, local = panel.spells.order, local_of(layout, params, panel.facts, reads, len(counted))
     owners = jnp.maximum(order, 0) // panel.spells.count.shape[1]
     kernel = _SpellLikelihood(layout, lanes_per_row=declaration.model._type_count)
     tables = panel._replace(sharing=None, counted={}, place=None)

@@ -323,11 +323,14 @@ def why_rows_are_joined(declaration: Declaration, solved: np.ndarray) -> str:
     return ""
 
 
-def is_brief(model: DynamicSettings, *arguments: Any, passes: int = 1) -> bool:
-    """Whether these passes over the data take less time than optimising its code."""
-    data = next(x for x in arguments if isinstance(x, Dataset))
-    few = data.arrays.rows.key.size * model._type_count * passes <= _MOST_BRIEF
-    return few and method_of(layout_of(data).graphs.declaration).is_program and uses_kernel()
+def brief_passes(model: DynamicSettings, data: Dataset) -> float:
+    """How many passes over the data take less time than optimising their code."""
+    in_kernel = method_of(layout_of(data).graphs.declaration).is_program and uses_kernel()
+    return in_kernel * _MOST_BRIEF / (data.arrays.rows.key.size * model._type_count)
+
+
+def is_brief(model: DynamicSettings, *arguments: Any) -> bool:
+    return brief_passes(model, next(x for x in arguments if isinstance(x, Dataset))) >= 1
 
 
 def with_parts(data: Dataset, parts: Collection[str]) -> Dataset:

@@ -19,15 +19,13 @@ from structest.core.parameters import Params
 from structest.dynamic.declaration import Declaration, Inputs
 from structest.dynamic.fitting.cells import compare_cells
 from structest.dynamic.fitting.likelihood import (
-    filtered,
     for_types,
-    local_of_rows,
     log_cases,
     log_measures,
-    over_rows,
     solved_by_type,
 )
 from structest.dynamic.fitting.panel import Layout, Panel, is_brief, layout_of
+from structest.dynamic.fitting.passes import filtered, local_of_rows, over_rows
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solved
 from structest.dynamic.parts import Function

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,11 +17,10 @@ from structest.core.dataset import Dataset
 from structest.core.errors import SpecificationError
 from structest.core.model import (
     Batch,
+    Effort,
     HasApproximateSolution,
-    HasBatches,
-    HasCheapHessian,
     HasLikelihood,
-    HasUnitwiseParameters,
+    SolvesProblems,
     has_types,
 )
 from structest.core.parameters import Layout, Parameters, Params, require_values
@@ -29,7 +28,7 @@ from structest.optimize.differences import hessian_across_kinks
 from structest.optimize.objective import Objective, Point
 from structest.optimize.prior import Prior
 from structest.results.covariance import unit_weights
-from structest.runtime.background import compile_in_background, finish_compiling
+from structest.runtime.background import finish_background, in_background
 from structest.runtime.cores import map_on_devices, thread_count
 from structest.runtime.devices import memory_budget, sum_over_processes
 from structest.runtime.lanes import forward_over_reverse
@@ -57,7 +56,7 @@ def _values_and_scores(
     def terms(free: Array) -> tuple[Array, Any]:
         return _terms(model, layout.unpack(free, fixed), data, posterior)
 
-    if isinstance(model, HasUnitwiseParameters) and (count := model._unit_count(data)):
+    if count := _effort(model, data).units:
         own = jnp.broadcast_to(free[:, None], (len(free), count))
         values, pull_back, types = jax.vjp(terms, own, has_aux=True)
         return values, pull_back(jnp.ones_like(values))[0].T, types
@@ -69,7 +68,7 @@ def _hessian(
     model: Any, layout: Layout, free: Array, fixed: Array, data: Dataset, weights: Array
 ) -> Array:
     # Where the setting would change nothing, the scores' traces can serve again without it.
-    in_xla = isinstance(model, HasCheapHessian) and not model._hessian_is_cheap(data)
+    in_xla = isinstance(model, SolvesProblems) and not model._effort(data).fused
 
     def total(free: Array) -> Array:
         with forward_over_reverse(in_xla):
@@ -79,12 +78,16 @@ def _hessian(
     return matrix_of(jax.linearize(jax.grad(total), free)[1], len(free), len(weights))
 
 
+def _effort(model: Any, data: Dataset) -> Effort:
+    return model._effort(data) if isinstance(model, SolvesProblems) else Effort()
+
+
 def _is_brief(model: Any, layout: Layout, *rest: Any) -> bool:
-    return isinstance(model, HasCheapHessian) and model._hessian_is_brief(rest[2], len(layout.free))
+    return len(layout.free) <= _effort(model, rest[2]).most_brief
 
 
-def _runs_in_kernel(model: Any, layout: Layout, *rest: Any) -> bool:
-    return isinstance(model, HasCheapHessian) and model._hessian_is_cheap(rest[2])
+def _is_fused(model: Any, layout: Layout, *rest: Any) -> bool:
+    return _effort(model, rest[2]).fused
 
 
 def matrix_of(linear: Any, size: int, units: int) -> Array:
@@ -97,12 +100,12 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
 
 _BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
 _fast_scores = KeptProgram(_values_and_scores, statics=2)
-_brief_scores = KeptProgram(_values_and_scores, 2, _runs_in_kernel)
+_brief_scores = KeptProgram(_values_and_scores, 2, _is_fused)
 _fast_hessian = KeptProgram(_hessian, 2, _is_brief)
 
 
 def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
-    if isinstance(model, HasBatches):
+    if isinstance(model, SolvesProblems):
         if data not in _BATCHES:
             _BATCHES[data] = model._batches(data)
         return _BATCHES[data]
@@ -179,11 +182,11 @@ class Likelihood:
     def compile_hessian_early(self) -> None:
         """Compile the Hessian of a costly model on another core, while the search begins."""
         shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
-        solves = isinstance(self.model, HasCheapHessian) and not self._has_kinks
+        solves = isinstance(self.model, SolvesProblems) and not self._has_kinks
         costly = len(self._batches) > 1 or (solves and not _is_brief(*shared, batch.data))
         if costly and thread_count() > 1:
             _fast_scores.compiled(*_arguments(shared, batch, None))  # sets up what both need
-            compile_in_background(_fast_hessian, *_arguments(shared, batch, self.weights))
+            in_background(partial(_fast_hessian.compiled, *_arguments(shared, batch, self.weights)))
 
     def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
         return _in_unit_order(self._in_batches(self.scores, x, posterior), self._batches)
@@ -224,7 +227,7 @@ class Likelihood:
         """Of the negative log-likelihood."""
         if self._has_kinks:
             return hessian_across_kinks(replace(self, prior=None).objective(), x)
-        finish_compiling()
+        finish_background()
         (total,) = sum_over_processes(np.sum(self._in_batches(_fast_hessian, x, self.weights), 0))
         return -(total + total.T) / 2
 
@@ -239,7 +242,7 @@ class Likelihood:
         lower, upper, scale = map(self.parameters.vector, ("lower", "upper", "scale"))
         (units,) = sum_over_processes(self.weights.sum())
         hessian = self.hessian if self.posterior is None else None
-        cheap = isinstance(self.model, HasCheapHessian) and self.model._hessian_is_cheap(self.data)
+        cheap = _effort(self.model, self.data).fused
         every = cheap * (_STEPS_WITHOUT_PRIOR if self.prior is None else _STEPS_WITH_PRIOR)
         plain = Objective(self.point, hessian, lower, upper, scale, float(units), every)
         return plain if self.prior is None else self.prior.added_to(plain)
@@ -280,7 +283,7 @@ def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units fre
     free, fixed = (
         stack.array([params[n] for n in names], float) for names in (layout.free, layout.fixed)
     )
-    if traced or not isinstance(model, HasBatches):
+    if traced or not isinstance(model, SolvesProblems):
         return _fast_scores(model, layout, free, fixed, data.bare(), None)[1]
     batches = batches_of(model, data)
     results = _in_batches(_fast_scores, (model, layout, free, fixed), batches, None)

@@ -28,6 +28,8 @@ from structest.results.covariance import (
     unit_weights,
 )
 from structest.results.estimates import Estimates, critical_value
+from structest.runtime.background import finish_background, in_background
+from structest.runtime.cores import thread_count
 from structest.runtime.devices import sum_over_processes
 
 NARROW, WIDE = 1.0, 10.0
@@ -109,10 +111,19 @@ class FormCheck:
         """Whether there are enough units, all with scores. A fit by moments may leave none."""
         (units,) = sum_over_processes(np.array(np.count_nonzero(self._weights)))
         size = self.directions.shape[1]
-        return (
-            bool(self.count and units >= _UNITS_A_TERM * size)
-            and self._point(np.zeros(size)).finite
+        return bool(self.count and units >= _UNITS_A_TERM * size) and (
+            self.declared.method == "mle" or self._point(np.zeros(size)).finite
         )
+
+    def begin(self) -> None:
+        """Find the `optimum` on a spare core, while the caller compiles the outcomes."""
+        if thread_count() > 1 and "_optimum" not in vars(self):
+            in_background(lambda: self._optimum, traces_first=True)
+
+    @property
+    def optimum(self) -> tuple[np.ndarray, bool]:
+        finish_background()
+        return self._optimum
 
     @cached_property
     def directions(self) -> np.ndarray:
@@ -159,7 +170,7 @@ class FormCheck:
         return Point(z, penalty - value, slope + curvature @ z - gradient, outer + curvature)
 
     @cached_property
-    def optimum(self) -> tuple[np.ndarray, bool]:
+    def _optimum(self) -> tuple[np.ndarray, bool]:
         """The estimate with free payoffs under the narrow prior, and whether it lies far off.
 
         One Newton step finds it unless the data reject the declared form.

@@ -14,7 +14,7 @@ from pydantic import InstanceOf
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset, Units
-from structest.core.model import Batch, Caution, Stage, TypeLabels
+from structest.core.model import Batch, Caution, Effort, Stage, TypeLabels
 from structest.core.parameters import Params
 from structest.data.births.panel import YOUNG_COLUMNS, PanelRules, check_panel
 from structest.data.limits import MOST_CHILDREN
@@ -141,17 +141,9 @@ class Fertility(FertilityBase):
         data = self._own(data)
         return data.labels["declared"], data.arrays.declared
 
-    def _unit_count(self, data: Dataset) -> int | None:
+    def _effort(self, data: Dataset) -> Effort:
         own, rows = self._declared(data)
-        return own._unit_count(rows)
-
-    def _hessian_is_brief(self, data: Dataset, free: int) -> bool:
-        own, rows = self._declared(data)
-        return own._hessian_is_brief(rows, free)
-
-    def _hessian_is_cheap(self, data: Dataset) -> bool:
-        own, rows = self._declared(data)
-        return own._hessian_is_cheap(rows)
+        return own._effort(rows)
 
     def _why_slower(self, data: Dataset) -> str:
         own, rows = self._declared(data)
