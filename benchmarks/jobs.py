@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import partial, partialmethod
 from typing import Any
 
 from benchmarks.release import PANEL, ROOT, package_in, released_source
@@ -17,17 +17,21 @@ from benchmarks.turns import in_rotation, process, serve, turn
 
 FERTILITY = ("published", "dhs", "skelleftea")
 JOBS = (*FERTILITY, "colombia", "learning", "wages", "saving")
+CHECK_TIMED = (*FERTILITY, "colombia", "learning")
 FIGURES = ("seconds", "policy_seconds", "gb", "converged", "loglik", "effect", "se")
 
 
-def _workloads(source: str) -> Any:
+def workloads_of(source: str) -> Any:
     package_in(source)
     sys.path.append(str(ROOT.parent / "shared"))
     return importlib.import_module("workloads")
 
 
-def whole(source: str, name: str) -> dict[str, Any]:
-    workloads = _workloads(source)
+def whole(source: str, name: str, checked: str = "yes") -> dict[str, Any]:
+    workloads = workloads_of(source)
+    if checked != "yes":
+        fit = workloads.st.Fit
+        fit.counterfactual = partialmethod(fit.counterfactual, check_form=False)
     found = workloads.run(getattr(workloads, name))
     return {name: float(x) for name, x in found.items()} | {"cpu": time.process_time()}
 
@@ -51,7 +55,7 @@ def derivatives(model: Any, data: Any, **choices: Any) -> dict[str, Callable[[],
 
 
 def parts(source: str, name: str) -> dict[str, Any]:
-    model, data, options, _ = getattr(_workloads(source), name)()
+    model, data, options, _ = getattr(workloads_of(source), name)()
     data = data if hasattr(data, "arrays") else model.read(data)
     return derivatives(model, data, fixed=options.get("fixed"))
 
@@ -84,10 +88,13 @@ job = partial(process, "benchmarks.jobs", "--job")
 def compare_whole(release: str, names: list[str]) -> None:
     print("| Job | Version | " + " | ".join([*FIGURES, "cpu"]) + " |")
     for name in names or JOBS:
-        for version, source in (("released", release), ("present", "")):
+        versions = {"released": (release, name), "present": ("", name)}
+        if name in CHECK_TIMED:
+            versions["no check of form"] = "", name, "no"
+        for version, given in versions.items():
             with (
                 tempfile.TemporaryDirectory() as cache,
-                job("whole", source, name, XDG_CACHE_HOME=cache) as ask,
+                job("whole", *given, XDG_CACHE_HOME=cache) as ask,
             ):
                 figures = " | ".join(f"{ask(each):.6g}" for each in (*FIGURES, "cpu"))
             print(f"| {name} | {version} | {figures} |", flush=True)

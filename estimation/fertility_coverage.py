@@ -1,6 +1,7 @@
 """Do 95% intervals cover? A Monte Carlo study of the published model at the paper's size.
 
-Usage: python estimation/fertility_coverage.py [FOLDER] [--samples N] [--plain N] [--priors N].
+Usage: python estimation/fertility_coverage.py [FOLDER] [--samples N] [--plain N] [--priors N]
+[--seed FIRST].
 It keeps each fit's results as it goes, so run it again to resume, or to add samples.
 
 Every fit starts from the default values. `--priors` compares shapes of the weak prior on the beans
@@ -9,7 +10,6 @@ and tests alone, which is far quicker and holds the parameters that are weakly i
 
 import argparse
 import warnings
-from dataclasses import replace
 from functools import cache
 from itertools import permutations
 from pathlib import Path
@@ -69,7 +69,7 @@ def aligned(fit: st.Fit) -> pd.DataFrame:
 
 def effects(fit: st.Fit) -> pd.DataFrame:
     women, true = population()
-    table = replace(fit, data=women).counterfactual("no_hiv", check_form=False).set_index("outcome")
+    table = fit.counterfactual("no_hiv", population=women).set_index("outcome")
     columns = {f"difference_{name}": name for name in ("se", "lower", "upper")}
     found = table[["difference", *columns]].rename(columns=columns | {"difference": "estimate"})
     # A status is that of the level, of the difference, or of both.
@@ -134,14 +134,15 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=100, help="fits with the weak penalty")
     parser.add_argument("--plain", type=int, default=20, help="fits without a penalty")
     parser.add_argument("--priors", type=int, default=0, help="samples to compare priors on")
+    parser.add_argument("--seed", type=int, default=0, help="the first sample's")
     asked = parser.parse_args()
     asked.folder.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", st.IdentificationWarning)
     warnings.simplefilter("ignore", st.ConvergenceWarning)
     # The prior is chosen on other samples than those that judge it.
     jobs = [(name, 1000 + seed) for seed in range(asked.priors) for name in PRIORS]
-    jobs += [("weak", seed) for seed in range(asked.samples)]
-    jobs += [("plain", seed) for seed in range(asked.plain)]
+    jobs += [("weak", asked.seed + seed) for seed in range(asked.samples)]
+    jobs += [("plain", asked.seed + seed) for seed in range(asked.plain)]
     for method, seed in jobs:
         if not (file := asked.folder / f"fit-{method}-{seed}.csv").exists():
             one_sample(method, seed).to_csv(unfinished := file.with_suffix(".part"), index=False)

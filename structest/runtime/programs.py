@@ -197,7 +197,7 @@ def _load_or_compile(
         from jax.experimental.serialize_executable import serialize
 
         if _source_is_as_imported():
-            write_atomically(file, zlib.compress(pickle.dumps(serialize(compiled))))
+            write_atomically(file, zlib.compress(pickle.dumps(serialize(compiled)), level=1))
     return compiled
 
 

@@ -127,3 +127,16 @@ def test_outcomes_and_moments_agree_with_simulation_and_count_cash_beyond_the_gr
     gaps = np.asarray(model.observed_moments(data) - model.predicted_moments(TRUTH, data))
     assert gaps.shape[1] == len(model.moment_names(data))
     assert (abs(gaps.mean(axis=0)) <= 4 * gaps.std(axis=0) / len(gaps) ** 0.5).all()
+
+
+@pytest.mark.slow
+def test_types_mix_the_likelihoods_and_outcomes_of_one_type():
+    model, tastes, shares = MODEL.replace(types=st.Types(2, varying="rho")), (1.2, 2.5), (0.3, 0.7)
+    params = {name: value for name, value in TRUTH.items() if name != "rho"}
+    params |= {"rho_type0": tastes[0], "rho_type1": tastes[1], "prior_type1": np.log(0.7 / 0.3)}
+    each, alone, data = [TRUTH | {"rho": rho} for rho in tastes], MODEL.read(ROWS), model.read(ROWS)
+    logliks = np.column_stack([MODEL.loglik(own, alone) for own in each])
+    np.testing.assert_allclose(model.type_logliks(params, data), logliks + np.log(shares))
+    spent = [MODEL.outcomes(own, alone)["consumption"] for own in each]
+    assert abs(spent[0] / spent[1] - 1) > 1e-3
+    np.testing.assert_allclose(model.outcomes(params, data)["consumption"], np.dot(shares, spent))
