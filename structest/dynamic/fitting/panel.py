@@ -34,6 +34,7 @@ from structest.engine.lottery import chance_beyond
 from structest.runtime.devices import batch_size, padded_size
 
 _STATES_FOR_A_ROW = 200
+_LARGE = 30_000  # states
 _MOST_BRIEF = 1_000_000  # rows times types and hidden states
 _MOST_SHARED = 2048
 """Lanes. Beyond this each spell is solved by itself, so that the work can go in batches."""
@@ -294,11 +295,13 @@ def _span(
     if not method_of(declaration).is_program or why_rows_are_joined(declaration, solved):
         return 0
     # A spell's own lane gives all its scores in one pass. A shared one takes one for each
-    # parameter.
+    # parameter. On a large graph its slower filter counts for less than its faster Hessian.
     reads = declaration.needs_of_solver.reads
     parameters = len(reads.intersection(model._plain_names))
     parameters += sum(1 + len(each.varying) for each in equations if each.name in reads - {PRIOR})
-    if shared <= _MOST_SHARED and 2 * shared * parameters <= solved.sum():
+    gain = solved.sum() / max(shared * parameters, 1)
+    pays = gain >= 2 or (gain >= 0.7 and len(graphs.believed.keys) > _LARGE)
+    if shared <= _MOST_SHARED and pays:
         # The kernel filters a few hidden states so much faster than XLA that it may pay to solve
         # more.
         filters = (
