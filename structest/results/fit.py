@@ -64,8 +64,9 @@ class Fit(Estimates):
     ) -> "Fit":
         """Estimate again with the same settings, on other data or with other fixed values.
 
-        The search starts at this estimate alone, so types keep their numbers. Bounds, ties and the
-        prior stay as they are.
+        The search starts at this estimate, so types keep their numbers. If the new `fixed` values
+        make that less likely than the first fit's start, a likelihood's search begins there again.
+        Bounds, ties and the prior stay as they are.
 
         Args:
             data: A file, a DataFrame, or the result of `model.read`. A table gets this fit's

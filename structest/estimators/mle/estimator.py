@@ -24,7 +24,7 @@ from structest.estimators.mle.penalty import (
     chosen_priors,
     type_order,
 )
-from structest.estimators.mle.search import SearchPlan
+from structest.estimators.mle.search import SearchPlan, whole_search
 from structest.estimators.mle.types import TypeSearch, type_sets_of
 from structest.optimize.back_ends import OPTIMIZERS
 from structest.optimize.objective import Search
@@ -42,6 +42,8 @@ from structest.results.estimates import Estimates, Estimator, Optimum
 from structest.results.fit import Fit
 from structest.results.flatness import parameter_count, with_limits
 from structest.results.prior import prior_tables
+from structest.runtime.checkpoint import Checkpoint
+from structest.runtime.progress import Progress
 from structest.runtime.tasks import check_executor
 
 _COVARIANCES = (ROBUST, "hessian", "opg", "sandwich", "cluster")
@@ -61,7 +63,15 @@ class MaximumLikelihood(Estimator, SearchPlan):
             kind = design_covariance(data.units) if kind in _COVARIANCES else ROBUST
         check_request(likelihood, self, kind, None)
         x = np.array([fit.params[name] for name in likelihood.parameters.layout.free])
-        search = newton(likelihood.objective(), x, self.max_iterations, self.tolerance)
+        objective, first = likelihood.objective(), likelihood.parameters.vector("start")
+        if fixed and objective.evaluate(first).value < np.nan_to_num(
+            objective.evaluate(x).value, nan=np.inf
+        ):
+            unsaved, silent = Checkpoint(None, None), Progress(False)
+            plan, searched = replace(self, starts=1), likelihood.searched
+            search = whole_search(searched, [], plan, types, None, unsaved, silent)[0]
+        else:
+            search = newton(objective, x, self.max_iterations, self.tolerance)
         return self.conclude(likelihood, search, kind, {}, table, types)
 
     def optimum(
