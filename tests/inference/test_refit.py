@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,3 +57,13 @@ def test_other_levels_and_an_unknown_design_are_refused(rows):
         st.gmm(model, rows).refit(rows[:200])
     with pytest.raises(st.SpecificationError, match="clusters"):
         st.gmm(model, rows, cluster=rows.village.to_numpy()).refit(rows)
+
+
+def test_a_fixed_value_that_strands_the_estimate_sends_the_search_back_to_its_start():
+    def loglik(p, row):  # flat far from the data
+        return jnp.log(0.01 + jnp.exp(-((row["y"] - p["size"] * p["unit"]) ** 2) / 2))
+
+    sample = {"y": 2 + np.linspace(-1, 1, 21)}
+    fit = st.mle(loglik, sample, start={"size": 0.0, "unit": 1.0}, fixed=["unit"])
+    assert fit.params["size"] == pytest.approx(2)
+    assert fit.refit(fixed={"unit": 50.0}).params["size"] == pytest.approx(0.04)
