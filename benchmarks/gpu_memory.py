@@ -73,7 +73,7 @@ def programs(name: str) -> Iterator[tuple[str, Callable[..., Any], tuple[Any, ..
 
 def planned_mb(function: Callable[..., Any], arguments: tuple[Any, ...], card: Any) -> float:
     def shaped(x: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(np.shape(x), np.result_type(x), sharding=card)
+        return jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=card)
 
     plan: Any = jax.jit(function).lower(*jax.tree.map(shaped, arguments)).compile()
     plan = plan.memory_analysis()
