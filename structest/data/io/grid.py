@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from functools import cache
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
@@ -205,7 +206,8 @@ def _find_header(rows: list[Row], source: str, options: FileOptions) -> Row:
     if not rows:
         where = f"line {options.header_line}" if options.header_line else "it"
         raise DataError(source, [f"{where} is empty; a table needs a line of column names."])
-    filled = {line: [text for text in map(clean, cells) if text] for line, cells in rows}
+    cleaned = cache(clean)  # a wide survey repeats a few codes
+    filled = {line: list(filter(None, map(cleaned, cells))) for line, cells in rows}
     widest = max(map(len, filled.values()))
     wide = [row for row in rows if 2 * len(filled[row[0]]) > widest] or rows
     usual = Counter(len(cells) for _, cells in wide).most_common(1)[0][0]
