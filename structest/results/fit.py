@@ -65,7 +65,7 @@ class Fit(Estimates):
         """Estimate again with the same settings, on other data or with other fixed values.
 
         The search starts at this estimate, so types keep their numbers. If the new `fixed` values
-        make that less likely than the first fit's start, a likelihood's search begins there again.
+        make that far less likely than the first fit's start, a likelihood's search begins there.
         Bounds, ties and the prior stay as they are.
 
         Args:

@@ -13,8 +13,8 @@ import sys
 import time
 import weakref
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import cache, lru_cache, partial
 from pathlib import Path
 from threading import Lock
@@ -33,6 +33,7 @@ from structest.runtime.cache import PROGRAM, folder_in_use
 from structest.runtime.devices import is_distributed, memory_budget
 
 _MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
+_NEW_OBJECTS = 100_000  # between collections of garbage
 
 UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
 """Options under which code compiles in a quarter of the time, and runs in about three times."""
@@ -186,7 +187,8 @@ def _load_or_compile(
         return function(model, *fixed, *structure.unflatten(leaves))
 
     of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
-    lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
+    with _collecting_seldom():
+        lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
     tracing_is_done()
     options = UNOPTIMISED if brief else None
     if not file:
@@ -199,6 +201,20 @@ def _load_or_compile(
         if _source_is_as_imported():
             write_atomically(file, zlib.compress(pickle.dumps(serialize(compiled)), level=1))
     return compiled
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Tracing makes millions of objects that live on, which Python would search again and again."""
+    usual = gc.get_threshold()
+    if not 0 < usual[0] < _NEW_OBJECTS:  # an outer call's setting, or the user's own
+        yield
+        return
+    gc.set_threshold(_NEW_OBJECTS)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _file_of(*call: object) -> Path | None:

@@ -1,8 +1,6 @@
 """Guards against faults of the XLA compiler, and against what it does with data."""
 
-import gc
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -21,8 +19,6 @@ from structest.runtime.programs import UNOPTIMISED, make_room_for_code
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-
-_NEW_OBJECTS = 100_000  # between collections of garbage
 
 
 @cache
@@ -89,7 +85,7 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
         try:
             make_room_for_code()
             given = [*arguments, *keywords.values()]
-            with keeping_compiled_code(), _collecting_seldom(), estimation() as stack:
+            with keeping_compiled_code(), estimation() as stack:
                 if Fingerprint(list(_functions_among(given))).may_hold_data:
                     stack.enter_context(nothing_written())
                 if (model := _model_among(given)) is None:
@@ -101,20 +97,6 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
             raise
 
     return guarded
-
-
-@contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Tracing makes millions of objects that live on, which Python would search again and again."""
-    usual = gc.get_threshold()
-    if not 0 < usual[0] < _NEW_OBJECTS:  # an outer call's setting, or the user's own
-        yield
-        return
-    gc.set_threshold(_NEW_OBJECTS)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
 
 
 def _functions_among(arguments: Iterable[Any]) -> Iterator[object]:

@@ -27,7 +27,7 @@ from structest.estimators.mle.penalty import (
 from structest.estimators.mle.search import SearchPlan, whole_search
 from structest.estimators.mle.types import TypeSearch, type_sets_of
 from structest.optimize.back_ends import OPTIMIZERS
-from structest.optimize.objective import Search
+from structest.optimize.objective import Objective, Search
 from structest.optimize.trust_region import newton
 from structest.results.conclude import conclude, identify_at
 from structest.results.covariance import (
@@ -48,6 +48,7 @@ from structest.runtime.tasks import check_executor
 
 _COVARIANCES = (ROBUST, "hessian", "opg", "sandwich", "cluster")
 _NEARBY_ITERATIONS = 500
+_FAR_BELOW = 10.0  # in log-likelihood
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,8 @@ class MaximumLikelihood(Estimator, SearchPlan):
             kind = design_covariance(data.units) if kind in _COVARIANCES else ROBUST
         check_request(likelihood, self, kind, None)
         x = np.array([fit.params[name] for name in likelihood.parameters.layout.free])
-        objective, first = likelihood.objective(), likelihood.parameters.vector("start")
-        if fixed and objective.evaluate(first).value < np.nan_to_num(
-            objective.evaluate(x).value, nan=np.inf
-        ):
+        objective = likelihood.objective()
+        if fixed and _is_stranded(objective, x, likelihood.parameters.vector("start")):
             unsaved, silent = Checkpoint(None, None), Progress(False)
             plan, searched = replace(self, starts=1), likelihood.searched
             search = whole_search(searched, [], plan, types, None, unsaved, silent)[0]
@@ -221,6 +220,12 @@ class MaximumLikelihood(Estimator, SearchPlan):
             options=options,
             estimator=estimator,
         )
+
+
+def _is_stranded(objective: Objective, x: np.ndarray, start: np.ndarray) -> bool:
+    """Whether an estimate is now far less likely than the start of its search."""
+    here, first = (objective.evaluate(point).value for point in (x, start))
+    return np.isfinite(first) and not here < first + _FAR_BELOW
 
 
 def check_request(
