@@ -209,7 +209,7 @@ class Table:
         if role == "weights":
             self.number(name, 0)
         else:
-            self._empty(name, optional=False)
+            self._empty(self.frame[name], optional=False)
             text = self.text(name, labelled=False)
             self._complain_of(name, text, text.isin(SPREADSHEET_ERRORS), "a spreadsheet's error")
         self._widen_drops(name)
@@ -225,7 +225,8 @@ class Table:
     ) -> np.ndarray:
         """Floats, NaN where empty or faulty. A labelled code that is no answer counts as empty."""
         values, unclear = self._as_numbers(name, words)
-        raw, empty = self.frame[name], self._empty(name, optional)
+        raw = self.frame[name]
+        empty = self._empty(raw, optional)
         bad = ~empty & ~(np.isfinite(values) & (values >= low) & (values <= high))
         if whole:
             bad |= ~empty & (values != np.round(values))
@@ -252,7 +253,9 @@ class Table:
         values = np.where(bad, np.nan, values)
         if self.far_codes == "error" and name not in self.typed:
             self.refuse_far_codes(name, values, self._book(name).stated)
-        self._store(name, values)
+        if raw.dtype != float or bad.any() or self._book(name).labels:  # a write splits the frame
+            self.frame[name] = values
+        self._mark_typed(name)
         return values
 
     def flag(self, name: str, optional: bool = False) -> np.ndarray:
@@ -312,7 +315,7 @@ class Table:
         Undeclared levels follow the codes of a labelled column, and the alphabet otherwise.
         """
         text = self.levels(name)
-        self._empty(name, optional)
+        self._empty(self.frame[name], optional)
         known = self._own_levels(name, text) if levels is None else list(levels)
         # The exact spelling comes last, so that it wins where two levels differ only in case.
         position = {key(level): k for key in (word_key, str) for k, level in enumerate(known)}
@@ -419,7 +422,10 @@ class Table:
         keys = [self.frame[sort_within_by].to_numpy()[kept]] if sort_within_by else []
         order = np.lexsort([*keys, of_row])
         rows_used = np.flatnonzero(kept)[order]
-        finished = pd.DataFrame({name: self.finished(name) for name in self.frame}, copy=False)
+        finished = self.frame.copy(deep=False)
+        for name in set(self.frame).difference(self.typed):
+            if self._book(name).labels or not pd.api.types.is_numeric_dtype(self.frame[name]):
+                finished[name] = self.finished(name)
         frame = finished.iloc[rows_used].reset_index(drop=True)
         for name in self._inferred.intersection(frame):
             if isinstance(frame[name].dtype, pd.CategoricalDtype):
@@ -477,12 +483,16 @@ class Table:
         return f"line {self.lines[row]}" + (f", {self.noun} {unit}" if pd.notna(unit) else "")
 
     def _store(self, name: str, values: Any) -> pd.Series:
+        self.frame[name] = values
+        self._mark_typed(name)
+        return self.frame[name]
+
+    def _mark_typed(self, name: str) -> None:
         self.note_blanked(name)
         self.as_read.setdefault(name, self._book(name))
-        self.frame[name], self.codebooks[name] = values, Codebook()
+        self.codebooks[name] = Codebook()
         if name not in self.typed:
             self.typed.append(name)
-        return self.frame[name]
 
     def _own_levels(self, name: str, text: pd.Series) -> list[str]:
         """Each level under its commonest spelling."""
@@ -532,10 +542,9 @@ class Table:
             return column.to_numpy(dtype=float, na_value=np.nan), set()
         return map_distinct(self.text(name), parse, float).to_numpy(), set()
 
-    def _empty(self, name: str, optional: bool) -> np.ndarray:
-        column = self.frame[name]
-        numeric = pd.api.types.is_numeric_dtype(column)
-        empty = (column if numeric else self.text(name, labelled=False)).isna().to_numpy()
+    def _empty(self, column: pd.Series, optional: bool) -> np.ndarray:
+        name, numeric = str(column.name), pd.api.types.is_numeric_dtype(column)
+        empty = pd.isna((column if numeric else self.text(name, labelled=False)).array)
         if optional or name in self._absent:
             return empty
         if self.on_missing == "drop":

@@ -91,10 +91,14 @@ def independent_groups(units: Units, clustered: bool = True) -> tuple[np.ndarray
 def group_sums(terms: np.ndarray, units: Units, clustered: bool) -> tuple[np.ndarray, np.ndarray]:
     """The weighted sum of `terms` in one copy of each independent group, and its copies."""
     group, copies = independent_groups(units, clustered)
-    sums = joined_over_processes(terms * unit_weights(units)[:, None])
+    if units.weights is not None:
+        terms = terms * unit_weights(units)[:, None]
+    sums = joined_over_processes(terms)
     if len(copies) < len(group):
         sums = pd.DataFrame(sums).groupby(group).sum().to_numpy()
-    return sums / np.where(copies > 0, copies, 1.0)[:, None], copies
+    if (copies != 1).any():
+        sums = sums / np.where(copies > 0, copies, 1.0)[:, None]
+    return sums, copies
 
 
 def design_freedom(units: Units) -> int:

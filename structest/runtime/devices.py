@@ -77,7 +77,8 @@ def sum_over_processes(*arrays: np.ndarray) -> list[np.ndarray]:
 
 def joined_over_processes(array: np.ndarray) -> np.ndarray:
     """The rows of all the processes, in their order."""
-    return np.concatenate([own for (own,) in from_every_process([array])])
+    parts = [own for (own,) in from_every_process([array])]
+    return np.concatenate(parts) if len(parts) > 1 else parts[0]
 
 
 def own_part(joined: np.ndarray, count: int) -> np.ndarray:

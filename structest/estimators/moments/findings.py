@@ -136,8 +136,7 @@ def _hansen(
         return {}
     residual = criterion.root @ at.total
     if weighting == "one-step" or len(at.total) == len(at.x):
-        variance = criterion.variance.at(at)
-        if criterion.variance.redundant(at, variance):
+        if criterion.variance.redundant(at):
             return {}
         criterion = Criterion(criterion.variance, criterion.variance.reference_root(at))
         residual = criterion.root @ (

@@ -43,11 +43,13 @@ def expected_coverage(criterion: Criterion, x: np.ndarray, shares: np.ndarray | 
     at, response = conditions.at(x), identified @ criterion.response(x, identified)
     sums, copies = _sums(criterion, at.terms - conditions.mean(at.terms))
     influence = sums @ response.T
-    gaps, se = sums + influence @ at.jacobian.T, np.sqrt(copies @ influence**2)
+    gaps, se = influence @ at.jacobian.T, np.sqrt(copies @ influence**2)
+    gaps += sums
     if shares is None:
-        pull = influence * np.sum((gaps @ criterion.root.T) ** 2, axis=1, keepdims=True)
+        pull = influence * _squared_lengths(gaps, criterion.root)[:, None]
     else:
-        pull = (gaps * _sums(criterion, shares)[0]) @ response.T
+        gaps *= _sums(criterion, shares)[0]
+        pull = gaps @ response.T
     # An estimate that one group alone informs has no error of its own to compare with.
     shown = se > 1e-6 * np.linalg.norm(identified, axis=1)
     if not shown.any():
@@ -61,13 +63,18 @@ def _sums(criterion: Criterion, terms: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return group_sums(terms, criterion.conditions.data.units, criterion.variance.kind == "cluster")
 
 
+def _squared_lengths(rows: np.ndarray, root: np.ndarray) -> np.ndarray:
+    weighted = rows @ root.T
+    return np.einsum("uk,uk->u", weighted, weighted)
+
+
 def j_can_reject(efficient: Criterion, x: np.ndarray, freedom: int) -> bool:
     """A group that alone informs a moment adds 1 to J whatever its gap, and none of J's spread."""
     at = efficient.conditions.at(x)
     if efficient.variance.kind == "classical":
         return True
     sums, copies = _sums(efficient, at.terms - efficient.conditions.mean(at.terms))
-    leverage = np.sum((sums @ efficient.root.T) ** 2, axis=1) * freedom / len(at.total)
+    leverage = _squared_lengths(sums, efficient.root) * freedom / len(at.total)
     return bool(copies @ leverage**2 < freedom / 2) and not efficient.variance.lone(at)
 
 

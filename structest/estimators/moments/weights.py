@@ -6,7 +6,7 @@ squared length of root @ total.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ from structest.runtime.devices import sum_over_processes
 
 _COLLINEAR = 1e-11
 _ROUNDING = 1e-9
+_Kept = TypeVar("_Kept")
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Variance:
         """The variance at a point, with the noise of the simulation."""
         return self._kept(self._at, point)
 
-    def _kept(self, compute: Callable[[Linearised], np.ndarray], point: Linearised) -> np.ndarray:
+    def _kept(self, compute: Callable[[Linearised], _Kept], point: Linearised) -> _Kept:
         if self._last.get(compute.__name__, [None])[0] is not point:
             self._last[compute.__name__] = point, compute(point)
         return self._last[compute.__name__][1]
@@ -92,7 +93,7 @@ class Variance:
     def efficient_root(self, point: Linearised) -> np.ndarray:
         """The inverse variance; an error that names the redundant moments if there is none."""
         variance = self.at(point)
-        if problems := self.redundant(point, variance):
+        if problems := self.redundant(point):
             units, cure = self.conditions.data.units, 'Leave them out with moments=["!name"]'
             groups = clustered_variance(point.terms, units)[1] if self.kind == "cluster" else None
             if (groups or len(units)) <= len(variance):
@@ -113,8 +114,12 @@ class Variance:
         informing = copies @ (sizes > _ROUNDING * sizes.max(axis=0))
         return np.array(self.conditions.names)[informing == 1].tolist()
 
-    def redundant(self, point: Linearised, variance: np.ndarray) -> list[str]:
+    def redundant(self, point: Linearised) -> list[str]:
         """A line for each moment that does not vary, or that earlier ones determine."""
+        return self._kept(self._redundant, point)
+
+    def _redundant(self, point: Linearised) -> list[str]:
+        variance = self.at(point)
         names, silent = self.conditions.names, _silent(self.conditions, point, variance)
         sd = np.sqrt(np.where(silent, 1.0, np.diag(variance)))
         correlation, problems = variance / np.outer(sd, sd), []
@@ -141,9 +146,8 @@ class Variance:
         return self._kept(self._reference_root, point)
 
     def _reference_root(self, point: Linearised) -> np.ndarray:
-        variance = self.at(point)
-        if not self.redundant(point, variance):
-            return inverse_root(variance)
+        if not self.redundant(point):
+            return inverse_root(self.at(point))
         variance = Variance(self.conditions, "sandwich", True).at(point)
         silent = _silent(self.conditions, point, variance)
         stand_in = _magnitude(self.conditions, point) ** 2
@@ -259,4 +263,5 @@ def diagonal_shares(conditions: Conditions, start: Linearised) -> np.ndarray:
     terms = start.terms
     if conditions.matched:
         terms = conditions.observed - conditions.mean(conditions.observed)
-    return terms**2 * np.diag(_diagonal_root(conditions, start)) ** 2 / conditions.size
+    shares = terms * (np.diag(_diagonal_root(conditions, start)) / conditions.size**0.5)
+    return np.square(shares, out=shares)
