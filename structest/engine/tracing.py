@@ -6,7 +6,7 @@ state, is known once and for all. Nothing is learnt from the numbers that the in
 
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -146,7 +146,21 @@ class Traced:
             values = self.evaluate(wanted, {self.keys[0]: key})
             return [values[k] for k in wanted]
 
-        return wanted, jit_briefly(jax.vmap(compute))
+        try:
+            known = _compiled_for(self._work_for(wanted))
+        except TypeError:  # an operation whose settings have no hash
+            known = {}
+        return wanted, known.setdefault(None, jit_briefly(jax.vmap(compute)))
+
+    def _work_for(self, wanted: list[int]) -> tuple[Any, ...]:
+        """What leads from the key to these values, whatever else the function does."""
+        names: dict[int, Any] = {self.keys[0]: "key"}
+        names |= {k: (x.dtype, x.shape, x.tobytes()) for k, x in self.constants.items()}
+        steps: list[Any] = []
+        for each in self.leading_to(wanted):
+            names |= {k: (len(steps), place) for place, k in enumerate(each.results)}
+            steps.append((each.primitive, *each.settings.items(), *map(names.get, each.operands)))
+        return *steps, *map(names.get, wanted)
 
     def known_values(
         self, keys: np.ndarray, chosen: Iterable[int] | None = None
@@ -162,6 +176,12 @@ class Traced:
                 for k, part in parts.items():
                     part.append(np.asarray(results[k])[: len(some)])
         return {k: np.concatenate(part) for k, part in parts.items()}
+
+
+@lru_cache(maxsize=64)
+def _compiled_for(work: tuple[Any, ...]) -> dict[None, Any]:
+    """Models that differ only in their payoffs, say, share the code of their steps."""
+    return {}
 
 
 def only_if(used: Any, function: Callable[[Any, Any], Any], inputs: Any, key: Any) -> Any:

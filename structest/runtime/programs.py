@@ -30,13 +30,11 @@ from structest.core.fingerprint import Fingerprint
 from structest.core.model import Model
 from structest.runtime.background import tracing_is_done
 from structest.runtime.cache import PROGRAM, folder_in_use
+from structest.runtime.cores import thread_count
 from structest.runtime.devices import is_distributed, memory_budget
 
 _MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
 _NEW_OBJECTS = 100_000  # between collections of garbage
-
-UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
-"""Options under which code compiles in a quarter of the time, and runs in about three times."""
 
 
 class _ModelCode:
@@ -190,7 +188,10 @@ def _load_or_compile(
     with _collecting_seldom():
         lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
     tracing_is_done()
-    options = UNOPTIMISED if brief else None
+    options: Any = {  # above level 1, the code takes longer to compile and runs no faster
+        "xla_backend_optimization_level": 0 if brief else 1,
+        "xla_cpu_parallel_codegen_split_count": min(2 * thread_count(), 32),
+    }
     if not file:
         return lowered.compile(options)
     with nothing_written():  # a program that came from JAX's cache is serialised without its code

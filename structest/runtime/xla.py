@@ -15,7 +15,7 @@ from structest.core.fingerprint import Fingerprint
 from structest.core.model import Model
 from structest.core.scenario import Scenario
 from structest.runtime.cache import keeping_compiled_code
-from structest.runtime.programs import UNOPTIMISED, make_room_for_code
+from structest.runtime.programs import make_room_for_code
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -46,7 +46,7 @@ def _broadcast_product(library: Any, a: Any, b: Any, c: Any) -> Any:
 
 def jit_briefly(function: Callable[..., _Result], **settings: Any) -> Callable[..., _Result]:
     """Like `jax.jit`, for code that runs too briefly to repay optimising. No trace may call it."""
-    return jax.jit(function, compiler_options=UNOPTIMISED, **settings)
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **settings)
 
 
 def jit_without_data(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:

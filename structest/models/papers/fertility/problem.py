@@ -5,7 +5,7 @@ only between the steps of a year.
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, Literal
 
 import jax
@@ -47,22 +47,31 @@ _LEAST_CHANCE = 1e-100
 _LATE_YEARS = 3  # by which a misreported age may put a birth after her last choice
 
 
-@lru_cache(maxsize=16)
 def declared(
     model: FertilitySettings, purpose: Purpose = "panel", corrected: bool = False
 ) -> DynamicChoice:
-    return DynamicChoice(**Lives(model, corrected, purpose).settings())
+    return lives_of(model, purpose, corrected).declared
+
+
+def lives_of(
+    model: FertilitySettings, purpose: Purpose = "panel", corrected: bool = False
+) -> "Lives":
+    return _first_like(Lives(model, corrected, purpose))
 
 
 @lru_cache(maxsize=16)
-def lives_of(model: FertilitySettings) -> "Lives":
-    """One object, so that what is compiled for its methods is found again."""
-    return Lives(model)
+def _first_like(lives: "Lives") -> "Lives":
+    """One object, so that what is traced and compiled for its methods is found again."""
+    return lives
 
 
 @dataclass(frozen=True)
 class Lives(Beliefs):
     purpose: Purpose = "panel"
+
+    @cached_property
+    def declared(self) -> DynamicChoice:
+        return DynamicChoice(**self.settings())
 
     def settings(self) -> dict[str, Any]:
         model, extension = self.model, self.model.extended
