@@ -10,7 +10,7 @@ the last period would seem to reveal the payoffs.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +27,8 @@ _LEAST_SHARE, _FEWEST_UNITS = 0.02, 30
 Kind = Literal["flow", "trend", "last", "terminal"]
 
 
-class Terms(NamedTuple):
+@dataclass(frozen=True)
+class Terms:
     """Parameters that multiply the rows of `basis`, in one choice's payoff or in all.
 
     Each row has a number for each interval between the variable's `edges`.
