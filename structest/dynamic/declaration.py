@@ -92,8 +92,12 @@ class Declaration:
         model = self.model
         known = [*model.starting_values(), *model.indices, *model.levers, *model.states]
         known += [*model.covariates, *model.observed, *model._event_columns]
+        known += [model.period] * bool(model.periods)
+        unknown = (
+            "is `unknown` to her. Only `actual`, `prior`, `density`, `draw` and `outcome` see it"
+        )
         return explaining_slips(
-            "A function of the model", [*known, *[model.period] * bool(model.periods)]
+            "A function of the model", known, dict.fromkeys(model.unknown, unknown)
         )
 
     def seen(self, inputs: Inputs, state: State) -> tuple[dict[str, Any], State]:

@@ -146,12 +146,21 @@ def function_name(function: Any) -> str:
 
 
 @contextmanager
-def explaining_slips(what: str, known: Iterable[str]) -> Iterator[None]:
-    """While a user's functions are traced, put the usual slips in plain words."""
+def explaining_slips(
+    what: str, known: Iterable[str], withheld: Mapping[str, str] | None = None
+) -> Iterator[None]:
+    """While a user's functions are traced, put the usual slips in plain words.
+
+    `withheld` says why some of the `known` names are not given to every function.
+    """
     try:
         yield
     except KeyError as error:
         name = error.args[0]
+        if withheld and name in withheld:
+            raise SpecificationError(
+                f'{what} asks for "{name}", which {withheld[name]}.'
+            ) from error
         raise SpecificationError(
             f'{what} asks for "{name}", which is neither a parameter with a start nor a known '
             f"variable. {did_you_mean(name, known)}"
