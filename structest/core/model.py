@@ -320,14 +320,15 @@ class Effort(NamedTuple):
     """How the derivatives of a likelihood are best taken on some data.
 
     With `units`, `loglik` has that length and also takes a value for each unit in place of a
-    parameter's one, so all the scores cost one reverse pass. If it is `fused`, the kernel does the
-    work, and a Hessian costs a few evaluations of the scores. With up to `most_brief` parameters,
-    the Hessians of a fit take less time than optimising their code.
+    parameter's one, so all the scores cost one reverse pass. If it is `in_kernel`, the kernel
+    does the work. If that is `fused` into one program, a Hessian costs a few evaluations of the
+    scores. With up to `most_brief` parameters, a fit's Hessians take less time than optimising.
     """
 
     units: int | None = None
     fused: bool = False
     most_brief: float = 0.0
+    in_kernel: bool = False
 
 
 @runtime_checkable

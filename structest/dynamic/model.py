@@ -20,10 +20,10 @@ from structest.core.parameters import Parameters, Params
 from structest.data.table import Table
 from structest.dynamic.declaration import declaration_of
 from structest.dynamic.fitting import likelihood, predictions
+from structest.dynamic.fitting.batches import batches_of_units
 from structest.dynamic.fitting.filter import needs_of_rows
 from structest.dynamic.fitting.panel import (
     arrange,
-    batches_of_units,
     brief_passes,
     check_table,
     is_brief,
@@ -215,7 +215,9 @@ class DynamicChoice(FollowsUnits):
     def _effort(self, data: Dataset) -> Effort:
         if layout_of(data := self._own(data)).span:
             fused = uses_kernel() and not self._why_slower(data)
-            return Effort(len(data.arrays.rows.choice), fused)
+            return Effort(len(data.arrays.rows.choice), fused, in_kernel=fused)
+        if layout_of(data).expanded:
+            return Effort(len(data.arrays.rows.choice), most_brief=np.inf, in_kernel=True)
         passes = 2 if self._latent else 0.5  # for each parameter; a filter costs more than a sum
         return Effort(most_brief=brief_passes(self, data) / passes)
 
@@ -335,7 +337,11 @@ class DynamicChoice(FollowsUnits):
             )
         method_of(declaration_of(self)).require_likelihood(params := self._values(params, data))
         with declaration_of(self).explaining():
-            return likelihood.likelihood_parts(self, params, data.bare())
+            parts = likelihood.likelihood_parts
+            # Under jit its value alone would be traced too, which no caller of a batch asks for.
+            return (parts.function if layout_of(data).expanded else parts)(
+                self, params, data.bare()
+            )
 
     def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
         """Log of prior times likelihood, for each unit and type.

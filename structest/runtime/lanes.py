@@ -25,7 +25,6 @@ Local = dict[str, Array]
 _Orders = tuple[tuple[str, ...], ...]
 _FEWEST_LANES, _FORWARD_LANES = 8, 32
 _MANY_OUTPUTS = 4  # for each parameter; with more, the chain rule is a product of matrices
-_NATIVE_ROWS = 1024  # in a chunk, which bounds the memory that their data take
 
 forward_over_reverse = jax.make_user_context(False)
 """Set while tracing a function whose one use is a Hessian, as the forward slope of a gradient."""
@@ -40,8 +39,14 @@ class Kernel:
     cpu_width = 64
     """Lanes in a chunk on a CPU: enough to fill the vector units, few enough to stay in cache."""
 
+    native_rows = 1024
+    """Rows in a chunk of the `native` work, which bounds the memory that their data take."""
+
     forward = False
     """Whether to take slopes beside the value in one forward pass, which stores nothing."""
+
+    column_lanes = _FEWEST_LANES
+    """A narrower chunk takes several columns of its slopes at a time, up to so many lanes."""
 
     many_outputs = False
     """Whether a Hessian should be taken of their weighted sum, and not of each."""
@@ -57,7 +62,7 @@ class Kernel:
         """A faster way to the result and its derivatives, if there is one.
 
         It is called as `f(wrt, local, rows, tables)` on any number of lanes, where `wrt` holds the
-        names for each order of derivative. Each adds a first axis, as in `_with_slopes`.
+        names for each order of derivative. Each adds a first axis, as in `with_slopes`.
         """
         return None
 
@@ -97,6 +102,10 @@ class _Weighted(Kernel):
 
     kernel: Kernel
 
+    @property
+    def column_lanes(self) -> int:  # type: ignore[override]
+        return self.kernel.column_lanes
+
     def bytes_per_lane(self) -> int:
         return self.kernel.bytes_per_lane()
 
@@ -104,6 +113,14 @@ class _Weighted(Kernel):
         own_rows, weights, own_tables = tables
         found, weights = self.kernel.value(local, own_rows[rows], own_tables), weights[:, rows]
         return (jnp.where(weights != 0, found, 0.0) * weights).sum(axis=0)
+
+
+def weighted_slopes(
+    kernel: Kernel, names: tuple[str, ...], local: Local, rows: Array, weights: Array, tables: Any
+) -> Array:
+    """[names, lanes]: the slopes of the outputs' sum, with fixed `weights` [outputs, lanes]."""
+    lanes, given = jnp.where(rows >= 0, np.arange(len(rows)), -1), (rows, weights, tables)
+    return with_slopes(_Weighted(kernel), names, local, lanes, lax.stop_gradient(given))[1:]
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
@@ -124,8 +141,7 @@ def _linearised(kernel: Kernel, *given: Any) -> tuple[Array, Any]:
 def _pulled_back(kernel: Kernel, kept: Any, weights: Array) -> tuple[Any, None, None]:
     """Its slope in the weights is the first derivatives, and in the parameters the second."""
     slopes, steps, local, rows, tables = kept
-    lanes, given = jnp.where(rows >= 0, np.arange(len(rows)), -1), (rows, weights, tables)
-    bent = _with_slopes(_Weighted(kernel), tuple(steps), local, lanes, lax.stop_gradient(given))[1:]
+    bent = weighted_slopes(kernel, tuple(steps), local, rows, weights, tables)
     found = jnp.einsum("pol,ol->pl", slopes, weights) + (bent - lax.stop_gradient(bent))
     return dict.fromkeys(local) | dict(zip(steps, found, strict=True)), None, None
 
@@ -139,10 +155,12 @@ def _value(kernel: Kernel, local: Local, rows: Any, tables: Any) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _with_slopes(
+def with_slopes(
     kernel: Kernel, names: tuple[str, ...], local: Local, rows: Array, tables: Any
 ) -> Array:
     """The result, and after it on the first axis its slope in each of `names`."""
+    if not names:
+        return _derivatives(kernel, (), local, rows, tables)[None]
     return _derivatives(kernel, (names,), local, rows, tables)
 
 
@@ -165,7 +183,7 @@ def _derivatives(
         )
     if traced or (native := kernel.native(local, tables)) is None:
         return _traced_derivatives(kernel, wrt, local, rows, tables)
-    work, width = partial(native, wrt), _NATIVE_ROWS * kernel.lanes_per_row
+    work, width = partial(native, wrt), kernel.native_rows * kernel.lanes_per_row
     if len(rows) > width:
         return _in_chunks(work, width, local, rows, tables)
     return jnp.where(rows >= 0, work(local, rows, tables), 0)
@@ -180,7 +198,7 @@ def _traced_derivatives(
         if not wrt:
             return kernel.value(*chunk)
         slopes = partial(_chunk_slopes, kernel, wrt[0])
-        columns = _in_one_pass if kernel.forward else _with_columns
+        columns = _in_one_pass if kernel.forward else partial(_with_columns, kernel)
         return columns(*_as_function_of(slopes, wrt[1], *chunk)) if wrt[1:] else slopes(*chunk)
 
     lanes = len(rows)
@@ -200,7 +218,7 @@ def _chunk_slopes(
         return _in_one_pass(function, point)
     outputs = jax.eval_shape(function, point).shape[:-1]
     if outputs > (len(names),):
-        return _with_columns(function, point)
+        return _with_columns(kernel, function, point)
     value, pull_back = jax.vjp(function, point)
     if outputs:
         slopes = _for_each_row(lambda seed: pull_back(seed)[0], value).swapaxes(0, 1)
@@ -217,9 +235,10 @@ def _as_function_of(
     return function, _stacked(local, names)
 
 
-def _with_columns(function: Any, point: Array) -> Array:
+def _with_columns(kernel: Kernel, function: Any, point: Array) -> Array:
     value, push = jax.linearize(function, point)
-    return jnp.concatenate([value[None], _for_each_row(push, point)])
+    room = min(kernel.column_lanes, memory_budget() // kernel.bytes_per_lane())
+    return jnp.concatenate([value[None], _for_each_row(push, point, room)])
 
 
 def _in_one_pass(function: Any, point: Array) -> Array:
@@ -261,7 +280,7 @@ def _chain(slopes: Array, tangents: Local) -> Array:
 
 
 def _first_derivative(kernel: Kernel, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    both = _with_slopes(kernel, _moving(tangents[0]), *primals)
+    both = with_slopes(kernel, _moving(tangents[0]), *primals)
     return both[0], _chain(both[1:], tangents[0])
 
 
@@ -278,7 +297,7 @@ def _third_derivative(kernel: Kernel, wrt: _Orders, primals: Any, tangents: Any)
 
 
 _value.defjvp(_first_derivative, symbolic_zeros=True)
-_with_slopes.defjvp(_second_derivative, symbolic_zeros=True)
+with_slopes.defjvp(_second_derivative, symbolic_zeros=True)
 
 
 def _taken(local: Local, lanes: Array) -> Local:

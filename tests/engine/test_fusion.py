@@ -124,7 +124,7 @@ def test_functions_by_name_and_look_ups_by_the_data_are_fused():
 
 
 def test_chunks_owners_and_third_derivatives(monkeypatch):
-    monkeypatch.setattr(lanes, "_NATIVE_ROWS", 8)
+    monkeypatch.setattr(lanes.Kernel, "native_rows", 8)
     x, rows, tables = example(3)
     owners = np.arange(len(rows)) % 5
 

@@ -174,12 +174,14 @@ def filter_rows(
     if keep:
         return lax.scan(lambda weights, row: update(weights, *row), start, given)[1]
 
-    def summed(before: tuple[Array, Array], row: Any) -> tuple[Any, None]:
+    def summed(before: tuple[Array, Array], row: Any) -> tuple[Any, Array]:
         weights, found = update(before[0], *row)
-        return (weights, before[1] + found.terms()), None
+        return (weights, total := before[1] + found.terms()), total
 
-    weights, total = lax.scan(summed, (start, jnp.zeros(())), given)[0]
-    return Filtered(total[None], jnp.ones(1, bool), jnp.ones(1, bool), weights[None])
+    # By a look-up, so that the kernel skips the rows after her last.
+    last = jnp.max((rows.scored | rows.continues) * np.arange(len(rows.scored)))
+    total = lax.scan(summed, (start, jnp.zeros(())), given)[1][last]
+    return Filtered(total[None], jnp.ones(1, bool), jnp.ones(1, bool), start[None])
 
 
 def _updated(

@@ -17,10 +17,12 @@ from structest.core.errors import DataError
 from structest.core.parameters import Params
 from structest.dynamic.declaration import CHANCE, Declaration, Inputs
 from structest.dynamic.facts import Facts, outlook
+from structest.dynamic.fitting.expansion import expanded_loglik
 from structest.dynamic.fitting.filter import filter_rows, needs_of_rows
 from structest.dynamic.fitting.panel import (
     Layout,
     Panel,
+    expands,
     is_brief,
     layout_of,
     why_rows_are_joined,
@@ -135,6 +137,10 @@ class _SharedStates(_OfLayout):
         return self.method.cpu_width
 
     @property
+    def column_lanes(self) -> int:  # type: ignore[override]
+        return self.cpu_width if self.method.is_program else super().column_lanes
+
+    @property
     def forward(self) -> bool:  # type: ignore[override]
         return self.method.forward
 
@@ -194,13 +200,18 @@ def of_units(
     return jnp.moveaxis(found, 0, -1).reshape(*found.shape[1:], *shape)
 
 
+def _shared_states(layout: Layout, panel: Panel) -> _SharedStates:
+    method = method_of(layout.graphs.declaration)
+    return _SharedStates(layout, method.bytes_per_lane(_solvers(layout, panel, 0)))
+
+
 def solved_by_type(layout: Layout, params: Params, panel: Panel) -> Solved:
     """From the shared lanes, with the types on the first axis of the parameters and of `found`."""
     declaration, sharing = layout.graphs.declaration, panel.sharing
-    model, method, lanes = declaration.model, method_of(declaration), len(sharing.unit)
+    model, lanes = declaration.model, len(sharing.unit)
     facts = panel.facts.of(jnp.maximum(sharing.unit, 0))
     local = local_of(layout, params, facts, declaration.needs_of_solver.reads, lanes)
-    kernel = _SharedStates(layout, method.bytes_per_lane(_solvers(layout, panel, 0)))
+    kernel = _shared_states(layout, panel)
     needed = (sharing.unit >= 0) & panel.counted[CHOICES].any()
     found = _over_types(kernel, local, jnp.where(needed, np.arange(lanes), -1), panel).T
     plain = {
@@ -220,6 +231,11 @@ def for_types(function: Callable[..., Any], solved: Solved, *by_type: Array) -> 
 
 def _log_rows(layout: Layout, params: Params, panel: Panel) -> Float[Array, "units types #cases"]:
     declaration, counted = layout.graphs.declaration, panel.counted[CHOICES]
+    if layout.expanded:
+        needs = declaration.needs_of_solver, needs_of_rows(declaration)
+        solver, own = (local_of(layout, params, panel.facts, x.reads, len(counted)) for x in needs)
+        terms = expanded_loglik(layout, _shared_states(layout, panel), solver, own, panel)
+        return terms.reshape(len(counted), -1, 1)
     if not layout.span:
         method = method_of(declaration, layout.wages_alone)
         _, table, slot = solved = solved_by_type(layout, params, panel)
@@ -298,6 +314,8 @@ def why_not_fused(data: Dataset) -> str:
     if not (method_of(declaration).is_program and uses_kernel()):
         return ""
     if not layout.span:
+        if expands(layout.graphs, len(data.arrays.sharing.unit), data.arrays.rows.key.shape):
+            return ""
         return why_rows_are_joined(declaration, np.asarray(data.arrays.spells.count) > 0)
     if not layout.graphs.is_small:
         return "the graph has too many states"

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from structest.core.dataset import Dataset, Units
-from structest.core.model import Batch
 from structest.data.table import Table
 from structest.dynamic.declaration import Declaration
 from structest.dynamic.facts import (
@@ -31,13 +30,21 @@ from structest.dynamic.states import type_choice, type_states
 from structest.dynamic.worlds import NEVER, lane_inputs
 from structest.engine.kernel import uses_kernel
 from structest.engine.lottery import chance_beyond
-from structest.runtime.devices import batch_size, padded_size
+from structest.runtime.devices import padded_size
 
 _STATES_FOR_A_ROW = 200
 _LARGE = 30_000  # states
 _MOST_BRIEF = 1_000_000  # rows times types and hidden states
 _MOST_SHARED = 2048
 """Lanes. Beyond this each spell is solved by itself, so that the work can go in batches."""
+
+_MOST_EXPANDED = 256
+"""Shared lanes, which each `expanded` batch solves anew."""
+
+_MOST_UNSHARED = 40_000_000
+"""States of all units and types. With fewer, the shorter program of own lanes saves more time."""
+
+_MOST_LOGS = 512  # log-probabilities that one unit's rows read
 
 
 class Spells(NamedTuple):
@@ -87,6 +94,7 @@ class Layout(NamedTuple):
     """What compiled code depends on, besides shapes: the one label of the data.
 
     With a `span`, each spell has lanes of its own, for so many rows. With 0 the lanes are shared.
+    Batches whose rows the kernel then filters are `expanded`, as `fitting.expansion` describes.
     """
 
     graphs: Graphs
@@ -94,6 +102,7 @@ class Layout(NamedTuple):
     span: int
     scored: bool
     wages_alone: bool = False
+    expanded: bool = False
 
 
 def layout_of(data: Dataset) -> Layout:
@@ -278,7 +287,7 @@ def _spells(
     count, who = np.maximum(last + 1 - first, 0), owner[starts]
     times = by_unit(who, as_of[starts], NEVER)
     tables = by_unit(who, first - units.first_rows[who], 0), by_unit(who, count, 0)
-    order = np.argsort(by_unit(who, keys[first, 0]).ravel(), kind="stable")
+    order = np.lexsort([tables[1].ravel(), by_unit(who, keys[first, 0]).ravel()])
     order = order[tables[1].ravel()[order] > 0]
     return Spells(times, *tables, padded(order, padded_size(len(order)), -1))
 
@@ -302,16 +311,34 @@ def _span(
     gain = solved.sum() / max(shared * parameters, 1)
     pays = gain >= 2 or (gain >= 0.7 and len(graphs.believed.keys) > _LARGE)
     if shared <= _MOST_SHARED and pays:
-        # The kernel filters a few hidden states so much faster than XLA that it may pay to solve
-        # more.
-        filters = (
-            1 < rows[2] <= MOST_DENSE and uses_kernel() and not needs_of_rows(declaration).lacking
-        )
-        if not filters or solved.sum() * len(graphs.believed.keys) > _STATES_FOR_A_ROW * np.prod(
-            rows
-        ):
+        # The kernel filters so much faster than XLA that it may pay to solve more.
+        costly = solved.sum() * len(graphs.believed.keys) > _STATES_FOR_A_ROW * np.prod(rows)
+        if not _kernel_filters(declaration, rows) or expands(graphs, shared, rows):
+            return 0
+        if costly and (_repays_sharing(graphs, rows) or not graphs.is_small):
             return 0
     return padded_size(int(spells.count.max()), smallest=1)
+
+
+def _kernel_filters(declaration: Declaration, rows: tuple[int, ...]) -> bool:
+    return 1 < rows[2] <= MOST_DENSE and uses_kernel() and not needs_of_rows(declaration).lacking
+
+
+def _repays_sharing(graphs: Graphs, rows: tuple[int, ...]) -> bool:
+    return (
+        rows[0] * graphs.declaration.model._type_count * len(graphs.believed.keys) > _MOST_UNSHARED
+    )
+
+
+def expands(graphs: Graphs, shared: int, rows: tuple[int, ...]) -> bool:
+    """Whether the kernel is to filter these [units, rows, hidden], given so many shared lanes."""
+    declaration, model = graphs.declaration, graphs.declaration.model
+    logs = rows[1] * (rows[2] if model.hidden else 1) * len(model.choices)
+    fits = shared <= _MOST_EXPANDED and logs <= _MOST_LOGS and method_of(declaration).is_program
+    joined = why_rows_are_joined(declaration, np.ones((1, 1)))  # other than by news
+    return (
+        fits and not joined and _kernel_filters(declaration, rows) and _repays_sharing(graphs, rows)
+    )
 
 
 def why_rows_are_joined(declaration: Declaration, solved: np.ndarray) -> str:
@@ -339,34 +366,3 @@ def is_brief(model: DynamicSettings, *arguments: Any) -> bool:
 def with_parts(data: Dataset, parts: Collection[str]) -> Dataset:
     counted = {name: x & (name in parts) for name, x in jax.device_get(data.arrays.counted).items()}
     return replace(data, arrays=data.arrays._replace(counted=jax.device_put(counted)))
-
-
-def batches_of_units(data: Dataset) -> list[Batch]:
-    """Units that start alike go together, and the last batch is filled with some that are
-    skipped."""
-    count = len(data.arrays.rows.choice)
-    if not layout_of(data).span:
-        # Without the table's own length, similar samples share compiled code.
-        whole = Dataset(data.arrays._replace(place=None), data.labels)
-        return [Batch(np.arange(count), count, whole)]
-    panel, size = (
-        jax.device_get(data.arrays._replace(sharing=None, solvers=None, place=None)),
-        batch_size(count),
-    )
-    listed, each = panel.spells.order[panel.spells.order >= 0], panel.spells.count.shape[1]
-    order = np.argsort(panel.rows.key[:, 0, 0], kind="stable")
-    number, place = np.divmod(np.argsort(order)[listed // each], size)
-    members, batches = pd.Series(listed).groupby(number).indices, []
-    for k, first in enumerate(range(0, count, size)):
-        who, own = order[first : first + size], members.get(k, np.zeros(0, int))
-        some = padded(who, size)
-        arrays = panel.rows, panel.spells._replace(order=None), panel.counted
-        rows, spells, counted = jax.tree.map(lambda x, some=some: x[some], arrays)
-        spells = spells._replace(
-            order=padded(place[own] * each + listed[own] % each, size * each, -1)
-        )
-        counted = {name: x & (np.arange(size) < len(who)) for name, x in counted.items()}
-        facts = panel.facts.of(some).compact(size)
-        part = Panel(facts, rows, spells, None, counted, data.arrays.solvers, None)
-        batches.append(Batch(who, size, Dataset(part, data.labels)))
-    return batches

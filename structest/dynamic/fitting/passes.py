@@ -66,7 +66,7 @@ def over_rows(
         lanes = jax.tree.map(lambda x: x[who], (local, given))
         return each(lambda lane: _in_cases(layout, panel, needs, function, who, *lane), lanes)
 
-    return _over_units(of_unit, len(panel.rows.choice))
+    return over_units(of_unit, len(panel.rows.choice))
 
 
 def _in_cases(
@@ -96,7 +96,7 @@ def filtered(layout: Layout, local: Local, panel: Panel, log_choices: Array) -> 
     return over_rows(layout, local, panel, needs, partial(_filter, layout, True), log_choices)
 
 
-def _over_units(function: Callable[[Array], Any], count: int) -> Any:
+def over_units(function: Callable[[Array], Any], count: int) -> Any:
     """A few at a time on a CPU, so that their rows stay in its cache."""
     width = min(count, _UNITS_AT_ONCE if jax.default_backend() == "cpu" else count)
     who = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
@@ -104,7 +104,7 @@ def _over_units(function: Callable[[Array], Any], count: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
-def _of_unit(layout: Layout, panel: Panel, who: Array, local: Local, logs: Array) -> Array:
+def loglik_of_unit(layout: Layout, panel: Panel, who: Array, local: Local, logs: Array) -> Array:
     """[types, cases]: the log-likelihood of her rows."""
     given = layout, panel, needs_of_rows(layout.graphs.declaration), partial(_filter, layout, False)
     return each(lambda x: _in_cases(*given, who, *x).terms().sum(axis=-1), (local, [logs]))
@@ -115,8 +115,8 @@ def _own(slot: Array, who: Array, local: Local, table: Array) -> tuple[Local, Ar
 
 
 def _rows_total(layout: Layout, local: Local, table: Array, slot: Array, panel: Panel) -> Array:
-    return _over_units(
-        lambda k: _of_unit(layout, panel, k, *_own(slot, k, local, table)), len(slot)
+    return over_units(
+        lambda k: loglik_of_unit(layout, panel, k, *_own(slot, k, local, table)), len(slot)
     )
 
 
@@ -129,17 +129,19 @@ def _slopes_of_rows(layout: Layout, primals: Any, tangents: Any) -> tuple[Array,
     *point, slot, panel = primals
 
     def with_slopes(who: Array) -> Any:
-        total, pull_back = jax.vjp(partial(_of_unit, layout, panel, who), *_own(slot, who, *point))
+        total, pull_back = jax.vjp(
+            partial(loglik_of_unit, layout, panel, who), *_own(slot, who, *point)
+        )
         return total, pull_back(jnp.ones_like(total))
 
-    total, slopes = _over_units(with_slopes, len(slot))
+    total, slopes = over_units(with_slopes, len(slot))
 
     def change(who: Array) -> Array:
         steps = _own(slot, who, *tangents[:2])
         terms = jax.tree.leaves(jax.tree.map(lambda x, step: x[who] * step, slopes, steps))
         return jnp.asarray(sum(x.reshape(len(x), 1, -1).sum(axis=-1) for x in terms))
 
-    return total, _over_units(change, len(slot))
+    return total, over_units(change, len(slot))
 
 
 def rows_loglik(

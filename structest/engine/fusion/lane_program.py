@@ -34,6 +34,7 @@ from structest.runtime.xla import jit_briefly
 # These only move numbers about. JAX is asked where to, since their settings are many.
 _INDEXED = ("gather", "dynamic_slice")
 _REARRANGING = (*_INDEXED, "pad", "rev", "split", "stack", "tile", "unstack")
+_LOGIC = ("and", "or", "not", "reduce_and", "reduce_or", "convert_element_type")
 _PLACE_MARK = 0.375  # added to each position, to tell it from what a look-up fills in
 
 _Picker = Callable[[dict[int, Any]], Array]
@@ -98,6 +99,11 @@ def lacking(traced: Traced, moving: Collection[int], outputs: Iterable[int]) -> 
 class _Unrolled(Traced):
     """With loops written out, and in terms of the operations that the kernel has."""
 
+    @cached_property
+    def loops(self) -> list[range]:
+        """The values that each loop computes."""
+        return []
+
     def _follow(self, each: Any, operands: list[int]) -> list[int]:
         name, settings = each.primitive.name, each.params
         if not any(self.depends[k] & LANE for k in operands):
@@ -112,29 +118,35 @@ class _Unrolled(Traced):
             known = name == "pow" and self.is_known(operands[1])
             rewrite = jax.make_jaxpr(known_power if known else REWRITTEN[name])
             return self._inline(rewrite(*(self.types[k] for k in operands)), operands)
-        if name == "scan" and not settings["reverse"]:
+        if name == "scan" and settings["length"] and not settings["reverse"]:
             return self._fold(each, operands)
         return super()._follow(each, operands)
 
     def _fold(self, each: Any, operands: list[int]) -> list[int]:
-        body = each.params["jaxpr"]
-        if [result.aval.shape for result in each.outvars] != [a.shape for a in body.out_avals]:
-            raise NoTranslation("a scan that stacks its results")
+        body, steps = each.params["jaxpr"], each.params["length"]
         kinds = zip(operands, body.in_avals, strict=True)
         whole = sum(self.types[k].ndim == inside.ndim for k, inside in kinds)
-        first = whole - len(each.outvars)
+        ends = zip(each.outvars, body.out_avals, strict=True)
+        kept = sum(result.aval.ndim == inside.ndim for result, inside in ends)
+        first, start = whole - kept, len(self.types)
         shared, carried, sliced = operands[:first], operands[first:whole], operands[whole:]
-        for step in range(each.params["length"]):
-            take = jax.make_jaxpr(lambda *xs, step=step: [x[step] for x in xs])
-            slices = self._inline(take(*(self.types[k] for k in sliced)), sliced)
-            carried = self._inline(body, [*shared, *carried, *slices])
+        take = jax.make_jaxpr(lambda *xs: [[x[step] for x in xs] for step in range(steps)])
+        slices = self._inline(take(*(self.types[k] for k in sliced)), sliced)
+        found = []
+        for own in np.reshape(slices, (steps, -1)).tolist():
+            found.append(self._inline(body, [*shared, *carried, *own]))
+            carried = found[-1][:kept]
+        self.loops.append(range(start, len(self.types)))
+        stack = jax.make_jaxpr(lambda *xs: jnp.concatenate([x[None] for x in xs]))
+        for results in list(zip(*found, strict=True))[kept:]:
+            carried += self._inline(stack(*(self.types[k] for k in results)), list(results))
         return carried
 
 
 class Fused:
     """The program, and the values of the data that it reads."""
 
-    def __init__(self, traced: Traced, names: tuple[str, ...], lanes_per_row: int) -> None:
+    def __init__(self, traced: _Unrolled, names: tuple[str, ...], lanes_per_row: int) -> None:
         self.traced, self.names, self.lanes_per_row = traced, names, lanes_per_row
         self._source = {k: equation for equation in traced.equations for k in equation.results}
         self._builder, self._columns = ScalarBuilder(), list[int]()
@@ -149,10 +161,18 @@ class Fused:
         self.program: Program = self._builder.finish(self._rows_of(traced.outputs))
 
     def _is_leaf(self, value: int) -> bool:
-        """Numbers that are only repeated or moved need no further rows, whatever they depend on."""
-        source = self._source.get(value)
-        moved = ("broadcast_in_dim", "reshape", "squeeze", "slice")
-        return self.traced.is_known(value) and not (source and source.primitive.name in moved)
+        """Numbers that are only repeated or moved need no further rows, whatever they depend on.
+
+        The kernel also does a loop's logic, which XLA would compile anew for each step.
+        """
+        traced, source = self.traced, self._source.get(value)
+        if not (source and traced.is_known(value)):
+            return traced.is_known(value)
+        logic = source.primitive.name in _LOGIC
+        logic &= all(traced.types[k].dtype == bool for k in source.operands)
+        in_loop = traced.depends[value] and any(value in each for each in traced.loops)
+        moved = source.primitive.name in ("broadcast_in_dim", "reshape", "squeeze", "slice")
+        return not (moved or (logic and in_loop))
 
     def _differs_by_lane(self, equation: Equation) -> bool:
         """Whether it is a look-up whose place is no constant."""

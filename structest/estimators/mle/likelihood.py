@@ -68,7 +68,7 @@ def _hessian(
     model: Any, layout: Layout, free: Array, fixed: Array, data: Dataset, weights: Array
 ) -> Array:
     # Where the setting would change nothing, the scores' traces can serve again without it.
-    in_xla = isinstance(model, SolvesProblems) and not model._effort(data).fused
+    in_xla = isinstance(model, SolvesProblems) and not model._effort(data).in_kernel
 
     def total(free: Array) -> Array:
         with forward_over_reverse(in_xla):
@@ -183,7 +183,10 @@ class Likelihood:
         """Compile the Hessian of a costly model on another core, while the search begins."""
         shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
         solves = isinstance(self.model, SolvesProblems) and not self._has_kinks
-        costly = len(self._batches) > 1 or (solves and not _is_brief(*shared, batch.data))
+        in_kernel = _effort(self.model, batch.data).in_kernel
+        costly = len(self._batches) > 1 or (
+            solves and (in_kernel or not _is_brief(*shared, batch.data))
+        )
         if costly and thread_count() > 1:
             _fast_scores.compiled(*_arguments(shared, batch, None))  # sets up what both need
             in_background(partial(_fast_hessian.compiled, *_arguments(shared, batch, self.weights)))

@@ -125,7 +125,7 @@ def copies(count):
 
 @pytest.mark.parametrize("count", [1, pytest.param(80, marks=pytest.mark.slow)])
 def test_the_likelihood_matches_plain_recursion(tiny, count, monkeypatch):
-    monkeypatch.setattr(panel, "_STATES_FOR_A_ROW", 0)  # so that many copies share a solution
+    monkeypatch.setattr(panel, "_MOST_UNSHARED", 0)  # so that many copies share a solution
     data = tiny.read(copies(count))
     assert bool(data.arrays.declared.labels["layout"].span) == (count == 1)
     parts = {name: part[-3:, 0] for name, part in tiny.loglik_parts(P, data).items()}
