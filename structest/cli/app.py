@@ -133,12 +133,19 @@ def replicate(
 
 @app.command()
 def bench(
-    women: Annotated[int, typer.Option(min=1, help="The size of the simulated survey.")] = 1006,
+    jobs: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="Any of evaluations, published, dhs, colombia, skelleftea, learning, wages and "
+            "saving. All of them take about seven minutes on two cores."
+        ),
+    ] = None,
+    women: Annotated[int, typer.Option(min=1, help="The sample of the evaluations.")] = 1006,
 ) -> None:
-    """Time the published fertility model on this machine."""
+    """Time this machine: single evaluations of a model, and seven whole jobs."""
     from structest.cli.jobs.bench import run_bench
 
-    run_bench(women)
+    run_bench(jobs or (), women)
 
 
 def main() -> None:

@@ -218,10 +218,16 @@ levers = { bonus = 1.0 }"""
 
 @pytest.mark.slow
 def test_bench_times_each_job(command):
-    status, printed = command("bench", "--women", 20)
-    rows = [line.split()[-2:] for line in printed.splitlines()[3:6]]
-    assert status == 0 and "native kernel" in printed
-    assert np.array(rows, float).shape == (3, 2) and np.array(rows, float).min() > 0
+    status, printed = command("bench", "evaluations", "learning", "--women", 20)
+    lines = printed.splitlines()
+    rows = np.array([line.split()[-2:] for line in (*lines[4:7], lines[-1])], float)
+    assert status == 0 and "native kernel" in printed and lines[-1].startswith("learning")
+    assert rows.shape == (4, 2) and rows.min() > 0 and rows[-1, 0] > rows[-1, 1]
+
+
+def test_bench_refuses_a_job_that_it_lacks(command):
+    status, printed = command("bench", "columbia")
+    assert status == 1 and "colombia" in printed
 
 
 def test_a_failing_report_never_loses_the_fit(specification, command, tmp_path, monkeypatch):

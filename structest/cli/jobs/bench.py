@@ -1,24 +1,69 @@
 """`structest bench`."""
 
+import os
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import jax
 import numpy as np
 
+from structest.cli.jobs import workloads
+from structest.core.errors import EstimationError, check_choice
 from structest.engine.kernel import solver_name
 from structest.estimators.mle.likelihood import Likelihood
 from structest.models.papers.fertility.model import Fertility
 from structest.runtime.devices import describe_devices
 
 _LEAST_SECONDS = 3.0
+_EVALUATIONS = "evaluations"
+_NOTHING_COMPILED = {"STRUCTEST_CACHE": "off", "JAX_ENABLE_COMPILATION_CACHE": "false"}
 
 
-def run_bench(women: int) -> None:
+def run_bench(names: Sequence[str], women: int) -> None:
+    known = [_EVALUATIONS, *workloads.WORKLOADS]
+    for name in names:
+        check_choice("job", name, known)
+    print(f"On {describe_devices()}; solver: {solver_name()}")
+    if not names or _EVALUATIONS in names:
+        _time_evaluations(women)
+    if whole := [name for name in names or known if name != _EVALUATIONS]:
+        _time_whole_jobs(whole)
+
+
+def _time_whole_jobs(names: Sequence[str]) -> None:
+    compared = jax.default_backend() != "cpu"
+    print("\nA fit and a policy table on simulated data, in a new process with nothing compiled")
+    print(f"{'Seconds':<24}{'whole job':>12}{'its policy':>13}" + f"{'on the CPU':>13}" * compared)
+    with TemporaryDirectory() as folder:
+        for name in names:
+            workloads.WORKLOADS[name]().panel().to_csv(
+                panel := Path(folder, "panel.csv"), index=False
+            )
+            whole, policy = _in_new_process(name, panel)
+            line = f"{name:<24}{whole:>12.1f}{policy:>13.1f}"
+            if compared:
+                line += f"{_in_new_process(name, panel, JAX_PLATFORMS='cpu')[0]:>13.1f}"
+            print(line, flush=True)
+
+
+def _in_new_process(name: str, panel: Path, **settings: str) -> list[float]:
+    command = [sys.executable, "-m", workloads.__name__, name, str(panel)]
+    environment = os.environ | _NOTHING_COMPILED | settings
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True)
+    if done.returncode:
+        raise EstimationError(f'The job "{name}" ended with status {done.returncode}.')
+    return list(map(float, done.stdout.split()))
+
+
+def _time_evaluations(women: int) -> None:
     model = Fertility()
     truth = model.published()
-    print(f"{women:,} simulated women, on {describe_devices()}; solver: {solver_name()}\n")
+    print(f"\nThe published fertility model, on {women:,} simulated women")
     data = model.read(model.simulate(truth, women))
     parameters = model.parameters(data).constrain(start=truth)
     likelihood, x = Likelihood(model, parameters, data, np.ones(women)), parameters.vector("start")
@@ -35,4 +80,4 @@ def run_bench(women: int) -> None:
             jax.block_until_ready(job())
             times.append(time.perf_counter() - began)
         print(f"{name:<24}{times[0]:>12.3g}{np.mean(times[1:]):>13.3g}", flush=True)
-    print("\nA first call includes compiling, or loading what an earlier run compiled.")
+    print("A first call includes compiling, or loading what an earlier run compiled.")
