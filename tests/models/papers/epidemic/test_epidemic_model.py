@@ -18,6 +18,7 @@ def survey(small):
     return small.replace(survey_regions=10).simulate({"transmission": 0.012}, 4001, seed=1)
 
 
+@pytest.mark.slow
 def test_simulated_moments_recover_the_transmission_rate(small, survey):
     fit = st.msm(small, small.read(survey), draws=4, weighting="one-step", step=0.25)
     assert fit.converged

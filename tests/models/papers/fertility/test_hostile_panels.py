@@ -49,6 +49,7 @@ def test_a_constant_covariate_is_named_with_the_constant(rows):
     )
 
 
+@pytest.mark.slow
 def test_nobody_positive_leaves_the_hazard_without_an_error(rows):
     result = fit(rows.replace({"hiv_test": {"positive": "negative"}}))
     assert result.identification.unidentified == ("actual",)

@@ -97,6 +97,7 @@ def test_years_between_periods_are_interpolated():
     assert table.loc[("female", 87), "life_expectancy"] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_roots():
     model = st.Mortality()
     targets = model.projection.at(2002)

@@ -58,6 +58,7 @@ def regressors(people, equation, names):
     )
 
 
+@pytest.mark.slow
 def test_known_parameters_are_recovered(fit, truth):
     table = fit.to_frame()
     error = table["estimate"] - pd.Series(truth)[table.index]

@@ -29,6 +29,7 @@ def changed(**parameters):
     rate=some.sampled_from([0.02, 0.003, 1.0]),
     affairs=some.sampled_from([0.9, 0.2]),
 )
+@pytest.mark.slow
 def test_lives_are_consistent(seed, couples, follow_to, rate, affairs):
     model = st.Newlyweds(couples=couples, follow_to=follow_to, seed=seed)
     scenario = changed(hiv_male_to_female=rate, premarital_at_17=affairs, wife_affair_at_5=affairs)
