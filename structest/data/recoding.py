@@ -40,7 +40,7 @@ def tidy(cells: Cells, options: FileOptions, source: str) -> None:
     exact = {name: book.exact for name, book in cells.codebooks.items()}
     for name in settle_decimals(texts, options.decimal, cells.separator, exact):
         cells.codebooks[name].doubtful = True
-    cells.frame = _with_columns(frame, texts)
+    cells.frame = with_columns(frame, texts)
     apply_changes(cells, options, source)
 
 
@@ -80,7 +80,7 @@ def apply_changes(cells: Cells, options: FileOptions, source: str) -> None:
         for name, book in books.items()
         if book.missing
     }
-    frame = cells.frame = _with_columns(frame, emptied)
+    frame = cells.frame = with_columns(frame, emptied)
     for name, given_parts in options.combine.items():
         parts = [column(part, "combine") for part in given_parts]
         if names_like(name, frame) or not parts:
@@ -89,7 +89,7 @@ def apply_changes(cells: Cells, options: FileOptions, source: str) -> None:
         frame[name], books[name] = joined_identifiers(frame[parts]), Codebook()
 
 
-def _with_columns(frame: pd.DataFrame, changed: Mapping[str, pd.Series]) -> pd.DataFrame:
+def with_columns(frame: pd.DataFrame, changed: Mapping[str, pd.Series]) -> pd.DataFrame:
     if not changed:
         return frame
     new = pd.DataFrame(changed, copy=False)

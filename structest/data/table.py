@@ -26,7 +26,7 @@ from structest.data.codes import (
 from structest.data.decimals import could_be_thousands
 from structest.data.identifiers import damaged_identifiers, identifier_keys, plain_identifiers
 from structest.data.io.cells import Codebook
-from structest.data.recoding import without_codes
+from structest.data.recoding import with_columns, without_codes
 from structest.data.text import (
     FLAG_WORDS,
     FLAGS,
@@ -422,10 +422,8 @@ class Table:
         keys = [self.frame[sort_within_by].to_numpy()[kept]] if sort_within_by else []
         order = np.lexsort([*keys, of_row])
         rows_used = np.flatnonzero(kept)[order]
-        finished = self.frame.copy(deep=False)
-        for name in set(self.frame).difference(self.typed):
-            if self._book(name).labels or not pd.api.types.is_numeric_dtype(self.frame[name]):
-                finished[name] = self.finished(name)
+        untyped = {name: self.finished(name) for name in self.frame if name not in self.typed}
+        finished = with_columns(self.frame, untyped)
         frame = finished.iloc[rows_used].reset_index(drop=True)
         for name in self._inferred.intersection(frame):
             if isinstance(frame[name].dtype, pd.CategoricalDtype):
