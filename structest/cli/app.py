@@ -137,7 +137,7 @@ def bench(
         list[str] | None,
         typer.Argument(
             help="Any of evaluations, published, dhs, colombia, skelleftea, learning, wages and "
-            "saving. All of them take about seven minutes on two cores."
+            "saving. All of them take several minutes."
         ),
     ] = None,
     women: Annotated[int, typer.Option(min=1, help="The sample of the evaluations.")] = 1006,
