@@ -322,12 +322,11 @@ class Effort(NamedTuple):
     With `units`, `loglik` has that length and also takes a value for each unit in place of a
     parameter's one, so all the scores cost one reverse pass. If it is `in_kernel`, the kernel
     does the work. If that is `fused` into one program, a Hessian costs a few evaluations of the
-    scores. With up to `most_brief` parameters, a fit's Hessians take less time than optimising.
+    scores.
     """
 
     units: int | None = None
     fused: bool = False
-    most_brief: float = 0.0
     in_kernel: bool = False
 
 

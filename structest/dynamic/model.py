@@ -24,9 +24,7 @@ from structest.dynamic.fitting.batches import batches_of_units
 from structest.dynamic.fitting.filter import needs_of_rows
 from structest.dynamic.fitting.panel import (
     arrange,
-    brief_passes,
     check_table,
-    is_brief,
     layout_of,
     with_parts,
 )
@@ -217,9 +215,8 @@ class DynamicChoice(FollowsUnits):
             fused = uses_kernel() and not self._why_slower(data)
             return Effort(len(data.arrays.rows.choice), fused, in_kernel=fused)
         if layout_of(data).expanded:
-            return Effort(len(data.arrays.rows.choice), most_brief=np.inf, in_kernel=True)
-        passes = 2 if self._latent else 0.5  # for each parameter; a filter costs more than a sum
-        return Effort(most_brief=brief_passes(self, data) / passes)
+            return Effort(len(data.arrays.rows.choice), in_kernel=True)
+        return Effort()
 
     def _has_kinks(self) -> bool:
         return bool(self._correlated or self._saving or self.continuous)
@@ -615,7 +612,7 @@ def _columns_of(model: Any) -> list[Any]:
     ]
 
 
-@partial(KeptProgram, statics=2, is_brief=is_brief)
+@partial(KeptProgram, statics=2, runs=2)
 def _by_type(model: DynamicChoice, function: Function, params: Params, data: Dataset) -> Array:
     return likelihood.of_units(layout_of(data), params, data.arrays, function)
 

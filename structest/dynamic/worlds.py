@@ -15,8 +15,8 @@ from structest.dynamic.facts import Facts, local_parameters, outlook
 from structest.dynamic.graphs import LaneInputs
 from structest.dynamic.indices import Equation
 from structest.dynamic.rows import padded
+from structest.runtime.interpreter import run_briefly
 from structest.runtime.lanes import Local
-from structest.runtime.xla import jit_briefly
 
 NEVER = 2**20
 """The start of a stage that does not come. A stage lasts from one thing that she learns to the
@@ -113,7 +113,7 @@ def lane_inputs(
     return inputs
 
 
-@partial(jit_briefly, static_argnums=(0, 1, 2))
+@partial(run_briefly, statics=3)
 def _lanes(
     declaration: Declaration,
     equations: tuple[Equation, ...],

@@ -13,7 +13,7 @@ from structest.engine.problem import Fault
 from structest.engine.tables import Table, Tabulation
 from structest.engine.tracing import Traced
 from structest.runtime.devices import memory_budget
-from structest.runtime.xla import jit_briefly
+from structest.runtime.interpreter import run_briefly
 
 _CAUSES = {
     Fault.NO_CHOICE: "No choice is available {where}.",
@@ -104,7 +104,7 @@ def _prepared(check: _Check) -> tuple[np.ndarray, Table | np.ndarray]:
     return check.keys[first], tabulation.table([check.value])
 
 
-@jit_briefly
+@run_briefly
 def _evaluate(tables: list[Table], inputs: Any) -> list[Any]:
     return [table.evaluate(inputs)[0] for table in tables]
 

@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from structest.engine import jax_path, kernel
 from structest.engine.program import ONCE, ZERO, Builder, Program, Repeats
+from structest.runtime.interpreter import DEFINITIONS
 
 _SHAPE: Any = jax.tree.structure(Builder().finish(np.array(ZERO)))
 _FIELDS = _SHAPE.num_leaves
@@ -163,6 +164,7 @@ def _batch(operands: Any, axes: Any, **settings: Any) -> tuple[Any, Any]:
 
 
 _sweep.def_impl(partial(jax.jit, static_argnames=("adjoint", "native", "repeats"))(_evaluate))
+DEFINITIONS[_sweep] = _evaluate
 _sweep.def_abstract_eval(_shapes)
 mlir.register_lowering(_sweep, mlir.lower_fun(_evaluate, multiple_results=True))
 ad.primitive_jvps[_sweep] = _jvp

@@ -318,11 +318,12 @@ def _in_chunks(work: Any, width: int, local: Local, rows: Array, tables: Any) ->
         result = work(dict(zip(local, inputs[chunk], strict=True)), rows[chunk], tables)
         return jnp.where(rows[chunk] >= 0, result, 0)
 
-    if len(rows) == 1 and jax.default_backend() != "cpu":  # a loop would consult the host
+    if len(rows) == 1 and jax.default_backend() != "cpu":  # a branch would consult the host
         return solve(jnp.zeros((), int))
-    needed = jnp.max((rows.max(axis=1) >= 0) * (np.arange(len(rows)) + 1))
-    traced = jax.make_jaxpr(solve)(needed)  # once, for both its shape and the loop
-    blank, run = jnp.zeros((len(rows), *traced.out_avals[0].shape)), jaxpr_as_fun(traced)
-    results = lax.fori_loop(0, needed, lambda chunk, done: done.at[chunk].set(*run(chunk)), blank)
+    traced = jax.make_jaxpr(solve)(jnp.zeros((), int))  # once, for both its shape and the loop
+    run, blank = jaxpr_as_fun(traced), lambda _: [jnp.zeros(traced.out_avals[0].shape)]
+    (results,) = lax.map(
+        lambda chunk: lax.cond(rows[chunk].max() >= 0, run, blank, chunk), jnp.arange(len(rows))
+    )
     results = jnp.moveaxis(results, 0, -2)
     return results.reshape(*results.shape[:-2], -1)[..., :lanes]

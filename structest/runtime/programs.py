@@ -14,8 +14,9 @@ import time
 import weakref
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, lru_cache, partial
+from math import inf
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -32,6 +33,7 @@ from structest.runtime.background import tracing_is_done
 from structest.runtime.cache import PROGRAM, folder_in_use
 from structest.runtime.cores import thread_count
 from structest.runtime.devices import is_distributed, memory_budget
+from structest.runtime.interpreter import Interpreted, interpreted, shapes_of
 
 _MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
 _NEW_OBJECTS = 100_000  # between collections of garbage
@@ -89,46 +91,36 @@ def _most_regions() -> int:
 class KeptProgram:
     """Like `jax.jit` of a function whose first `statics` arguments, a model first, are static.
 
-    Where `is_brief(*arguments)`, it is compiled without optimising, in a quarter of the time.
+    One that a job calls only so many `runs` is left to NumPy, if that takes less than compiling it.
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        statics: int = 1,
-        is_brief: Callable[..., bool] = lambda *_: False,
-    ) -> None:
-        self.function, self.statics, self.is_brief = function, statics, is_brief
+    def __init__(self, function: Callable[..., Any], statics: int = 1, runs: float = inf) -> None:
+        self.function, self.statics, self.runs = function, statics, runs
         self._of_any_object = jax.jit(function, static_argnums=range(statics))
 
     def __call__(self, *arguments: Any) -> Any:
         with using(arguments[0]) as identity:
-            return self._found(identity, arguments)(*arguments[self.statics :])
+            run = self._found(identity, arguments, 1)
+            found = run(*arguments[self.statics :])
+        return jax.device_put(found) if run.args and type(run.args[0]) is Interpreted else found
 
-    def compiled(self, *arguments: Any) -> Callable[..., Any]:
-        """The function of the other arguments, for any that are shaped like these."""
+    def compiled(self, *arguments: Any, parts: int = 1) -> Callable[..., Any]:
+        """The function of the other arguments, for so many `parts` that are shaped like these."""
         with using(arguments[0]) as identity:
-            run: Any = self._found(identity, arguments)
+            run: Any = self._found(identity, arguments, parts)
             if run.func is not _with_leaves:
                 run.func.lower(*run.args, *arguments[self.statics :]).compile()
         return run
 
-    def _found(self, identity: Identity, arguments: tuple[Any, ...]) -> partial[Any]:
+    def _found(self, identity: Identity, arguments: tuple[Any, ...], parts: int) -> partial[Any]:
         model, fixed = arguments[0], arguments[1 : self.statics]
         if not isinstance(model, Model):
             return partial(self._of_any_object, model, *fixed)
         code = _code_of(model, identity)
         leaves, structure = jax.tree.flatten(arguments[self.statics :])
         if model._solver() and identity.portable and _can_be_loaded(leaves):
-            shapes = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
-            call = (
-                self.function,
-                fixed,
-                structure,
-                shapes,
-                memory_budget(),
-                self.is_brief(*arguments),
-            )
+            runs = self.runs * (1 << (parts - 1).bit_length())  # so that like samples share it
+            call = self.function, fixed, structure, shapes_of(leaves), memory_budget(), runs
             if (compiled := code.loaded.get(call)) is None:
                 compiled = _load_or_compile(model, identity, *call)
                 code.loaded = dict([*code.loaded.items(), (call, compiled)][-_MOST_LOADED:])
@@ -166,15 +158,17 @@ def _load_or_compile(
     structure: Any,
     shapes: Any,
     memory: int,
-    brief: bool,
-) -> jax.stages.Compiled:
-    call = function.__module__, function.__qualname__, fixed, structure, str(shapes), memory
+    runs: float,
+) -> Callable[..., Any]:
+    call = function.__module__, function.__qualname__, fixed, structure, str(shapes), memory, runs
     file = None if identity.may_hold_data else _file_of(identity.digest, model._solver(), call)
     if file:
         with suppress(Exception):  # missing or damaged, so it is compiled and written anew
             from jax.experimental.serialize_executable import deserialize_and_load
 
             stored = pickle.loads(zlib.decompress(file.read_bytes()))
+            if isinstance(stored, Interpreted):
+                return stored
             if b"lapack" in stored[0]:  # JAX finds those routines only when it lowers one
                 jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
             return deserialize_and_load(
@@ -186,22 +180,24 @@ def _load_or_compile(
 
     of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
     with _collecting_seldom():
-        lowered = jax.jit(of_leaves).lower(*(jax.ShapeDtypeStruct(*each) for each in shapes))
+        traced = jax.jit(of_leaves).trace(*(jax.ShapeDtypeStruct(*each) for each in shapes))
+        ready: Any = interpreted(traced, runs) or traced.lower()
     tracing_is_done()
     options: Any = {  # above level 1, the code takes longer to compile and runs no faster
-        "xla_backend_optimization_level": 0 if brief else 1,
+        "xla_backend_optimization_level": 1,
         "xla_cpu_parallel_codegen_split_count": min(2 * thread_count(), 32),
     }
-    if not file:
-        return lowered.compile(options)
-    with nothing_written():  # a program that came from JAX's cache is serialised without its code
-        compiled = lowered.compile(options)
+    if not isinstance(ready, Interpreted):
+        # A program that came from JAX's cache is serialised without its code.
+        with nothing_written() if file else nullcontext():
+            ready = ready.compile(options)
     with suppress(Exception):  # a full disk, or a call back to Python: the next run takes longer
         from jax.experimental.serialize_executable import serialize
 
-        if _source_is_as_imported():
-            write_atomically(file, zlib.compress(pickle.dumps(serialize(compiled)), level=1))
-    return compiled
+        if file and _source_is_as_imported():
+            stored = ready if isinstance(ready, Interpreted) else serialize(ready)
+            write_atomically(file, zlib.compress(pickle.dumps(stored), level=1))
+    return ready
 
 
 @contextmanager

@@ -44,11 +44,6 @@ def _broadcast_product(library: Any, a: Any, b: Any, c: Any) -> Any:
     return (c * (a @ library.broadcast_to(b[..., None], (49, 47, 4)))).sum(axis=1)
 
 
-def jit_briefly(function: Callable[..., _Result], **settings: Any) -> Callable[..., _Result]:
-    """Like `jax.jit`, for code that runs too briefly to repay optimising. No trace may call it."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0}, **settings)
-
-
 def jit_without_data(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
     """Like `jax.jit`, but the arrays that `function` closes over become arguments.
 

@@ -23,7 +23,6 @@ from structest.dynamic.fitting.panel import (
     Layout,
     Panel,
     expands,
-    is_brief,
     layout_of,
     why_rows_are_joined,
     width_of,
@@ -325,7 +324,7 @@ def why_not_fused(data: Dataset) -> str:
     return f"the kernel lacks {needs.lacking}" if needs.lacking else ""
 
 
-@partial(KeptProgram, is_brief=is_brief)
+@partial(KeptProgram, runs=2)
 def _possible(model: DynamicSettings, params: Params, data: Dataset) -> tuple[Array, Array]:
     rows = data.arrays.rows
     logs = jnp.zeros((len(rows.key), model._type_count, rows.key.shape[1], 1, len(model.choices)))

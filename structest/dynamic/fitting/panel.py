@@ -34,7 +34,6 @@ from structest.runtime.devices import padded_size
 
 _STATES_FOR_A_ROW = 200
 _LARGE = 30_000  # states
-_MOST_BRIEF = 1_000_000  # rows times types and hidden states
 _MOST_SHARED = 2048
 """Lanes. Beyond this each spell is solved by itself, so that the work can go in batches."""
 
@@ -351,16 +350,6 @@ def why_rows_are_joined(declaration: Declaration, solved: np.ndarray) -> str:
     if model._latent and solved.sum(axis=1).max() > 1:
         return f"{', '.join(model._latent)} is filtered across news"
     return ""
-
-
-def brief_passes(model: DynamicSettings, data: Dataset) -> float:
-    """How many passes over the data take less time than optimising their code."""
-    in_kernel = method_of(layout_of(data).graphs.declaration).is_program and uses_kernel()
-    return in_kernel * _MOST_BRIEF / (data.arrays.rows.key.size * model._type_count)
-
-
-def is_brief(model: DynamicSettings, *arguments: Any) -> bool:
-    return brief_passes(model, next(x for x in arguments if isinstance(x, Dataset))) >= 1
 
 
 def with_parts(data: Dataset, parts: Collection[str]) -> Dataset:

@@ -24,7 +24,7 @@ from structest.dynamic.fitting.likelihood import (
     log_measures,
     solved_by_type,
 )
-from structest.dynamic.fitting.panel import Layout, Panel, is_brief, layout_of
+from structest.dynamic.fitting.panel import Layout, Panel, layout_of
 from structest.dynamic.fitting.passes import filtered, local_of_rows, over_rows
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solved
@@ -69,7 +69,7 @@ def _by_type(layout: Layout, params: Params, panel: Panel) -> tuple[Solved, Arra
     return solved, _joint(layout, params, panel, solved).sum(axis=(2, 4))
 
 
-@partial(KeptProgram, is_brief=is_brief)
+@partial(KeptProgram, runs=2)
 def row_predictions(
     model: DynamicSettings, params: Params, data: Dataset
 ) -> tuple[Array, dict[str, Array]]:
@@ -80,7 +80,7 @@ def row_predictions(
     return jax.tree.map(lambda x: x.sum(axis=1), (shares, means))
 
 
-@partial(KeptProgram, statics=2, is_brief=is_brief)
+@partial(KeptProgram, statics=2, runs=2)
 def expectation(
     model: DynamicSettings, function: Function, params: Params, data: Dataset
 ) -> Float[Array, "units rows"]:
@@ -142,7 +142,7 @@ def _choice_moments(declaration: Declaration, panel: Panel, shares: Array) -> li
     return [(x * shares).sum(axis=(1, 2)) for x in each.values()]
 
 
-@partial(KeptProgram, is_brief=is_brief)
+@partial(KeptProgram, runs=2)
 def observed_moments(model: DynamicSettings, data: Dataset) -> Float[Array, "units moments"]:
     declaration, panel = layout_of(data).graphs.declaration, data.arrays
     made = jax.nn.one_hot(panel.rows.choice, len(model.choices))

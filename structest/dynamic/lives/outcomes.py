@@ -30,7 +30,6 @@ from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.reforms import clock_at_start
 from structest.dynamic.rows import padded, shared_lanes
 from structest.dynamic.settings import DynamicSettings
-from structest.engine.kernel import uses_kernel
 from structest.runtime.cores import map_on_devices
 from structest.runtime.lanes import over_lanes
 from structest.runtime.programs import KeptProgram
@@ -38,7 +37,6 @@ from structest.runtime.programs import KeptProgram
 TYPE, PERIOD, SINCE = "type", "period", "since_reform"
 _PARTS = 8  # whatever the number of cores, so that they do not change a result
 _FEWEST_LANES = 64  # for the work to go in parts
-_MOST_BRIEF = 1024  # lanes, for which compiling takes longer than running
 _MOST_REVERSED = 50  # sums; for more, a caller's own derivative may need far fewer passes
 
 Shape = tuple[tuple[str, int], ...]
@@ -292,13 +290,8 @@ def _sums_and_slopes(
     ]
 
 
-def _is_brief(model: DynamicSettings, kernel: Totals, *arguments: Any) -> bool:
-    lanes = len(arguments[-1].lanes.shares) * model._type_count
-    return lanes <= _MOST_BRIEF and kernel.method.is_program and uses_kernel()
-
-
-_values = KeptProgram(_sums, 3, _is_brief)
-_with_slopes = KeptProgram(_sums_and_slopes, 4, _is_brief)
+_values = KeptProgram(_sums, 3, runs=4)
+_with_slopes = KeptProgram(_sums_and_slopes, 4, runs=3)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -346,7 +339,7 @@ def _in_parts(program: KeptProgram, *arguments: Any) -> Any:
         whole._replace(rows=rows[k::_PARTS], place=place, weight=weight * (part[whole.pair] == k))
         for k in range(_PARTS)
     ]
-    run = partial(program.compiled(*shared, parts[0]), *shared[program.statics :])
+    run = partial(program.compiled(*shared, parts[0], parts=_PARTS), *shared[program.statics :])
     return jax.device_put(jax.tree.map(lambda *terms: sum(terms), *map_on_devices(run, parts)))
 
 

@@ -24,7 +24,7 @@ from structest.engine.recursions import emax, ghk
 from structest.engine.recursions.flat import Flat, each_lane, flatten, lane_by_lane, take
 from structest.engine.tracing import Traced
 from structest.estimators.type_names import type_params
-from structest.runtime.xla import jit_briefly
+from structest.runtime.interpreter import run_briefly
 
 
 class Recursion(NamedTuple):
@@ -82,7 +82,7 @@ def _flat(graphs: Graphs) -> Flat:
     return flatten(graphs.believed, emax.BLOCK, _wages_of(graphs.declaration))
 
 
-_numbers = jit_briefly(Flat.numbers)
+_numbers = run_briefly(Flat.numbers)
 
 
 @dataclass(frozen=True)

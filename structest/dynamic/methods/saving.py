@@ -33,8 +33,8 @@ from structest.engine.recursions.breaks import is_smooth
 from structest.engine.recursions.cash import CashGrid, best_of
 from structest.engine.recursions.flat import Flat, each_lane, flatten, lane_by_lane, take
 from structest.engine.recursions.ghk import given_wage
+from structest.runtime.interpreter import run_briefly
 from structest.runtime.random import draw_index
-from structest.runtime.xla import jit_briefly
 
 _CASH_GROUPS = 10
 _FAULTS = (
@@ -449,6 +449,6 @@ def _is_smooth(declaration: Declaration) -> bool:
     )
 
 
-_faults = jit_briefly(EndogenousGrid.faults, static_argnums=0)
+_faults = run_briefly(EndogenousGrid.faults, statics=1)
 _rule = jax.jit(EndogenousGrid.rule, static_argnums=0)
 _choices_at = jax.jit(EndogenousGrid.choices_at, static_argnums=0)

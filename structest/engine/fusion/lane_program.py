@@ -17,7 +17,6 @@ from jax import Array, lax
 
 from structest.engine import kernel
 from structest.engine.fusion.primitives import (
-    MOVES,
     REWRITTEN,
     TRANSLATED,
     NoTranslation,
@@ -27,13 +26,13 @@ from structest.engine.fusion.primitives import (
 )
 from structest.engine.program import ONCE, Program, Rows
 from structest.engine.sweep import is_sweep, operands_of
-from structest.engine.tracing import LANE, STATE, Equation, Traced
+from structest.engine.tracing import LANE, STATE, Traced
+from structest.runtime.equations import Equation
+from structest.runtime.interpreter import run_briefly, scan_parts
 from structest.runtime.lanes import Kernel, Local
-from structest.runtime.xla import jit_briefly
+from structest.runtime.numpy_rules import MOVES, rule_for
 
-# These only move numbers about. JAX is asked where to, since their settings are many.
 _INDEXED = ("gather", "dynamic_slice")
-_REARRANGING = (*_INDEXED, "pad", "rev", "split", "stack", "tile", "unstack")
 _LOGIC = ("and", "or", "not", "reduce_and", "reduce_or", "convert_element_type")
 _PLACE_MARK = 0.375  # added to each position, to tell it from what a look-up fills in
 
@@ -91,7 +90,7 @@ def lacking(traced: Traced, moving: Collection[int], outputs: Iterable[int]) -> 
             moved.update(equation.results)
             if name in _INDEXED and moved.intersection(equation.operands[1:]):
                 return "a look-up at a place that a parameter decides"
-            if name not in {*TRANSLATED, *_REARRANGING, "scan"}:
+            if name not in {*TRANSLATED, *MOVES, *_INDEXED, "scan"}:
                 return f'"{name}" of a parameter'
     return ""
 
@@ -124,11 +123,9 @@ class _Unrolled(Traced):
 
     def _fold(self, each: Any, operands: list[int]) -> list[int]:
         body, steps = each.params["jaxpr"], each.params["length"]
-        kinds = zip(operands, body.in_avals, strict=True)
-        whole = sum(self.types[k].ndim == inside.ndim for k, inside in kinds)
-        ends = zip(each.outvars, body.out_avals, strict=True)
-        kept = sum(result.aval.ndim == inside.ndim for result, inside in ends)
-        first, start = whole - kept, len(self.types)
+        given, results = ([x.aval for x in side] for side in (each.invars, each.outvars))
+        first, kept = scan_parts(given, results, body)
+        whole, start = first + kept, len(self.types)
         shared, carried, sliced = operands[:first], operands[first:whole], operands[whole:]
         take = jax.make_jaxpr(lambda *xs: [[x[step] for x in xs] for step in range(steps)])
         slices = self._inline(take(*(self.types[k] for k in sliced)), sliced)
@@ -186,25 +183,17 @@ class Fused:
         return named and sum(size > 1 for size in shape) > 1
 
     def _evaluated(self, equations: Sequence[Equation]) -> dict[int, np.ndarray]:
-        """The constants, and where each rearranged number comes from, in one compilation."""
+        """The constants, and the order in which each function that may transpose takes numbers."""
         traced = self.traced
         read = dict.fromkeys(k for e in equations for k in e.operands if not traced.depends[k])
-        moving = [e for e in equations if e.primitive.name in _REARRANGING]
-        moving = [e for e in moving if not self._differs_by_lane(e)]
-        indices = [k for e in moving for k in e.operands[len(_moved_operands(e)) :]]
-        wanted = [k for k in read if self._is_leaf(k) and k not in traced.constants]
+        places = {k for e in equations if e.primitive.name in _INDEXED for k in e.operands[1:]}
+        wanted = [
+            k for k in read if (self._is_leaf(k) or k in places) and k not in traced.constants
+        ]
 
         def compute() -> dict[int, Any]:
-            values = traced.evaluate([*wanted, *indices], {})
+            values = traced.evaluate(wanted, {})
             found = {k: values[k] for k in wanted}
-            for equation in moving:
-                shapes = [traced.types[k].shape for k in _moved_operands(equation)]
-                ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
-                places = map(
-                    np.reshape, np.split(np.arange(ends[-1]) + _PLACE_MARK, ends[:-1]), shapes
-                )
-                others = (values[k] for k in equation.operands[len(shapes) :])
-                found.update(zip(equation.results, equation(*places, *others), strict=True))
             for equation in filter(self._may_transpose, equations):
                 shapes = [traced.types[k].shape for k in equation.operands]
                 found[equation.results[0]] = [
@@ -213,7 +202,7 @@ class Fused:
             return found
 
         with jax.core.eval_context():  # this runs while JAX traces something else
-            return traced.constants | jax.device_get(jit_briefly(compute)())
+            return traced.constants | jax.device_get(run_briefly(compute)())
 
     def _rows_of(self, value: int) -> Rows:
         if value not in self._rows and self.traced.depends[value] == STATE:
@@ -229,17 +218,11 @@ class Fused:
             return [self._spliced(equation)]
         if self._differs_by_lane(equation):
             return [self._picked(equation)]
-        if name in _REARRANGING:
-            rows = np.concatenate([self._rows_of(k).ravel() for k in _moved_operands(equation)])
-            places = [self._known[k] for k in equation.results]
-            if any(np.any(each % 1 != _PLACE_MARK) for each in places):
-                raise NoTranslation("a look-up beyond the array")
-            return [rows[each.astype(int)] for each in places]
+        if name in (*MOVES, *_INDEXED):
+            return self._moved(equation)
         if name not in TRANSLATED:
             raise NoTranslation(name)
         operands, result = list(map(self._rows_of, equation.operands)), types[equation.results[0]]
-        if name in MOVES:
-            return [MOVES[name](operands, result.shape, equation.settings)]
         if self._may_transpose(equation):
             ranks = (np.unique(x, return_inverse=True)[1] for x in self._known[equation.results[0]])
             operands = [x.ravel()[k] for x, k in zip(operands, ranks, strict=True)]
@@ -249,14 +232,27 @@ class Fused:
         rows = translate(self._builder, name, equation.settings, operands, kinds)
         return [np.broadcast_to(rows, result.shape)]
 
+    def _beyond(self, equation: Equation) -> Rows:
+        """What a look-up gives outside its array."""
+        fill = equation.settings.get("fill_value")
+        return self._builder.constants(np.nan if fill is None else fill)
+
+    def _moved(self, equation: Equation) -> list[Rows]:
+        """Rows move as their numbers would."""
+        name, settings, (first, *others) = equation.primitive.name, *equation[1:3]
+        if name in _INDEXED:
+            settings = settings | {"fill_value": self._beyond(equation)}
+        given = [self._known[k] if name in _INDEXED else self._rows_of(k) for k in others]
+        rule = rule_for(name, settings, [self.traced.types[k] for k in equation.results])
+        found = rule(self._rows_of(first), *given)
+        return list(map(np.asarray, found if equation.primitive.multiple_results else [found]))
+
     def _picked(self, equation: Equation) -> Rows:
         """A look-up at a place that the data decide."""
         source, *indices = equation.operands
         if not all(map(self.traced.is_known, indices)):
             raise NoTranslation("a look-up at a place that a parameter decides")
-        fill = equation.settings.get("fill_value")
-        beyond = self._builder.constants(np.nan if fill is None else fill)
-        marked = self._rows_of(source) + _PLACE_MARK
+        beyond, marked = self._beyond(equation), self._rows_of(source) + _PLACE_MARK
 
         def rows(values: dict[int, Any]) -> Array:
             (found,) = equation(marked, *(values[k] for k in indices))
@@ -344,7 +340,3 @@ def _probed(equation: Equation, shapes: Sequence[tuple[int, ...]], chosen: int) 
     given = [np.full(shape, -50.0) for shape in shapes]
     given[chosen] = np.linspace(0.1, 0.9, given[chosen].size).reshape(shapes[chosen])
     return equation(*given)[0].round(12)
-
-
-def _moved_operands(equation: Equation) -> tuple[int, ...]:
-    return equation.operands[:1] if equation.primitive.name in _INDEXED else equation.operands

@@ -120,31 +120,6 @@ class ScalarBuilder(Builder):
         return Program(ops, np.array(self._constants), outputs, None, None, None)
 
 
-def _broadcast(x: Sequence[Rows], shape: Sequence[int], settings: Mapping[str, Any]) -> Rows:
-    sizes = dict(zip(settings["broadcast_dimensions"], x[0].shape, strict=True))
-    return np.broadcast_to(x[0].reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
-
-
-def _slice(x: Sequence[Rows], shape: Sequence[int], settings: Mapping[str, Any]) -> Rows:
-    steps = settings["strides"] or [1] * len(shape)
-    return np.asarray(
-        x[0][*map(slice, settings["start_indices"], settings["limit_indices"], steps)]
-    )
-
-
-MOVES: dict[str, Callable[[Sequence[Rows], Any, Any], Rows]] = {
-    "broadcast_in_dim": _broadcast,
-    "slice": _slice,
-    "reshape": lambda x, shape, s: (
-        x[0].transpose(s["dimensions"] or range(x[0].ndim)).reshape(shape)
-    ),
-    "squeeze": lambda x, shape, s: x[0].reshape(shape),
-    "transpose": lambda x, shape, s: x[0].transpose(s["permutation"]),
-    "concatenate": lambda x, shape, s: np.concatenate(x, s["dimension"]),
-    "copy": lambda x, shape, s: x[0],
-}
-"""The commonest primitives that only move numbers, as `f(operands, shape, settings)`."""
-
 _ELEMENTWISE: dict[str, Callable[..., Rows]] = {
     "add": ScalarBuilder.plus,
     "sub": ScalarBuilder.minus,
@@ -201,7 +176,7 @@ REWRITTEN: dict[str, Callable[..., Array]] = {
 }
 """Primitives that the kernel lacks, in terms of those that it has."""
 
-TRANSLATED = {*MOVES, *_ELEMENTWISE, *_OTHERS, *REWRITTEN, *(f"reduce_{n}" for n in _REDUCTIONS)}
+TRANSLATED = {*_ELEMENTWISE, *_OTHERS, *REWRITTEN, *(f"reduce_{n}" for n in _REDUCTIONS)}
 
 
 def translate(

@@ -82,14 +82,6 @@ def _effort(model: Any, data: Dataset) -> Effort:
     return model._effort(data) if isinstance(model, SolvesProblems) else Effort()
 
 
-def _is_brief(model: Any, layout: Layout, *rest: Any) -> bool:
-    return len(layout.free) <= _effort(model, rest[2]).most_brief
-
-
-def _is_fused(model: Any, layout: Layout, *rest: Any) -> bool:
-    return _effort(model, rest[2]).fused
-
-
 def matrix_of(linear: Any, size: int, units: int) -> Array:
     """Apply a linear map to each unit vector, as many at a time as the memory budget allows."""
     most = max(memory_budget() // (4096 * units), 1)
@@ -100,8 +92,8 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
 
 _BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
 _fast_scores = KeptProgram(_values_and_scores, statics=2)
-_brief_scores = KeptProgram(_values_and_scores, 2, _is_fused)
-_fast_hessian = KeptProgram(_hessian, 2, _is_brief)
+_brief_scores = KeptProgram(_values_and_scores, 2, runs=4)
+_fast_hessian = KeptProgram(_hessian, 2, runs=4)
 
 
 def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
@@ -132,7 +124,7 @@ def _in_batches(
     if len(batches) == 1:
         return [jax.device_get(program(*_arguments(shared, batches[0], by_unit)))]
     # Compiled on this thread, which Ctrl-C reaches, and only once.
-    run = program.compiled(*_arguments(shared, batches[0], by_unit))
+    run = program.compiled(*_arguments(shared, batches[0], by_unit), parts=len(batches))
     moving = shared[program.statics :]
     return map_on_devices(lambda batch: run(*_arguments(moving, batch, by_unit)), batches)
 
@@ -183,13 +175,10 @@ class Likelihood:
         """Compile the Hessian of a costly model on another core, while the search begins."""
         shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
         solves = isinstance(self.model, SolvesProblems) and not self._has_kinks
-        in_kernel = _effort(self.model, batch.data).in_kernel
-        costly = len(self._batches) > 1 or (
-            solves and (in_kernel or not _is_brief(*shared, batch.data))
-        )
-        if costly and thread_count() > 1:
+        if (solves or len(self._batches) > 1) and thread_count() > 1:
             _fast_scores.compiled(*_arguments(shared, batch, None))  # sets up what both need
-            in_background(partial(_fast_hessian.compiled, *_arguments(shared, batch, self.weights)))
+            given = _arguments(shared, batch, self.weights)
+            in_background(partial(_fast_hessian.compiled, *given, parts=len(self._batches)))
 
     def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
         return _in_unit_order(self._in_batches(self.scores, x, posterior), self._batches)

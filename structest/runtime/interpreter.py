@@ -1,0 +1,230 @@
+"""A trace run in NumPy, one operation at a time, where that is over before XLA would have compiled.
+
+Around the kernel there are thousands of small operations. XLA takes a millisecond to compile each,
+and NumPy a few microseconds to run it. The choice rests on the trace alone, and never on a clock,
+so that a call gives the same digits every time.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from structest.runtime.equations import Equation, Equations
+from structest.runtime.numpy_rules import ELEMENTWISE, NoRule, Shape, reshaped, rule_for
+
+_TO_COMPILE, _TO_CALL, _PER_NUMBER = 1e-3, 3e-6, 2e-9
+"""Assumptions: the seconds that an operation takes XLA to compile, and NumPy to call and to do."""
+
+_MOST_FOLDED = 4096  # numbers in a constant that is computed beforehand from smaller ones
+_VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "unstack", "split")
+_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+
+DEFINITIONS: dict[Any, Callable[..., Any]] = {}
+"""The package's own primitives, each as a function of its operands and settings."""
+
+
+class _Step(NamedTuple):
+    """`result` is a list if the function gives several. The `spent` values are read no more."""
+
+    function: Callable[..., Any]
+    operands: Sequence[int]
+    result: Any
+    spent: list[int]
+
+
+@dataclass(frozen=True)
+class Routine:
+    """The first values are its arguments. It has so many `operations`, and takes some `seconds`."""
+
+    values: list[Any]
+    steps: list[_Step]
+    results: list[int]
+    operations: int
+    seconds: float
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        values = [*arguments, *self.values[len(arguments) :]]
+        for function, operands, result, spent in self.steps:
+            if type(result) is int:
+                values[result] = function(*[values[k] for k in operands])
+            else:
+                for k, found in zip(result, function(*[values[k] for k in operands]), strict=True):
+                    values[k] = found
+            for k in spent:
+                values[k] = None
+        return [values[k] for k in self.results]
+
+
+class _Inlined(Equations):
+    """Without what matters only to derivatives."""
+
+    def _follow(self, each: Any, operands: list[int]) -> list[int]:
+        if each.primitive.name == "stop_gradient":
+            return operands
+        if each.primitive.name in _CALLS:
+            return self._inline(each.params[_CALLS[each.primitive.name]], operands)
+        if each.primitive in DEFINITIONS:
+            whole = jax.make_jaxpr(partial(DEFINITIONS[each.primitive], **each.params))
+            return self._inline(whole(*(self.types[k] for k in operands)), operands)
+        return super()._follow(each, operands)
+
+
+class _Writer:
+    """A broadcast value is `held` in its smaller shape until some operation needs it whole."""
+
+    def __init__(self, closed: Any) -> None:
+        self.trace = trace = _Inlined(closed, [1] * len(closed.in_avals))
+        self.values: list[Any] = [trace.constants.get(k) for k in range(len(trace.types))]
+        self.held: list[Shape] = [each.shape for each in trace.types]
+        self.steps: list[_Step] = []
+        self.operations, self.seconds = 0, 0.0
+        self._whole: dict[int, int] = {}
+
+    def routine(self) -> Routine:
+        for equation in self.trace.leading_to(self.trace.results):
+            self._write(equation)
+        results = list(map(self._in_full, self.trace.results))
+        needed = set(results)
+        for step in reversed(self.steps):
+            step.spent.extend(set(step.operands) - needed)
+            needed.update(step.operands)
+        values = [x if k in needed else None for k, x in enumerate(self.values)]
+        return Routine(values, self.steps, results, self.operations, self.seconds)
+
+    def _in_full(self, value: int) -> int:
+        shape = self.trace.types[value].shape
+        if self.held[value] != shape and value not in self._whole:
+            self._whole[value] = len(self.values)
+            self.values.append(None)
+            self.steps.append(
+                _Step(partial(np.broadcast_to, shape=shape), [value], self._whole[value], [])
+            )
+        return self._whole.get(value, value)
+
+    def _write(self, equation: Equation) -> None:
+        name, (primitive, settings, operands, results) = equation.primitive.name, equation
+        kinds, shapes = [self.trace.types[k] for k in results], [self.held[k] for k in operands]
+        if name in ("scan", "cond"):
+            function = self._nested(equation)
+        else:
+            function = rule_for(name, settings, kinds)
+        if name in ELEMENTWISE:
+            self.held[results[0]] = np.broadcast_shapes(*shapes)
+        elif name == "broadcast_in_dim":
+            sizes = dict(zip(settings["broadcast_dimensions"], shapes[0], strict=False))
+            self.held[results[0]] = tuple(sizes.get(k, 1) for k in range(kinds[0].ndim))
+            function = partial(reshaped, shape=self.held[results[0]])
+        else:
+            operands = tuple(map(self._in_full, operands))
+        sizes = [math.prod(self.held[k]) for k in results]
+        given = [self.values[k] for k in operands]
+        most = max([_MOST_FOLDED, *(x.size for x in given if x is not None)])
+        if all(x is not None for x in given) and sum(sizes) <= most and name != "ffi_call":
+            found = function(*given)
+            for k, value in zip(
+                results, found if primitive.multiple_results else [found], strict=True
+            ):
+                self.values[k] = np.asarray(value)
+            return
+        self.steps.append(
+            _Step(function, operands, results if primitive.multiple_results else results[0], [])
+        )
+        read = name.startswith(("reduce", "dot", "scatter"))
+        numbers = max([*sizes, *(math.prod(x) for x in shapes if read)])
+        self.operations += 1
+        self.seconds += _TO_CALL + _PER_NUMBER * numbers * (name not in _VIEWS)
+
+    def _nested(self, equation: Equation) -> Callable[..., Any]:
+        settings, types = equation.settings, self.trace.types
+        bodies = [
+            _Writer(each).routine() for each in settings.get("branches") or [settings["jaxpr"]]
+        ]
+        self.operations += sum(body.operations for body in bodies)
+        self.seconds += settings.get("length", 1) * max(body.seconds for body in bodies)
+        if "branches" in settings:
+            return partial(_branch, bodies)
+        outside = ([types[k] for k in values] for values in equation[2:])
+        shared, carried = scan_parts(*outside, body=settings["jaxpr"])
+        stacks = [(types[k].shape, types[k].dtype) for k in equation.results[carried:]]
+        order = range(settings["length"])[:: -1 if settings["reverse"] else 1]
+        return partial(_scan, bodies[0], order, shared, shared + carried, stacks)
+
+
+def scan_parts(operands: Sequence[Any], results: Sequence[Any], body: Any) -> tuple[int, int]:
+    """How many operands a scan's steps share, and how many they carry, from the arrays' types.
+
+    Versions of JAX give these in different settings.
+    """
+    whole, carried = (
+        sum(outside.ndim == inside.ndim for outside, inside in zip(*pair, strict=True))
+        for pair in ((operands, body.in_avals), (results, body.out_avals))
+    )
+    return whole - carried, carried
+
+
+def _branch(bodies: list[Routine], index: Any, *operands: Any) -> list[Any]:
+    return bodies[min(max(int(index), 0), len(bodies) - 1)](*operands)
+
+
+def _scan(body: Routine, order: range, first: int, end: int, stacks: Any, *operands: Any) -> Any:
+    carried, stacked = operands[first:end], [np.empty(*each) for each in stacks]
+    for step in order:
+        found = body(*operands[:first], *carried, *(x[step] for x in operands[end:]))
+        carried = tuple(found[: end - first])
+        for stack, value in zip(stacked, found[end - first :], strict=True):
+            stack[step] = value
+    return [*carried, *stacked]
+
+
+@dataclass(frozen=True)
+class Interpreted:
+    """Takes a function's arguments as leaves, and gives its result with NumPy arrays."""
+
+    routine: Routine
+    structure: Any
+
+    def __call__(self, *leaves: Any) -> Any:
+        with np.errstate(all="ignore"), jax.core.eval_context():
+            return self.structure.unflatten(map(np.asarray, self.routine(*map(np.asarray, leaves))))
+
+
+def interpreted(traced: Any, runs: float) -> Interpreted | None:
+    """What `jax.jit(f).trace` gave, if so many `runs` of it take less time than compiling it."""
+    if not runs < math.inf or len(traced.jaxpr.in_avals) != traced.in_tree.num_leaves:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            routine = _Writer(traced.jaxpr).routine()
+    except NoRule:
+        return None
+    if runs * routine.seconds > _TO_COMPILE * max(routine.operations, 50):
+        return None
+    return Interpreted(routine, jax.tree.structure(traced.out_info))
+
+
+def run_briefly(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
+    """Like `jax.jit`, for code that runs a few times. No trace may call it."""
+
+    @lru_cache(maxsize=16)
+    def prepared(fixed: tuple[Any, ...], structure: Any, shapes: Any) -> Callable[..., Any]:
+        whole = jax.jit(lambda *leaves: function(*fixed, *structure.unflatten(leaves)))
+        traced = whole.trace(*(jax.ShapeDtypeStruct(*each) for each in shapes))
+        return interpreted(traced, 3) or traced.lower().compile(UNOPTIMISED)
+
+    def run(*arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments[statics:])
+        return prepared(arguments[:statics], structure, shapes_of(leaves))(*leaves)
+
+    return run
+
+
+UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
+
+
+def shapes_of(leaves: Sequence[Any]) -> tuple[Any, ...]:
+    return tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)

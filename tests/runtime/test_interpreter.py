@@ -1,0 +1,133 @@
+"""Traces run in NumPy, against the same traces compiled by XLA."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special
+
+from structest.runtime import numpy_rules
+from structest.runtime.equations import Equations
+from structest.runtime.interpreter import interpreted, run_briefly
+
+RANDOM = np.random.default_rng(0)
+X = RANDOM.normal(size=(4, 3, 10))
+ODD = np.array([0.0, -0.5, 0.5, 1.5, 2.5, -2.5, 1.0, 1e300, -1e300, np.inf, -np.inf, np.nan])
+WHOLE = np.array([-7, -1, 0, 2, 3, 9, 10, 25])
+PLACES = np.array([[0, 2], [3, -1], [7, 1], [-9, 0]])
+
+
+def look_ups(x, k):
+    modes = [{"mode": "clip"}, {"mode": "fill"}, {"mode": "fill", "fill_value": 2.0}]
+    found = [x.at[k].get(**mode) for mode in modes] + [x[:, k[0], 2:5], x[k[:2], :, k[:2]]]
+    window = jax.vmap(lambda x, k: lax.dynamic_slice(x, k, (2, 4)))
+    found += [window(x, k), jax.vmap(window, (None, 0))(x, jnp.stack([k, k[::-1]]))]
+    return [*found, jnp.take_along_axis(x, k[:, None], 2), lax.dynamic_slice(x[0], k[2], (2, 4))]
+
+
+def updates(x, k):
+    put = jax.vmap(lambda x, k: lax.dynamic_update_slice(x, 2 * x[:2, :3], k))
+    found = [x.at[k].add(x[:2]), x.at[k].add(x[:2], mode="clip"), x.at[:, k[1], 4:].set(1.0)]
+    return [*found, put(x, k), lax.dynamic_update_slice(x[0], x[1, :2, :3], k[2])]
+
+
+def moves(x):
+    found = [x.T[::2, 1:], x[::-1], lax.reshape(x, (12, 10), (2, 0, 1)), jnp.tile(x, (1, 2, 1))]
+    found += [*jnp.split(x, [1], 1), *jnp.unstack(x, axis=1), jnp.stack([x, -x], 2), jnp.copy(x)]
+    pads = [(1, -1, 0), (-1, 2, 1), (0, 0, 2)]
+    return [*found, lax.pad(x, 3.0, pads), jnp.append(x[:1, :1].squeeze(), jnp.arange(3.0))]
+
+
+def reductions(x):
+    plain = [jnp.sum, jnp.prod, jnp.max, jnp.min]
+    found = [f(x, axis) for f in plain for axis in (1, 2, (0, 2))]
+    found += [f(x > -1, axis) for f in (jnp.all, jnp.any, jnp.sum) for axis in (1, 2)]
+    running = [lax.cumsum, lax.cumprod, lax.cummax, lax.cummin]
+    found += [f(x, 2, reverse) for f in running for reverse in (False, True)]
+    return [*found, x.argmax(1), x.argmin(2), jnp.sort(x, 1), jnp.argsort(x.round(), 2)]
+
+
+def products(x):
+    return [x @ x[0].T, jnp.einsum("abc,adc->bad", x, x), jnp.einsum("abc,abc->", x, x)]
+
+
+def loops(x, k):
+    def step(total, row):
+        total = lax.switch(row[1], [jnp.sin, jnp.cos], total + row[0] * x[0])
+        return total, total.sum(axis=0)
+
+    return [lax.scan(step, x[1], (x, k[:, 0]), reverse=reverse) for reverse in (False, True)]
+
+
+def extreme(x):
+    alone = [jnp.abs, jnp.ceil, jnp.floor, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.sign]
+    alone += [jnp.sqrt, jnp.square, jnp.tanh, jnp.round, lax.round, jnp.isfinite, lax.logistic]
+    alone += [special.erf, special.erfc, special.erfinv, special.log_ndtr, special.ndtr]
+    pairs = [jnp.maximum, jnp.minimum, jnp.power, jnp.divide, jnp.subtract, jnp.logaddexp]
+    pairs += [jnp.equal, jnp.not_equal, jnp.less, jnp.less_equal, jnp.greater, jnp.greater_equal]
+    found = [f(x) for f in alone] + [f(x, x[:, None]) for f in pairs]
+    found += [x.astype(kind) for kind in (int, "int32", "uint32", bool)] + [x**3, x**-2, x**0]
+    found += [jnp.searchsorted(jnp.sort(x), x, side) for side in ("left", "right")]
+    return [*found, special.gammaln(abs(x[1:7])), x.max(), x[:-1].max(), x.argmax()]
+
+
+def whole_numbers(k):
+    by = np.array([[3], [-4]])
+    found = [k // by, k % by, lax.div(k, 3), lax.rem(k, 3), k & 6, k | 6, k ^ 6, ~k, 1.5**k]
+    return [*found, lax.select_n(jnp.clip(k, 0, 2).astype("int32"), k, -k, k * k), jnp.eye(3)[k]]
+
+
+def derivatives(x, k):
+    def total(x):
+        return sum(jnp.nansum(jnp.sin(y)) for y in look_ups(x, k) + moves(x) + products(x))
+
+    return jax.jvp(jax.grad(total), (x,), (x,))
+
+
+CASES = {
+    look_ups: (X, PLACES),
+    updates: (X, PLACES),
+    moves: (X,),
+    reductions: (X,),
+    products: (X,),
+    loops: (X, PLACES),
+    extreme: (ODD,),
+    whole_numbers: (WHOLE,),
+    derivatives: (X, PLACES),
+}
+
+
+@pytest.mark.parametrize("function", CASES, ids=lambda f: f.__name__)
+def test_numpy_gives_what_xla_does(function):
+    given, compiled = CASES[function], jax.jit(function)
+    run = pickle.loads(pickle.dumps(interpreted(compiled.trace(*given), 1)))
+    pairs = zip(*map(jax.tree.leaves, (run(*given), compiled(*given))), strict=True)
+    for place, (found, expected) in enumerate(pairs):
+        assert (found.shape, found.dtype) == (expected.shape, expected.dtype), place
+        if found.dtype.kind == "f":
+            np.testing.assert_allclose(found, expected, 1e-11, 1e-13, err_msg=str(place))
+        else:
+            np.testing.assert_array_equal(found, expected, err_msg=str(place))
+
+
+def test_those_cases_try_every_rule_of_arithmetic():
+    def names(closed):
+        for each in Equations(closed, [1] * len(closed.in_avals)).equations:
+            yield each.primitive.name
+            inner = each.settings.get("branches") or [each.settings.get("jaxpr")]
+            yield from (name for body in inner if body for name in names(body))
+
+    tried = {name for f, given in CASES.items() for name in names(jax.make_jaxpr(f)(*given))}
+    assert set(numpy_rules.ELEMENTWISE) - tried <= {"lt_to", "le_to"}
+
+
+def test_much_work_and_what_numpy_lacks_are_left_to_xla():
+    square = jax.jit(jnp.square)
+    assert interpreted(square.trace(X), 3)
+    assert not interpreted(square.trace(X), 1e6)
+    assert not interpreted(square.trace(jax.ShapeDtypeStruct((10**9,), float)), 1)
+    assert not interpreted(jax.jit(jnp.linalg.inv).trace(X[0, :, :3]), 1)
+    np.testing.assert_allclose(run_briefly(jnp.linalg.inv)(X[0, :, :3]), np.linalg.inv(X[0, :, :3]))
