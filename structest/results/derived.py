@@ -26,7 +26,6 @@ from structest.results.estimates import Estimates
 from structest.runtime.xla import jit_without_data
 
 NOT_IDENTIFIED = Status.NOT_IDENTIFIED.value
-_MOST_PROBED = 12  # values; the slopes of more cost more than compiling the values alone
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
@@ -47,7 +46,6 @@ class Derived:
         self._traceable = fit.model is None or fit.model.differentiable
         self._jump_step = None if self._traceable else fit.estimator.step or DEFAULT_STEP
         self._compiled = fit.model is not None and fit.model.compiled_outcomes
-        self._probes_by_slopes = False
         self._both: Callable[[np.ndarray], tuple[Array, Array]] | None = None
 
     def _vector(self, free: Any, library: Any = jnp) -> Any:
@@ -88,8 +86,6 @@ class Derived:
 
     def probed(self, x: np.ndarray) -> np.ndarray:
         """The values, from the program of the slopes if there is one, to compile no other."""
-        if self._probes_by_slopes:
-            return np.asarray(jax.vjp(self._vector, list(x))[0])
         return self.values(x) if self._both is None else np.asarray(self._both(x)[0])
 
     def _probe(self, x: np.ndarray, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -140,7 +136,6 @@ class Derived:
         # The parameters go in one by one, since to split them in JAX would be compiled too.
         values, pull_back = jax.vjp(self._vector, list(x))
         columns = jax.device_get(jax.vmap(pull_back)(jnp.eye(len(values)))[0])
-        self._probes_by_slopes = len(values) <= _MOST_PROBED
         return values, np.reshape(columns, (len(x), len(values))).T
 
     def _by_autodiff(self, x: np.ndarray) -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """A trace run in NumPy, one operation at a time, where that is over before XLA would have compiled.
 
-Around the kernel there are thousands of small operations. XLA takes a millisecond to compile each,
-and NumPy a few microseconds to run it. The choice rests on the trace alone, and never on a clock,
+Around the kernel there are thousands of small operations. XLA takes milliseconds to compile each,
+and NumPy microseconds to run it. The choice rests on the trace alone, and never on a clock,
 so that a call gives the same digits every time.
 """
 
@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from string import ascii_letters
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +18,10 @@ import numpy as np
 from structest.runtime.equations import Equation, Equations
 from structest.runtime.numpy_rules import ELEMENTWISE, NoRule, Shape, reshaped, rule_for
 
-_TO_COMPILE, _TO_CALL, _PER_NUMBER = 1e-3, 3e-6, 2e-9
+_TO_COMPILE, _TO_CALL, _PER_NUMBER = 2e-3, 2e-6, 1.3e-9
 """Assumptions: the seconds that an operation takes XLA to compile, and NumPy to call and to do."""
 
-_MOST_FOLDED = 4096  # numbers in a constant that is computed beforehand from smaller ones
+_FEW = 4096  # numbers, which are not worth the trouble of saving
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "unstack", "split")
 _CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
@@ -34,7 +35,7 @@ class _Step(NamedTuple):
     function: Callable[..., Any]
     operands: Sequence[int]
     result: Any
-    spent: list[int]
+    spent: Sequence[int] = ()
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,11 @@ class _Inlined(Equations):
         return super()._follow(each, operands)
 
 
+class _Cost(NamedTuple):
+    operations: int
+    seconds: float
+
+
 class _Writer:
     """A broadcast value is `held` in its smaller shape until some operation needs it whole."""
 
@@ -81,38 +87,43 @@ class _Writer:
         self.trace = trace = _Inlined(closed, [1] * len(closed.in_avals))
         self.values: list[Any] = [trace.constants.get(k) for k in range(len(trace.types))]
         self.held: list[Shape] = [each.shape for each in trace.types]
-        self.steps: list[_Step] = []
-        self.operations, self.seconds = 0, 0.0
+        self.steps: list[tuple[_Step, _Cost]] = []
         self._whole: dict[int, int] = {}
+        self._factors: dict[int, tuple[int, ...]] = {}
 
     def routine(self) -> Routine:
         for equation in self.trace.leading_to(self.trace.results):
             self._write(equation)
         results = list(map(self._in_full, self.trace.results))
-        needed = set(results)
-        for step in reversed(self.steps):
-            step.spent.extend(set(step.operands) - needed)
-            needed.update(step.operands)
+        needed, steps, costs = set(results), [], [_Cost(0, 0.0)]
+        for step, cost in reversed(self.steps):
+            if not needed.isdisjoint([step.result] if type(step.result) is int else step.result):
+                steps.append(step._replace(spent=list(set(step.operands) - needed)))
+                costs.append(cost)
+                needed.update(step.operands)
         values = [x if k in needed else None for k, x in enumerate(self.values)]
-        return Routine(values, self.steps, results, self.operations, self.seconds)
+        return Routine(values, steps[::-1], results, *map(sum, zip(*costs, strict=True)))
+
+    def _add(self, function: Any, operands: Sequence[int], result: Any, numbers: int) -> None:
+        cost = _Cost(1, _TO_CALL + _PER_NUMBER * numbers)
+        self.steps.append((_Step(function, operands, result), cost))
 
     def _in_full(self, value: int) -> int:
         shape = self.trace.types[value].shape
         if self.held[value] != shape and value not in self._whole:
             self._whole[value] = len(self.values)
             self.values.append(None)
-            self.steps.append(
-                _Step(partial(np.broadcast_to, shape=shape), [value], self._whole[value], [])
-            )
+            self._add(partial(np.broadcast_to, shape=shape), [value], self._whole[value], 0)
         return self._whole.get(value, value)
 
     def _write(self, equation: Equation) -> None:
         name, (primitive, settings, operands, results) = equation.primitive.name, equation
-        kinds, shapes = [self.trace.types[k] for k in results], [self.held[k] for k in operands]
         if name in ("scan", "cond"):
-            function = self._nested(equation)
-        else:
-            function = rule_for(name, settings, kinds)
+            return self.steps.append(self._nested(equation))
+        if name == "reduce_sum" and operands[0] in self._factors:
+            return self._sum_of_products(operands[0], settings["axes"], results[0])
+        kinds, shapes = [self.trace.types[k] for k in results], [self.held[k] for k in operands]
+        function = rule_for(name, settings, kinds)
         if name in ELEMENTWISE:
             self.held[results[0]] = np.broadcast_shapes(*shapes)
         elif name == "broadcast_in_dim":
@@ -121,38 +132,49 @@ class _Writer:
             function = partial(reshaped, shape=self.held[results[0]])
         else:
             operands = tuple(map(self._in_full, operands))
-        sizes = [math.prod(self.held[k]) for k in results]
-        given = [self.values[k] for k in operands]
-        most = max([_MOST_FOLDED, *(x.size for x in given if x is not None)])
-        if all(x is not None for x in given) and sum(sizes) <= most and name != "ffi_call":
-            found = function(*given)
-            for k, value in zip(
-                results, found if primitive.multiple_results else [found], strict=True
-            ):
-                self.values[k] = np.asarray(value)
-            return
-        self.steps.append(
-            _Step(function, operands, results if primitive.multiple_results else results[0], [])
+        size, given = (
+            sum(math.prod(self.held[k]) for k in results),
+            [self.values[k] for k in operands],
         )
-        read = name.startswith(("reduce", "dot", "scatter"))
-        numbers = max([*sizes, *(math.prod(x) for x in shapes if read)])
-        self.operations += 1
-        self.seconds += _TO_CALL + _PER_NUMBER * numbers * (name not in _VIEWS)
+        if (
+            name == "mul"
+            and size > _FEW
+            and all(shapes)
+            and self.held[results[0]] == kinds[0].shape
+        ):
+            self._factors[results[0]] = operands
+        is_constant = name != "ffi_call" and all(x is not None for x in given)
+        if is_constant and size <= max([_FEW, *map(np.size, given)]):
+            found = function(*given) if primitive.multiple_results else [function(*given)]
+            for k, value in zip(results, found, strict=True):
+                self.values[k] = np.asarray(value)
+            return None
+        read = map(math.prod, shapes if name.startswith(("reduce", "dot", "scatter")) else ())
+        numbers = max([size, *read]) * (name not in _VIEWS)
+        return self._add(
+            function, operands, results if primitive.multiple_results else results[0], numbers
+        )
 
-    def _nested(self, equation: Equation) -> Callable[..., Any]:
+    def _sum_of_products(self, product: int, axes: Shape, result: int) -> None:
+        """Without storing the products, which may far outnumber their factors."""
+        names = ascii_letters[: len(self.held[product])]
+        kept = "".join(name for k, name in enumerate(names) if k not in axes)
+        function = partial(np.einsum, f"{names},{names}->{kept}")
+        self._add(function, self._factors[product], result, math.prod(self.held[product]) // 3)
+
+    def _nested(self, equation: Equation) -> tuple[_Step, _Cost]:
         settings, types = equation.settings, self.trace.types
-        bodies = [
-            _Writer(each).routine() for each in settings.get("branches") or [settings["jaxpr"]]
-        ]
-        self.operations += sum(body.operations for body in bodies)
-        self.seconds += settings.get("length", 1) * max(body.seconds for body in bodies)
-        if "branches" in settings:
-            return partial(_branch, bodies)
-        outside = ([types[k] for k in values] for values in equation[2:])
-        shared, carried = scan_parts(*outside, body=settings["jaxpr"])
-        stacks = [(types[k].shape, types[k].dtype) for k in equation.results[carried:]]
-        order = range(settings["length"])[:: -1 if settings["reverse"] else 1]
-        return partial(_scan, bodies[0], order, shared, shared + carried, stacks)
+        bodies = [_Writer(x).routine() for x in settings.get("branches") or [settings["jaxpr"]]]
+        seconds = settings.get("length", 1) * max(body.seconds for body in bodies)
+        function = partial(_branch, bodies)
+        if "branches" not in settings:
+            outside = ([types[k] for k in values] for values in equation[2:])
+            shared, carried = scan_parts(*outside, body=settings["jaxpr"])
+            stacks = [(types[k].shape, types[k].dtype) for k in equation.results[carried:]]
+            order = range(settings["length"])[:: -1 if settings["reverse"] else 1]
+            function = partial(_scan, bodies[0], order, shared, shared + carried, stacks)
+        step = _Step(function, list(map(self._in_full, equation.operands)), equation.results)
+        return step, _Cost(sum(body.operations for body in bodies), seconds)
 
 
 def scan_parts(operands: Sequence[Any], results: Sequence[Any], body: Any) -> tuple[int, int]:

@@ -51,7 +51,8 @@ def reductions(x):
 
 
 def products(x):
-    return [x @ x[0].T, jnp.einsum("abc,adc->bad", x, x), jnp.einsum("abc,abc->", x, x)]
+    pairs = (x[..., None, None] * x.reshape(6, 20)).sum((1, 3))
+    return [pairs, x @ x[0].T, jnp.einsum("abc,adc->bad", x, x), jnp.einsum("abc,abc->", x, x)]
 
 
 def loops(x, k):

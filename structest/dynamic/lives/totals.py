@@ -78,7 +78,7 @@ class Totals(Kernel):
 
     @property
     def cpu_width(self) -> int:  # type: ignore[override]
-        return min(self.method.cpu_width, 16)
+        return self.method.cpu_width if self.method.is_program else min(self.method.cpu_width, 16)
 
     @property
     def forward(self) -> bool:  # type: ignore[override]

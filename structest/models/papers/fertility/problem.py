@@ -356,21 +356,17 @@ class Lives(Beliefs):
             return self._for_cases(chance / chance.sum(), _survives=stays)
         # A birth is counted at the age at which the child is 0, and conceived a year before.
         born, infected = jnp.roll(alive, 1, axis=1), infected_at <= ages
-        child_age = ages[:-1] + 1 - ages[:, None]  # at the end of the year in which the mother dies
-        left = ((child_age >= 0) & (child_age < self.model.orphan_age)) * self.child_alive(
-            params, child_age
-        )
-        orphans = jnp.einsum("kba,ia->kib", left, alive[:, :-1] - alive[:, 1:])
-        dies = 1 - self.child_alive(params, YOUNG_AGES)
-        counts = (
-            born,
-            born * jnp.where(infected, dies[1], dies[0]),
-            jnp.where(infected, orphans[1], orphans[0]),
-        )
-        return self._for_cases(
-            self.infection(params, woman),
-            **{f"_{n}": x for n, x in zip(TOTALS, counts, strict=True)},
-        )
+        counts = {"_births": born}
+        if self.model.child_deaths:
+            dies = 1 - self.child_alive(params, YOUNG_AGES)
+            counts["_child_deaths"] = born * jnp.where(infected, dies[1], dies[0])
+        if self.model.hiv:
+            child_age = ages[:-1] + 1 - ages[:, None]  # at the end of the mother's last year
+            left = (child_age >= 0) & (child_age < self.model.orphan_age)
+            left *= self.child_alive(params, child_age)
+            orphans = jnp.einsum("kba,ia->kib", left, alive[:, :-1] - alive[:, 1:])
+            counts["_orphans"] = jnp.where(infected, orphans[1], orphans[0])
+        return self._for_cases(self.infection(params, woman), **counts)
 
     def _for_cases(self, chance: Array, **tables: Array) -> dict[str, Array]:
         """With the last of the `infections` standing for all that are not listed."""
@@ -380,7 +376,9 @@ class Lives(Beliefs):
         return found | {"chance": jnp.append(chance[:own], rest.sum())}
 
     def outcome(self, _: Params, woman: Woman, choice: Any) -> dict[str, Array]:
-        return {name: woman["child_0"] * woman[f"_{name}"] for name in TOTALS}
+        return {
+            name: woman["child_0"] * woman[f"_{name}"] for name in TOTALS if f"_{name}" in woman
+        }
 
     def prevalence(self, _: Params, woman: Woman, choice: Any) -> dict[str, Array]:
         alive, infected = woman["_alive"], self.result(woman["_infected_at"], woman["age"])

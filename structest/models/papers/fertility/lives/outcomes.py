@@ -124,7 +124,10 @@ def population_totals(
 
     def sums(purpose: Purpose, world: Scenario, by: list[str], names: Sequence[str]) -> Any:
         own = declared(model, purpose, policy.correct_beliefs and policy.respond)
-        return own.totals(params, arranged(model, own, data.units), world, by, names)
+        possible = {"child_deaths": model.child_deaths, "orphans": model.hiv}
+        asked = [name for name in names if possible.get(name, True)]
+        found, women = own.totals(params, arranged(model, own, data.units), world, by, asked)
+        return dict.fromkeys(names, np.zeros(women.shape)) | found, women
 
     def of_group(world: Scenario) -> tuple[dict[str, Array], Array]:
         if "age" not in axes:
