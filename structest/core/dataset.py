@@ -141,18 +141,25 @@ class Units:
 
     def digest_of(self, columns: Collection[str]) -> str:
         """The same for some columns alone."""
-        frame = self.frame.rename(columns=lambda name: str(name).lower())
-        frame = frame.loc[:, frame.columns.isin([str(name).lower() for name in columns])]
+        wanted = {str(name).lower() for name in columns}
+        listed = [
+            (str(name).lower(), x)
+            for name, x in pd.DataFrame(self.frame).items()
+            if str(name).lower() in wanted
+        ]
         for name in ("weights", "clusters", "strata"):
             if getattr(self, name) is not None:
-                frame[f"({name})"] = getattr(self, name)[self.of_row]
+                listed.append(
+                    (f"({name})", pd.Series(getattr(self, name)[self.of_row], self.frame.index))
+                )
         plain = {
             name: values.to_numpy(float, na_value=np.nan) + 0.0
             if pd.api.types.is_numeric_dtype(values)
             else values.astype("string").str.lower().astype(object).fillna("")
-            for name, values in sorted(frame.items(), key=lambda item: str(item[0]))
+            for name, values in sorted(listed, key=lambda item: item[0])
         }
-        rows = np.sort(pd.util.hash_pandas_object(pd.DataFrame(plain), index=False).to_numpy())
+        frame = pd.DataFrame(plain, copy=False)
+        rows = np.sort(pd.util.hash_pandas_object(frame, index=False).to_numpy())
         return hashlib.sha256(repr(list(plain)).encode() + rows.tobytes()).hexdigest()
 
 

@@ -1,5 +1,6 @@
 """A user's functions as problems for the engine, and what each of them reads."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -29,6 +30,7 @@ Inputs = dict[str, dict[str, Any]]
 
 MOVES_BEYOND = "moves_beyond_grid"
 CHANCE, WELFARE = "chance", "welfare"
+MOST_DENSE = 8  # hidden states; with more, a matrix of their moves would be mostly zeros
 
 
 class Needs(NamedTuple):
@@ -39,6 +41,21 @@ class Needs(NamedTuple):
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(self.reads | other.reads, self.lacking or other.lacking)
+
+
+class Stage(NamedTuple):
+    """Steps that the likelihood follows together, and the visible states whose moves it scores."""
+
+    steps: list[Function]
+    compared: list[str]
+
+
+class _Uses(NamedTuple):
+    """The states that a step reads and sets, and whether it may end the problem."""
+
+    read: set[str]
+    changed: set[str]
+    ends: bool
 
 
 def declaration_of(model: DynamicSettings, scenario: Scenario | None = None) -> "Declaration":
@@ -378,15 +395,30 @@ class Declaration:
         return self.needs(traced, (given, unit))
 
     @cached_property
-    def scoring(self) -> tuple[list[Function], list[str]]:
-        """The steps that the likelihood follows, and the visible states whose moves it scores."""
+    def scored_stages(self) -> list[Stage]:
+        """Steps that meet only through hidden states are kept apart, so their branches add up and
+        do not multiply."""
+        model, (steps, compared) = self.model, self._scored()
+        hidden = math.prod(len(model.states[name]) for name in model._latent)
+        if hidden <= MOST_DENSE or model._between or len(steps) < 2:
+            return [Stage(steps, compared)]
+        uses, stages, first = list(map(self._variables_of, steps)), list[Stage](), 0
+        for end in range(1, len(steps) + 1):
+            shown = set().union(*(x.changed for x in uses[first:end])) - {*model._latent}
+            if not any(x.ends or shown & (x.read | x.changed) for x in uses[end:]):
+                stages.append(Stage(steps[first:end], [n for n in compared if n in shown]))
+                first = end
+        stages[0].compared.extend(n for n in compared if not any(n in x.changed for x in uses))
+        return stages
+
+    def _scored(self) -> Stage:
         model, problem, scored = self.model, self.actual, self.model._scored_steps
         visible = [name for name in model.states if name not in (*model._latent, *model.continuous)]
         moved = set[str]()
         for given, step in zip(
             model._true_steps, problem.steps if model._processes else (), strict=False
         ):
-            read, changed = self._variables_of(step)
+            read, changed, _ = self._variables_of(step)
             for name in sorted(read & moved) if given in model._processes else ():
                 raise SpecificationError(
                     f'A scored AR1 reads "{name}" after an earlier step has changed it. Put the '
@@ -395,10 +427,10 @@ class Declaration:
                 )
             moved |= changed
         if all(scored):
-            return list(problem.steps), visible
+            return Stage(list(problem.steps), visible)
         if not model._follows_moves:
-            return [], []
-        reads, sets = zip(*map(self._variables_of, problem.steps), strict=True)
+            return Stage([], [])
+        reads, sets, _ = zip(*map(self._variables_of, problem.steps), strict=True)
         by_kind = [
             set().union(*(x for x, own in zip(sets, scored, strict=True) if own == kind))
             for kind in (True, False)
@@ -415,11 +447,10 @@ class Declaration:
         ):
             if own or changed & wanted:
                 wanted, steps = wanted | read, [step, *steps]
-        return steps, compared
+        return Stage(steps, compared)
 
-    def _variables_of(self, step: Function) -> tuple[set[str], set[str]]:
-        """The states that a step reads, and those that it sets."""
-        changed, example = set[str](), self.actual.grid.state(np.int64(0))
+    def _variables_of(self, step: Function) -> _Uses:
+        changed, ends, example = set[str](), list[bool](), self.actual.grid.state(np.int64(0))
 
         def results(inputs: Inputs, state: State) -> list[Any]:
             found = []
@@ -427,9 +458,11 @@ class Declaration:
                 for chance, changes in as_branches(step(inputs, dict(state), choice)):
                     new = {n: x for n, x in (changes or {}).items() if x is not state.get(n)}
                     changed.update(new)
+                    ends.append(changes is None)
                     found += [chance, new]
             return found
 
         traced = Traced(results, self.actual.inputs, example)
         used = traced.read_by(jax.tree.leaves(traced.outputs))
-        return {n for n, k in zip(sorted(example), traced.keys, strict=True) if k in used}, changed
+        read = {n for n, k in zip(sorted(example), traced.keys, strict=True) if k in used}
+        return _Uses(read, changed, any(ends))

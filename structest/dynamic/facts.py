@@ -58,6 +58,9 @@ class Facts(NamedTuple):
 
     def of(self, who: Any) -> "Facts":
         """These units. The tables of courses stay whole."""
+        return (_traced_once if isinstance(who, jax.core.Tracer) else Facts._of)(self, who)
+
+    def _of(self, who: Any) -> "Facts":
         covariates, events = jax.tree.map(lambda values: values[who], self[:2])
         regressors = {
             name: x._replace(steady=x.steady[who], course=x.course[who])
@@ -77,6 +80,9 @@ class Facts(NamedTuple):
             self.reforms, regimes=tuple(facts.compact(room) for facts in self.reforms.regimes)
         )
         return Facts(*self[:2], {name: own(x) for name, x in self.regressors.items()}, reforms)
+
+
+_traced_once = jax.jit(Facts._of)
 
 
 def positions_in_time(model: DynamicSettings, units: Units) -> np.ndarray:

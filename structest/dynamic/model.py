@@ -49,7 +49,7 @@ from structest.engine.kernel import uses_kernel
 from structest.estimators.mle.likelihood import unit_scores
 from structest.estimators.type_names import type_labels, type_params
 from structest.results.covariance import unit_weights
-from structest.runtime.programs import KeptProgram
+from structest.runtime.programs import KeptProgram, collecting_seldom
 
 # Data that another model read serve if it agrees on these.
 _COLUMN_SETTINGS = [
@@ -269,7 +269,7 @@ class DynamicChoice(FollowsUnits):
             The data, as `read` gives them.
         """
         # This may be called while JAX traces, and the checks need numbers.
-        with jax.core.eval_context(), declaration_of(self).explaining():
+        with jax.core.eval_context(), collecting_seldom(), declaration_of(self).explaining():
             data = arrange(declaration_of(self), units)
             if self.check:
                 start = {name: p.start for name, p in self.parameters(data).items()}

@@ -19,6 +19,8 @@ class Rows(NamedTuple):
 
     With continuous states that list is repeated for each corner of the row's cell, and `possible`
     holds the corners' weights. `observed` then has their exact values, and the next row's.
+
+    Where the data have a say in that list, `listed` has its positions in the variables that differ.
     """
 
     key: Any
@@ -27,6 +29,7 @@ class Rows(NamedTuple):
     scored: Any
     continues: Any
     observed: dict[str, Any]
+    listed: dict[str, Any]
 
 
 def next_of(name: str) -> str:

@@ -24,6 +24,9 @@ ENDS, NOWHERE = -1, -2
 """In place of a next state: the problem ends, or the branch cannot be taken."""
 
 State = dict[str, Any]
+Place = dict[str, Any]
+"""Each variable's position among its values and, if there are periods, the period's."""
+
 Function = Callable[[Any, State, Any], Any]
 """f(inputs, state, choice), for one lane and one state. The choice is a plain Python value."""
 
@@ -83,26 +86,37 @@ class Grid:
             code = code * len(values) + positions[name]
         return code
 
-    def state(self, key: Any) -> State:
+    def place(self, key: Any) -> Place:
+        time = {self.period: _divide(key, self.size)[0]} if self.periods else {}
+        return self.positions(key) | time
+
+    def at(self, place: Place) -> State:
         """What the functions see: each variable's value and, if there is one, the period."""
-        library: Any = jnp if isinstance(key, Array) else np
-        state = {
-            name: library.asarray(np.array(self.variables[name]))[position]
-            for name, position in self.positions(key).items()
-        }
-        if self.periods:
-            state[self.period] = self.periods[0] + _divide(key, self.size)[0]
-        return state
+        state = {name: _value(values, place[name]) for name, values in self.variables.items()}
+        return state | ({self.period: self.periods[0] + place[self.period]} if self.periods else {})
+
+    def state(self, key: Any) -> State:
+        return self.at(self.place(key))
+
+
+def _value(values: tuple[float, ...], position: Any) -> Any:
+    listed = np.array(values)
+    if listed.dtype == position.dtype and values[-1] - values[0] == len(values) - 1:
+        return position + values[0] if values[0] else position
+    if isinstance(position, Array):
+        return lax.dynamic_index_in_dim(listed, position.astype("uint32"), keepdims=False)
+    return listed[position]
 
 
 def _divide(key: Any, by: int) -> tuple[Any, Any]:
     if isinstance(key, Array):  # keys are not negative, which saves JAX's care over signs
-        return lax.div(key, np.array(by, key.dtype)), lax.rem(key, np.array(by, key.dtype))
+        whole = lax.div(key, divisor := np.array(by, key.dtype))
+        return whole, lax.sub(key, lax.mul(whole, divisor))
     return np.divmod(key, by)
 
 
 class Branches(NamedTuple):
-    """What one step can lead to. `positions` holds each variable's next position.
+    """What one step can lead to. `positions` holds the next ones of the variables that it sets.
 
     `beyond` is the chance that a continuous variable was cut back to its grid, if any can be.
     """
@@ -223,46 +237,55 @@ class Problem:
         terminal = self.terminal or (lambda *_: 0.0)
         return self.trace(lambda inputs, state: one_number("terminal", terminal(inputs, state)))
 
-    def branches(self, step: Function, inputs: Any, key: Any, choice: Any) -> Branches:
-        state, here, variables = self.grid.state(key), self.grid.positions(key), self.grid.variables
-        parts, ends, beyond = [], [], []
-        for chance, changes in as_branches(step(inputs, dict(state), choice)):
-            positions, on_grid, between = dict(here), True, {}
+    def branches(self, step: Function, inputs: Any, place: Place, choice: Any) -> Branches:
+        state, variables = self.grid.at(place), self.grid.variables
+        given = as_branches(step(inputs, dict(state), choice))
+        changed = {n for _, own in given for n, x in (own or {}).items() if x is not state.get(n)}
+        for name in sorted(changed - {*variables}):
+            raise SpecificationError(
+                f'transition sets "{name}", which is not among the states. The period '
+                "moves on by itself, and covariates are given. " + did_you_mean(name, variables)
+            )
+        names, parts, ends, beyond = [name for name in variables if name in changed], [], [], []
+        for chance, changes in given:
+            positions, on_grid, between = {name: place[name] for name in names}, True, {}
             for name, value in (changes or {}).items():
-                if name in self.grid.continuous and value is not state[name]:
+                if value is state[name]:
+                    continue
+                if name in self.grid.continuous:
                     between[name] = jax.tree.map(
                         partial(jnp.asarray, dtype=float),
                         value,
                         is_leaf=lambda x: isinstance(x, list),
                     )
-                elif name in variables:
+                else:
                     positions[name], exists = locate(variables[name], jnp.asarray(value, float))
                     on_grid &= exists
-                elif value is not state.get(name):
-                    raise SpecificationError(
-                        f'transition sets "{name}", which is not among the states. The period '
-                        "moves on by itself, and covariates are given. "
-                        + did_you_mean(name, variables)
-                    )
             columns: list[Any] = [jnp.asarray(chance, float), on_grid, *positions.values()]
             if between:
-                columns, outside = self._onto_grid(list(map(jnp.asarray, columns)), between)
+                columns, outside = self._onto_grid(list(map(jnp.asarray, columns)), names, between)
                 beyond.append(outside)
             parts.append([column.ravel() for column in jnp.broadcast_arrays(*columns)])
             ends += [changes is None] * len(parts[-1][0])
         chance, exists, *moved = map(jnp.concatenate, zip(*parts, strict=True))
-        positions = dict(zip(variables, moved, strict=True))
+        positions = dict(zip(names, moved, strict=True))
         return Branches(chance, positions, exists, np.array(ends), sum(beyond) if beyond else None)
 
-    def _onto_grid(self, columns: list[Any], between: dict[str, Any]) -> tuple[list[Any], Array]:
+    def _from_key(self, step: Function, inputs: Any, key: Any, choice: Any) -> Branches:
+        """With the positions of every variable."""
+        found = self.branches(step, inputs, place := self.grid.place(key), choice)
+        same = (name for name in self.grid.variables if name not in found.positions)
+        kept = {name: lax.broadcast(place[name], found.ends.shape) for name in same}
+        return found._replace(positions=kept | found.positions)
+
+    def _onto_grid(
+        self, columns: list[Any], names: list[str], between: dict[str, Any]
+    ) -> tuple[list[Any], Array]:
         """A branch for each point that these values are split between, and the chance beyond."""
         variables, inside = self.grid.variables, 1.0
         for name, value in between.items():
             inside *= 1 - chance_beyond(variables[name], value)
-        outside, places = (
-            jnp.broadcast_arrays(columns[0] * (1 - inside), *columns)[0].sum(),
-            list(variables),
-        )
+        outside = jnp.broadcast_arrays(columns[0] * (1 - inside), *columns)[0].sum()
         for axes, (name, value) in enumerate(between.items()):
             # Many values of one variable, such as a shock's nodes, share the branches of its grid.
             shared = len(between) == 1 and not any(x.ndim for x in columns[1:]) and jnp.ndim(inside)
@@ -272,26 +295,27 @@ class Problem:
                 moved, weights = neighbours(variables[name], value)
             columns = [x[..., None] for x in columns]
             columns[0] = columns[0] * jnp.expand_dims(weights, tuple(range(-1 - axes, -1)))
-            columns[2 + places.index(name)] = jnp.expand_dims(moved, tuple(range(-1 - axes, -1)))
+            columns[2 + names.index(name)] = jnp.expand_dims(moved, tuple(range(-1 - axes, -1)))
             if shared:
                 columns[0] = columns[0].reshape(-1, len(moved)).sum(axis=0)
         return columns, outside
 
     def beyond(self, inputs: Any, key: Any, choice: Any) -> Array:
         """The expected number of this period's steps that lead beyond a continuous grid."""
-        total, origin = jnp.zeros(()), key - key % self.grid.size
+        total, place = jnp.zeros(()), self.grid.place(key)
         for number, step in enumerate(self.steps):
-            if self.branches(step, inputs, key, choice).beyond is not None:
-                chance, code = self.paths(self.steps[:number], inputs, key, choice)
-                each = jax.vmap(lambda k, step=step: self.branches(step, inputs, k, choice).beyond)
-                total += jnp.where(
-                    code >= 0, chance * each(origin + jnp.maximum(code, 0)), 0.0
-                ).sum()
+
+            def after(moved: Place, step: Function = step) -> Any:
+                return self.branches(step, inputs, place | moved, choice).beyond
+
+            if after({}) is not None:
+                chance, moved = self.paths(self.steps[:number], inputs, place, choice)
+                total += (chance * jax.vmap(after, axis_size=len(chance))(moved)).sum()
         return total
 
     def _trace_step(self, number: int, undecided: Iterable[str]) -> Traced:
         def after(inputs: Any, key: Any, choice: Any) -> dict[str, Any]:
-            step = partial(self.branches, self.steps[number], choice=choice)
+            step = partial(self._from_key, self.steps[number], choice=choice)
             if number == 0:
                 allowed, branches = self.guarded(step, inputs, key, choice)
             else:  # later steps no longer see the state in which she chose
@@ -349,30 +373,31 @@ class Problem:
         ]
 
     def paths(
-        self, steps: Sequence[Function], inputs: Any, key: Any, choice: Any
-    ) -> tuple[Array, Array]:
-        """The chance and the last code of every path through these steps, from one state."""
-        size = self.grid.size
-        chance, code = jnp.ones(1), jnp.reshape(key % size, 1)
+        self, steps: Sequence[Function], inputs: Any, place: Place, choice: Any
+    ) -> tuple[Array, Place]:
+        """Of every path through these steps: its chance, which is 0 if it ends the problem, and its
+        last position in each variable that they set."""
+        chance, moved, alive = jnp.ones(1), Place(), np.ones(1, bool)
         for step in steps:
+            ends: list[np.ndarray] = []
 
-            def further(code: Array, step: Function = step) -> tuple[Array, Array]:
-                found = self.branches(step, inputs, key - key % size + jnp.maximum(code, 0), choice)
-                goes_on = (code >= 0) & ~found.ends
-                stopped = np.arange(len(found.ends)) == 0
-                following = jnp.where(goes_on, self.grid.code(found.positions), ENDS)
-                return jnp.where(code >= 0, found.chance, stopped), following
+            def further(moved: Place, step: Function = step, ends: Any = ends) -> Any:
+                found = self.branches(step, inputs, place | moved, choice)
+                ends.append(found.ends)
+                same = {n: lax.broadcast(x, found.ends.shape) for n, x in moved.items()}
+                return found.chance, same | found.positions
 
-            chances, codes = jax.vmap(further)(code)
-            chance, code = (chance[:, None] * chances).ravel(), codes.ravel()
-        return chance, code
+            chances, reached = jax.vmap(further, axis_size=len(chance))(moved)
+            chance, moved = (chance[:, None] * chances).ravel(), jax.tree.map(jnp.ravel, reached)
+            alive = (alive[:, None] & ~ends[0]).ravel()
+        return chance if alive.all() else jnp.where(alive, chance, 0.0), moved
 
     def drawn(self, inputs: Any, key: Array, choice: Array, draws: Array) -> Array:
         """The key, in the same period, after the steps with a uniform draw each; or ENDS."""
         size = self.grid.size
 
         def after(step: Function, key: Array, draw: Array, choice: Any) -> Array:
-            found = self.branches(step, inputs, key, choice)
+            found = self._from_key(step, inputs, key, choice)
             order = np.argsort(found.ends, kind="stable")
             keys = jnp.where(found.ends, ENDS, key - key % size + self.grid.code(found.positions))
             return keys[order][draw_index(found.chance[order], draw)]

@@ -35,6 +35,7 @@ from structest.results.effects.worlds import (
     effects_of,
 )
 from structest.results.estimates import Estimates, critical_value
+from structest.runtime.programs import collecting_seldom
 from structest.runtime.xla import entry_point
 
 __all__ = ["MEASURES", "PARTS", "Request", "counterfactual", "measures_in", "percentile_intervals"]
@@ -89,6 +90,7 @@ def checked_form(fit: Estimates, request: Request) -> tuple[FormCheck | None, bo
 
 
 @entry_point
+@collecting_seldom()
 def counterfactual(fit: Estimates, scenarios: Scenarios, request: Request) -> pd.DataFrame:
     form, unchecked = checked_form(fit, request)
     blocks = []

@@ -23,9 +23,11 @@ from structest.core.status import Status
 from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
 from structest.optimize.jumps import find_jumps, within_bounds
 from structest.results.estimates import Estimates
+from structest.runtime.interpreter import interpreted
 from structest.runtime.xla import jit_without_data
 
 NOT_IDENTIFIED = Status.NOT_IDENTIFIED.value
+_MOST_BRIEF = 50  # values; the slopes of more come from a long program, which JAX keeps
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 
 
@@ -135,7 +137,9 @@ class Derived:
     def _by_pull_back(self, x: np.ndarray) -> tuple[Any, Any]:
         # The parameters go in one by one, since to split them in JAX would be compiled too.
         values, pull_back = jax.vjp(self._vector, list(x))
-        columns = jax.device_get(jax.vmap(pull_back)(jnp.eye(len(values)))[0])
+        given, each = (pull_back, np.eye(len(values))), lambda back, seeds: jax.vmap(back)(seeds)[0]
+        run = interpreted(jax.jit(each).trace(*given), 1) if len(values) <= _MOST_BRIEF else None
+        columns = run(*jax.tree.leaves(given)) if run else jax.device_get(each(*given))
         return values, np.reshape(columns, (len(x), len(values))).T
 
     def _by_autodiff(self, x: np.ndarray) -> tuple[Array, Array]:

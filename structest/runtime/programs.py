@@ -179,7 +179,7 @@ def _load_or_compile(
         return function(model, *fixed, *structure.unflatten(leaves))
 
     of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
-    with _collecting_seldom():
+    with collecting_seldom():
         traced = jax.jit(of_leaves).trace(*(jax.ShapeDtypeStruct(*each) for each in shapes))
         ready: Any = interpreted(traced, runs) or traced.lower()
     tracing_is_done()
@@ -201,7 +201,7 @@ def _load_or_compile(
 
 
 @contextmanager
-def _collecting_seldom() -> Iterator[None]:
+def collecting_seldom() -> Iterator[None]:
     """Tracing makes millions of objects that live on, which Python would search again and again."""
     usual = gc.get_threshold()
     if not 0 < usual[0] < _NEW_OBJECTS:  # an outer call's setting, or the user's own

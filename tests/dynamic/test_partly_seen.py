@@ -10,6 +10,7 @@ import pytest
 from scipy import special, stats
 
 import structest as st
+from structest.dynamic.declaration import declaration_of
 
 TRUE = {"taste": 0.8, "cost": 1.0, "fecund": 0.6}
 AGES = range(20, 25)
@@ -224,3 +225,65 @@ def test_an_infinite_horizon_too_large_for_a_dense_system_matches_value_iteratio
         later = 0.9 * (0.7 * values[np.minimum(wear + 1, size - 1)] + 0.3 * values)
         values = np.logaddexp(later - wear / 5000, later[0] - 8)
     np.testing.assert_allclose(model.solve({"price": 8.0})["value"], values, atol=1e-9)
+
+
+def drift(name, counted=None):
+    """A belief on 4 points moves up or down, and a rise may be counted where the data show it."""
+
+    def step(p, s, choice):
+        up = jax.nn.sigmoid(p[f"up_{name}"] + 0.3 * s[name] * choice)
+        rise = {name: jnp.minimum(s[name] + 1, 3)}
+        rise |= {counted: jnp.minimum(s[counted] + 1, 5)} if counted else {}
+        return [(up, rise), (1 - up, {name: jnp.maximum(s[name] - 1, 0)})]
+
+    return step
+
+
+def in_one_step(first, second):
+    def both(p, s, choice):
+        return [
+            (chance * further, moved | later)
+            for chance, moved in first(p, s, choice)
+            for further, later in second(p, s | moved, choice)
+        ]
+
+    return both
+
+
+def only_above_zero(p, s, choice):
+    """Invalid where a is 0, which the step before it never leaves."""
+    chance = jax.nn.sigmoid(p["up_b"] * jnp.log(s["a"]) / s["a"])
+    return [(chance, {"b": jnp.minimum(s["b"] + 1, 3)}), (1 - chance, {})]
+
+
+def at_least_one(p, s, choice):
+    up = jax.nn.sigmoid(p["up_a"])
+    return [(up, {"a": jnp.minimum(s["a"] + 1, 3)}), (1 - up, {"a": 1})]
+
+
+@pytest.mark.parametrize(
+    ("steps", "stages"),
+    [
+        ((drift("a"), drift("b", "rises")), 2),
+        ((drift("a", "rises"), drift("b", "rises")), 1),
+        ((at_least_one, only_above_zero), 2),
+    ],
+)
+def test_steps_that_the_filter_keeps_apart_give_what_their_product_does(steps, stages):
+    truth = {"gain": 0.7, "up_a": 0.4, "up_b": -0.3}
+    apart = st.DynamicChoice(
+        states={"a": range(4), "b": range(4), "rises": range(6)},
+        choices=(0, 1),
+        utility=lambda p, s, choice: choice * (p["gain"] * s["a"] - 0.5 * s["b"]),
+        transition=list(steps),
+        periods=4,
+        discount=0.9,
+        hidden=["a", "b"],
+        start=truth,
+    )
+    assert len(declaration_of(apart).scored_stages) == stages
+    panel = apart.simulate(truth, 30)
+    together = apart.replace(transition=in_one_step(*steps))
+    found, expected = (st.scores(x, truth, x.read(panel)) for x in (apart, together))
+    assert np.abs(expected).max(axis=0).min() > 0.01
+    np.testing.assert_allclose(found, expected, atol=1e-10, equal_nan=False)

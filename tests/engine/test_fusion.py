@@ -92,7 +92,6 @@ doubled_slope.defjvp(lambda x, step: (x[0], 2 * step[0]))
         lambda x, _: jnp.sin(x[0]),
         lambda x, _: x[0] * lax.stop_gradient(x[0]),
         lambda x, _: doubled_slope(x[0]),
-        lambda x, _: x.at[np.array([1, 5])].get(mode="fill", fill_value=0).sum(axis=0),
         lambda x, _: x[0] * (3 * x[1]).astype(int),
         lambda x, _: jnp.take_along_axis(x, 1 * (x[:1] > 0), 0)[0],
     ],
@@ -114,6 +113,7 @@ def test_functions_by_name_and_look_ups_by_the_data_are_fused():
         square = x[:4].reshape(2, 2, -1)
         crossed = jax.vmap(lambda a: log_ndtr(a) + jnp.logaddexp(a, x[0]), 1)(square)
         picked = jnp.take_along_axis(x, 1 * (data[:1] > 0), 0)[0]
+        picked += x.at[np.array([1, 50])].get(mode="fill", fill_value=0.5).sum(axis=0)
         return jnp.einsum("ij,ijl->l", np.arange(4.0).reshape(2, 2), crossed) * jnp.tanh(picked)
 
     case = example(4)

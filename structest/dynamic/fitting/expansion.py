@@ -120,7 +120,7 @@ def _first_order(task: _Task, point: _Point) -> tuple[Array, Array]:
         slopes = table[:, slot[who]].reshape(*in_logs.shape[1:], -1)
         return (in_logs[who, :, :, None] * slopes).sum(axis=1)
 
-    in_solver = over_units(chained, len(slot)).reshape(found.shape[1], -1)
+    in_solver = over_units(chained, point.panel).reshape(found.shape[1], -1)
     return jnp.concatenate([found[:first], in_solver.T[1:]]), in_logs
 
 

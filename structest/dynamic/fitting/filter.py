@@ -1,7 +1,8 @@
 """Filter: one unit's rows in order, with the probabilities of her hidden states before each."""
 
-from collections.abc import Callable
-from functools import lru_cache, partial
+import operator
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,11 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from jaxtyping import Float
 
-from structest.dynamic.declaration import Declaration, Inputs, Needs
+from structest.dynamic.declaration import MOST_DENSE, Declaration, Inputs, Needs, Stage
 from structest.dynamic.rows import Rows, next_of
 from structest.engine.fusion.lane_program import cancelling_shift
-from structest.engine.problem import ENDS, Grid, one_number
+from structest.engine.problem import Function, Grid, Place, one_number
 from structest.engine.tracing import Traced, only_if
-
-MOST_DENSE = 8  # hidden states; with more, a matrix of their moves would be mostly zeros
 
 
 class Filtered(NamedTuple):
@@ -33,16 +32,22 @@ class Filtered(NamedTuple):
         return self.loglik + jnp.where(self.available & self.reachable, 0.0, -jnp.inf)
 
 
+class _Moves(NamedTuple):
+    """[hidden, choices, paths]: to the hidden states in `target` or, with None, to each in turn."""
+
+    chance: Array
+    target: Any
+
+
 class _Row(NamedTuple):
-    """[hidden, choices]. `chance` and `target` list the paths to the next row's hidden states.
+    """[hidden, choices]. The `moves` follow one another, and lead to the next row's hidden states.
 
     `stays` is the chance that the problem goes on.
     """
 
     allowed: Array
     log_density: Array
-    chance: Any = None
-    target: Any = None
+    moves: tuple[_Moves, ...] = ()
     stays: Any = None
 
 
@@ -65,13 +70,13 @@ def first_weights(
 
 def _log_density(declaration: Declaration, choice: Any, inputs: Inputs, row: Any) -> Array:
     density: Any = declaration.model.density
-    params, state = declaration.seen(inputs, declaration.actual.grid.state(row[0]))
+    params, state = declaration.seen(inputs, declaration.actual.grid.at(row[0]))
     return one_number("density", density(params, state | row[1], choice))
 
 
 def _log_moves(declaration: Declaration, choice: Any, inputs: Inputs, row: Any) -> Array:
     """Of the continuous states, from their exact values to the next row's."""
-    params, state = declaration.seen(inputs, declaration.actual.grid.state(row[0]))
+    params, state = declaration.seen(inputs, declaration.actual.grid.at(row[0]))
     total = jnp.zeros(())
     for step in declaration.model._processes:
         mean, sd = step(params, state | row[1], choice)[step.state]
@@ -79,60 +84,113 @@ def _log_moves(declaration: Declaration, choice: Any, inputs: Inputs, row: Any) 
     return total
 
 
+def _moved(
+    declaration: Declaration,
+    steps: Sequence[Function],
+    inputs: Inputs,
+    wanted: Place,
+    place: Place,
+    choice: Any,
+    used: Any,
+) -> tuple[_Moves, Array]:
+    """The paths that agree with the `wanted` positions, and the chance of all that go on."""
+    model, paths = declaration.model, partial(declaration.actual.paths, steps, choice=choice)
+    chance, moved = paths(inputs, place) if used is None else only_if(used, paths, inputs, place)
+    chance, reached = chance if used is None else jnp.where(used, chance, 0.0), place | moved
+    agrees = reduce(operator.and_, (reached[name] == x for name, x in wanted.items()), True)
+    target = Grid({n: model.states[n] for n in model._latent}).code(reached)
+    own = jnp.where(agrees, chance, 0.0) if wanted else chance
+    return _Moves(own, jnp.broadcast_to(target, chance.shape)), chance.sum()
+
+
+def _by_choice(found: list[Any]) -> Any:
+    """Side by side. Where a choice has fewer paths, it repeats its last with no chance."""
+
+    def stacked(*each: Array) -> Array:
+        most, mode = max(x.size for x in each), "constant" if each[0].dtype == float else "edge"
+        return jnp.stack(
+            [jnp.pad(x, (0, most - x.size), mode) if x.size < most else x for x in each]
+        )
+
+    return jax.tree.map(stacked, *found)
+
+
 def _of_state(
-    declaration: Declaration, inputs: Inputs, row: Rows, following: Array, key: Array
+    declaration: Declaration, inputs: Inputs, row: Rows, wanted: Place, place: Place
 ) -> _Row:
-    model, problem, (steps, compared) = declaration.model, declaration.actual, declaration.scoring
-    grid, latent, found = problem.grid, Grid({n: model.states[n] for n in model._latent}), []
+    model, problem, found = declaration.model, declaration.actual, []
     for k, choice in enumerate(model.choices):
-        allowed = problem.is_available(inputs, grid.state(key), choice)
-        allowed &= (row.choice < 0) | (row.choice == k)
+        is_open = problem.is_available(inputs, problem.grid.at(place), choice)
+        allowed, given = is_open & ((row.choice < 0) | (row.choice == k)), (place, row.observed)
         own = _Row(allowed, jnp.zeros(()))
         if model.density:
-            used = (
-                allowed
-                & row.scored
-                & ~jnp.isnan(jnp.array([row.observed[n] for n in model.observed])).all()
-            )
-            logs = only_if(
-                used, partial(_log_density, declaration, choice), inputs, (key, row.observed)
-            )
+            shown = ~jnp.isnan(jnp.array([row.observed[n] for n in model.observed])).all()
+            used = allowed & row.scored & shown
+            logs = only_if(used, partial(_log_density, declaration, choice), inputs, given)
             own = own._replace(log_density=jnp.where(used, logs, 0.0))
         if model._processes:
             used = allowed & row.continues
-            logs = only_if(
-                used, partial(_log_moves, declaration, choice), inputs, (key, row.observed)
-            )
+            logs = only_if(used, partial(_log_moves, declaration, choice), inputs, given)
             own = own._replace(log_density=own.log_density + jnp.where(used, logs, 0.0))
         if model._follows_moves:
-            paths = partial(problem.paths, steps, choice=choice)
-            chance, code = (
-                only_if(allowed, paths, inputs, key) if model.available else paths(inputs, key)
-            )
-            chance = jnp.where(allowed & (code != ENDS), chance, 0.0)
-            reached, wanted = (grid.positions(x) for x in (jnp.maximum(code, 0), following))
-            agrees = jnp.all(
-                jnp.array([code >= 0, *(reached[n] == wanted[n] for n in compared)]), axis=0
-            )
-            target = latent.code(reached) + 0 * code
-            own = own._replace(
-                chance=jnp.where(agrees, chance, 0.0), target=target, stays=chance.sum()
-            )
+            steps, guard = declaration.scored_stages[0].steps, is_open if model.available else None
+            moves, stays = _moved(declaration, steps, inputs, wanted, place, choice, guard)
+            own = own._replace(moves=(moves,), stays=stays)
         found.append(own)
-    most = max(np.size(own.chance) for own in found)
-    even = lambda x: jnp.pad(x, (0, most - len(x))) if x.ndim else x  # noqa: E731
-    return jax.tree.map(lambda *each: jnp.stack(list(map(even, each))), *found)
+    return _by_choice(found)
+
+
+def _of_later_stage(
+    declaration: Declaration,
+    steps: Sequence[Function],
+    inputs: Inputs,
+    wanted: Place,
+    place: Place,
+    reached: Array,
+) -> _Moves:
+    """A state that no path has `reached` need not be valid."""
+    moved = partial(_moved, declaration, steps, inputs, wanted, place)
+    return _by_choice([moved(c, reached[k])[0] for k, c in enumerate(declaration.model.choices)])
 
 
 def _of_row(declaration: Declaration, inputs: Inputs, row: Rows, following: Array) -> _Row:
-    found = jax.vmap(partial(_of_state, declaration, inputs, row, following))(row.key)
-    found = found._replace(allowed=found.allowed & row.possible[:, None].astype(bool))
-    if found.chance is None or len(row.key) > MOST_DENSE:
-        return found
-    leads = found.target[..., None] == np.arange(len(row.key))
-    return found._replace(
-        chance=jnp.where(leads, found.chance[..., None], 0.0).sum(axis=2), target=None
+    """Only the hidden variables differ between a row's states, so the rest is found once."""
+    model, grid, count = declaration.model, declaration.actual.grid, len(row.key)
+    place, after = grid.place(row.key[0]), grid.positions(following)
+    own = row.listed or Grid({n: model.states[n] for n in model._latent}).positions(
+        np.arange(count)
     )
+    first, *later = declaration.scored_stages
+
+    def over_hidden(function: Any, stage: Stage, *given: Array) -> Any:
+        wanted = {name: after[name] for name in stage.compared}
+        of_one = lambda own, *rest: function(wanted, place | own, *rest)  # noqa: E731
+        return jax.vmap(of_one, axis_size=count)(own, *given)
+
+    found = over_hidden(partial(_of_state, declaration, inputs, row), first)
+    if row.listed:
+        found = found._replace(allowed=found.allowed & row.possible[:, None].astype(bool))
+    reached = found.allowed
+    for stage in later:
+        target = found.moves[-1].target
+        reached = _carried(1.0 * reached, _Moves(jnp.ones(target.shape), target)) > 0
+        moves = over_hidden(
+            partial(_of_later_stage, declaration, stage.steps, inputs), stage, reached
+        )
+        found = found._replace(moves=(*found.moves, moves))
+    if not found.moves or later or count > MOST_DENSE:
+        return found
+    chance, target = found.moves[0]
+    dense = jnp.where(target[..., None] == np.arange(count), chance[..., None], 0.0).sum(axis=2)
+    return found._replace(moves=(_Moves(dense, None),))
+
+
+def _carried(mass: Array, moves: _Moves) -> Float[Array, "hidden choices"]:
+    flows = mass[..., None] * moves.chance
+    if moves.target is None:
+        return flows.sum(axis=0).T
+    places = moves.target * mass.shape[1] + np.arange(mass.shape[1])[:, None]
+    return jax.ops.segment_sum(flows.ravel(), places.ravel(), mass.size).reshape(mass.shape)
 
 
 @lru_cache(maxsize=8)
@@ -141,7 +199,9 @@ def needs_of_rows(declaration: Declaration) -> Needs:
     key, flag = np.zeros(1, np.int64), np.ones((), bool)
     columns = [*model.observed, *model._between, *map(next_of, model._between)]
     keys = key.repeat(2 ** len(model._between))
-    row = Rows(keys, keys == 0, key[0], flag, flag, dict.fromkeys(columns, np.zeros(())))
+    observed = dict.fromkeys(columns, np.zeros(()))
+    listed = dict.fromkeys([*model._latent, *model._between], keys)
+    row = Rows(keys, keys == 0, key[0], flag, flag, observed, listed)
 
     def results(inputs: Inputs, row: Rows) -> Any:
         start = first_weights(declaration, inputs, row.key, row.possible)
@@ -165,7 +225,8 @@ def filter_rows(
     facts = jax.vmap(lambda k, *own: _of_row(declaration, inputs_in(k), *own))(
         jnp.arange(len(rows.choice)), rows, following[0][:, 0]
     )
-    given = facts, log_choices + facts.log_density, rows.scored, rows.continues, following[1]
+    possible = following[1] if rows.listed else np.ones(rows.key.shape)
+    given = facts, log_choices + facts.log_density, rows.scored, rows.continues, possible
     update = partial(_updated, declaration)
     if not declaration.model._latent:  # the rows are then independent
         corners = rows.possible if declaration.model._between else jnp.ones((len(rows.key), 1))
@@ -205,12 +266,8 @@ def _updated(
         total = jnp.where(shares.sum() == 0, 1.0, shares.sum())
         term, shares = jnp.log(total) + largest, shares / total
     reachable = jnp.array(True)
-    if row.chance is not None:
-        flows = shares[..., None] * row.chance
-        if row.target is None:
-            reached = flows.sum(axis=(0, 1))
-        else:
-            reached = jax.ops.segment_sum(flows.ravel(), row.target.ravel(), len(weights))
+    if row.moves:
+        reached = reduce(_carried, row.moves, shares).sum(axis=1)
         if (corners := 2 ** len(model._between)) > 1:
             reached = jnp.tile(reached[: len(weights) // corners], corners)
         reached *= possible

@@ -10,7 +10,7 @@ import pandas as pd
 
 from structest.core.dataset import Dataset, Units
 from structest.data.table import Table
-from structest.dynamic.declaration import Declaration
+from structest.dynamic.declaration import MOST_DENSE, Declaration
 from structest.dynamic.facts import (
     Facts,
     facts_of,
@@ -18,7 +18,7 @@ from structest.dynamic.facts import (
     outlook_classes,
     positions_in_time,
 )
-from structest.dynamic.fitting.filter import MOST_DENSE, needs_of_rows
+from structest.dynamic.fitting.filter import needs_of_rows
 from structest.dynamic.graphs import Graphs, graphs_from
 from structest.dynamic.indices import Equation
 from structest.dynamic.methods.choosing import method_of
@@ -172,6 +172,8 @@ def arrange(declaration: Declaration, units: Units, checked: bool = True) -> Dat
     observed = {name: frame[name].to_numpy(float) for name in model.observed}
     exact = {name: frame[name].to_numpy(float) for name in model._between}
     exact |= {next_of(name): np.roll(values, -1) for name, values in exact.items()}
+    differing = [*model._latent, *model._between]
+    positions = declaration.actual.grid.positions(keys) if {*differing} & {*frame} else {}
     rows = Rows(
         by_unit(owner, keys),
         by_unit(owner, possible),
@@ -180,6 +182,7 @@ def arrange(declaration: Declaration, units: Units, checked: bool = True) -> Dat
         by_unit(owner, continues, False),
         {name: by_unit(owner, values, np.nan) for name, values in observed.items()}
         | {name: by_unit(owner, values) for name, values in exact.items()},
+        {name: by_unit(owner, x) for name, x in positions.items() if name in differing},
     )
 
     as_of = 0 * time

@@ -22,7 +22,7 @@ from structest.dynamic.rows import Rows
 from structest.dynamic.worlds import each, in_case, true_inputs
 from structest.runtime.lanes import Local, Moving
 
-_UNITS_AT_ONCE = 64
+_STATES_AT_ONCE = 50_000  # units times rows times hidden states
 
 
 def reads_trait(declaration: Declaration, needs: Needs) -> bool:
@@ -66,7 +66,7 @@ def over_rows(
         lanes = jax.tree.map(lambda x: x[who], (local, given))
         return each(lambda lane: _in_cases(layout, panel, needs, function, who, *lane), lanes)
 
-    return over_units(of_unit, len(panel.rows.choice))
+    return over_units(of_unit, panel)
 
 
 def _in_cases(
@@ -96,9 +96,11 @@ def filtered(layout: Layout, local: Local, panel: Panel, log_choices: Array) -> 
     return over_rows(layout, local, panel, needs, partial(_filter, layout, True), log_choices)
 
 
-def over_units(function: Callable[[Array], Any], count: int) -> Any:
+def over_units(function: Callable[[Array], Any], panel: Panel) -> Any:
     """A few at a time on a CPU, so that their rows stay in its cache."""
-    width = min(count, _UNITS_AT_ONCE if jax.default_backend() == "cpu" else count)
+    count, each = len(panel.rows.key), np.prod(panel.rows.key.shape[1:])
+    most = max(_STATES_AT_ONCE // each, 1) if jax.default_backend() == "cpu" else count
+    width = -(-count // -(-count // most))
     who = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     found = lax.map(jax.vmap(function), who)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
@@ -116,7 +118,7 @@ def _own(slot: Array, who: Array, local: Local, table: Array) -> tuple[Local, Ar
 
 def _rows_total(layout: Layout, local: Local, table: Array, slot: Array, panel: Panel) -> Array:
     return over_units(
-        lambda k: loglik_of_unit(layout, panel, k, *_own(slot, k, local, table)), len(slot)
+        lambda k: loglik_of_unit(layout, panel, k, *_own(slot, k, local, table)), panel
     )
 
 
@@ -134,14 +136,14 @@ def _slopes_of_rows(layout: Layout, primals: Any, tangents: Any) -> tuple[Array,
         )
         return total, pull_back(jnp.ones_like(total))
 
-    total, slopes = over_units(with_slopes, len(slot))
+    total, slopes = over_units(with_slopes, panel)
 
     def change(who: Array) -> Array:
         steps = _own(slot, who, *tangents[:2])
         terms = jax.tree.leaves(jax.tree.map(lambda x, step: x[who] * step, slopes, steps))
         return jnp.asarray(sum(x.reshape(len(x), 1, -1).sum(axis=-1) for x in terms))
 
-    return total, over_units(change, len(slot))
+    return total, over_units(change, panel)
 
 
 def rows_loglik(

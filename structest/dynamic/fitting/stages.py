@@ -68,7 +68,7 @@ def with_seed(data: Dataset, seed: int) -> Dataset:
     """The data of a model with correlated shocks, with other points and draws for the same code."""
     graphs, panel = layout_of(data).graphs, data.arrays
     method = Correlated(graphs.declaration)
-    rows = type(panel.rows)(*map(np.asarray, panel.rows[:5]), {})
+    rows = type(panel.rows)(*map(np.asarray, panel.rows[:5]), {}, {})
     further = method.arranged(data.units, rows, np.asarray(panel.sharing.slot), seed)
     return replace(
         data, arrays=panel._replace(solvers=method.solvers(graphs, 0, seed), further=further)

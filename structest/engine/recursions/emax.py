@@ -19,7 +19,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from structest.engine.program import PROHIBITIVE
 from structest.engine.recursions.flat import Flat, States, keeping_rule, path_chances, take
@@ -38,6 +37,8 @@ def normal_points(periods: int, count: int, choices: int, seed: int) -> np.ndarr
 
     Each period has a scrambling of its own, so that errors do not add up over a life.
     """
+    from scipy.stats import qmc  # which takes half a second to import
+
     random = np.random.default_rng(seed)
     sets = [qmc.Sobol(choices, bits=52, rng=random).random(count) for _ in range(periods)]
     z = ndtri(np.array(sets))

@@ -165,7 +165,11 @@ class Conditions:
         return len(next(iter(self._sides.values()))) < len(self.weights)
 
     def mean(self, terms: np.ndarray) -> np.ndarray:
-        return sum_over_processes(self.weights @ terms)[0] / self.size
+        return sum_over_processes(np.einsum("u,u...->...", self.weights, terms))[0] / self.size
+
+    def centred(self, at: Linearised) -> np.ndarray:
+        """A new array of each unit's terms less their mean."""
+        return at.terms - at.total / self.size
 
     def at(self, x: np.ndarray) -> Linearised:
         key = x.tobytes()

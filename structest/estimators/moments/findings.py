@@ -72,7 +72,7 @@ def findings(criterion: Criterion, x: np.ndarray, weighting: str, noisy: bool) -
         | {
             "moments": _moment_table(criterion, at, response).set_axis(names),
             "sensitivity": sensitivity,
-            "weight_matrix": pd.DataFrame(size * criterion.root.T @ criterion.root, names, names),
+            "weight_matrix": pd.DataFrame(size * (criterion.root.T @ criterion.root), names, names),
         },
     }
 
@@ -152,7 +152,8 @@ def _moment_table(criterion: Criterion, at: Linearised, response: np.ndarray) ->
     """`se` is that of the gap that the fit leaves, and `moment_se` that at known parameters."""
     conditions, variance = criterion.conditions, criterion.variance.for_errors(at)
     gap, left = at.total / conditions.size, np.eye(len(variance)) + at.jacobian @ response
-    own, fitted = np.diag(variance), np.sum(left @ variance * left, axis=1)
+    spread = variance + at.jacobian @ (response @ variance)
+    own, fitted = np.diag(variance), np.einsum("jk,jk->j", spread, left)
     fitted = np.where(fitted > 1e-10 * own, fitted, 0.0)  # a moment that is matched exactly
     errors = np.sqrt([fitted, own]) / conditions.size
     columns = {"gap": gap, "se": errors[0], "moment_se": errors[1]}

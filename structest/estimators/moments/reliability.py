@@ -17,6 +17,7 @@ CHOSEN_COVERAGE, SHOWN_COVERAGE = 0.92, 0.9
 
 _BOUNDED_F = 10.0
 _GRID = np.tan(np.linspace(-1, 1, 402)[1:-1] * np.pi / 2)
+_BLOCK = 128  # moments
 
 
 @runtime_checkable
@@ -41,7 +42,7 @@ def expected_coverage(criterion: Criterion, x: np.ndarray, shares: np.ndarray | 
     """
     conditions, identified = criterion.conditions, criterion.identification(x).identified
     at, response = conditions.at(x), identified @ criterion.response(x, identified)
-    sums, copies = _sums(criterion, at.terms - conditions.mean(at.terms))
+    sums, copies = _sums(criterion, conditions.centred(at))
     influence = sums @ response.T
     gaps, se = influence @ at.jacobian.T, np.sqrt(copies @ influence**2)
     gaps += sums
@@ -64,8 +65,13 @@ def _sums(criterion: Criterion, terms: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _squared_lengths(rows: np.ndarray, root: np.ndarray) -> np.ndarray:
-    weighted = rows @ root.T
-    return np.einsum("uk,uk->u", weighted, weighted)
+    """A Cholesky factor is half zeros, which each block of it skips."""
+    total = np.zeros(len(rows))
+    for block in np.array_split(root, -(-len(root) // _BLOCK)):
+        used = np.flatnonzero(block.any(axis=0)).max(initial=0) + 1
+        weighted = rows[:, :used] @ block[:, :used].T
+        total += np.einsum("uk,uk->u", weighted, weighted)
+    return total
 
 
 def j_can_reject(efficient: Criterion, x: np.ndarray, freedom: int) -> bool:
@@ -73,7 +79,7 @@ def j_can_reject(efficient: Criterion, x: np.ndarray, freedom: int) -> bool:
     at = efficient.conditions.at(x)
     if efficient.variance.kind == "classical":
         return True
-    sums, copies = _sums(efficient, at.terms - efficient.conditions.mean(at.terms))
+    sums, copies = _sums(efficient, efficient.conditions.centred(at))
     leverage = _squared_lengths(sums, efficient.root) * freedom / len(at.total)
     return bool(copies @ leverage**2 < freedom / 2) and not efficient.variance.lone(at)
 

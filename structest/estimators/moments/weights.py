@@ -111,7 +111,7 @@ class Variance:
             return []
         units = self.conditions.data.units
         sizes, copies = group_sums(np.abs(point.terms), units, self.kind == "cluster")
-        informing = copies @ (sizes > _ROUNDING * sizes.max(axis=0))
+        informing = np.einsum("g,gk->k", copies, sizes > _ROUNDING * sizes.max(axis=0))
         return np.array(self.conditions.names)[informing == 1].tolist()
 
     def redundant(self, point: Linearised) -> list[str]:
@@ -162,7 +162,7 @@ def _magnitude(conditions: Conditions, point: Linearised) -> np.ndarray:
 
 def _silent(conditions: Conditions, point: Linearised, variance: np.ndarray) -> np.ndarray:
     """The moments that vary by rounding error alone, between units or as `variance` has it."""
-    spread = robust_diagonal(point.terms - conditions.mean(point.terms), conditions.data.units)
+    spread = robust_diagonal(conditions.centred(point), conditions.data.units)
     least = np.minimum(spread, np.diag(variance))
     silent = least <= (_ROUNDING * _magnitude(conditions, point)) ** 2
     if conditions.matched:
