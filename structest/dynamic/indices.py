@@ -19,7 +19,7 @@ from structest.data.formula import CONSTANT, Column, column_scales
 from structest.dynamic.settings import HIGHEST_DISCOUNT, PRIOR, DynamicSettings
 from structest.engine.tables import classes_of
 from structest.estimators.type_names import log_prior, prior_names, type_names
-from structest.runtime.lanes import Local
+from structest.runtime.lanes import Local, by_name
 
 _LEAST_BIAS = 1e-3
 
@@ -211,8 +211,10 @@ def as_floats(values: Params) -> Local:
 
 def _side_by_side(params: Params, names: list[str]) -> Float[Array, "#units #types"]:
     """The named values along a last axis. Each may be one number, or one for each unit."""
-    values = [jnp.asarray(params[name], float) for name in names]
-    return jnp.atleast_2d(jnp.stack(jnp.broadcast_arrays(*values)).T)
+    values = [params[name] for name in names]
+    if len(set(map(np.shape, values))) > 1:
+        values = jnp.broadcast_arrays(*values)
+    return jnp.atleast_2d(jnp.stack(values, -1, dtype=float))
 
 
 def own_parameters(
@@ -227,8 +229,12 @@ def own_parameters(
 
     An index gives its steady part, and the coefficient of each varying column.
     """
-    plain = plain_parameters(model)
-    local = {name: _side_by_side(params, own) for name, own in plain.items() if name in reads}
+    plain = {name: own for name, own in plain_parameters(model).items() if name in reads}
+    shape, local = (units, model._type_count), Local()
+    if plain:  # all at once, since each operation takes long to trace
+        names = [own[k % len(own)] for own in plain.values() for k in range(shape[1])]
+        values = _side_by_side(params, names).reshape(-1, len(plain), shape[1]).swapaxes(0, 1)
+        local = by_name(plain, jnp.broadcast_to(values, (len(plain), *shape)))
     for equation in (each for each in equations if each.name in reads and each.name != PRIOR):
         steady, index = regressors[equation.name].steady, jnp.zeros((1, 1))
         # Neighbouring columns of one kind are taken together, which keeps the compiled code short.
@@ -242,7 +248,9 @@ def own_parameters(
             equation.stem(c): _side_by_side(params, equation.names(c)) for c in equation.varying
         }
     local = local or {"": jnp.zeros(())}  # lanes are counted by their parameters
-    return {name: jnp.broadcast_to(x, (units, model._type_count)) for name, x in local.items()}
+    return {
+        name: x if x.shape == shape else jnp.broadcast_to(x, shape) for name, x in local.items()
+    }
 
 
 def log_type_shares(

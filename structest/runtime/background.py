@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 from structest._startup import COMPILING_THREAD
 
@@ -18,7 +19,7 @@ def in_background(task: Callable[[], object], traces_first: bool = False) -> Non
     traced = threading.Event()
 
     def run_quietly() -> None:
-        _OWN.traced = traced
+        _OWN.when_traced = traced.set
         with suppress(Exception):
             task()
         traced.set()
@@ -29,9 +30,19 @@ def in_background(task: Callable[[], object], traces_first: bool = False) -> Non
         pass
 
 
+def beside_compiler(compile_here: Callable[[], object], task: Callable[[], object]) -> None:
+    """Start the task in the background as soon as `compile_here` has traced its program."""
+    _OWN.when_traced = partial(in_background, task)
+    try:
+        compile_here()
+        tracing_is_done()
+    finally:
+        vars(_OWN).pop("when_traced", None)
+
+
 def tracing_is_done() -> None:
-    if hasattr(_OWN, "traced"):
-        _OWN.traced.set()
+    if action := vars(_OWN).pop("when_traced", None):
+        action()
 
 
 def finish_background() -> None:

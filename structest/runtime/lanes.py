@@ -143,7 +143,7 @@ def _pulled_back(kernel: Kernel, kept: Any, weights: Array) -> tuple[Any, None, 
     slopes, steps, local, rows, tables = kept
     bent = weighted_slopes(kernel, tuple(steps), local, rows, weights, tables)
     found = jnp.einsum("pol,ol->pl", slopes, weights) + (bent - lax.stop_gradient(bent))
-    return dict.fromkeys(local) | dict(zip(steps, found, strict=True)), None, None
+    return dict.fromkeys(local) | by_name(steps, found), None, None
 
 
 _to_second_order.defvjp(_linearised, _pulled_back, symbolic_zeros=True)
@@ -231,7 +231,7 @@ def _as_function_of(
     work: Any, names: tuple[str, ...], local: Local, rows: Array, tables: Any
 ) -> tuple[Any, Array]:
     """The work as a function of these parameters, stacked, which is traced only once."""
-    function = jax.jit(lambda x: work(local | dict(zip(names, x, strict=True)), rows, tables))
+    function = jax.jit(lambda x: work(local | by_name(names, x), rows, tables))
     return function, _stacked(local, names)
 
 
@@ -268,6 +268,11 @@ def _stacked(local: Local, names: Iterable[str]) -> Array:
     return jnp.stack([local[name] for name in names])
 
 
+def by_name(names: Iterable[str], rows: Array) -> Local:
+    """In one operation, where a loop over the rows would trace several for each."""
+    return dict(zip(names, jnp.unstack(rows), strict=True))
+
+
 def _moving(tangents: Local) -> tuple[str, ...]:
     return tuple(name for name, tangent in tangents.items() if type(tangent) is not SymbolicZero)
 
@@ -302,7 +307,7 @@ with_slopes.defjvp(_second_derivative, symbolic_zeros=True)
 
 def _taken(local: Local, lanes: Array) -> Local:
     """In one look-up, since each is compiled by itself."""
-    return dict(zip(local, _stacked(local, local)[:, lanes], strict=True))
+    return by_name(local, _stacked(local, local)[:, lanes])
 
 
 def _in_chunks(work: Any, width: int, local: Local, rows: Array, tables: Any) -> Array:
@@ -315,7 +320,7 @@ def _in_chunks(work: Any, width: int, local: Local, rows: Array, tables: Any) ->
     inputs, rows = chunked(_stacked(local, local), mode="edge"), chunked(rows, constant_values=-1)
 
     def solve(chunk: Array) -> Array:
-        result = work(dict(zip(local, inputs[chunk], strict=True)), rows[chunk], tables)
+        result = work(by_name(local, inputs[chunk]), rows[chunk], tables)
         return jnp.where(rows[chunk] >= 0, result, 0)
 
     if len(rows) == 1 and jax.default_backend() != "cpu":  # a branch would consult the host

@@ -22,7 +22,7 @@ from structest.dynamic.fitting.passes import loglik_of_unit, over_units
 from structest.dynamic.settings import CHOICES
 from structest.engine.fusion.lane_program import FusedKernel
 from structest.engine.kernel import solver_name
-from structest.runtime.lanes import Kernel, Local, weighted_slopes, with_slopes
+from structest.runtime.lanes import Kernel, Local, by_name, weighted_slopes, with_slopes
 
 
 @dataclass(frozen=True)
@@ -85,14 +85,14 @@ class _Point(NamedTuple):
         needed = (unit >= 0) & self.panel.counted[CHOICES].any()
         own = stacked[:, jnp.maximum(unit, 0)].reshape(len(stacked), -1)
         rows = jnp.where(needed, np.arange(len(unit)), -1).repeat(self.types)
-        return dict(zip(self.solver, own, strict=True)), rows
+        return by_name(self.solver, own), rows
 
     def filtered(self, kernel: _Rows, values: Array, names: tuple[str, ...]) -> Array:
         """[1 + names, lanes]: the kernel's result and its slopes."""
         counted, slot = self.panel.counted[CHOICES].repeat(self.types), self.panel.sharing.slot
         rows = jnp.where(counted, np.arange(len(counted)) // kernel.lanes_per_row, -1)
         local = {name: x.ravel() for name, x in self.own.items()}
-        local |= dict(zip(kernel.names, jnp.unstack(values), strict=True))
+        local |= by_name(kernel.names, values)
         panel = self.panel._replace(sharing=Sharing(None, None, None, slot), solvers=None)
         table = self.table if isinstance(kernel, _ExpandedRows) else None
         return with_slopes(kernel, names, local, rows, (panel, table))
@@ -156,8 +156,8 @@ def _gradient(
         given = lax.stop_gradient((weights.reshape(-1, point.types, 1), in_logs))
         of_solver += _left_out(task, jnp.stack(moving), *given, point)
     return (
-        dict.fromkeys(point.solver) | dict(zip(task.of_solver, of_solver, strict=True)),
-        dict.fromkeys(point.own) | dict(zip(task.of_filter, found[:first], strict=True)),
+        dict.fromkeys(point.solver) | by_name(task.of_solver, of_solver),
+        dict.fromkeys(point.own) | by_name(task.of_filter, found[:first]),
         None,
     )
 
@@ -179,7 +179,7 @@ def _curvature(task: _Task, primals: Any, tangents: Any) -> Any:
     names = tuple(f"step in {name}" for name in task.of_solver)
 
     def slopes(x: Array) -> Array:
-        own = point.own | dict(zip(task.of_filter, x[:first], strict=True))
+        own = point.own | by_name(task.of_filter, x[:first])
         steps = jnp.concatenate([x[first:] - moving[first:], jnp.zeros((not names, x.shape[1]))])
         kernel = _ExpandedRows(task.layout, names or ("no step",))
         return point._replace(own=own).filtered(kernel, steps, (*task.of_filter, *names))
@@ -207,7 +207,7 @@ def _own_curvature(task: _Task, primals: Any, tangents: Any) -> tuple[Array, Arr
     local, rows = point.shared_lanes()
 
     def gradient(x: Array) -> Array:
-        own = local | dict(zip(task.of_solver, x.reshape(len(x), -1), strict=True))
+        own = local | by_name(task.of_solver, x.reshape(len(x), -1))
         given = rows, summed.reshape(len(rows), -1).T, point.panel
         return weighted_slopes(task.states, task.of_solver, own, *given).reshape(x.shape)
 

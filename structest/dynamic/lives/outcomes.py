@@ -31,7 +31,7 @@ from structest.dynamic.reforms import clock_at_start
 from structest.dynamic.rows import padded, shared_lanes
 from structest.dynamic.settings import DynamicSettings
 from structest.runtime.cores import map_on_devices
-from structest.runtime.lanes import over_lanes
+from structest.runtime.lanes import by_name, over_lanes
 from structest.runtime.programs import KeptProgram
 
 TYPE, PERIOD, SINCE = "type", "period", "since_reform"
@@ -279,10 +279,7 @@ def _sums_and_slopes(
     *worlds, population = given
 
     def twice(x: Array) -> Any:
-        own = (
-            params | dict(zip(moving, jnp.unstack(row), strict=True))
-            for params, row in zip(worlds, x, strict=True)
-        )
+        own = (params | by_name(moving, row) for params, row in zip(worlds, x, strict=True))
         return (_sums(model, kernel, shape, *own, population),) * 2  # type: ignore[call-arg]
 
     return jax.jacrev(twice, has_aux=True)(jnp.array([[x[n] for n in moving] for x in worlds]))[

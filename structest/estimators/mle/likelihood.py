@@ -28,7 +28,7 @@ from structest.optimize.differences import hessian_across_kinks
 from structest.optimize.objective import Objective, Point
 from structest.optimize.prior import Prior
 from structest.results.covariance import unit_weights
-from structest.runtime.background import finish_background, in_background
+from structest.runtime.background import beside_compiler, finish_background
 from structest.runtime.cores import map_on_devices, thread_count
 from structest.runtime.devices import memory_budget, sum_over_processes
 from structest.runtime.lanes import forward_over_reverse
@@ -172,13 +172,15 @@ class Likelihood:
         return _in_batches(program, self._shared(x), self._batches, by_unit)
 
     def compile_hessian_early(self) -> None:
-        """Compile the Hessian of a costly model on another core, while the search begins."""
+        """Compile the Hessian of a costly model on another core, while the scores compile."""
         shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
         solves = isinstance(self.model, SolvesProblems) and not self._has_kinks
         if (solves or len(self._batches) > 1) and thread_count() > 1:
-            _fast_scores.compiled(*_arguments(shared, batch, None))  # sets up what both need
             given = _arguments(shared, batch, self.weights)
-            in_background(partial(_fast_hessian.compiled, *given, parts=len(self._batches)))
+            beside_compiler(  # the scores' trace sets up what both need
+                partial(_fast_scores.compiled, *_arguments(shared, batch, None)),
+                partial(_fast_hessian.compiled, *given, parts=len(self._batches)),
+            )
 
     def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
         return _in_unit_order(self._in_batches(self.scores, x, posterior), self._batches)

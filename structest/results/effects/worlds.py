@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cache, cached_property
-from itertools import product
+from itertools import chain, product
 from math import prod
 from typing import Any, NamedTuple, TypeAlias
 
@@ -186,13 +186,15 @@ class World:
         return self.request.interval is not None or bool(self.fit.require_result().flat.size)
 
     @cached_property
-    def levels(self) -> Quantity:
-        x = self.derived.fit.free_vector
+    def linearised(self) -> tuple[np.ndarray, np.ndarray]:
         if self.has_slopes:
-            values, slopes = self.derived.linearised()
-        else:
-            values = self.derived.values(x)
-            slopes = np.zeros((len(values), len(x)))
+            return self.derived.linearised()
+        values = self.derived.values(x := self.derived.fit.free_vector)
+        return values, np.zeros((len(values), len(x)))
+
+    @cached_property
+    def levels(self) -> Quantity:
+        x, (values, slopes) = self.derived.fit.free_vector, self.linearised
         refitted = values
         if self.form:
             moved, far = self.form.optimum
@@ -300,6 +302,9 @@ class Effects(NamedTuple):
 
     def quantities(self) -> dict[str, Quantity]:
         """The "level", the "difference", and its `PARTS` if it has them."""
+        # What needs no refit comes first, since that runs on a spare core.
+        for world in (self.world, self.baseline, *chain(*self.held.values())):
+            _ = world.linearised, world.form and world.fit._cautions
         found = {"level": self.world.levels, "difference": self.world - self.baseline}
         for (first, rest), (world, baseline) in self.held.items():
             found[first], found[rest] = world - baseline, self.world - world
