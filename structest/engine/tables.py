@@ -5,9 +5,11 @@ every lane. JAX computes it once for each class: a term in age alone, once for e
 sums and products of a utility become operations of the program, which has them in cache.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +22,7 @@ from structest.engine.tracing import LANE, STATE, Traced
 
 _MIXED = STATE | LANE
 _ARITHMETIC = ("add", "sub", "mul", "neg")
+_COMPARED = 4  # of a sum's coarsest terms, to find the two to add next
 
 
 class Classes(NamedTuple):
@@ -112,6 +115,13 @@ def _gather(values: Array, classes: Array) -> Array:
     )
 
 
+class _Term(NamedTuple):
+    """The product of one or two rows in each class."""
+
+    classes: Classes
+    factors: list[Rows]
+
+
 class Tabulation:
     """One function's values in these states."""
 
@@ -186,19 +196,50 @@ class Tabulation:
             else:
                 by_class[k] = builder.inputs(len(first), *traced.types[k].shape)
                 inputs.append(k)
-        minus_one = builder.constants(np.array(-1.0))
-        # A product that only one sum reads is computed as part of that sum.
-        fused: dict[int, tuple[int, ...]] = {}
-        for equation in arithmetic:
-            name, (result,) = equation.primitive.name, equation.results
-            first, operands = self.classes(result).first, list(equation.operands)
-            if name == "add" and (product := next((k for k in operands if k in fused), None)):
-                operands.remove(product)
-                name, operands = "mul", [*fused[product], *operands]
-            rows = [by_class[k][self.classes(k).of_state[first]] for k in operands]
-            if name in ("sub", "neg"):
-                name, rows = "mul", [minus_one, *rows[::-1]]
-            by_class[result] = (builder.add if name == "add" else builder.multiply_add)(*rows)
-            if equation.primitive.name == "mul" and read.count(result) == 1:
-                fused[result] = equation.operands
-        return [by_class[k][self.classes(k).of_state] for k in values], inputs
+        minus_one, readers = builder.constants(np.array([-1.0]))[self._one.of_state], Counter(read)
+        sums: dict[int, list[_Term]] = {}
+
+        def whole(k: int) -> Rows:
+            """By state."""
+            if k not in by_class:
+                by_class[k] = self._total(builder, sums.pop(k))
+            return by_class[k][self.classes(k).of_state]
+
+        def term(classes: Classes, *factors: Rows) -> _Term:
+            return _Term(classes, [rows[classes.first] for rows in factors])
+
+        for primitive, _, operands, (result,) in arithmetic:
+            if primitive.name == "mul":
+                sums[result] = [term(self.classes(result), *map(whole, operands))]
+                continue
+            sums[result] = []
+            for place, k in enumerate(operands, 1):
+                if primitive.name != "add" and place == len(operands):
+                    sums[result].append(term(self.classes(k), minus_one, whole(k)))
+                elif k in sums and readers[k] == 1:
+                    sums[result] += sums.pop(k)
+                else:
+                    sums[result].append(term(self.classes(k), whole(k)))
+        return list(map(whole, values)), inputs
+
+    def _total(self, builder: Builder, terms: list[_Term]) -> Rows:
+        """By class. Terms in the same variables are added first, however they were written."""
+
+        def joined(pair: tuple[int, int]) -> Classes:
+            return self._join(*(terms[k].classes for k in pair))
+
+        def product(factors: list[Rows]) -> Rows:
+            return builder.multiply_add(*factors) if len(factors) > 1 else factors[0]
+
+        while len(terms) > 1:
+            terms.sort(key=lambda term: len(term.classes.first))
+            pairs = combinations(range(min(len(terms), _COMPARED)), 2)
+            pair = min(pairs, key=lambda pair: len(joined(pair).first))
+            classes, finer, coarser = joined(pair), terms.pop(pair[1]), terms.pop(pair[0])
+            if len(finer.factors) < len(coarser.factors):
+                finer, coarser = coarser, finer
+            added = product(coarser.factors)[coarser.classes.of_state[classes.first]]
+            own = [rows[finer.classes.of_state[classes.first]] for rows in finer.factors]
+            add = builder.multiply_add if len(own) > 1 else builder.add
+            terms.append(_Term(classes, [add(*own, added)]))
+        return product(terms[0].factors)

@@ -9,7 +9,6 @@ the last period would seem to reveal the payoffs.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Literal
 
 import jax.numpy as jnp
@@ -70,12 +69,8 @@ class PayoffTerms:
         if self.periods:
             now, first, last = state[self.period], self.periods[0], self.periods[-1]
             factors |= {"trend": (2 * now - first - last) / len(self.periods), "last": now == last}
-        # Variable by variable, the coarsest first, so that the solver adds few terms in each state.
-        own = [t for t in self.terms if t.choice in (None, choice) and t.kind in factors]
-        own.sort(key=lambda t: len(t.edges) * (t.variable != self.period))
-        groups = (alike for _, alike in groupby(own, lambda t: t.variable))
-        sums = (sum(factors[t.kind] * t.at(params, state) for t in alike) for alike in groups)
-        return jnp.asarray(sum(sums, jnp.zeros(())))
+        own = (t for t in self.terms if t.choice in (None, choice) and t.kind in factors)
+        return sum((factors[t.kind] * t.at(params, state) for t in own), jnp.zeros(()))
 
     def terminal(self, params: Params, state: Mapping[str, Array]) -> Array:
         return sum((t.at(params, state) for t in self.terms if t.kind == "terminal"), jnp.zeros(()))
