@@ -15,7 +15,7 @@ from structest.dynamic.facts import Facts, local_parameters, outlook
 from structest.dynamic.graphs import LaneInputs
 from structest.dynamic.indices import Equation
 from structest.dynamic.rows import padded
-from structest.runtime.interpreter import run_briefly
+from structest.runtime.in_numpy.interpreter import run_briefly
 from structest.runtime.lanes import Local
 
 NEVER = 2**20

@@ -13,7 +13,7 @@ from structest.engine.problem import Fault
 from structest.engine.tables import Table, Tabulation
 from structest.engine.tracing import Traced
 from structest.runtime.devices import memory_budget
-from structest.runtime.interpreter import run_briefly
+from structest.runtime.in_numpy.interpreter import run_briefly
 
 _CAUSES = {
     Fault.NO_CHOICE: "No choice is available {where}.",

@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from structest.engine import jax_path, kernel
 from structest.engine.program import ONCE, ZERO, Builder, Program, Repeats
-from structest.runtime.interpreter import DEFINITIONS
+from structest.runtime.in_numpy.interpreter import DEFINITIONS
 
 _SHAPE: Any = jax.tree.structure(Builder().finish(np.array(ZERO)))
 _FIELDS = _SHAPE.num_leaves

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from structest.runtime.equations import Equations
-from structest.runtime.interpreter import run_briefly
+from structest.runtime.in_numpy.interpreter import run_briefly
 
 STATE, LANE = 1, 2
 """Flags for what a value depends on: the state, and a lane's inputs."""

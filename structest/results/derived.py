@@ -23,7 +23,7 @@ from structest.core.status import Status
 from structest.optimize.differences import DEFAULT_STEP, central_differences, step_sizes
 from structest.optimize.jumps import find_jumps, within_bounds
 from structest.results.estimates import Estimates
-from structest.runtime.interpreter import interpreted
+from structest.runtime.in_numpy.interpreter import interpreted
 from structest.runtime.xla import jit_without_data
 
 NOT_IDENTIFIED = Status.NOT_IDENTIFIED.value

@@ -33,7 +33,7 @@ from structest.runtime.background import tracing_is_done
 from structest.runtime.cache import PROGRAM, folder_in_use
 from structest.runtime.cores import thread_count
 from structest.runtime.devices import is_distributed, memory_budget
-from structest.runtime.interpreter import Interpreted, interpreted, shapes_of
+from structest.runtime.in_numpy.interpreter import Interpreted, interpreted, shapes_of
 
 _MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
 _NEW_OBJECTS = 100_000  # between collections of garbage

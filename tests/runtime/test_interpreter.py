@@ -9,9 +9,9 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from structest.runtime import numpy_rules
 from structest.runtime.equations import Equations
-from structest.runtime.interpreter import interpreted, run_briefly
+from structest.runtime.in_numpy import rules
+from structest.runtime.in_numpy.interpreter import interpreted, run_briefly
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(4, 3, 10))
@@ -122,7 +122,7 @@ def test_those_cases_try_every_rule_of_arithmetic():
             yield from (name for body in inner if body for name in names(body))
 
     tried = {name for f, given in CASES.items() for name in names(jax.make_jaxpr(f)(*given))}
-    assert set(numpy_rules.ELEMENTWISE) - tried <= {"lt_to", "le_to"}
+    assert set(rules.ELEMENTWISE) - tried <= {"lt_to", "le_to"}
 
 
 def test_much_work_and_what_numpy_lacks_are_left_to_xla():

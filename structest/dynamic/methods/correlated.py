@@ -24,7 +24,7 @@ from structest.engine.recursions import emax, ghk
 from structest.engine.recursions.flat import Flat, each_lane, flatten, lane_by_lane, take
 from structest.engine.tracing import Traced
 from structest.estimators.type_names import type_params
-from structest.runtime.interpreter import run_briefly
+from structest.runtime.in_numpy.interpreter import run_briefly
 
 
 class Recursion(NamedTuple):

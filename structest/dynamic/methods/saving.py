@@ -33,7 +33,7 @@ from structest.engine.recursions.breaks import is_smooth
 from structest.engine.recursions.cash import CashGrid, best_of
 from structest.engine.recursions.flat import Flat, each_lane, flatten, lane_by_lane, take
 from structest.engine.recursions.ghk import given_wage
-from structest.runtime.interpreter import run_briefly
+from structest.runtime.in_numpy.interpreter import run_briefly
 from structest.runtime.random import draw_index
 
 _CASH_GROUPS = 10

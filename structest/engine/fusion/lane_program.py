@@ -28,9 +28,9 @@ from structest.engine.program import ONCE, Program, Rows
 from structest.engine.sweep import is_sweep, operands_of
 from structest.engine.tracing import LANE, STATE, Traced
 from structest.runtime.equations import Equation
-from structest.runtime.interpreter import run_briefly, scan_parts
+from structest.runtime.in_numpy.interpreter import run_briefly, scan_parts
+from structest.runtime.in_numpy.rules import MOVES, rule_for
 from structest.runtime.lanes import Kernel, Local
-from structest.runtime.numpy_rules import MOVES, rule_for
 
 _INDEXED = ("gather", "dynamic_slice")
 _LOGIC = ("and", "or", "not", "reduce_and", "reduce_or", "convert_element_type")

@@ -75,12 +75,9 @@ class Criterion:
 
     def rescaled(self, x: np.ndarray) -> "Criterion":
         """The same weights times a number that puts the objective in log-likelihood units."""
-        at, root = self.conditions.at(x), self.root
-        if self.variance.redundant(at):
-            trace = np.sum(np.linalg.solve(self.variance.reference_root(at).T, root.T) ** 2)
-        else:
-            trace = np.sum(self.variance.at(at) * (root.T @ root))
-        return replace(self, root=root / np.sqrt(trace / len(at.total)))
+        reference_root = self.variance.reference_root(self.conditions.at(x))
+        size = np.sum(np.linalg.solve(reference_root.T, self.root.T) ** 2) / len(reference_root)
+        return replace(self, root=self.root / np.sqrt(size))
 
     def minimum(
         self,

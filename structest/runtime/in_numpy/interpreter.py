@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from structest.runtime.equations import Equation, Equations
-from structest.runtime.numpy_rules import ELEMENTWISE, NoRule, Shape, reshaped, rule_for
+from structest.runtime.in_numpy.rules import ELEMENTWISE, NoRule, Shape, reshaped, rule_for
 
 _TO_COMPILE, _TO_CALL, _PER_NUMBER = 2e-3, 2e-6, 1.3e-9
 """Assumptions: the seconds that an operation takes XLA to compile, and NumPy to call and to do."""

@@ -1,0 +1,1 @@
+"""Traces that run in NumPy, and so need no compiling."""
