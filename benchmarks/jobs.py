@@ -1,6 +1,6 @@
 """Whole jobs, and the dynamic model's derivatives, beside the last release.
 
-Usage: python -m benchmarks.jobs [whole|parts] [JOB...], in a git clone. The jobs are those of
+Usage: python -m benchmarks.jobs [whole|parts|reuse|larger] [JOB...], in a git clone. The jobs are those of
 ../shared/workloads.py. Each whole job is a new process with nothing compiled.
 """
 
@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from functools import partial, partialmethod
+from types import SimpleNamespace
 from typing import Any
 
 from benchmarks.release import PANEL, ROOT, package_in, released_source
@@ -17,8 +18,8 @@ from benchmarks.turns import in_rotation, process, serve, turn
 
 FERTILITY = ("published", "dhs", "skelleftea")
 JOBS = (*FERTILITY, "colombia", "learning", "wages", "saving")
-CHECK_TIMED = (*FERTILITY, "colombia", "learning")
-FIGURES = ("seconds", "policy_seconds", "gb", "converged", "loglik", "effect", "se")
+FIGURES = ("seconds", "policy_seconds", "gb", "converged", "loglik", "effect", "se", "cpu")
+HEADING = f"| Job | Version | {' | '.join(FIGURES)} |"
 
 
 def workloads_of(source: str) -> Any:
@@ -27,11 +28,26 @@ def workloads_of(source: str) -> Any:
     return importlib.import_module("workloads")
 
 
-def whole(source: str, name: str, checked: str = "yes") -> dict[str, Any]:
+def tenfold(read: Callable[..., Any], *given: Any) -> Any:
+    """A panel ten times over, with new identifiers."""
+    import pandas as pd
+
+    panel = read(*given)
+    unit = "woman" if "woman" in panel else "unit"
+    number = 1 + pd.factorize(panel[unit])[0]
+    copies = [panel.assign(**{unit: number + k * number.max()}) for k in range(10)]
+    return pd.concat(copies, ignore_index=True)
+
+
+def whole(source: str, name: str, change: str = "") -> dict[str, Any]:
     workloads = workloads_of(source)
-    if checked != "yes":
+    if change == "unchecked":
         fit = workloads.st.Fit
         fit.counterfactual = partialmethod(fit.counterfactual, check_form=False)
+    if change == "one more term":
+        workloads.REAL["lambda4"] = "urban"
+    if change == "tenfold":
+        workloads.pd = SimpleNamespace(read_csv=partial(tenfold, workloads.pd.read_csv))
     found = workloads.run(getattr(workloads, name))
     return {name: float(x) for name, x in found.items()} | {"cpu": time.process_time()}
 
@@ -85,19 +101,33 @@ def declared(_: str, name: str) -> dict[str, Any]:
 job = partial(process, "benchmarks.jobs", "--job")
 
 
-def compare_whole(release: str, names: list[str]) -> None:
-    print("| Job | Version | " + " | ".join([*FIGURES, "cpu"]) + " |")
-    for name in names or JOBS:
-        versions = {"released": (release, name), "present": ("", name)}
-        if name in CHECK_TIMED:
-            versions["no check of form"] = "", name, "no"
-        for version, given in versions.items():
-            with (
-                tempfile.TemporaryDirectory() as cache,
-                job("whole", *given, XDG_CACHE_HOME=cache) as ask,
-            ):
-                figures = " | ".join(f"{ask(each):.6g}" for each in (*FIGURES, "cpu"))
+def in_turn(name: str, versions: dict[str, tuple[str, str]], warm: bool = False) -> None:
+    """Print a row for each source and change. If they are `warm`, they share compiled code."""
+    with tempfile.TemporaryDirectory() as folder:
+        for version, (source, change) in versions.items():
+            cache = folder if warm else tempfile.mkdtemp(dir=folder)
+            with job("whole", source, name, change, XDG_CACHE_HOME=cache) as ask:
+                figures = " | ".join(f"{ask(each):.6g}" for each in FIGURES)
             print(f"| {name} | {version} | {figures} |", flush=True)
+
+
+def compare_whole(release: str, names: list[str]) -> None:
+    print(HEADING)
+    for name in names or JOBS:
+        versions = {"released": (release, ""), "present": ("", "")}
+        in_turn(name, versions | {"no check of form": ("", "unchecked")})
+
+
+def compare_reuse(_: str, __: list[str]) -> None:
+    print(HEADING)
+    versions = {"first": ("", ""), "repeat": ("", ""), "one more term": ("", "one more term")}
+    in_turn("dhs", versions, warm=True)
+
+
+def compare_larger(_: str, names: list[str]) -> None:
+    print(HEADING)
+    for name in names or JOBS:
+        in_turn(name, {"present": ("", ""), "ten times the units": ("", "tenfold")})
 
 
 def compare_parts(release: str, names: list[str]) -> None:
@@ -117,11 +147,18 @@ def compare_parts(release: str, names: list[str]) -> None:
         print(f"| {name} | {cells} |", flush=True)
 
 
+COMPARISONS = {
+    "parts": compare_parts,
+    "whole": compare_whole,
+    "reuse": compare_reuse,
+    "larger": compare_larger,
+}
+
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--job"]:
         serve({"whole": whole, "parts": parts, "declared": declared}[sys.argv[2]](*sys.argv[3:]))
     else:
         with released_source() as folder:
-            for kind, compare in (("parts", compare_parts), ("whole", compare_whole)):
+            for kind, compare in COMPARISONS.items():
                 if sys.argv[1:2] in ([], [kind]):
                     compare(folder, sys.argv[2:])
