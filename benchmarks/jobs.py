@@ -1,7 +1,8 @@
 """Whole jobs, and the dynamic model's derivatives, beside the last release.
 
-Usage: python -m benchmarks.jobs [whole|parts|reuse|larger] [JOB...], in a git clone. The jobs are those of
-../shared/workloads.py. Each whole job is a new process with nothing compiled.
+Usage: python -m benchmarks.jobs [whole|parts|reuse|larger] [JOB...], in a git clone. The jobs are
+those of ../shared/workloads.py. Each whole job is a new process, and but for `reuse` it finds
+nothing compiled.
 """
 
 import importlib

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
 from structest.core.errors import SpecificationError
@@ -19,7 +19,7 @@ from structest.data.formula import CONSTANT, Column, column_scales
 from structest.dynamic.settings import HIGHEST_DISCOUNT, PRIOR, DynamicSettings
 from structest.engine.tables import classes_of
 from structest.estimators.type_names import log_prior, prior_names, type_names
-from structest.runtime.lanes import Local, by_name
+from structest.runtime.lanes import Local
 
 _LEAST_BIAS = 1e-3
 
@@ -229,12 +229,15 @@ def own_parameters(
 
     An index gives its steady part, and the coefficient of each varying column.
     """
-    plain = {name: own for name, own in plain_parameters(model).items() if name in reads}
-    shape, local = (units, model._type_count), Local()
-    if plain:  # all at once, since each operation takes long to trace
-        names = [own[k % len(own)] for own in plain.values() for k in range(shape[1])]
-        values = _side_by_side(params, names).reshape(-1, len(plain), shape[1]).swapaxes(0, 1)
-        local = by_name(plain, jnp.broadcast_to(values, (len(plain), *shape)))
+    shape = units, model._type_count
+
+    def of_all(names: list[str]) -> Array:
+        """Each by itself, or one that is fixed would seem to move with the others."""
+        if len(names) > 1:
+            return _side_by_side(params, names)
+        return lax.broadcast_in_dim(x := params[names[0]], shape, range(np.ndim(x)))
+
+    local = {name: of_all(own) for name, own in plain_parameters(model).items() if name in reads}
     for equation in (each for each in equations if each.name in reads and each.name != PRIOR):
         steady, index = regressors[equation.name].steady, jnp.zeros((1, 1))
         # Neighbouring columns of one kind are taken together, which keeps the compiled code short.

@@ -240,6 +240,6 @@ class Tabulation:
                 finer, coarser = coarser, finer
             added = product(coarser.factors)[coarser.classes.of_state[classes.first]]
             own = [rows[finer.classes.of_state[classes.first]] for rows in finer.factors]
-            add = builder.multiply_add if len(own) > 1 else builder.add
+            add: Any = builder.multiply_add if len(own) > 1 else builder.add
             terms.append(_Term(classes, [add(*own, added)]))
         return product(terms[0].factors)

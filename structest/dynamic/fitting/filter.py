@@ -225,7 +225,7 @@ def filter_rows(
     facts = jax.vmap(lambda k, *own: _of_row(declaration, inputs_in(k), *own))(
         jnp.arange(len(rows.choice)), rows, following[0][:, 0]
     )
-    possible = following[1] if rows.listed else np.ones(rows.key.shape)
+    possible: Any = following[1] if rows.listed else np.ones(rows.key.shape)
     given = facts, log_choices + facts.log_density, rows.scored, rows.continues, possible
     update = partial(_updated, declaration)
     if not declaration.model._latent:  # the rows are then independent

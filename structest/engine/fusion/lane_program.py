@@ -123,8 +123,9 @@ class _Unrolled(Traced):
 
     def _fold(self, each: Any, operands: list[int]) -> list[int]:
         body, steps = each.params["jaxpr"], each.params["length"]
-        given, results = ([x.aval for x in side] for side in (each.invars, each.outvars))
-        first, kept = scan_parts(given, results, body)
+        first, kept = scan_parts(
+            [x.aval for x in each.invars], [x.aval for x in each.outvars], body
+        )
         whole, start = first + kept, len(self.types)
         shared, carried, sliced = operands[:first], operands[first:whole], operands[whole:]
         take = jax.make_jaxpr(lambda *xs: [[x[step] for x in xs] for step in range(steps)])

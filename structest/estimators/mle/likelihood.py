@@ -93,7 +93,7 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
 _BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
 _fast_scores = KeptProgram(_values_and_scores, statics=2)
 _brief_scores = KeptProgram(_values_and_scores, 2, runs=4)
-_fast_hessian = KeptProgram(_hessian, 2, runs=4)
+_frequent_hessian, _final_hessian = (KeptProgram(_hessian, 2, runs) for runs in (16, 3))
 
 
 def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
@@ -171,6 +171,10 @@ class Likelihood:
     ) -> list[Any]:
         return _in_batches(program, self._shared(x), self._batches, by_unit)
 
+    @property
+    def _hessian(self) -> KeptProgram:
+        return _frequent_hessian if _effort(self.model, self.data).fused else _final_hessian
+
     def compile_hessian_early(self) -> None:
         """Compile the Hessian of a costly model on another core, while the scores compile."""
         shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
@@ -179,7 +183,7 @@ class Likelihood:
             given = _arguments(shared, batch, self.weights)
             beside_compiler(  # the scores' trace sets up what both need
                 partial(_fast_scores.compiled, *_arguments(shared, batch, None)),
-                partial(_fast_hessian.compiled, *given, parts=len(self._batches)),
+                partial(self._hessian.compiled, *given, parts=len(self._batches)),
             )
 
     def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
@@ -222,7 +226,7 @@ class Likelihood:
         if self._has_kinks:
             return hessian_across_kinks(replace(self, prior=None).objective(), x)
         finish_background()
-        (total,) = sum_over_processes(np.sum(self._in_batches(_fast_hessian, x, self.weights), 0))
+        (total,) = sum_over_processes(np.sum(self._in_batches(self._hessian, x, self.weights), 0))
         return -(total + total.T) / 2
 
     def type_posterior(self, x: np.ndarray) -> np.ndarray:

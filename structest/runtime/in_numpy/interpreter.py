@@ -168,8 +168,8 @@ class _Writer:
         seconds = settings.get("length", 1) * max(body.seconds for body in bodies)
         function = partial(_branch, bodies)
         if "branches" not in settings:
-            outside = ([types[k] for k in values] for values in equation[2:])
-            shared, carried = scan_parts(*outside, body=settings["jaxpr"])
+            given, results = ([types[k] for k in values] for values in equation[2:])
+            shared, carried = scan_parts(given, results, settings["jaxpr"])
             stacks = [(types[k].shape, types[k].dtype) for k in equation.results[carried:]]
             order = range(settings["length"])[:: -1 if settings["reverse"] else 1]
             function = partial(_scan, bodies[0], order, shared, shared + carried, stacks)

@@ -69,7 +69,7 @@ def _in_total_order(compare: np.ufunc, *pair: Any) -> Any:
     return compare(*(np.where(x < 0, x ^ (2**63 - 1), x) for x in bits))
 
 
-def _reduce(combine: np.ufunc, x: Any, *, axes: Shape, dtype: np.dtype) -> Any:
+def _reduce(combine: Any, x: Any, *, axes: Shape, dtype: np.dtype) -> Any:
     if len(axes) == 1 and 0 < x.shape[axes[0]] <= _SHORT:
         before = (slice(None),) * axes[0]
         return reduce(combine, (x[*before, k] for k in range(x.shape[axes[0]])))
@@ -147,7 +147,7 @@ def _pad(x: Any, filling: Any, *, padding_config: Sequence[Shape], shape: Shape)
         sizes.append(size - min(low, 0) - min(high, 0))
         inside.append(slice(max(low, 0), sizes[-1] - max(high, 0), gap + 1))
         kept.append(slice(-min(low, 0), size - min(low, 0)))
-    whole = np.full(sizes, filling, x.dtype)
+    whole: Any = np.full(sizes, filling, x.dtype)
     whole[*inside, ...] = x
     return whole[*kept, ...]
 
