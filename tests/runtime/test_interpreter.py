@@ -9,9 +9,12 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
+import structest as st
+from structest.runtime import programs
 from structest.runtime.equations import Equations
 from structest.runtime.in_numpy import rules
 from structest.runtime.in_numpy.interpreter import interpreted, run_briefly
+from tests.dynamic.test_partly_seen import TRUE, declare
 
 RANDOM = np.random.default_rng(0)
 X = RANDOM.normal(size=(4, 3, 10))
@@ -72,7 +75,15 @@ def extreme(x):
     found = [f(x) for f in alone] + [f(x, x[:, None]) for f in pairs]
     found += [x.astype(kind) for kind in (int, "int32", "uint32", bool)] + [x**3, x**-2, x**0]
     found += [jnp.searchsorted(jnp.sort(x), x, side) for side in ("left", "right")]
-    return [*found, special.gammaln(abs(x[1:7])), x.max(), x[:-1].max(), x.argmax()]
+    return [
+        *found,
+        special.gammaln(abs(x[1:7])),
+        x.max(),
+        x[:-1].max(),
+        x.argmax(),
+        x[:-1].view(int),
+        jnp.polyval(x[1:5], x[:7]),
+    ]
 
 
 def whole_numbers(k):
@@ -121,8 +132,10 @@ def test_those_cases_try_every_rule_of_arithmetic():
             inner = each.settings.get("branches") or [each.settings.get("jaxpr")]
             yield from (name for body in inner if body for name in names(body))
 
-    tried = {name for f, given in CASES.items() for name in names(jax.make_jaxpr(f)(*given))}
-    assert set(rules.ELEMENTWISE) - tried <= {"lt_to", "le_to"}
+    tried = {
+        name for f, given in CASES.items() for name in names(jax.jit(f).trace(*given).lojax.jaxpr)
+    }
+    assert set(rules.ELEMENTWISE) - tried <= {"polynomial"}  # which only the newest JAX has
 
 
 def test_much_work_and_what_numpy_lacks_are_left_to_xla():
@@ -132,3 +145,25 @@ def test_much_work_and_what_numpy_lacks_are_left_to_xla():
     assert not interpreted(square.trace(jax.ShapeDtypeStruct((10**9,), float)), 1)
     assert not interpreted(jax.jit(jnp.linalg.inv).trace(X[0, :, :3]), 1)
     np.testing.assert_allclose(run_briefly(jnp.linalg.inv)(X[0, :, :3]), np.linalg.inv(X[0, :, :3]))
+
+
+def test_a_policy_table_needs_no_compiling_and_is_the_same_with_it(monkeypatch):
+    def table(choose, unused):
+        monkeypatch.setattr(programs, "interpreted", choose)
+        model = declare(follow_up=unused)  # which changes nothing but the compiled code's name
+        fit = st.mle(model, panel, fixed={"fecund": 0.6}, progress=False)
+        found = fit.counterfactual(st.Scenario("cheap", covariates={"price": 0.5}))
+        return found[["difference", "difference_se"]].to_numpy(), fit.standard_errors()
+
+    def noting(traced, runs):
+        found = in_numpy[traced.fun_name, runs] = interpreted(traced, runs)
+        return found
+
+    monkeypatch.setenv("STRUCTEST_CACHE", "off")
+    panel, in_numpy = declare().simulate(TRUE, 400), {}
+    found, expected = table(noting, 11), table(lambda *_: None, 12)
+    brief = [routine for (_, runs), routine in in_numpy.items() if runs < np.inf]
+    assert len(brief) >= 4 and all(brief)
+    assert np.isfinite(found[0][0]).all() and abs(found[0][0, 0]) > 0.1
+    for ours, compiled in zip(found, expected, strict=True):
+        np.testing.assert_allclose(ours, compiled, rtol=1e-7, atol=1e-12)

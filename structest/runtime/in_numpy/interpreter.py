@@ -23,7 +23,7 @@ _TO_COMPILE, _TO_CALL, _PER_NUMBER = 2e-3, 2e-6, 1.3e-9
 
 _FEW = 4096  # numbers, which are not worth the trouble of saving
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "unstack", "split")
-_CALLS = {"custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
+_CALLS = ("custom_jvp_call", "custom_vjp_call", "closed_call", "eval_jaxpr")
 
 DEFINITIONS: dict[Any, Callable[..., Any]] = {}
 """The package's own primitives, each as a function of its operands and settings."""
@@ -68,7 +68,7 @@ class _Inlined(Equations):
         if each.primitive.name == "stop_gradient":
             return operands
         if each.primitive.name in _CALLS:
-            return self._inline(each.params[_CALLS[each.primitive.name]], operands)
+            return self._inline(each.params.get("call_jaxpr") or each.params["jaxpr"], operands)
         if each.primitive in DEFINITIONS:
             whole = jax.make_jaxpr(partial(DEFINITIONS[each.primitive], **each.params))
             return self._inline(whole(*(self.types[k] for k in operands)), operands)
@@ -221,7 +221,7 @@ def interpreted(traced: Any, runs: float) -> Interpreted | None:
         return None
     try:
         with np.errstate(all="ignore"):
-            routine = _Writer(traced.jaxpr).routine()
+            routine = _Writer(traced.lojax.jaxpr).routine()
     except NoRule:
         return None
     if runs * routine.seconds > _TO_COMPILE * max(routine.operations, 50):

@@ -55,6 +55,16 @@ def _whole_power(x: Any, *, y: int) -> Any:
     return power if y >= 0 else 1 / power
 
 
+def _polynomial(x: Any, *coefficients: Any) -> Any:
+    return reduce(
+        lambda total, c: total * x + c, coefficients[-2::-1], np.zeros_like(x) + coefficients[-1]
+    )
+
+
+def _bits(x: Any, *, shape: Shape, dtype: np.dtype) -> Any:
+    return np.ascontiguousarray(x).view(dtype).reshape(shape)
+
+
 def _round(x: Any, *, rounding_method: RoundingMethod) -> Any:
     if rounding_method == RoundingMethod.TO_NEAREST_EVEN:
         return np.rint(x)
@@ -251,7 +261,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert},
     **{"logistic": special.expit, "erf": special.erf, "erfc": special.erfc},
     **{"erf_inv": special.erfinv, "lgamma": special.gammaln},
-    **{"pow": _power, "integer_pow": _whole_power, "round": _round},
+    **{"pow": _power, "integer_pow": _whole_power, "round": _round, "polynomial": _polynomial},
     **{"convert_element_type": _convert, "select_n": _select, "clamp": _clamp},
     "lt_to": partial(_in_total_order, np.less),
     "le_to": partial(_in_total_order, np.less_equal),
@@ -276,6 +286,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     **{"dot_general": _dot, "iota": _iota, "empty": _blank, "empty2": _blank, "sort": _sort},
     **{"dynamic_slice": _dynamic_slice, "dynamic_update_slice": _dynamic_update},
     **{"scatter": partial(_scatter, False), "scatter-add": partial(_scatter, True)},
+    "bitcast_convert_type": _bits,
     **{"gather": _gather, "platform_index": _platform, "ffi_call": _foreign},
 }
 
