@@ -142,21 +142,16 @@ class Units:
     def digest_of(self, columns: Collection[str]) -> str:
         """The same for some columns alone."""
         wanted = {str(name).lower() for name in columns}
-        listed = [
-            (str(name).lower(), x)
-            for name, x in pd.DataFrame(self.frame).items()
-            if str(name).lower() in wanted
-        ]
+        every = ((str(name).lower(), values) for name, values in pd.DataFrame(self.frame).items())
+        chosen = {name: values for name, values in every if name in wanted}
         for name in ("weights", "clusters", "strata"):
             if getattr(self, name) is not None:
-                listed.append(
-                    (f"({name})", pd.Series(getattr(self, name)[self.of_row], self.frame.index))
-                )
+                chosen[f"({name})"] = pd.Series(getattr(self, name)[self.of_row], self.frame.index)
         plain = {
             name: values.to_numpy(float, na_value=np.nan) + 0.0
             if pd.api.types.is_numeric_dtype(values)
             else values.astype("string").str.lower().astype(object).fillna("")
-            for name, values in sorted(listed, key=lambda item: item[0])
+            for name, values in sorted(chosen.items())
         }
         frame = pd.DataFrame(plain, copy=False)
         rows = np.sort(pd.util.hash_pandas_object(frame, index=False).to_numpy())

@@ -93,6 +93,7 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
 _BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
 _fast_scores = KeptProgram(_values_and_scores, statics=2)
 _brief_scores = KeptProgram(_values_and_scores, 2, runs=4)
+# A search takes a cheap Hessian every few steps, and any other only at its end.
 _frequent_hessian, _final_hessian = (KeptProgram(_hessian, 2, runs) for runs in (16, 3))
 
 

@@ -21,6 +21,7 @@ from structest.runtime.in_numpy.rules import ELEMENTWISE, NoRule, Shape, reshape
 _TO_COMPILE, _TO_CALL, _PER_NUMBER = 2e-3, 2e-6, 1.3e-9
 """Assumptions: the seconds that an operation takes XLA to compile, and NumPy to call and to do."""
 
+_FEWEST_COMPILED = 50  # operations; a shorter program compiles no faster
 _FEW = 4096  # numbers, which are not worth the trouble of saving
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "unstack", "split")
 _CALLS = ("custom_jvp_call", "custom_vjp_call", "closed_call", "eval_jaxpr")
@@ -224,7 +225,7 @@ def interpreted(traced: Any, runs: float) -> Interpreted | None:
             routine = _Writer(traced.lojax.jaxpr).routine()
     except NoRule:
         return None
-    if runs * routine.seconds > _TO_COMPILE * max(routine.operations, 50):
+    if runs * routine.seconds > _TO_COMPILE * max(routine.operations, _FEWEST_COMPILED):
         return None
     return Interpreted(routine, jax.tree.structure(traced.out_info))
 
@@ -232,20 +233,19 @@ def interpreted(traced: Any, runs: float) -> Interpreted | None:
 def run_briefly(function: Callable[..., Any], statics: int = 0) -> Callable[..., Any]:
     """Like `jax.jit`, for code that runs a few times. No trace may call it."""
 
-    @lru_cache(maxsize=16)
-    def prepared(fixed: tuple[Any, ...], structure: Any, shapes: Any) -> Callable[..., Any]:
-        whole = jax.jit(lambda *leaves: function(*fixed, *structure.unflatten(leaves)))
-        traced = whole.trace(*(jax.ShapeDtypeStruct(*each) for each in shapes))
-        return interpreted(traced, 3) or traced.lower().compile(UNOPTIMISED)
-
     def run(*arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments[statics:])
-        return prepared(arguments[:statics], structure, shapes_of(leaves))(*leaves)
+        return _prepared(function, arguments[:statics], structure, shapes_of(leaves))(*leaves)
 
     return run
 
 
-UNOPTIMISED: Any = {"xla_backend_optimization_level": 0}
+@lru_cache(maxsize=64)
+def _prepared(function: Any, fixed: Any, structure: Any, shapes: Any) -> Callable[..., Any]:
+    whole = jax.jit(lambda *leaves: function(*fixed, *structure.unflatten(leaves)))
+    traced = whole.trace(*(jax.ShapeDtypeStruct(*each) for each in shapes))
+    unoptimised: Any = {"xla_backend_optimization_level": 0}
+    return interpreted(traced, runs=3) or traced.lower().compile(unoptimised)
 
 
 def shapes_of(leaves: Sequence[Any]) -> tuple[Any, ...]:
