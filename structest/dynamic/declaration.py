@@ -1,6 +1,5 @@
 """A user's functions as problems for the engine, and what each of them reads."""
 
-import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -20,7 +19,7 @@ from structest.dynamic.reforms import dated_names, with_own_reforms
 from structest.dynamic.settings import DynamicSettings
 from structest.dynamic.states import as_steps
 from structest.engine.fusion.lane_program import lacking
-from structest.engine.problem import Bias, Grid, Problem, State, as_branches, one_number
+from structest.engine.problem import Bias, Grid, Problem, State, one_number
 from structest.engine.tracing import Traced
 from structest.estimators.function_models import named_outcomes
 from structest.estimators.user_model import explaining_slips
@@ -30,7 +29,6 @@ Inputs = dict[str, dict[str, Any]]
 
 MOVES_BEYOND = "moves_beyond_grid"
 CHANCE, WELFARE = "chance", "welfare"
-MOST_DENSE = 8  # hidden states; with more, a matrix of their moves would be mostly zeros
 
 
 class Needs(NamedTuple):
@@ -41,21 +39,6 @@ class Needs(NamedTuple):
 
     def __or__(self, other: "Needs") -> "Needs":
         return Needs(self.reads | other.reads, self.lacking or other.lacking)
-
-
-class Stage(NamedTuple):
-    """Steps that the likelihood follows together, and the visible states whose moves it scores."""
-
-    steps: list[Function]
-    compared: list[str]
-
-
-class _Uses(NamedTuple):
-    """The states that a step reads and sets, and whether it may end the problem."""
-
-    read: set[str]
-    changed: set[str]
-    ends: bool
 
 
 def declaration_of(model: DynamicSettings, scenario: Scenario | None = None) -> "Declaration":
@@ -280,6 +263,11 @@ class Declaration:
             steps=[partial(self.call, step) for step in model._true_steps],
         )
 
+    @cached_property
+    def latent(self) -> Grid:
+        """Of the states that the data need not show."""
+        return Grid({name: self.model.states[name] for name in self.model._latent})
+
     def known_keys(self, keys: Any) -> Any:
         """The state that she takes herself to be in, for each actual one."""
         known, whole = self.believed.grid, self.actual.grid
@@ -393,76 +381,3 @@ class Declaration:
         given = {"params": params, "inputs": own}
         traced = Traced(lambda x, unit: function(x["params"], unit | x["inputs"]), given, unit)
         return self.needs(traced, (given, unit))
-
-    @cached_property
-    def scored_stages(self) -> list[Stage]:
-        """Steps that meet only through hidden states are kept apart, so their branches add up and
-        do not multiply."""
-        model, (steps, compared) = self.model, self._scored()
-        hidden = math.prod(len(model.states[name]) for name in model._latent)
-        if hidden <= MOST_DENSE or model._between or len(steps) < 2:
-            return [Stage(steps, compared)]
-        uses, stages, first = list(map(self._variables_of, steps)), list[Stage](), 0
-        for end in range(1, len(steps) + 1):
-            shown = set().union(*(x.changed for x in uses[first:end])) - {*model._latent}
-            if not any(x.ends or shown & (x.read | x.changed) for x in uses[end:]):
-                stages.append(Stage(steps[first:end], [n for n in compared if n in shown]))
-                first = end
-        stages[0].compared.extend(n for n in compared if not any(n in x.changed for x in uses))
-        return stages
-
-    def _scored(self) -> Stage:
-        model, problem, scored = self.model, self.actual, self.model._scored_steps
-        visible = [name for name in model.states if name not in (*model._latent, *model.continuous)]
-        moved = set[str]()
-        for given, step in zip(
-            model._true_steps, problem.steps if model._processes else (), strict=False
-        ):
-            read, changed, _ = self._variables_of(step)
-            for name in sorted(read & moved) if given in model._processes else ():
-                raise SpecificationError(
-                    f'A scored AR1 reads "{name}" after an earlier step has changed it. Put the '
-                    "AR1 "
-                    "first, or give it scored=False."
-                )
-            moved |= changed
-        if all(scored):
-            return Stage(list(problem.steps), visible)
-        if not model._follows_moves:
-            return Stage([], [])
-        reads, sets, _ = zip(*map(self._variables_of, problem.steps), strict=True)
-        by_kind = [
-            set().union(*(x for x, own in zip(sets, scored, strict=True) if own == kind))
-            for kind in (True, False)
-        ]
-        for name in sorted(by_kind[0] & by_kind[1] & set(visible)):
-            raise SpecificationError(
-                f'"{name}" is set by a scored step and by one that is not, so its move cannot be '
-                "split between them. Score both or neither, or give each a variable of its own."
-            )
-        compared = [name for name in visible if name not in by_kind[1] and any(scored)]
-        wanted, steps = {*compared, *model._latent}, list[Function]()
-        for step, own, read, changed in reversed(
-            list(zip(problem.steps, scored, reads, sets, strict=True))
-        ):
-            if own or changed & wanted:
-                wanted, steps = wanted | read, [step, *steps]
-        return Stage(steps, compared)
-
-    def _variables_of(self, step: Function) -> _Uses:
-        changed, ends, example = set[str](), list[bool](), self.actual.grid.state(np.int64(0))
-
-        def results(inputs: Inputs, state: State) -> list[Any]:
-            found = []
-            for choice in self.model.choices:
-                for chance, changes in as_branches(step(inputs, dict(state), choice)):
-                    new = {n: x for n, x in (changes or {}).items() if x is not state.get(n)}
-                    changed.update(new)
-                    ends.append(changes is None)
-                    found += [chance, new]
-            return found
-
-        traced = Traced(results, self.actual.inputs, example)
-        used = traced.read_by(jax.tree.leaves(traced.outputs))
-        read = {n for n, k in zip(sorted(example), traced.keys, strict=True) if k in used}
-        return _Uses(read, changed, any(ends))

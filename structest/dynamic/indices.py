@@ -251,9 +251,7 @@ def own_parameters(
             equation.stem(c): _side_by_side(params, equation.names(c)) for c in equation.varying
         }
     local = local or {"": jnp.zeros(())}  # lanes are counted by their parameters
-    return {
-        name: x if x.shape == shape else jnp.broadcast_to(x, shape) for name, x in local.items()
-    }
+    return {name: jnp.broadcast_to(x, shape) for name, x in local.items()}
 
 
 def log_type_shares(

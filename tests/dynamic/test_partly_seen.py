@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import structest as st
 from structest.dynamic.declaration import declaration_of
+from structest.dynamic.fitting.scored_steps import scored_groups
 
 TRUE = {"taste": 0.8, "cost": 1.0, "fecund": 0.6}
 AGES = range(20, 25)
@@ -262,14 +263,14 @@ def at_least_one(p, s, choice):
 
 
 @pytest.mark.parametrize(
-    ("steps", "stages"),
+    ("steps", "groups"),
     [
         ((drift("a"), drift("b", "rises")), 2),
         ((drift("a", "rises"), drift("b", "rises")), 1),
         ((at_least_one, only_above_zero), 2),
     ],
 )
-def test_steps_that_the_filter_keeps_apart_give_what_their_product_does(steps, stages):
+def test_steps_that_the_filter_keeps_apart_give_what_their_product_does(steps, groups):
     truth = {"gain": 0.7, "up_a": 0.4, "up_b": -0.3}
     apart = st.DynamicChoice(
         states={"a": range(4), "b": range(4), "rises": range(6)},
@@ -281,7 +282,7 @@ def test_steps_that_the_filter_keeps_apart_give_what_their_product_does(steps, s
         hidden=["a", "b"],
         start=truth,
     )
-    assert len(declaration_of(apart).scored_stages) == stages
+    assert len(scored_groups(declaration_of(apart))) == groups
     panel = apart.simulate(truth, 30)
     together = apart.replace(transition=in_one_step(*steps))
     found, expected = (st.scores(x, truth, x.read(panel)) for x in (apart, together))

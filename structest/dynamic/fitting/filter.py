@@ -12,10 +12,11 @@ from jax import Array, lax
 from jax.scipy.stats import norm
 from jaxtyping import Float
 
-from structest.dynamic.declaration import MOST_DENSE, Declaration, Inputs, Needs, Stage
+from structest.dynamic.declaration import Declaration, Inputs, Needs
+from structest.dynamic.fitting.scored_steps import MOST_DENSE, StepGroup, scored_groups
 from structest.dynamic.rows import Rows, next_of
 from structest.engine.fusion.lane_program import cancelling_shift
-from structest.engine.problem import Function, Grid, Place, one_number
+from structest.engine.problem import Function, Place, one_number
 from structest.engine.tracing import Traced, only_if
 
 
@@ -94,11 +95,11 @@ def _moved(
     used: Any,
 ) -> tuple[_Moves, Array]:
     """The paths that agree with the `wanted` positions, and the chance of all that go on."""
-    model, paths = declaration.model, partial(declaration.actual.paths, steps, choice=choice)
+    paths = partial(declaration.actual.paths, steps, choice=choice)
     chance, moved = paths(inputs, place) if used is None else only_if(used, paths, inputs, place)
     chance, reached = chance if used is None else jnp.where(used, chance, 0.0), place | moved
     agrees = reduce(operator.and_, (reached[name] == x for name, x in wanted.items()), True)
-    target = Grid({n: model.states[n] for n in model._latent}).code(reached)
+    target = declaration.latent.code(reached)
     own = jnp.where(agrees, chance, 0.0) if wanted else chance
     return _Moves(own, jnp.broadcast_to(target, chance.shape)), chance.sum()
 
@@ -133,14 +134,14 @@ def _of_state(
             logs = only_if(used, partial(_log_moves, declaration, choice), inputs, given)
             own = own._replace(log_density=own.log_density + jnp.where(used, logs, 0.0))
         if model._follows_moves:
-            steps, guard = declaration.scored_stages[0].steps, is_open if model.available else None
+            steps, guard = scored_groups(declaration)[0].steps, is_open if model.available else None
             moves, stays = _moved(declaration, steps, inputs, wanted, place, choice, guard)
             own = own._replace(moves=(moves,), stays=stays)
         found.append(own)
     return _by_choice(found)
 
 
-def _of_later_stage(
+def _of_later_group(
     declaration: Declaration,
     steps: Sequence[Function],
     inputs: Inputs,
@@ -155,15 +156,13 @@ def _of_later_stage(
 
 def _of_row(declaration: Declaration, inputs: Inputs, row: Rows, following: Array) -> _Row:
     """Only the hidden variables differ between a row's states, so the rest is found once."""
-    model, grid, count = declaration.model, declaration.actual.grid, len(row.key)
+    grid, count = declaration.actual.grid, len(row.key)
     place, after = grid.place(row.key[0]), grid.positions(following)
-    own = row.listed or Grid({n: model.states[n] for n in model._latent}).positions(
-        np.arange(count)
-    )
-    first, *later = declaration.scored_stages
+    own = row.listed or declaration.latent.positions(np.arange(count))
+    first, *later = scored_groups(declaration)
 
-    def over_hidden(function: Any, stage: Stage, *given: Array) -> Any:
-        wanted = {name: after[name] for name in stage.compared}
+    def over_hidden(function: Any, group: StepGroup, *given: Array) -> Any:
+        wanted = {name: after[name] for name in group.compared}
         of_one = lambda own, *rest: function(wanted, place | own, *rest)  # noqa: E731
         return jax.vmap(of_one, axis_size=count)(own, *given)
 
@@ -171,11 +170,11 @@ def _of_row(declaration: Declaration, inputs: Inputs, row: Rows, following: Arra
     if row.listed:
         found = found._replace(allowed=found.allowed & row.possible[:, None].astype(bool))
     reached = found.allowed
-    for stage in later:
+    for group in later:
         target = found.moves[-1].target
         reached = _carried(1.0 * reached, _Moves(jnp.ones(target.shape), target)) > 0
         moves = over_hidden(
-            partial(_of_later_stage, declaration, stage.steps, inputs), stage, reached
+            partial(_of_later_group, declaration, group.steps, inputs), group, reached
         )
         found = found._replace(moves=(*found.moves, moves))
     if not found.moves or later or count > MOST_DENSE:

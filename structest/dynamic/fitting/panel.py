@@ -10,7 +10,7 @@ import pandas as pd
 
 from structest.core.dataset import Dataset, Units
 from structest.data.table import Table
-from structest.dynamic.declaration import MOST_DENSE, Declaration
+from structest.dynamic.declaration import Declaration
 from structest.dynamic.facts import (
     Facts,
     facts_of,
@@ -19,6 +19,7 @@ from structest.dynamic.facts import (
     positions_in_time,
 )
 from structest.dynamic.fitting.filter import needs_of_rows
+from structest.dynamic.fitting.scored_steps import MOST_DENSE
 from structest.dynamic.graphs import Graphs, graphs_from
 from structest.dynamic.indices import Equation
 from structest.dynamic.methods.choosing import method_of

@@ -98,8 +98,8 @@ def filtered(layout: Layout, local: Local, panel: Panel, log_choices: Array) -> 
 
 def over_units(function: Callable[[Array], Any], panel: Panel) -> Any:
     """A few at a time on a CPU, so that their rows stay in its cache."""
-    count, each = len(panel.rows.key), np.prod(panel.rows.key.shape[1:])
-    most = max(_STATES_AT_ONCE // each, 1) if jax.default_backend() == "cpu" else count
+    count, states = len(panel.rows.key), np.prod(panel.rows.key.shape[1:])
+    most = max(_STATES_AT_ONCE // states, 1) if jax.default_backend() == "cpu" else count
     width = -(-count // -(-count // most))
     who = np.minimum(np.arange(-(-count // width) * width), count - 1).reshape(-1, width)
     found = lax.map(jax.vmap(function), who)

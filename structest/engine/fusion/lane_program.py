@@ -29,7 +29,7 @@ from structest.engine.sweep import is_sweep, operands_of
 from structest.engine.tracing import LANE, STATE, Traced
 from structest.runtime.equations import Equation
 from structest.runtime.in_numpy.interpreter import run_briefly, scan_parts
-from structest.runtime.in_numpy.rules import MOVES, rule_for
+from structest.runtime.in_numpy.rules import MOVES, NoRule, rule_for
 from structest.runtime.lanes import Kernel, Local
 
 _INDEXED = ("gather", "dynamic_slice")
@@ -70,7 +70,7 @@ def _fused(work: FusedKernel, names: tuple[str, ...], structure: Any, shapes: An
     try:
         traced = _Unrolled(lambda local, data: work.value(local, *data), local, data)
         return Fused(traced, names, work.lanes_per_row)
-    except NoTranslation:
+    except (NoTranslation, NoRule):
         return None
 
 
