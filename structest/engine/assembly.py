@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from structest.engine.graph import Graph
+from structest.engine.jax_path.schedule import scheduled
 from structest.engine.kernel import uses_kernel
 from structest.engine.problem import ENDS, NOWHERE
 from structest.engine.program import CLOSED, ONE, ZERO, Builder, Program, Repeats, Rows
@@ -102,7 +103,7 @@ class Assembly(Builder):
     """Writes a program over one graph."""
 
     def __init__(self, graph: Graph) -> None:
-        super().__init__(graph.problem.shocks)
+        super().__init__(graph.problem.shocks, uses_kernel())
         self.graph, self._faulty = graph, False
         self._sources: list[Table | None] = []
         self._checks: list[int] = []
@@ -128,7 +129,10 @@ class Assembly(Builder):
         return rows
 
     def solver(self, outputs: Rows) -> Solver:
-        return Solver(self.finish(outputs), self._sources, tuple(self._checks), self._faulty)
+        program = self.finish(outputs)
+        if not self.for_kernel:
+            program = scheduled(program, self.depth)
+        return Solver(program, self._sources, tuple(self._checks), self._faulty)
 
     def alike_in_choices(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Masks of states, and of the choices that are open in them and so share common terms."""

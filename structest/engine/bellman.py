@@ -39,7 +39,8 @@ def backward_induction(assembly: Assembly) -> Values:
         hers = assembly.multiply_add(biases[period][:, 0], discount) if bias else discount
         # These rows are computed only for the states that a lane picks.
         choices = assembly.multiply_add(hers[:, None], expected, utility)
-        following = best = assembly.best(utility, hers, expected)
+        parts = (utility, hers, expected) if assembly.for_kernel else (choices,)
+        following = best = assembly.best(*parts)
         solved.append((choices, best))
         if bias and bias.kind == "naive":
             following = assembly.best(utility, discount, expected)

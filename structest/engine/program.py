@@ -43,24 +43,14 @@ class Kind(IntEnum):
     SELECT = 17  # b where c >= d, and otherwise a
 
 
-COMPUTED = tuple(Kind)[Kind.ADD : Kind.LOG]
-"""The kinds that a solver computes. DATA and the later ones are for `engine.fusion` alone."""
-
-
 class Program(NamedTuple):
-    """`ops` [n, 6] holds each kind, and a to e.
-
-    The JAX path runs the operations in `early` and then in `late`, with the picks between them.
-    Both hold a table [steps, any] for each of the `COMPUTED` kinds, padded with n. The operations
-    of one step do not depend on each other.
-    """
+    """`ops` [n, 6] holds each kind, and a to e. The `schedule` is for the JAX path alone."""
 
     ops: Any
     constants: Any
     outputs: Any
-    early: Any
-    pick_rows: Any
-    late: Any
+    pick_rows: Any = None
+    schedule: Any = None
 
 
 class Repeats(NamedTuple):
@@ -77,13 +67,16 @@ ONCE = Repeats()
 
 
 class Builder:
-    """Writes a program. Its methods take and give arrays of rows, which broadcast."""
+    """Writes a program. Its methods take and give arrays of rows, which broadcast.
 
-    def __init__(self, shocks: Shocks = "logit") -> None:
-        self._shock = int(shocks == "logit")
+    E max takes in the discounted futures only in a program that is `for_kernel`.
+    """
+
+    def __init__(self, shocks: Shocks = "logit", for_kernel: bool = True) -> None:
+        self._shock, self.for_kernel = int(shocks == "logit"), for_kernel
         self._ops: list[np.ndarray] = []
         self._constants: list[float] = []
-        self._depth = np.zeros(1024, np.int32)
+        self.depth = np.zeros(1024, np.int32)
         self.size = self.input_count = 0
         self._pick_rows = np.zeros(0, np.int32)
         self.constants(np.array([0.0, 1.0, PROHIBITIVE]))
@@ -94,13 +87,13 @@ class Builder:
         rows, wanted = known.astype(np.int32), known < 0
         ops = np.full((np.count_nonzero(wanted), 6), ZERO, np.int32)
         new = slice(self.size, self.size + len(ops))
-        if new.stop > len(self._depth):
-            self._depth = np.pad(self._depth, (0, new.stop))
+        if new.stop > len(self.depth):
+            self.depth = np.pad(self.depth, (0, new.stop))
         ops[:, 0] = kind
         for column, array in enumerate(arrays, 1):
             ops[:, column] = array[wanted]
             if kind > Kind.PICK:
-                self._depth[new] = np.maximum(self._depth[new], self._depth[ops[:, column]] + 1)
+                self.depth[new] = np.maximum(self.depth[new], self.depth[ops[:, column]] + 1)
         rows[wanted], self.size = np.arange(new.start, new.stop), new.stop
         self._ops.append(ops)
         return rows
@@ -139,6 +132,9 @@ class Builder:
         self, a: Any, b: Any, discount: Any = ZERO, after_a: Any = ZERO, after_b: Any = ZERO
     ) -> Rows:
         """E max of two utilities, each plus its discounted future."""
+        if not self.for_kernel:
+            a, b = self.multiply_add(discount, after_a, a), self.multiply_add(discount, after_b, b)
+            discount = after_a = after_b = ZERO
         one_closed = (a == CLOSED) | (b == CLOSED)
         utility, after = np.where(b == CLOSED, a, b), np.where(b == CLOSED, after_a, after_b)
         alone = self.multiply_add(discount, after, np.where(one_closed, utility, CLOSED))
@@ -174,27 +170,5 @@ class Builder:
         return rows[0] if len(rows) else np.array(ZERO, np.int32)
 
     def finish(self, outputs: Rows) -> Program:
-        ops = np.concatenate(self._ops)
-        split = self._pick_rows[0] if len(self._pick_rows) else len(ops)
-        computed = np.flatnonzero(ops[:, 0] > Kind.PICK).astype(np.int32)
-        early, late = (
-            _schedule(rows, self._depth[rows], ops[rows, 0], len(ops))
-            for rows in np.split(computed, [np.searchsorted(computed, split)])
-        )
         constants, outputs = np.array(self._constants), np.ravel(outputs).astype(np.int32)
-        return Program(ops, constants, outputs, early, self._pick_rows, late)
-
-
-def _schedule(rows: Rows, depth: np.ndarray, kinds: np.ndarray, padding: int) -> tuple[Rows, ...]:
-    """The rows of each kind by step. A depth with over twice the usual number takes several."""
-    level = np.unique(depth, return_inverse=True)[1]
-    counts = [np.bincount(level[kinds == k], minlength=level.max(initial=0) + 1) for k in COMPUTED]
-    widths = [min(n.max(), -(-2 * n.sum() // max(np.count_nonzero(n), 1))) for n in counts]
-    steps = np.max([-(-n // max(width, 1)) for n, width in zip(counts, widths, strict=True)], 0)
-    tables = []
-    for kind, n, width in zip(COMPUTED, counts, widths, strict=True):
-        gaps = (np.cumsum(steps) - steps) * width - (np.cumsum(n) - n)
-        own = rows[kinds == kind][np.argsort(level[kinds == kind], kind="stable")]
-        tables.append(np.full((steps.sum(), width), padding, np.int32))
-        tables[-1].flat[np.arange(len(own)) + np.repeat(gaps, n)] = own
-    return tuple(tables)
+        return Program(np.concatenate(self._ops), constants, outputs, self._pick_rows)

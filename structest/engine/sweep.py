@@ -6,23 +6,29 @@ gives the gradient of seeds · that in the inputs. A sweep's derivatives and tra
 
 from collections.abc import Sequence
 from functools import partial, reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from structest.engine import jax_path, kernel
-from structest.engine.program import ONCE, ZERO, Builder, Program, Repeats
+from structest.engine import kernel
+from structest.engine.jax_path import sweeps
+from structest.engine.program import ONCE, Program, Repeats
 from structest.runtime.in_numpy.interpreter import DEFINITIONS
 
-_SHAPE: Any = jax.tree.structure(Builder().finish(np.array(ZERO)))
-_FIELDS = _SHAPE.num_leaves
 _sweep = Primitive("structest_sweep")
 _sweep.multiple_results = True
+
+
+class _Form(NamedTuple):
+    """How a program is run. Its arrays, which have this `structure`, are the first operands."""
+
+    structure: Any
+    repeats: Repeats
+    native: bool
 
 
 def run(
@@ -31,46 +37,50 @@ def run(
     """The outputs [outputs, lanes], for `inputs` [inputs, lanes] and `picks` [picks, lanes]."""
     if len(program.outputs) * repeats.times == 1:
         return run_for_total(program, inputs, picks, repeats)
-    return _bind(repeats, _fixed(program, inputs, picks), inputs, [], None)[0]
+    return _bind(*_fixed(program, inputs, picks, repeats), inputs, [], None)[0]
 
 
 def run_for_total(program: Program, inputs: Array, picks: Array | None, repeats: Repeats) -> Array:
     """The sum [1, lanes] of all that `run` gives."""
-    return _total(repeats, _fixed(program, inputs, picks), inputs)
+    return _total(*_fixed(program, inputs, picks, repeats), inputs)
 
 
-def _fixed(program: Program, inputs: Array, picks: Array | None) -> tuple[Array, ...]:
+def _fixed(
+    program: Program, inputs: Array, picks: Array | None, repeats: Repeats
+) -> tuple[_Form, tuple[Array, ...]]:
     if picks is None:
         picks = jnp.zeros((len(program.pick_rows), inputs.shape[1]), "int32")
-    return *map(jnp.asarray, jax.tree.leaves(program)), picks.astype("int32")
+    leaves, structure = jax.tree.flatten(program)
+    form = _Form(structure, repeats, kernel.uses_kernel())
+    return form, (*map(jnp.asarray, leaves), picks.astype("int32"))
 
 
 def is_sweep(primitive: Any) -> bool:
     return primitive is _sweep
 
 
-def operands_of(operands: Sequence[Any]) -> tuple[Program, Any, Sequence[Any]]:
+def operands_of(form: _Form, operands: Sequence[Any]) -> tuple[Program, Any, Sequence[Any]]:
     """A sweep's program, its picks, and the rest: the inputs, any directions and any seeds."""
-    return _SHAPE.unflatten(operands[:_FIELDS]), operands[_FIELDS], operands[_FIELDS + 1 :]
+    count = form.structure.num_leaves
+    return form.structure.unflatten(operands[:count]), operands[count], operands[count + 1 :]
 
 
 def _bind(
-    repeats: Repeats, fixed: Any, inputs: Array, directions: list[Array], seeds: Array | None
+    form: _Form, fixed: Any, inputs: Array, directions: list[Array], seeds: Array | None
 ) -> list[Array]:
     arrays = inputs, *directions, *([] if seeds is None else [seeds])
-    return _sweep.bind(
-        *fixed, *arrays, adjoint=seeds is not None, native=kernel.uses_kernel(), repeats=repeats
-    )
+    return _sweep.bind(*fixed, *arrays, adjoint=seeds is not None, form=form)
 
 
-def _unpack(operands: Any, adjoint: bool) -> tuple[Any, Any, list[Any], Any]:
-    inputs, *rest = operands[_FIELDS + 1 :]
+def _unpack(operands: Any, adjoint: bool, form: _Form) -> tuple[Any, Any, list[Any], Any]:
+    count = form.structure.num_leaves + 1
+    inputs, *rest = operands[count:]
     seeds = rest.pop() if adjoint else None
-    return operands[: _FIELDS + 1], inputs, rest, seeds
+    return operands[:count], inputs, rest, seeds
 
 
-def _output_shape(repeats: Repeats, fixed: Any, inputs: Any) -> tuple[int, int]:
-    return _SHAPE.unflatten(fixed[:-1]).outputs.shape[0] * repeats.times, inputs.shape[1]
+def _output_shape(form: _Form, fixed: Any, inputs: Any) -> tuple[int, int]:
+    return operands_of(form, fixed)[0].outputs.shape[0] * form.repeats.times, inputs.shape[1]
 
 
 def _summed(outputs: Array) -> Array:
@@ -79,38 +89,36 @@ def _summed(outputs: Array) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _total(repeats: Repeats, fixed: Any, inputs: Array) -> Array:
-    return _summed(_bind(repeats, fixed, inputs, [], None)[0])
+def _total(form: _Form, fixed: Any, inputs: Array) -> Array:
+    return _summed(_bind(form, fixed, inputs, [], None)[0])
 
 
 @_total.defjvp
-def _by_gradient(repeats: Repeats, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _by_gradient(form: _Form, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """One sweep gives the value and the gradient, and so every first derivative."""
     fixed, inputs = primals
-    seeds = jnp.ones(_output_shape(repeats, fixed, inputs))
-    outputs, gradient = _bind(repeats, fixed, inputs, [], seeds)
+    seeds = jnp.ones(_output_shape(form, fixed, inputs))
+    outputs, gradient = _bind(form, fixed, inputs, [], seeds)
     return _summed(outputs), (gradient * tangents[1]).sum(axis=0, keepdims=True)
 
 
-def _evaluate(*operands: Array, adjoint: bool, native: bool, repeats: Repeats) -> list[Array]:
-    fixed, inputs, directions, seeds = _unpack(operands, adjoint)
-    in_kernel = native and len(directions) + adjoint <= kernel.MOST_ORDER
-    path = kernel if in_kernel else jax_path
-    return path.sweep(_SHAPE.unflatten(fixed[:-1]), fixed[-1], inputs, directions, seeds, repeats)
+def _evaluate(*operands: Array, adjoint: bool, form: _Form) -> list[Array]:
+    fixed, inputs, directions, seeds = _unpack(operands, adjoint, form)
+    in_kernel = form.native and len(directions) + adjoint <= kernel.MOST_ORDER
+    path = kernel if in_kernel else sweeps
+    return path.sweep(*operands_of(form, fixed)[:2], inputs, directions, seeds, form.repeats)
 
 
-def _shapes(*operands: Any, adjoint: bool, native: bool, repeats: Repeats) -> list[Any]:
-    fixed, inputs, _, _ = _unpack(operands, adjoint)
-    shapes = [_output_shape(repeats, fixed, inputs), inputs.shape][: 1 + adjoint]
+def _shapes(*operands: Any, adjoint: bool, form: _Form) -> list[Any]:
+    fixed, inputs, _, _ = _unpack(operands, adjoint, form)
+    shapes = [_output_shape(form, fixed, inputs), inputs.shape][: 1 + adjoint]
     return [jax.core.ShapedArray(shape, inputs.dtype) for shape in shapes]
 
 
-def _jvp(
-    primals: Any, tangents: Any, adjoint: bool, native: bool, repeats: Repeats
-) -> tuple[Any, Any]:
-    fixed, inputs, directions, seeds = _unpack(primals, adjoint)
-    sweep = partial(_bind, repeats, fixed, inputs)
-    _, moved, turned, reseeded = _unpack(tangents, adjoint)
+def _jvp(primals: Any, tangents: Any, adjoint: bool, form: _Form) -> tuple[Any, Any]:
+    fixed, inputs, directions, seeds = _unpack(primals, adjoint, form)
+    sweep = partial(_bind, form, fixed, inputs)
+    _, moved, turned, reseeded = _unpack(tangents, adjoint, form)
     results = sweep(directions, seeds)
     variants = [[*directions, moved]]
     variants += [[*directions[:k], new, *directions[k + 1 :]] for k, new in enumerate(turned)]
@@ -124,11 +132,9 @@ def _jvp(
     return results, [reduce(jnp.add, parts) for parts in zip(*terms, strict=True)]
 
 
-def _transpose(
-    cotangents: Any, *operands: Any, adjoint: bool, native: bool, repeats: Repeats
-) -> list[Any]:
-    fixed, inputs, directions, seeds = _unpack(operands, adjoint)
-    sweep = partial(_bind, repeats, fixed, inputs)
+def _transpose(cotangents: Any, *operands: Any, adjoint: bool, form: _Form) -> list[Any]:
+    fixed, inputs, directions, seeds = _unpack(operands, adjoint, form)
+    sweep = partial(_bind, form, fixed, inputs)
     of_outputs, of_gradient = (
         None if type(given) is ad.Zero else given for given in (*cotangents, None)[:2]
     )
@@ -146,9 +152,10 @@ def _transpose(
     return [total if ad.is_undefined_primal(operand) else None for operand in operands]
 
 
-def _batch(operands: Any, axes: Any, **settings: Any) -> tuple[Any, Any]:
+def _batch(operands: Any, axes: Any, adjoint: bool, form: _Form) -> tuple[Any, Any]:
     """A batch is more lanes, so types and directions fill the kernel's vectors."""
-    if any(axis is not None for axis in axes[:_FIELDS]):
+    count = form.structure.num_leaves
+    if any(axis is not None for axis in axes[:count]):
         raise NotImplementedError("vmap can run over parameters and covariates, not over states.")
     size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
 
@@ -158,12 +165,12 @@ def _batch(operands: Any, axes: Any, **settings: Any) -> tuple[Any, Any]:
         array = jnp.moveaxis(array, axis, 1)
         return array.reshape(len(array), size * array.shape[2])
 
-    arrays = map(as_lanes, operands[_FIELDS:], axes[_FIELDS:])
-    results = _sweep.bind(*operands[:_FIELDS], *arrays, **settings)
+    arrays = map(as_lanes, operands[count:], axes[count:])
+    results = _sweep.bind(*operands[:count], *arrays, adjoint=adjoint, form=form)
     return [result.reshape(len(result), size, -1) for result in results], [1] * len(results)
 
 
-_sweep.def_impl(partial(jax.jit, static_argnames=("adjoint", "native", "repeats"))(_evaluate))
+_sweep.def_impl(partial(jax.jit, static_argnames=("adjoint", "form"))(_evaluate))
 DEFINITIONS[_sweep] = _evaluate
 _sweep.def_abstract_eval(_shapes)
 mlir.register_lowering(_sweep, mlir.lower_fun(_evaluate, multiple_results=True))

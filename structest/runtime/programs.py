@@ -120,7 +120,8 @@ class KeptProgram:
         leaves, structure = jax.tree.flatten(arguments[self.statics :])
         if model._solver() and identity.portable and _can_be_loaded(leaves):
             runs = self.runs * (1 << (parts - 1).bit_length())  # so that like samples share it
-            call = self.function, fixed, structure, shapes_of(leaves), memory_budget(), runs
+            shapes = shapes_of(leaves)
+            call = self.function, fixed, structure, shapes, memory_budget(), runs, parts > 1
             if (compiled := code.loaded.get(call)) is None:
                 compiled = _load_or_compile(model, identity, *call)
                 code.loaded = dict([*code.loaded.items(), (call, compiled)][-_MOST_LOADED:])
@@ -159,8 +160,10 @@ def _load_or_compile(
     shapes: Any,
     memory: int,
     runs: float,
+    in_threads: bool,
 ) -> Callable[..., Any]:
-    call = function.__module__, function.__qualname__, fixed, structure, str(shapes), memory, runs
+    name = function.__module__, function.__qualname__
+    call = name, fixed, structure, str(shapes), memory, runs, in_threads
     file = None if identity.may_hold_data else _file_of(identity.digest, model._solver(), call)
     if file:
         with suppress(Exception):  # missing or damaged, so it is compiled and written anew
@@ -187,6 +190,8 @@ def _load_or_compile(
         "xla_backend_optimization_level": 1,
         "xla_cpu_parallel_codegen_split_count": min(2 * thread_count(), 32),
     }
+    if in_threads:  # the cores are busy, and XLA would pass small loops between them
+        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
     if not isinstance(ready, Interpreted):
         # A program that came from JAX's cache is serialised without its code.
         with nothing_written() if file else nullcontext():

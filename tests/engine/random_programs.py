@@ -7,15 +7,16 @@ import jax
 import numpy as np
 
 from structest.engine import kernel
+from structest.engine.jax_path.schedule import scheduled
 from structest.engine.program import ONCE, Builder, Repeats
 
 INPUTS, PICKS, OUTPUTS = 12, 3, 5
 SWEEPS = [(0, False), (1, False), (2, False), (0, True), (1, True)]
 
 
-def random_case(seed, shocks, lanes=11, common=INPUTS):
+def random_case(seed, shocks, lanes=11, common=INPUTS, for_kernel=True):
     """A program with every kind of operation, its picks, and inputs, two directions and seeds."""
-    random, builder = np.random.default_rng(seed), Builder(shocks)
+    random, builder = np.random.default_rng(seed), Builder(shocks, for_kernel)
     rows = np.append(builder.inputs(common), builder.constants(random.normal(size=3)))
 
     def some():
@@ -39,12 +40,13 @@ def random_case(seed, shocks, lanes=11, common=INPUTS):
         rows = np.append(rows, new)
     outputs = [builder.total(random.choice(rows[-24:], 8)) for _ in range(OUTPUTS)]
     arrays = *random.normal(size=(3, INPUTS, lanes)), random.normal(size=(OUTPUTS, lanes))
-    return builder.finish(np.array(outputs)), picks, arrays
+    program = builder.finish(np.array(outputs))
+    return program if for_kernel else scheduled(program, builder.depth), picks, arrays
 
 
-def repeated_case(seed, repeats, lanes=11):
+def repeated_case(seed, repeats, lanes=11, for_kernel=True):
     """The same, with rows that depend on the common inputs alone, and arrays for the repeats."""
-    program, picks, _ = random_case(seed, "normal", lanes, repeats.common)
+    program, picks, _ = random_case(seed, "normal", lanes, repeats.common, for_kernel)
     random, (times, common) = np.random.default_rng(seed), repeats
     inputs = random.normal(size=(3, common + times * (INPUTS - common), lanes))
     return program, picks, (*inputs, random.normal(size=(times * OUTPUTS, lanes)))

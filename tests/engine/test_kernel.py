@@ -11,10 +11,13 @@ from scipy import special, stats
 
 import structest as st
 from build_tools.kernel_backend import compile_kernel, system_compiler
-from structest.engine import jax_path, kernel
+from structest.engine import kernel
+from structest.engine.jax_path import sweeps
 from structest.engine.program import Builder, Kind, Repeats
 from structest.engine.sweep import run, run_for_total
 from tests.engine.random_programs import every_sweep, random_case, repeated_case
+
+PATHS = kernel, sweeps
 
 
 @pytest.fixture(autouse=True)
@@ -26,19 +29,11 @@ def library():
 
 def padded(program, size=600):
     """With one shape for all, so that the JAX path compiles once."""
-    count = len(program.ops)
-
-    def steps(table):
-        spare = [(0, 60 - len(table)), (0, 12 - table.shape[1])]
-        return np.pad(np.where(table == count, size, table), spare, constant_values=size)
-
-    ops = np.pad(program.ops, [(0, size - count), (0, 0)])
-    early, late = jax.tree.map(steps, (program.early, program.late))
-    return program._replace(ops=ops, early=early, late=late)
+    return program._replace(ops=np.pad(program.ops, [(0, size - len(program.ops)), (0, 0)]))
 
 
 def test_the_kernel_matches_the_jax_path_on_random_programs(library):
-    native, reference = (jax.jit(partial(every_sweep, path)) for path in (kernel, jax_path))
+    native, reference = (jax.jit(partial(every_sweep, path)) for path in (kernel, sweeps))
     for seed in range(12):
         program, *rest = random_case(seed, ["normal", "logit"][seed % 2])
         expected = jax.tree.leaves(reference(padded(program), *rest))
@@ -106,8 +101,8 @@ def test_repeats_match_one_run_for_each_with_two_derivatives(common):
         ]
     ]
     if common == 5:
-        paths = (partial(every_sweep, path, repeats=repeats) for path in (kernel, jax_path))
-        pairs.append([jax.jit(sweeps)(program, picks, arrays) for sweeps in paths])
+        cases = {path: repeated_case(2, repeats, for_kernel=path is kernel) for path in PATHS}
+        pairs.append([jax.jit(partial(every_sweep, k, repeats=repeats))(*cases[k]) for k in PATHS])
     for found, expected in pairs:
         for ours, theirs in zip(*map(jax.tree.leaves, (found, expected)), strict=True):
             assert np.abs(theirs).max() > 0.01

@@ -85,7 +85,9 @@ def _solvers(layout: Layout, panel: Panel, span: int) -> Solvers:
 class _SpellLikelihood(_OfLayout, FusedKernel):
     """The log-likelihood of the rows of one spell."""
 
-    cpu_width = 128
+    @property
+    def cpu_width(self) -> int:  # type: ignore[override]
+        return 128 if uses_kernel() else 32  # the JAX path holds every row of every lane
 
     def bytes_per_lane(self) -> int:
         model = self.declaration.model

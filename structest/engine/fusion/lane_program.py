@@ -263,10 +263,10 @@ class Fused:
         return self._builder.picks(*self.traced.types[equation.results[0]].shape)
 
     def _spliced(self, equation: Equation) -> Rows:
-        solver, picks, inputs = operands_of(equation.operands)
+        solver, picks, inputs = operands_of(equation.settings["form"], equation.operands)
         fields = solver.ops, solver.constants, solver.outputs
         is_simple = len(equation.results) == 1 and len(inputs) == 1
-        is_simple &= equation.settings["repeats"] == ONCE
+        is_simple &= equation.settings["form"].repeats == ONCE
         if not is_simple or self.traced.depends[picks] & LANE or not set(fields) <= {*self._known}:
             raise NoTranslation("this call of a solver")
         ops, constants, outputs = (self._known[k] for k in fields)

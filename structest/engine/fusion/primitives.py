@@ -112,12 +112,12 @@ class ScalarBuilder(Builder):
         self._constants += constants.tolist()
         self._ops.append(ops)
         self.size += len(ops)
-        self._depth = np.pad(self._depth, (0, len(ops)))
+        self.depth = np.pad(self.depth, (0, len(ops)))
         return first
 
     def finish(self, outputs: Rows) -> Program:
         ops, outputs = np.concatenate(self._ops), np.ravel(outputs).astype(np.int32)
-        return Program(ops, np.array(self._constants), outputs, None, None, None)
+        return Program(ops, np.array(self._constants), outputs)
 
 
 _ELEMENTWISE: dict[str, Callable[..., Rows]] = {

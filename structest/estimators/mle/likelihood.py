@@ -181,10 +181,10 @@ class Likelihood:
         shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
         solves = isinstance(self.model, SolvesProblems) and not self._has_kinks
         if (solves or len(self._batches) > 1) and thread_count() > 1:
-            given = _arguments(shared, batch, self.weights)
+            given, parts = _arguments(shared, batch, self.weights), len(self._batches)
             beside_compiler(  # the scores' trace sets up what both need
-                partial(_fast_scores.compiled, *_arguments(shared, batch, None)),
-                partial(self._hessian.compiled, *given, parts=len(self._batches)),
+                partial(_fast_scores.compiled, *_arguments(shared, batch, None), parts=parts),
+                partial(self._hessian.compiled, *given, parts=parts),
             )
 
     def _by_unit(self, x: np.ndarray, posterior: np.ndarray | None) -> Any:
