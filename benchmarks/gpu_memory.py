@@ -22,6 +22,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from benchmarks.jobs import JOBS, workloads_of
 from structest.core.model import HasApproximateSolution
 from structest.estimators.mle.likelihood import _hessian, _values_and_scores, batches_of
+from structest.runtime.programs import GPU_OPTIONS
 
 BUDGET_MB = 20_000
 _A100 = {
@@ -75,7 +76,7 @@ def planned_mb(function: Callable[..., Any], arguments: tuple[Any, ...], card: A
     def shaped(x: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(np.shape(x), jax.typeof(x).dtype, sharding=card)
 
-    plan: Any = jax.jit(function).lower(*jax.tree.map(shaped, arguments)).compile()
+    plan: Any = jax.jit(function).lower(*jax.tree.map(shaped, arguments)).compile(GPU_OPTIONS)
     plan = plan.memory_analysis()
     sizes = plan.temp_size_in_bytes, plan.argument_size_in_bytes, plan.output_size_in_bytes
     return sum(sizes) / 2**20

@@ -88,7 +88,7 @@ class Solver:
     def bytes_per_lane(self) -> int:
         """About what a lane's tables and outputs take. The JAX path holds all its rows too."""
         arrays = [*jax.tree.leaves(self.sources), self.program.outputs]
-        rows = 0 if uses_kernel() else len(self.program.ops)
+        rows = 0 if uses_kernel() else 3 * len(self.program.ops) // 2  # with slopes and gaps
         return 8 * (rows + sum(array.size for array in arrays))
 
 

@@ -237,7 +237,9 @@ def _as_function_of(
 
 def _with_columns(kernel: Kernel, function: Any, point: Array) -> Array:
     value, push = jax.linearize(function, point)
-    room = min(kernel.column_lanes, memory_budget() // kernel.bytes_per_lane())
+    room = memory_budget() // kernel.bytes_per_lane()
+    if jax.default_backend() == "cpu":
+        room = min(kernel.column_lanes, room)
     return jnp.concatenate([value[None], _for_each_row(push, point, room)])
 
 

@@ -23,6 +23,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from structest._startup import IMPORTED_FILES, package_files
 from structest.core.edits import Identity, forget_traces, is_estimating, nothing_written, using
@@ -38,13 +39,34 @@ from structest.runtime.in_numpy.interpreter import Interpreted, interpreted, sha
 _MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
 _NEW_OBJECTS = 100_000  # between collections of garbage
 
+GPU_OPTIONS: dict[str, Any] = {
+    # Otherwise sums are added in any order, and routines are chosen by the clock.
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,  # the matrices are small, and each would be compiled
+}
+
+
+class _Jitted:
+    """JAX takes the compiler's options only for a whole program, and not for a part of one."""
+
+    def __init__(self, function: Callable[..., Any], statics: int) -> None:
+        jit = partial(jax.jit, function, static_argnums=range(statics))
+        self._plain, self._on_gpu = jit(), jit(compiler_options=GPU_OPTIONS)
+
+    def as_called(self) -> Callable[..., Any]:
+        with jax.core.eval_context():
+            untraced = get_opaque_trace_state()
+        is_whole = jax.default_backend() == "gpu" and get_opaque_trace_state() == untraced
+        return self._on_gpu if is_whole else self._plain
+
 
 class _ModelCode:
     """The code of the models with one fingerprint. It keeps none of them alive by itself."""
 
     def __init__(self) -> None:
         self.model: Callable[[], Any] = lambda: None
-        self.jitted: dict[KeptProgram, Any] = {}
+        self.jitted: dict[KeptProgram, _Jitted] = {}
         self.loaded: dict[Any, Any] = {}
 
 
@@ -96,7 +118,7 @@ class KeptProgram:
 
     def __init__(self, function: Callable[..., Any], statics: int = 1, runs: float = inf) -> None:
         self.function, self.statics, self.runs = function, statics, runs
-        self._of_any_object = jax.jit(function, static_argnums=range(statics))
+        self._of_any_object = _Jitted(function, statics)
 
     def __call__(self, *arguments: Any) -> Any:
         with using(arguments[0]) as identity:
@@ -115,7 +137,7 @@ class KeptProgram:
     def _found(self, identity: Identity, arguments: tuple[Any, ...], parts: int) -> partial[Any]:
         model, fixed = arguments[0], arguments[1 : self.statics]
         if not isinstance(model, Model):
-            return partial(self._of_any_object, model, *fixed)
+            return partial(self._of_any_object.as_called(), model, *fixed)
         code = _code_of(model, identity)
         leaves, structure = jax.tree.flatten(arguments[self.statics :])
         if model._solver() and identity.portable and _can_be_loaded(leaves):
@@ -133,8 +155,8 @@ class KeptProgram:
                 return self.function(code.model(), *rest)
 
             of_model.__name__ = self.function.__name__
-            code.jitted[self] = jax.jit(of_model, static_argnums=range(len(fixed)))
-        return partial(code.jitted[self], *fixed)
+            code.jitted[self] = _Jitted(of_model, len(fixed))
+        return partial(code.jitted[self].as_called(), *fixed)
 
 
 def _can_be_loaded(leaves: list[Any]) -> bool:

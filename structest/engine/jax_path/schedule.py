@@ -60,12 +60,13 @@ def scheduled(program: Program, depth: np.ndarray) -> Program:
         count = _STEPS_PER_LEVEL * len(np.unique(depth[rows]))
         stages.append(_in_steps(rows, kinds[rows], ops[:, 1:], count))
     given = np.append(np.flatnonzero(kinds < Kind.PICK), program.pick_rows)
-    blocks, when = [given], np.zeros(size + 1, int)
+    blocks, when = [[given]], np.zeros(size + 1, int)
     for stage in stages:
-        start = when.max()
+        start, parts = when.max(), []
         for kind, rows in stage.items():
-            blocks += [rows] if kind in LINEAR else [rows, np.where(rows < 0, _GAP, size + rows)]
+            parts += [rows] if kind in LINEAR else [rows, np.where(rows < 0, _GAP, size + rows)]
             when[rows] = start + 1 + np.arange(len(rows))[:, None]
+        blocks.append(parts)
     place = _places(blocks, 2 * size)  # of each row, and then of each slope
     reads = place[np.vstack([ops[:, 1:4], np.full(3, ONE)])]
     steps = (
@@ -76,8 +77,10 @@ def scheduled(program: Program, depth: np.ndarray) -> Program:
     return program._replace(schedule=Schedule(forward, _backward(ops, place, when, is_late)))
 
 
-def _places(blocks: list[Rows], size: int) -> Rows:
-    order, place = np.concatenate([block.ravel() for block in blocks]), np.zeros(size, np.int32)
+def _places(blocks: list[list[Rows]], size: int) -> Rows:
+    """Where each row lies, if the parts of each of these are written side by side, step by step."""
+    order = np.concatenate([np.hstack(parts).ravel() for parts in blocks if parts])
+    place = np.zeros(size, np.int32)
     place[order[order >= 0]] = np.flatnonzero(order >= 0)
     return place
 
@@ -153,7 +156,7 @@ def _backward(ops: np.ndarray, place: Rows, when: np.ndarray, is_late: np.ndarra
         levels = len(np.unique(due[own]))
         stages.append(_in_steps(rows[own], lengths[rows[own]], terms[..., 0], levels))
     given = np.append(size, np.setdiff1d(np.arange(len(ops)), rows))  # the first stays 0, for gaps
-    own_place = _places([given, *(x for stage in stages for x in stage.values())], size + 1)
+    own_place = _places([[given], *(list(stage.values()) for stage in stages)], size + 1)
     terms = np.concatenate([own_place[terms[..., :1]], place[terms[..., 1:]]], axis=-1)
     steps = ({k: terms[x, :k].swapaxes(1, 3) for k, x in stage.items()} for stage in stages)
     return Pass(own_place[: len(ops)], given.astype(np.int32), *steps)

@@ -89,7 +89,7 @@ def _advance(rows: Array, first: int, steps: Steps) -> Array:
         a, b = operands
         return jax.jvp(partial(FORMULAS[kind], a), (b,), (jnp.ones_like(b),))
 
-    return _filled(rows, first, steps, blocks)
+    return _filled(rows, first, steps, blocks, True)
 
 
 def _retreat(adjoints: Array, first: int, steps: Steps, rows: Array) -> Array:
@@ -98,25 +98,31 @@ def _retreat(adjoints: Array, first: int, steps: Steps, rows: Array) -> Array:
         slopes = (_take(rows, plus[k]) - _take(rows, minus[k]) for k in range(length))
         return [sum(map(jnp.multiply, weights, slopes), seeded)]
 
-    return _filled(adjoints, first, {k: x[:, 0] for k, x in steps.items()}, blocks)
+    return _filled(adjoints, first, {k: x[:, 0] for k, x in steps.items()}, blocks, False)
 
 
-def _filled(table: Array, first: int, reads: Steps, blocks: Callable[..., Any]) -> Array:
-    """Each step writes `blocks(kind, what it reads, its number, what the block held)`."""
+def _filled(table: Array, first: int, reads: Steps, blocks: Any, forward: bool) -> Array:
+    """Each step writes `blocks(kind, what it reads, its number, what its block held)` in turn."""
     if not reads:
         return table
     # In one look-up, since on a CPU XLA passes a step of many parts from thread to thread.
     places = jnp.hstack([x.reshape(len(x), -1) for x in reads.values()])
     ends = np.cumsum([x[0].size for x in reads.values()])[:-1]
+    height, on_cpu = _height(reads, forward) // len(places), jax.default_backend() == "cpu"
 
     def take_step(number: Array, table: Array) -> Array:
-        parts, start = jnp.split(_take(table, _block(places, number, 1)[0]), ends), first
+        parts = jnp.split(_take(table, _block(places, number, 1)[0]), ends)
+        start, found = first + number * height, []
         for (kind, own), part in zip(reads.items(), parts, strict=True):
-            count, terms, width = own.shape
-            held = _block(table, start + number * width, width)
+            _, terms, width = own.shape
+            held = _block(table, start, width)
             for block in blocks(kind, part.reshape(terms, width, -1), number, held):
-                table, start = _put(table, block, start + number * width), start + count * width
-        return table
+                table, start = _put(table, block, start) if on_cpu else table, start + width
+                found.append(block)
+        if on_cpu:  # where a joined block would not be vectorised
+            return table
+        # Without the barrier a GPU reads while it writes, and so copies the table at each step.
+        return _put(table, lax.optimization_barrier(jnp.concatenate(found)), start - height)
 
     return lax.fori_loop(0, len(places), take_step, table)
 
