@@ -26,7 +26,6 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.jobs
 	$(BIN)/python -m benchmarks.engine
 	$(BIN)/python -m benchmarks.solver
-	$(BIN)/python -m benchmarks.accelerator
 	$(BIN)/python -m benchmarks.identity
 
 docs: $(VENV)/.docs

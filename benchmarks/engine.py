@@ -72,13 +72,15 @@ def extended() -> list[tuple[str, float, str]]:
         job("published") as new,
         job("published", "sons") as sons,
         job("published", "contraception") as methods,
+        job("published", STRUCTEST_SOLVER="jax") as in_jax,
     ):
-        jobs = {"new": new, "sons": sons, "methods": methods}
+        jobs = {"new": new, "sons": sons, "methods": methods, "jax": in_jax}
         m, gb = in_rotation({name: (ask, "scores") for name, ask in jobs.items()}), new("gb")
     return [
         ("`st.Fertility()`", m["new"], f"{gb:.2f} GB"),
         ("With son preference", m["sons"], f"{m['sons'] / m['new']:.2f} times; twice the states"),
         ("With contraception", m["methods"], f"{m['methods'] / m['new']:.2f} times; same states"),
+        ("With the JAX solver", m["jax"], f"{m['jax'] / m['new']:.1f} times"),
     ]
 
 

@@ -22,7 +22,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from benchmarks.jobs import JOBS, workloads_of
 from structest.core.model import HasApproximateSolution
 from structest.estimators.mle.likelihood import _hessian, _values_and_scores, batches_of
-from structest.runtime.programs import GPU_OPTIONS
+from structest.runtime.devices import GPU_OPTIONS
 
 BUDGET_MB = 20_000
 _A100 = {

@@ -40,6 +40,10 @@ def beside_compiler(compile_here: Callable[[], object], task: Callable[[], objec
         vars(_OWN).pop("when_traced", None)
 
 
+def trace_is_awaited() -> bool:
+    return "when_traced" in vars(_OWN)
+
+
 def tracing_is_done() -> None:
     if action := vars(_OWN).pop("when_traced", None):
         action()

@@ -3,19 +3,49 @@
 import io
 import multiprocessing
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.extend.core import get_opaque_trace_state
 
 from structest.core.errors import SpecificationError
+from structest.runtime.background import trace_is_awaited, tracing_is_done
 from structest.runtime.cores import thread_count
 
 _DEFAULT_MEMORY_MB = 1024
 _CPU_BATCH = 64
 _WORKERS_ON_A_GPU = 16  # an assumption: how many processes of an executor may share one
 _ACCELERATOR_BATCH = 2**14
+
+GPU_OPTIONS: dict[str, Any] = {
+    # Otherwise sums are added in any order, and routines are chosen by the clock.
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_triton_gemm": False,  # the matrices are small, and each would be compiled
+}
+
+
+class Jitted:
+    """JAX takes the compiler's options only for a whole program, and not for a part of one."""
+
+    def __init__(self, function: Callable[..., Any], statics: int) -> None:
+        jit = partial(jax.jit, function, static_argnums=range(statics))
+        self._plain, self._on_gpu = jit(), jit(compiler_options=GPU_OPTIONS)
+
+    def bound(self, fixed: tuple[Any, ...], others: tuple[Any, ...]) -> partial[Any]:
+        """The function of the `others`. A thread that waits for its trace may then go on."""
+        with jax.core.eval_context():
+            untraced = get_opaque_trace_state()
+        is_whole = get_opaque_trace_state() == untraced
+        jitted = self._on_gpu if is_whole and jax.default_backend() == "gpu" else self._plain
+        if is_whole and trace_is_awaited():
+            jitted.lower(*fixed, *others)
+            tracing_is_done()
+        return partial(jitted, *fixed)
 
 
 def describe_devices() -> str:

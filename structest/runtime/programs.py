@@ -23,7 +23,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
 from structest._startup import IMPORTED_FILES, package_files
 from structest.core.edits import Identity, forget_traces, is_estimating, nothing_written, using
@@ -33,32 +32,11 @@ from structest.core.model import Model
 from structest.runtime.background import tracing_is_done
 from structest.runtime.cache import PROGRAM, folder_in_use
 from structest.runtime.cores import thread_count
-from structest.runtime.devices import is_distributed, memory_budget
+from structest.runtime.devices import Jitted, is_distributed, memory_budget
 from structest.runtime.in_numpy.interpreter import Interpreted, interpreted, shapes_of
 
 _MOST_MODELS, _MOST_DROPPED, _MOST_LOADED = 32, 4, 32
 _NEW_OBJECTS = 100_000  # between collections of garbage
-
-GPU_OPTIONS: dict[str, Any] = {
-    # Otherwise sums are added in any order, and routines are chosen by the clock.
-    "xla_gpu_exclude_nondeterministic_ops": True,
-    "xla_gpu_autotune_level": 0,
-    "xla_gpu_enable_triton_gemm": False,  # the matrices are small, and each would be compiled
-}
-
-
-class _Jitted:
-    """JAX takes the compiler's options only for a whole program, and not for a part of one."""
-
-    def __init__(self, function: Callable[..., Any], statics: int) -> None:
-        jit = partial(jax.jit, function, static_argnums=range(statics))
-        self._plain, self._on_gpu = jit(), jit(compiler_options=GPU_OPTIONS)
-
-    def as_called(self) -> Callable[..., Any]:
-        with jax.core.eval_context():
-            untraced = get_opaque_trace_state()
-        is_whole = jax.default_backend() == "gpu" and get_opaque_trace_state() == untraced
-        return self._on_gpu if is_whole else self._plain
 
 
 class _ModelCode:
@@ -66,7 +44,7 @@ class _ModelCode:
 
     def __init__(self) -> None:
         self.model: Callable[[], Any] = lambda: None
-        self.jitted: dict[KeptProgram, _Jitted] = {}
+        self.jitted: dict[KeptProgram, Jitted] = {}
         self.loaded: dict[Any, Any] = {}
 
 
@@ -118,12 +96,16 @@ class KeptProgram:
 
     def __init__(self, function: Callable[..., Any], statics: int = 1, runs: float = inf) -> None:
         self.function, self.statics, self.runs = function, statics, runs
-        self._of_any_object = _Jitted(function, statics)
+        self._of_any_object = Jitted(function, statics)
 
     def __call__(self, *arguments: Any) -> Any:
         with using(arguments[0]) as identity:
-            run = self._found(identity, arguments, 1)
-            found = run(*arguments[self.statics :])
+            # A rule for derivatives calls this within a trace, though with plain numbers.
+            apart = jax.default_backend() == "gpu" and identity.portable
+            apart = apart and not _is_traced(jax.tree.leaves(arguments[self.statics :]))
+            with jax.core.eval_context() if apart else nullcontext():
+                run = self._found(identity, arguments, 1)
+                found = run(*arguments[self.statics :])
         return jax.device_put(found) if run.args and type(run.args[0]) is Interpreted else found
 
     def compiled(self, *arguments: Any, parts: int = 1) -> Callable[..., Any]:
@@ -137,7 +119,7 @@ class KeptProgram:
     def _found(self, identity: Identity, arguments: tuple[Any, ...], parts: int) -> partial[Any]:
         model, fixed = arguments[0], arguments[1 : self.statics]
         if not isinstance(model, Model):
-            return partial(self._of_any_object.as_called(), model, *fixed)
+            return self._of_any_object.bound((model, *fixed), arguments[self.statics :])
         code = _code_of(model, identity)
         leaves, structure = jax.tree.flatten(arguments[self.statics :])
         if model._solver() and identity.portable and _can_be_loaded(leaves):
@@ -155,18 +137,19 @@ class KeptProgram:
                 return self.function(code.model(), *rest)
 
             of_model.__name__ = self.function.__name__
-            code.jitted[self] = _Jitted(of_model, len(fixed))
-        return partial(code.jitted[self].as_called(), *fixed)
+            code.jitted[self] = Jitted(of_model, len(fixed))
+        return code.jitted[self].bound(fixed, arguments[self.statics :])
 
 
 def _can_be_loaded(leaves: list[Any]) -> bool:
     """On this process's CPU, with no argument traced or tied to a device."""
     if jax.default_backend() != "cpu" or is_distributed() or jax.config.values["jax_disable_jit"]:
         return False
-    return not any(
-        isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, jax.Array) and leaf.committed)
-        for leaf in leaves
-    )
+    return not (_is_traced(leaves) or any(isinstance(x, jax.Array) and x.committed for x in leaves))
+
+
+def _is_traced(leaves: list[Any]) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def _with_leaves(compiled: Any, *arguments: Any) -> Any:

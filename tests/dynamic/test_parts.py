@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from jax._src import compiler
 from scipy.special import logsumexp
 from scipy.stats import norm
 
@@ -160,8 +161,18 @@ def test_the_branches_for_a_gpu_give_the_same_numbers(values, monkeypatch):
     solver, expected = results()
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     jax.clear_caches()
+    compiled, usual = {}, compiler.compile_or_get_cached
+
+    def noting_options(backend, module, devices, options, *others, **named):
+        name = str(module.operation.attributes["sym_name"]).strip('"')
+        compiled[name] = dict(options.env_option_overrides)
+        return usual(backend, module, devices, options, *others, **named)
+
+    monkeypatch.setattr(compiler, "compile_or_get_cached", noting_options)
     other, found = results()
     jax.clear_caches()
+    for program in ("_values_and_scores", "_hessian", "_sums_and_slopes"):
+        assert compiled[f"jit_{program}"]["xla_gpu_exclude_nondeterministic_ops"]
     assert (solver, other) == ("native kernel", "JAX")
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-10)

@@ -31,6 +31,10 @@ def run_bench(names: Sequence[str], women: int) -> None:
     print(f"On {describe_devices()}; solver: {solver_name()}")
     if not names or _EVALUATIONS in names:
         _time_evaluations(women)
+        if jax.default_backend() != "cpu":
+            print(flush=True)
+            command = [sys.executable, "-m", "structest", "bench", _EVALUATIONS, f"--women={women}"]
+            print(_output_of(_EVALUATIONS, command, JAX_PLATFORMS="cpu"), end="")
     if whole := [name for name in names or known if name != _EVALUATIONS]:
         _time_whole_jobs(whole)
 
@@ -53,11 +57,14 @@ def _time_whole_jobs(names: Sequence[str]) -> None:
 
 def _in_new_process(name: str, panel: Path, **settings: str) -> list[float]:
     command = [sys.executable, "-m", workloads.__name__, name, str(panel)]
-    environment = os.environ | _NOTHING_COMPILED | settings
-    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True)
+    return list(map(float, _output_of(name, command, **_NOTHING_COMPILED, **settings).split()))
+
+
+def _output_of(name: str, command: list[str], **settings: str) -> str:
+    done = subprocess.run(command, env=os.environ | settings, stdout=subprocess.PIPE, text=True)
     if done.returncode:
         raise EstimationError(f'The job "{name}" ended with status {done.returncode}.')
-    return list(map(float, done.stdout.split()))
+    return done.stdout
 
 
 def _time_evaluations(women: int) -> None:

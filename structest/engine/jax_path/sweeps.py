@@ -1,6 +1,6 @@
 """Running a program in JAX. Adjoints are by hand, as JAX's would copy all the rows at each step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
