@@ -13,6 +13,7 @@ from structest.core.errors import check_limit
 from structest.dynamic.declaration import Declaration, Inputs
 from structest.engine.faults import inspection_of
 from structest.engine.graph import MOST_STATES, Graph, walk
+from structest.engine.kernel import uses_kernel
 from structest.engine.problem import Candidates, Problem
 from structest.engine.tables import Tabulation, classes_of
 
@@ -87,10 +88,10 @@ class Graphs:
 
     def built(self, build: Callable[..., _Built], *settings: Any) -> _Built:
         """`build(self, *settings)`, done once. This may be called while JAX traces something."""
-        if (build, settings) not in self._built:
+        if (key := (build, settings, uses_kernel())) not in self._built:
             with jax.core.eval_context():
-                self._built[build, settings] = build(self, *settings)
-        return self._built[build, settings]
+                self._built[key] = build(self, *settings)
+        return self._built[key]
 
     def require_valid(self, inputs: LaneInputs, at: str) -> None:
         names = self.declaration.model.choice_names

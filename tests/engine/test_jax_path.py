@@ -11,9 +11,10 @@ from structest.engine.program import Builder
 from tests.engine.random_programs import every_sweep, random_case
 
 
-@pytest.mark.parametrize(("seed", "shocks"), [(0, "normal"), (1, "logit")])
-def test_the_steps_match_the_kernel_on_random_programs(seed, shocks):
+@pytest.mark.parametrize(("seed", "shocks", "backend"), [(0, "normal", "cpu"), (1, "logit", "gpu")])
+def test_the_steps_match_the_kernel_on_random_programs(seed, shocks, backend, monkeypatch):
     assert kernel.load_library()
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     found, expected = (
         jax.jit(partial(every_sweep, path))(*random_case(seed, shocks, for_kernel=path is kernel))
         for path in (sweeps, kernel)

@@ -112,14 +112,17 @@ def _filled(table: Array, first: int, reads: Steps, blocks: Any, forward: bool) 
 
     def take_step(number: Array, table: Array) -> Array:
         parts = jnp.split(_take(table, _block(places, number, 1)[0]), ends)
-        start, found = first + number * height, []
+        start = first + number * height
+        found: list[Array] = []
         for (kind, own), part in zip(reads.items(), parts, strict=True):
             _, terms, width = own.shape
             held = _block(table, start, width)
             for block in blocks(kind, part.reshape(terms, width, -1), number, held):
-                table, start = _put(table, block, start) if on_cpu else table, start + width
+                if on_cpu:  # where a joined block would not be vectorised
+                    table = _put(table, block, start)
                 found.append(block)
-        if on_cpu:  # where a joined block would not be vectorised
+                start += width
+        if on_cpu:
             return table
         # Without the barrier a GPU reads while it writes, and so copies the table at each step.
         return _put(table, lax.optimization_barrier(jnp.concatenate(found)), start - height)
