@@ -41,7 +41,7 @@ def load_library() -> ctypes.CDLL | None:
         cause = f"cannot be loaded ({error})" if built else "was not built for this installation"
         warnings.warn(
             f"The native kernel {cause}, so the slower JAX solver runs, and a dynamic model takes "
-            "50 or more times as long. Install the wheel for this system, or install again with "
+            "many times as long. Install the wheel for this system, or install again with "
             "`pip install -v`, which shows why the build fails. STRUCTEST_SOLVER=jax hides this "
             "notice.",
             stacklevel=2,
