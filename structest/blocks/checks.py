@@ -1,19 +1,19 @@
 """The ranges of the blocks' inputs."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from structest.core.errors import SpecificationError
+from structest.core.parameters import is_traced
 
 _SLACK = 1e-9  # a sum of shares may pass 1 by rounding
 
 
 def within(name: str, values: ArrayLike, low: float = 0.0, high: float = 1.0) -> Array:
     """The values, if they are in range. Under jit, where nothing can be raised, others are NaN."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values)):
+    if is_traced(values):
         values = jnp.asarray(values)
         return jnp.where((values < low - _SLACK) | (values > high + _SLACK), np.nan, values)
     numbers = np.asarray(values)

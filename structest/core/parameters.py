@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -296,3 +297,8 @@ def _limits(parameter: Parameter, given: Sequence[float | None] | None) -> tuple
     raise SpecificationError(
         f'The bounds of "{parameter.name}" are {given}; give [lower, upper] with lower < upper.'
     )
+
+
+def is_traced(values: object) -> bool:
+    """Whether JAX is tracing any array among these, so that its numbers are not known."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))

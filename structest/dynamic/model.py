@@ -16,7 +16,7 @@ from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.limits import check_sample_size
 from structest.core.model import Batch, Effort, Stage, TypeLabels
-from structest.core.parameters import Parameters, Params
+from structest.core.parameters import Parameters, Params, is_traced
 from structest.data.table import Table
 from structest.dynamic.declaration import declaration_of
 from structest.dynamic.fitting import likelihood, predictions
@@ -236,7 +236,7 @@ class DynamicChoice(FollowsUnits):
         if data is None or not self._formulas:
             return list_parameters(self, declared_equations(self), {})
         equations, regressors = zip(*self.regressors(data).values(), strict=True)
-        known = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(regressors))
+        known = not is_traced(regressors)
         return list_parameters(
             self, equations, dict(zip(self._formulas, regressors, strict=True)) if known else {}
         )

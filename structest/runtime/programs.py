@@ -29,6 +29,7 @@ from structest.core.edits import Identity, forget_traces, is_estimating, nothing
 from structest.core.files import write_atomically
 from structest.core.fingerprint import Fingerprint
 from structest.core.model import Model
+from structest.core.parameters import is_traced
 from structest.runtime.background import tracing_is_done
 from structest.runtime.cache import PROGRAM, folder_in_use
 from structest.runtime.cores import thread_count
@@ -102,7 +103,7 @@ class KeptProgram:
         with using(arguments[0]) as identity:
             # A rule for derivatives calls this within a trace, though with plain numbers.
             apart = jax.default_backend() == "gpu" and identity.portable
-            apart = apart and not _is_traced(jax.tree.leaves(arguments[self.statics :]))
+            apart = apart and not is_traced(arguments[self.statics :])
             with jax.core.eval_context() if apart else nullcontext():
                 run = self._found(identity, arguments, 1)
                 found = run(*arguments[self.statics :])
@@ -145,11 +146,7 @@ def _can_be_loaded(leaves: list[Any]) -> bool:
     """On this process's CPU, with no argument traced or tied to a device."""
     if jax.default_backend() != "cpu" or is_distributed() or jax.config.values["jax_disable_jit"]:
         return False
-    return not (_is_traced(leaves) or any(isinstance(x, jax.Array) and x.committed for x in leaves))
-
-
-def _is_traced(leaves: list[Any]) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return not (is_traced(leaves) or any(isinstance(x, jax.Array) and x.committed for x in leaves))
 
 
 def _with_leaves(compiled: Any, *arguments: Any) -> Any:

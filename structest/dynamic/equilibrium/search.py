@@ -14,7 +14,7 @@ from jax import Array, lax
 from structest.blocks.fixed_point import attracting_root, implicit_root
 from structest.core.dataset import Dataset
 from structest.core.errors import ConvergenceWarning, SpecificationError
-from structest.core.parameters import Params, require_values
+from structest.core.parameters import Params, is_traced, require_values
 from structest.core.scenario import Scenario
 from structest.dynamic.equilibrium.scenarios import (
     SPILLOVER,
@@ -186,12 +186,8 @@ def _moving(model: EquilibriumSettings, kernels: Kernels, society: Society, root
 compiled_sums = KeptProgram(sums_at, statics=2)
 
 
-def _is_traced(arrays: Any) -> bool:
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arrays))
-
-
 def _fixed(society: Society) -> Society:
-    return jax.tree.map(lambda x: lax.stop_gradient(x) if _is_traced(x) else x, society)
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, society)
 
 
 def doubt_about(model: EquilibriumSettings, kernels: Kernels, society: Society, found: Any) -> str:
@@ -234,7 +230,7 @@ def settle(
         earlier = [settle(model, params, known_before(scenario, first + t), by)[2] for t in dates]
         society = society._replace(earlier=earlier, since=np.array([0, *dates]))
     found = _search(model, kernels, fixed := _fixed(society), model._guess(0))
-    if not _is_traced(found) and (doubt := doubt_about(model, kernels, fixed, found)):
+    if not is_traced(found) and (doubt := doubt_about(model, kernels, fixed, found)):
         warnings.warn(f'Under "{scenario.name}", {doubt}', ConvergenceWarning, stacklevel=2)
-    moves = _is_traced(society)
+    moves = is_traced(society)
     return kernels, society, _moving(model, kernels, society, found) if moves else found

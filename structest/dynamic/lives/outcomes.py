@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from structest.core.dataset import Units
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.groups import group_names, group_units
-from structest.core.parameters import Params
+from structest.core.parameters import Params, is_traced
 from structest.dynamic.facts import is_clock, local_parameters, require_clock
 from structest.dynamic.graphs import Graphs
 from structest.dynamic.indices import (
@@ -325,9 +325,8 @@ group_sums.defjvp(_derivative, symbolic_zeros=True)
 
 def _in_parts(program: KeptProgram, *arguments: Any) -> Any:
     *shared, whole = arguments
-    leaves = jax.tree.leaves(arguments[program.statics :])
-    is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-    if is_traced or len(whole.rows) < _FEWEST_LANES or jax.default_backend() != "cpu":
+    traced = is_traced(arguments[program.statics :])
+    if traced or len(whole.rows) < _FEWEST_LANES or jax.default_backend() != "cpu":
         return program(*arguments)
     rows = np.asarray(whole.rows)
     weight = np.asarray(whole.weight)

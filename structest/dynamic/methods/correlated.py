@@ -11,7 +11,7 @@ from jax import Array
 
 from structest.core.dataset import Units
 from structest.core.errors import SpecificationError
-from structest.core.parameters import Params
+from structest.core.parameters import Params, is_traced
 from structest.data.table import Table
 from structest.dynamic.declaration import Declaration, Inputs
 from structest.dynamic.graphs import Graphs, LaneInputs
@@ -137,7 +137,7 @@ class Correlated(Method):
                     f'Beside a choice with no shock, "{choice}" needs a wage_error. Without one, a '
                     "single wage below the reservation wage makes the likelihood 0."
                 )
-        if not any(isinstance(value, jax.core.Tracer) for value in params.values()):
+        if not is_traced(list(params.values())):
             for kind in range(count := self.model._type_count):
                 own = type_params(params, kind, count)
                 self.part._require_valid(self.model.choices, own, "these parameters")

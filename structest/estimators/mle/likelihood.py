@@ -23,7 +23,7 @@ from structest.core.model import (
     SolvesProblems,
     has_types,
 )
-from structest.core.parameters import Layout, Parameters, Params, require_values
+from structest.core.parameters import Layout, Parameters, Params, is_traced, require_values
 from structest.optimize.differences import hessian_across_kinks
 from structest.optimize.objective import Objective, Point
 from structest.optimize.prior import Prior
@@ -277,7 +277,7 @@ def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units fre
     require_likelihood(model)
     layout = model.parameters(data).layout
     require_values(params, layout.free + layout.fixed)
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((params, data)))
+    traced = is_traced((params, data))
     stack: Any = jnp if traced else np
     free, fixed = (
         stack.array([params[n] for n in names], float) for names in (layout.free, layout.fixed)

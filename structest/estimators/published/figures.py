@@ -17,7 +17,7 @@ from structest.core.errors import DataError, SpecificationError, check_limit, di
 from structest.core.files import PathLike
 from structest.core.limits import MOST_DRAWS
 from structest.core.model import Axes, HasMatchedMoments, Model
-from structest.core.parameters import Layout, Parameters, Params
+from structest.core.parameters import Layout, Parameters, Params, is_traced
 from structest.data.reader import read_table
 from structest.data.table import Table
 from structest.estimators.user_model import (
@@ -228,7 +228,7 @@ def _each_draw(
         each = jnp.atleast_2d(cast(HasMatchedMoments, model).predicted_moments(params, data, key))
         return each[0] if len(each) == 1 else weights @ each / weights.sum()
 
-    if keys is not None and any(isinstance(v, jax.core.Tracer) for v in params.values()):
+    if keys is not None and is_traced(list(params.values())):
         return jax.lax.map(mean, keys)
     return jnp.stack([mean(key) for key in ([None] if keys is None else keys)])
 

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -12,7 +11,7 @@ from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError
 from structest.core.groups import group_names
 from structest.core.model import POSITIVE, SHARE, Axes, Caution, ScenarioLike
-from structest.core.parameters import Parameters, Params
+from structest.core.parameters import Parameters, Params, is_traced
 from structest.core.scenario import Scenario
 from structest.data.reader import Source
 from structest.dynamic.indices import declared_equations
@@ -103,7 +102,7 @@ class FertilityBase(FertilitySettings):
                 self, {e.name: (e, None) for e in declared_equations(declared(self))}, None
             )
         designs = self._designs(data)
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(data)):
+        if is_traced(data):
             return fertility_parameters(
                 self, {name: (e, None) for name, (e, _) in designs.items()}, None
             )
