@@ -364,7 +364,21 @@ class Declaration:
         found |= self.needs(self.traced_flows(tuple(self.flow_names)), problem.inputs)
         if prior:
             found |= self.needs(problem.trace(partial(self.call, prior)), problem.inputs)
-        return found | self.needs_of_solver if self.model._saving else found
+        if part := self.model._saving:
+            named = frozenset(str(x) for values in part._named.values() for x in values)
+            found |= self.needs(problem.trace(self._budgets), problem.inputs) | Needs(named)
+        return found
+
+    def _budgets(self, inputs: Inputs, state: State) -> list[Any]:
+        """Whatever decides her cash under each choice."""
+        problem, part, one = self.actual, self.model._saving, jnp.ones(())
+        assert part
+        params, seen = self.seen(inputs, state)
+        found = [wage(dict(params), dict(seen)) for wage in part.log_wage.values()]
+        for choice in problem.choices:
+            found.append(problem.is_available(inputs, state, choice))
+            found.append(part.budget(dict(params), seen | {part.wage: one}, choice, one, one))
+        return found
 
     def needs_of_outcomes(self, names: Sequence[str]) -> Needs:
         return self.needs_of_lives | (self.needs_of_solver if WELFARE in names else Needs())

@@ -139,7 +139,7 @@ class Derived:
         values, pull_back = jax.vjp(self._vector, list(x))
         given, each = (pull_back, np.eye(len(values))), lambda back, seeds: jax.vmap(back)(seeds)[0]
         run = interpreted(jax.jit(each).trace(*given), 1) if len(values) <= _MOST_BRIEF else None
-        columns = run(*jax.tree.leaves(given)) if run else jax.device_get(each(*given))
+        columns = run.compile()(*jax.tree.leaves(given)) if run else jax.device_get(each(*given))
         return values, np.reshape(columns, (len(x), len(values))).T
 
     def _by_autodiff(self, x: np.ndarray) -> tuple[Array, Array]:

@@ -1,23 +1,35 @@
 """Compiled code on disk: private, bounded in size, and free of damaged entries."""
 
+import hashlib
 import os
+import pickle
+import platform
+import sys
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from platformdirs import user_cache_path
 
+from structest._startup import IMPORTED_FILES, package_files
+from structest.core.edits import nothing_written
 from structest.core.errors import check_choice
+from structest.core.files import write_atomically
+from structest.core.fingerprint import Fingerprint
+from structest.runtime.cores import thread_count
 
+_Program = TypeVar("_Program")
 MOST_BYTES = 2**30
-PROGRAM = "program-"
+_PROGRAM = "program-"
 _CHECKED = ".checked-2"
 _CLOCK_SKEW = 60.0  # seconds, between this machine and a file server
 _FOLDER, _LEAST_SECONDS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
@@ -111,7 +123,7 @@ def prepare_folder(home: Path, most_bytes: int = MOST_BYTES) -> Path:
 
 def _is_whole(entry: Path) -> bool:
     """JAX writes entries in place and never replaces one, so a full disk leaves half of one."""
-    if entry.name.startswith(PROGRAM):  # ours are written in one step
+    if entry.name.startswith(_PROGRAM):  # ours are written in one step
         return True
     try:
         from jax._src.compilation_cache import decompress_executable
@@ -119,3 +131,82 @@ def _is_whole(entry: Path) -> bool:
         return bool(decompress_executable(entry.read_bytes()))
     except Exception:  # zlib and zstd each have errors of their own, and JAX may move the name
         return False
+
+
+class Compiled(NamedTuple):
+    """XLA's code for a CPU, which can be pickled."""
+
+    executable: Any
+
+    @classmethod
+    def of(cls, lowered: Any, kept: bool, in_threads: bool) -> "Compiled":
+        options: Any = {  # above level 1, the code takes longer to compile and runs no faster
+            "xla_backend_optimization_level": 1,
+            "xla_cpu_parallel_codegen_split_count": min(2 * thread_count(), 32),
+        }
+        if in_threads:  # the cores are busy, and XLA would pass small loops between them
+            options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
+        # A program that came from JAX's cache is serialised without its code.
+        with nothing_written() if kept else nullcontext():
+            return cls(lowered.compile(options))
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.executable(*arguments)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from jax.experimental.serialize_executable import serialize
+
+        return _loaded, serialize(self.executable)
+
+
+def _loaded(code: bytes, *structures: Any) -> Compiled:
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    with jax.core.eval_context():
+        if b"lapack" in code:  # JAX finds those routines only when it lowers one
+            jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
+    cpu = jax.local_devices()[:1]
+    return Compiled(deserialize_and_load(code, *structures, execution_devices=cpu))
+
+
+def kept_in(file: Path | None, build: Callable[[], _Program]) -> _Program:
+    """The program in this file, which is built and written if it is missing or damaged."""
+    if file:
+        with suppress(Exception):
+            return pickle.loads(zlib.decompress(file.read_bytes()))
+    program = build()
+    with suppress(Exception):  # a full disk, or a call back to Python: the next run takes longer
+        if file and _source_is_as_imported():
+            write_atomically(file, zlib.compress(pickle.dumps(program), level=1))
+    return program
+
+
+def file_of(*call: object) -> Path | None:
+    """Of the program that these values decide, if it may be kept."""
+    if not (folder := folder_in_use()):
+        return None
+    settings = {
+        name: str(value) for name, value in jax.config.values.items() if "cache" not in name
+    }
+    key = call, sorted(settings.items()), os.getenv("XLA_FLAGS"), _installation()
+    digest = Fingerprint(key).digest
+    return folder / f"{_PROGRAM}{digest}-cache" if digest and _source_is_as_imported() else None
+
+
+def _source_is_as_imported() -> bool:
+    """After an upgrade this process runs old code, or a mixture, which no key describes."""
+    return package_files() == IMPORTED_FILES
+
+
+@cache
+def _installation() -> tuple[str, ...]:
+    """The package's files, the libraries, and the processor, since a home folder may be shared."""
+    files = hashlib.sha256()
+    for name in IMPORTED_FILES:
+        with suppress(OSError):  # it has gone since, which `_source_is_as_imported` notices
+            files.update(Path(name).read_bytes())
+    processor = f"{platform.node()} {platform.machine()}"
+    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    versions = (__import__(name).__version__ for name in ("jax", "jaxlib", "numpy", "scipy"))
+    return files.hexdigest(), *versions, sys.version, processor

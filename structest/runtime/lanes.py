@@ -258,7 +258,10 @@ def _for_each_row(
     count, lanes = example.shape
     wanted = count + zeros_first
     rounds = -(-wanted // max(room // lanes, 1))
-    units = jnp.eye(rounds * -(-wanted // rounds), count, -zeros_first)[..., None] * jnp.ones(lanes)
+    width = -(-wanted // rounds)
+    if zeros_first and rounds > 1:  # one of a few, so that programs share their compiled parts
+        width = min(width + -width % _FEWEST_LANES, max(room // lanes, 1))
+    units = jnp.eye(rounds * width, count, -zeros_first)[..., None] * jnp.ones(lanes)
     if len(units) == rounds:
         return lax.map(linear, units)
     found = lax.map(jax.vmap(linear), units.reshape(rounds, -1, count, lanes))

@@ -5,14 +5,8 @@ Those are found by all that the trace depends on: the source, the fingerprint an
 """
 
 import gc
-import hashlib
-import os
-import pickle
-import platform
-import sys
 import time
 import weakref
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from functools import cache, lru_cache, partial
@@ -22,17 +16,12 @@ from threading import Lock
 from typing import Any
 
 import jax
-import numpy as np
 
-from structest._startup import IMPORTED_FILES, package_files
-from structest.core.edits import Identity, forget_traces, is_estimating, nothing_written, using
-from structest.core.files import write_atomically
-from structest.core.fingerprint import Fingerprint
+from structest.core.edits import Identity, forget_traces, is_estimating, using
 from structest.core.model import Model
 from structest.core.parameters import is_traced
 from structest.runtime.background import tracing_is_done
-from structest.runtime.cache import PROGRAM, folder_in_use
-from structest.runtime.cores import thread_count
+from structest.runtime.cache import Compiled, file_of, kept_in
 from structest.runtime.devices import Jitted, is_distributed, memory_budget
 from structest.runtime.in_numpy.interpreter import Interpreted, interpreted, shapes_of
 
@@ -166,45 +155,22 @@ def _load_or_compile(
 ) -> Callable[..., Any]:
     name = function.__module__, function.__qualname__
     call = name, fixed, structure, str(shapes), memory, runs, in_threads
-    file = None if identity.may_hold_data else _file_of(identity.digest, model._solver(), call)
-    if file:
-        with suppress(Exception):  # missing or damaged, so it is compiled and written anew
-            from jax.experimental.serialize_executable import deserialize_and_load
-
-            stored = pickle.loads(zlib.decompress(file.read_bytes()))
-            if isinstance(stored, Interpreted):
-                return stored
-            if b"lapack" in stored[0]:  # JAX finds those routines only when it lowers one
-                jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
-            return deserialize_and_load(
-                stored[0], stored[1], stored[2], execution_devices=jax.local_devices()[:1]
-            )
+    file = None if identity.may_hold_data else file_of(identity.digest, model._solver(), call)
 
     def of_leaves(*leaves: Any) -> Any:
         return function(model, *fixed, *structure.unflatten(leaves))
 
-    of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
-    with collecting_seldom():
-        traced = jax.jit(of_leaves).trace(*(jax.ShapeDtypeStruct(*each) for each in shapes))
-        ready: Any = interpreted(traced, runs) or traced.lower()
-    tracing_is_done()
-    options: Any = {  # above level 1, the code takes longer to compile and runs no faster
-        "xla_backend_optimization_level": 1,
-        "xla_cpu_parallel_codegen_split_count": min(2 * thread_count(), 32),
-    }
-    if in_threads:  # the cores are busy, and XLA would pass small loops between them
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
-    if not isinstance(ready, Interpreted):
-        # A program that came from JAX's cache is serialised without its code.
-        with nothing_written() if file else nullcontext():
-            ready = ready.compile(options)
-    with suppress(Exception):  # a full disk, or a call back to Python: the next run takes longer
-        from jax.experimental.serialize_executable import serialize
+    def build() -> Callable[..., Any]:
+        with collecting_seldom():
+            traced = jax.jit(of_leaves).trace(*(jax.ShapeDtypeStruct(*each) for each in shapes))
+            ready = interpreted(traced, runs) or traced.lower()
+        tracing_is_done()
+        if isinstance(ready, Interpreted):
+            return ready.compile(kept=bool(file))
+        return Compiled.of(ready, bool(file), in_threads)
 
-        if file and _source_is_as_imported():
-            stored = ready if isinstance(ready, Interpreted) else serialize(ready)
-            write_atomically(file, zlib.compress(pickle.dumps(stored), level=1))
-    return ready
+    of_leaves.__name__ = function.__name__ + ("_kept" if file else "")
+    return kept_in(file, build)
 
 
 @contextmanager
@@ -219,33 +185,3 @@ def collecting_seldom() -> Iterator[None]:
         yield
     finally:
         gc.set_threshold(*usual)
-
-
-def _file_of(*call: object) -> Path | None:
-    if not (folder := folder_in_use()):
-        return None
-    settings = {
-        name: str(value) for name, value in jax.config.values.items() if "cache" not in name
-    }
-    key = call, sorted(settings.items()), os.getenv("XLA_FLAGS"), _installation()
-    digest = Fingerprint(key).digest
-    return folder / f"{PROGRAM}{digest}-cache" if digest and _source_is_as_imported() else None
-
-
-def _source_is_as_imported() -> bool:
-    """After an upgrade this process runs old code, or a mixture, which no key describes."""
-    return package_files() == IMPORTED_FILES
-
-
-@cache
-def _installation() -> tuple[str, ...]:
-    """The package's files, the libraries, and the processor, since a home folder may be shared."""
-    files = hashlib.sha256()
-    for name in IMPORTED_FILES:
-        with suppress(OSError):  # it has gone since, which `_source_is_as_imported` notices
-            files.update(Path(name).read_bytes())
-    processor = f"{platform.node()} {platform.machine()}"
-    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
-        processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = (__import__(name).__version__ for name in ("jax", "jaxlib", "numpy", "scipy"))
-    return files.hexdigest(), *versions, sys.version, processor

@@ -10,7 +10,7 @@ from jax import lax
 from jax.scipy import special
 
 import structest as st
-from structest.runtime import programs
+from structest.runtime import cache, programs
 from structest.runtime.equations import Equations
 from structest.runtime.in_numpy import rules
 from structest.runtime.in_numpy.interpreter import interpreted, run_briefly
@@ -69,7 +69,7 @@ def loops(x, k):
 def extreme(x):
     alone = [jnp.abs, jnp.ceil, jnp.floor, jnp.exp, jnp.expm1, jnp.log, jnp.log1p, jnp.sign]
     alone += [jnp.sqrt, jnp.square, jnp.tanh, jnp.round, lax.round, jnp.isfinite, lax.logistic]
-    alone += [special.erf, special.erfc, special.erfinv, special.log_ndtr, special.ndtr]
+    alone += [special.erf, special.erfc, special.erfinv, special.log_ndtr, special.ndtr, lax.rsqrt]
     pairs = [jnp.maximum, jnp.minimum, jnp.power, jnp.divide, jnp.subtract, jnp.logaddexp]
     pairs += [jnp.equal, jnp.not_equal, jnp.less, jnp.less_equal, jnp.greater, jnp.greater_equal]
     found = [f(x) for f in alone] + [f(x, x[:, None]) for f in pairs]
@@ -115,7 +115,8 @@ CASES = {
 @pytest.mark.parametrize("function", CASES, ids=lambda f: f.__name__)
 def test_numpy_gives_what_xla_does(function):
     given, compiled = CASES[function], jax.jit(function)
-    run = pickle.loads(pickle.dumps(interpreted(compiled.trace(*given), 1)))
+    run = pickle.loads(pickle.dumps(interpreted(compiled.trace(*given), 1).compile()))
+    assert not run.routine.cost.parts
     pairs = zip(*map(jax.tree.leaves, (run(*given), compiled(*given))), strict=True)
     for place, (found, expected) in enumerate(pairs):
         assert (found.shape, found.dtype) == (expected.shape, expected.dtype), place
@@ -138,13 +139,48 @@ def test_those_cases_try_every_rule_of_arithmetic():
     assert set(rules.ELEMENTWISE) - tried <= {"polynomial"}  # which only the newest JAX has
 
 
-def test_much_work_and_what_numpy_lacks_are_left_to_xla():
+def test_much_work_is_left_to_xla():
     square = jax.jit(jnp.square)
     assert interpreted(square.trace(X), 3)
     assert not interpreted(square.trace(X), 1e6)
     assert not interpreted(square.trace(jax.ShapeDtypeStruct((10**9,), float)), 1)
-    assert not interpreted(jax.jit(jnp.linalg.inv).trace(X[0, :, :3]), 1)
+
+
+def test_what_numpy_lacks_is_compiled_by_itself():
+    def function(x, key):
+        noise = jax.random.normal(jax.random.fold_in(jax.random.key(key), 1), (3, 3))
+        for _ in range(200):
+            x = jnp.sin(x) + 0.1
+        return jnp.linalg.inv(x + noise)
+
+    given, whole = (X[0, :, :3], np.array(5)), jax.jit(function)
+    run = interpreted(whole.trace(*given), 1).compile(kept=True)
+    assert run.routine.cost.parts
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(run))(*given), whole(*given), 1e-10)
     np.testing.assert_allclose(run_briefly(jnp.linalg.inv)(X[0, :, :3]), np.linalg.inv(X[0, :, :3]))
+
+
+def around_a_long_loop(before, rate):
+    def function(x):
+        for _ in range(100):
+            x = before(x)
+
+        def loop(row):
+            return lax.scan(lambda y, _: (rate * jnp.cos(y) + row, None), row, length=20_000)[0]
+
+        return lax.map(loop, x[:, 0])
+
+    return jax.jit(function)
+
+
+def test_a_long_loop_is_compiled_once_for_all_the_programs_around_it(monkeypatch):
+    compiled, usual = [], cache.Compiled.of
+    monkeypatch.setattr(cache.Compiled, "of", lambda *a, **k: compiled.append(a) or usual(*a, **k))
+    for before, rate, count in [(jnp.sin, 0.31, 1), (jnp.tanh, 0.31, 1), (jnp.tanh, 0.32, 2)]:
+        whole = around_a_long_loop(before, rate)
+        run = interpreted(whole.trace(X), 1).compile()
+        np.testing.assert_allclose(run(X), whole(X), 1e-12)
+        assert len(compiled) == count
 
 
 def test_a_policy_table_needs_no_compiling_and_is_the_same_with_it(monkeypatch):

@@ -46,7 +46,7 @@ def test_a_program_is_traced_again_only_if_something_that_it_depends_on_changed(
     assert traces_in_a_new_process(model.replace(survival_shape=2.5)) == 1
     monkeypatch.setenv("STRUCTEST_SOLVER", "jax")
     assert traces_in_a_new_process(model) == 1
-    monkeypatch.setattr(programs, "_installation", lambda: ("other source",))
+    monkeypatch.setattr(cache, "_installation", lambda: ("other source",))
     assert [traces_in_a_new_process(model) for _ in range(2)] == [1, 0]
 
 
@@ -69,9 +69,9 @@ def test_a_users_model_is_found_by_what_its_functions_compute(folder):
 
 
 def test_nothing_is_kept_once_the_source_has_changed_under_the_process(folder, monkeypatch):
-    model, usual = st.Fertility(), programs.IMPORTED_FILES
+    model, usual = st.Fertility(), cache.IMPORTED_FILES
     traces_in_a_new_process(model, size=2)
-    monkeypatch.setattr(programs, "IMPORTED_FILES", usual | {st.__file__: (0, 0)})
+    monkeypatch.setattr(cache, "IMPORTED_FILES", usual | {st.__file__: (0, 0)})
     assert [traces_in_a_new_process(model, size=size) for size in (2, 3)] == [1, 1]
     assert len(list(folder.glob("program-*"))) == 1
 

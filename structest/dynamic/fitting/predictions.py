@@ -80,7 +80,7 @@ def row_predictions(
     return jax.tree.map(lambda x: x.sum(axis=1), (shares, means))
 
 
-@partial(KeptProgram, statics=2, runs=2)
+@partial(KeptProgram, statics=2, runs=4)
 def expectation(
     model: DynamicSettings, function: Function, params: Params, data: Dataset
 ) -> Float[Array, "units rows"]:

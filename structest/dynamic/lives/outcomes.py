@@ -145,9 +145,9 @@ class Population(NamedTuple):
     wait: Any = None
 
 
-def _room(count: int) -> int:
+def _room(count: int, least: int = 8) -> int:
     """A power of two, so that samples of like size share compiled code."""
-    return max(1 << int(count - 1).bit_length(), 8)
+    return max(1 << int(count - 1).bit_length(), least)
 
 
 def in_lanes(
@@ -177,7 +177,8 @@ def in_lanes(
             mass = np.bincount(slot[:, 0], weights, table.size).reshape(table.shape)
             first, entries, lane = mixed, table, slot[:, 0] // table.shape[1]
             shares = mass / np.maximum(mass.sum(axis=1, keepdims=True), 1e-300)
-    room, cell = _room(len(first)), np.zeros(count, int) if cell is None else cell
+    method, cell = method_of(graphs.declaration), np.zeros(count, int) if cell is None else cell
+    room = _room(len(first), min(method.cpu_width, 8))
     entering = padded(np.unique(entry, return_index=True)[1][entries], room)
     worlds = cohort.believed.as_lanes(first, room), cohort.actual.as_lanes(first, room)
     lanes = Lanes(
@@ -195,7 +196,7 @@ def in_lanes(
     sizes = cohort.believed.histories, lanes.entry.key[0].size
     many = room * graphs.declaration.model._type_count > _FEWEST_LANES
     kernel = Totals(graphs, equations, names, starts, *sizes, many)
-    in_code = method_of(graphs.declaration).is_program and graphs.is_small
+    in_code = method.is_program and graphs.is_small
     pair = joint_classes(count, [lane, cell, *waits])
     member = padded(np.unique(pair, return_index=True)[1], _room(pair.max() + 1))
     units = padded(np.arange(count), _room(count))

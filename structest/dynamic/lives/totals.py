@@ -138,8 +138,9 @@ class Totals(Kernel):
 
         following = _Following(self, programs, believed, entry, lanes.shares[rows])
         if self.method.totals:
+            # Her own values keep valid the payoffs, which bear on nothing here.
             found = following.on_grid(
-                over_time(partial(self.method.rule, solvers), period)[0], *truth(true)
+                over_time(partial(self.method.rule, solvers), period)[0], *truth(hers | true)
             )
         else:
             choosing = np.flatnonzero(graph.open.sum(axis=1) > 1)

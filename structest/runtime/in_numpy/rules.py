@@ -46,6 +46,10 @@ def _divide(x: Any, y: Any) -> Any:
     return x / y if x.dtype.kind == "f" else (x - np.fmod(x, y)) // y
 
 
+def _inverse_root(x: Any) -> Any:
+    return 1 / np.sqrt(x)
+
+
 def _power(x: Any, exponent: Any, *, dtype: np.dtype) -> Any:
     return np.power(x, exponent, dtype=dtype)
 
@@ -260,7 +264,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{"gt": np.greater, "ge": np.greater_equal, "is_finite": np.isfinite},
     **{"and": np.bitwise_and, "or": np.bitwise_or, "xor": np.bitwise_xor, "not": np.invert},
     **{"logistic": special.expit, "erf": special.erf, "erfc": special.erfc},
-    **{"erf_inv": special.erfinv, "lgamma": special.gammaln},
+    **{"erf_inv": special.erfinv, "lgamma": special.gammaln, "rsqrt": _inverse_root},
     **{"pow": _power, "integer_pow": _whole_power, "round": _round, "polynomial": _polynomial},
     **{"convert_element_type": _convert, "select_n": _select, "clamp": _clamp},
     "lt_to": partial(_in_total_order, np.less),
