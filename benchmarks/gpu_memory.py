@@ -21,7 +21,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from benchmarks.jobs import JOBS, workloads_of
 from structest.core.model import HasApproximateSolution
-from structest.estimators.mle.likelihood import _hessian, _values_and_scores, batches_of
+from structest.estimators.mle.likelihood import Prepared, _hessian, _values_and_scores
 from structest.runtime.devices import GPU_OPTIONS
 
 BUDGET_MB = 20_000
@@ -60,16 +60,17 @@ def programs(name: str) -> Iterator[tuple[str, Callable[..., Any], tuple[Any, ..
     model, data, options, scenario = getattr(workloads_of(""), name)()
     data = data if hasattr(data, "arrays") else model.read(data)
     parameters = model.parameters(data).constrain(fixed=options.get("fixed"))
-    batch = batches_of(model, data)[0]
-    given = parameters.vector("start"), parameters.fixed_vector, batch.data
-    yield "scores", partial(_values_and_scores, model, parameters.layout), (*given, None)
+    prepared, start = Prepared.of(model, parameters, data), parameters.vector("start")
+    batch = prepared.batches[0]
+    fixed, given = prepared[:2], (*prepared.at(start)[2:], batch.data)
+    yield "scores", partial(_values_and_scores, *fixed), (*given, None)
     if not (isinstance(model, HasApproximateSolution) and model._has_kinks()):
-        yield "Hessian", partial(_hessian, model, parameters.layout), (*given, np.ones(batch.size))
+        yield "Hessian", partial(_hessian, *fixed), (*given, np.ones(batch.size))
 
     def outcomes(free: Any, fixed: Any) -> Any:
         return model.outcomes(parameters.layout.unpack(free, fixed), data, scenario)
 
-    yield "policy", jax.jacrev(outcomes), given[:2]
+    yield "policy", jax.jacrev(outcomes), (start, parameters.fixed_vector)
 
 
 def planned_mb(function: Callable[..., Any], arguments: tuple[Any, ...], card: Any) -> float:

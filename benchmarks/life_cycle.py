@@ -54,7 +54,7 @@ def retirement_job(path: str) -> dict[str, Any]:
     exact = [retirement.exact(cash, 20 - t, **retirement.PLAIN)[0] for t in range(20)]
     pd.Series(np.concatenate(exact), errors.index, name="value").to_csv(path)
     method = EndogenousGrid(declaration_of(model))
-    graphs, inputs = every_state(method.declaration, retirement.PLAIN, {})
+    graphs, inputs = every_state(model, retirement.PLAIN, {})
     solve, given = jax.jit(method.rule), (method.solvers(graphs, 1), inputs(False))
     return {"seconds": turn(lambda: solve(*given)), "error": errors.mean()}
 

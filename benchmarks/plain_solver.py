@@ -108,7 +108,7 @@ def problems(
     own, rows, years = declared(model), data.arrays.declared, model.choice_years
     equations, facts, ages = layout_of(rows).equations, rows.arrays.facts, model.ages
     names, women = [*own._plain_names, *own.indices], len(rows.arrays.rows.key)
-    local = local_parameters(own, equations, facts, params, names, women)
+    local = local_parameters(own, equations, facts, own._values(params, rows), names, women)
 
     def of_lane(local: dict[str, Array], woman: Array, as_of: Array) -> dict[str, Any]:
         p, unit = outlook(own, equations, local, facts.of(woman), as_of)

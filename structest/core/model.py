@@ -341,6 +341,23 @@ class SolvesProblems(Protocol):
         """Batches of one shape, which hold each unit once."""
 
 
+class Packed(NamedTuple):
+    """The same likelihood from a `model` and `data` that do not depend on any formula's terms.
+
+    For each value that it takes, `names` has an array of the parameters in it, with "" for a 0.
+    """
+
+    model: Any
+    data: Dataset
+    names: dict[str, np.ndarray]
+
+
+@runtime_checkable
+class HasFormulas(Protocol):
+    def _packed(self, data: Dataset) -> Packed | None:
+        """So that other formulas find the same compiled code. None if the names are needed."""
+
+
 @runtime_checkable
 class HasSimulator(Protocol):
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:

@@ -78,6 +78,33 @@ class Layout:
         return params | {name: params[leader] for name, leader in self.ties}
 
 
+@dataclass(frozen=True)
+class Flattening:
+    """The order of named numbers and arrays in one vector. The numbers come first."""
+
+    numbers: tuple[str, ...]
+    arrays: tuple[tuple[str, tuple[int, ...]], ...]
+
+    @classmethod
+    def of(cls, values: Params) -> "Flattening":
+        shapes = {name: np.shape(x) for name, x in values.items()}
+        arrays = tuple((name, shape) for name, shape in shapes.items() if shape)
+        return cls(tuple(name for name, shape in shapes.items() if not shape), arrays)
+
+    def join(self, values: Params, library: Any = jnp) -> Any:
+        numbers = [library.stack([values[name] for name in self.numbers])] if self.numbers else []
+        parts = numbers + [values[name].ravel() for name, _ in self.arrays]
+        return library.concatenate(parts) if parts else np.zeros(0)
+
+    def split(self, vector: Array) -> dict[str, Array]:
+        """Any further axes of the vector come last in each value."""
+        sizes = [len(self.numbers), *(math.prod(shape) for _, shape in self.arrays)]
+        numbers, *parts = jax.lax.split(vector, sizes)
+        found = dict(zip(self.numbers, jnp.unstack(numbers) if self.numbers else (), strict=True))
+        pairs = zip(self.arrays, parts, strict=True)
+        return found | {name: x.reshape(*shape, *vector.shape[1:]) for (name, shape), x in pairs}
+
+
 class Parameters(Mapping[str, Parameter]):
     """A model's parameters in order. Wherever a name is asked for, `*` matches many."""
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from structest.core.errors import SpecificationError
 from structest.core.scenario import Scenario
-from structest.dynamic.indices import changes_by
+from structest.dynamic.indices import changes_by, without_formulas
 from structest.dynamic.parts import Events, Function, number_of
 from structest.dynamic.reforms import dated_names, with_own_reforms
 from structest.dynamic.settings import DynamicSettings
@@ -45,7 +45,7 @@ def declaration_of(model: DynamicSettings, scenario: Scenario | None = None) -> 
     whole = with_own_reforms(model, scenario)
     if whole.dated and not model.periods:
         raise SpecificationError(f'"{whole.name}" has dates, so the model needs `periods`.')
-    return _declaration(model, dated_names(model, whole.dated))
+    return _declaration(without_formulas(model), dated_names(model, whole.dated))
 
 
 @lru_cache(maxsize=16)
@@ -77,7 +77,7 @@ def _declaration(model: DynamicSettings, dated: frozenset[str]) -> "Declaration"
 class Declaration:
     """The traces of one model's functions, each made when it is first needed.
 
-    The names that are `dated` have a value for each period.
+    The `model` is `without_formulas`. The names that are `dated` have a value for each period.
     """
 
     model: DynamicSettings

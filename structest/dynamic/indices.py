@@ -1,10 +1,14 @@
-"""Linear indices and types: from formulas to regressors, and from parameters to each unit's own."""
+"""Linear indices and types: from formulas to regressors, and from parameters to each unit's own.
+
+Compiled code sees no formula. It takes the steady columns of an index as one matrix, filled up
+with zeros, and their coefficients as another. So a new term finds the code that is already there.
+"""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import groupby
-from typing import Any, NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,23 +16,26 @@ import pandas as pd
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from structest.blocks.mixtures import log_type_prior
 from structest.core.errors import SpecificationError
 from structest.core.parameters import Parameter, Parameters, Params, require_values
 from structest.data.expressions import evaluate, parse_expression
 from structest.data.formula import CONSTANT, Column, column_scales
 from structest.dynamic.settings import HIGHEST_DISCOUNT, PRIOR, DynamicSettings
 from structest.engine.tables import classes_of
-from structest.estimators.type_names import log_prior, prior_names, type_names
+from structest.estimators.type_names import prior_names, type_names
 from structest.runtime.lanes import Local
 
 _LEAST_BIAS = 1e-3
+_COLUMNS = 8  # a matrix is filled up to a multiple of this
+_Model = TypeVar("_Model", bound=DynamicSettings)
 
 
 class Equation(NamedTuple):
     """The columns of one index: those that are the same in every period, and the others.
 
     She knows only the present value of the varying columns that are `current`. `types` is None in a
-    model without them.
+    model without them. One that is `packed` does not list its steady columns.
     """
 
     name: str
@@ -36,6 +43,19 @@ class Equation(NamedTuple):
     varying: tuple[Column, ...]
     current: tuple[bool, ...]
     types: int | None
+    packed: bool = False
+
+    @property
+    def matrix(self) -> str:
+        """The name of the steady coefficients [columns, types] among the values."""
+        return f"{self.name}[]"
+
+    def matrix_names(self) -> np.ndarray:
+        """The parameter in each place of that matrix, or "" for a 0."""
+        found = np.full((_room_for(len(self.steady)), self.types or 1), "", object)
+        for row, column in zip(found, self.steady, strict=False):
+            row[int(self.name == PRIOR) :] = self.names(column)
+        return found
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -57,6 +77,31 @@ class Regressors(NamedTuple):
     steady: Float[Array, "units columns"]
     varying: Float[Array, "courses columns periods"]
     course: Int[Array, "units"]
+
+
+def _room_for(columns: int) -> int:
+    return max(columns + -columns % _COLUMNS, _COLUMNS)
+
+
+def _filled_up(matrix: np.ndarray) -> np.ndarray:
+    return np.pad(matrix, [(0, 0), (0, _room_for(matrix.shape[1]) - matrix.shape[1])])
+
+
+@lru_cache(maxsize=32)
+def without_formulas(model: _Model) -> _Model:
+    """The model that compiled code sees. Of each formula it keeps what changes over time."""
+    if not model._formulas:
+        return model
+    changing, indices = {model.period, *model.expectations}, {}
+    for name in model.indices:
+        read = sorted(changing & model._columns_of(model._formulas[name].variables))
+        indices[name] = " + ".join(["1", *(f"`{column}`" for column in read)])
+    types = model.types and model.types.replace(varying=model._varying, prior="1")
+    return model.model_copy(update={"indices": indices, "types": types, "categories": {}})
+
+
+def without_columns(equations: Sequence[Equation]) -> tuple[Equation, ...]:
+    return tuple(each._replace(steady=(), packed=True) for each in equations)
 
 
 def names_by_type(stem: str, types: int | None) -> list[str]:
@@ -83,7 +128,7 @@ def build_equation(
     formula, types = model._formulas[name], model.types.count if model.types else None
     if name == PRIOR or not any(changes_by(model, formula.variables)):
         design = formula.design(with_derived(model, first))
-        arrays: Any = design.matrix, np.zeros((1, 0, 1)), np.zeros(len(first), np.int32)
+        arrays: Any = _filled_up(design.matrix), np.zeros((1, 0, 1)), np.zeros(len(first), np.int32)
         return Equation(name, design.columns, (), (), types), Regressors(*arrays)
     used = model._columns_of(formula.variables)
     if model.period in used and not model.periods:
@@ -112,7 +157,11 @@ def build_equation(
     equation = Equation(name, next(kinds), next(kinds), tuple(current[moves].tolist()), types)
     by_period = matrix[:, :, moves].transpose(0, 2, 1)
     courses = classes_of(by_period)
-    arrays = matrix[:, 0, ~moves][alike], by_period[courses.first], courses.of_state[alike]
+    arrays = (
+        _filled_up(matrix[:, 0, ~moves])[alike],
+        by_period[courses.first],
+        courses.of_state[alike],
+    )
     return equation, Regressors(*arrays)
 
 
@@ -197,12 +246,45 @@ def plain_parameters(model: DynamicSettings) -> dict[str, list[str]]:
     return {n: names_by_type(n, types if n in varying else None) for n in model._plain_names}
 
 
-def values_needed(model: DynamicSettings, equations: Sequence[Equation], params: Params) -> Local:
-    """The model's parameters as floats, without any others, so that calls share compiled code."""
+def _names_needed(model: DynamicSettings, equations: Sequence[Equation]) -> list[str]:
     names = [name for each in plain_parameters(model).values() for name in each]
     names += [name for each in equations for column in each.columns for name in each.names(column)]
-    require_values(params, names)
+    return names + [each.matrix for each in equations if each.packed]
+
+
+def values_needed(model: DynamicSettings, equations: Sequence[Equation], params: Params) -> Local:
+    """The model's parameters as floats, without any others, so that calls share compiled code."""
+    require_values(params, names := _names_needed(model, equations))
     return as_floats({name: params[name] for name in names})
+
+
+def packed_names(model: DynamicSettings, equations: Sequence[Equation]) -> dict[str, np.ndarray]:
+    """The parameters in each of the values that `packed` gives."""
+    names = {
+        name: np.array(name, object) for name in _names_needed(model, without_columns(equations))
+    }
+    return names | {each.matrix: each.matrix_names() for each in equations}
+
+
+def packed(equations: Sequence[Equation], values: Params, suffixes: Sequence[str] = ()) -> Local:
+    """With each index's steady coefficients as its `matrix`, and so for those with these suffixes.
+
+    A value for each unit adds a last axis.
+    """
+    found = dict(values)
+    for equation in (each for each in equations if not each.packed):
+        names = equation.matrix_names()
+        listed = [name for name in dict.fromkeys(names.flat) if name]
+        require_values(values, listed)
+        for suffix in ("", *(s for s in suffixes if any(n + s in values for n in listed))):
+            own = {name: found.pop(name + suffix, values[name]) for name in listed}
+            own[""] = np.zeros(())
+            library: Any = jnp if any(isinstance(x, Array) for x in own.values()) else np
+            if any(map(np.ndim, own.values())):
+                own = dict(zip(own, library.broadcast_arrays(*own.values()), strict=True))
+            matrix = library.stack([own[name] for name in names.flat], dtype=float)
+            found[equation.matrix + suffix] = matrix.reshape(*names.shape, *matrix.shape[1:])
+    return found
 
 
 def as_floats(values: Params) -> Local:
@@ -215,6 +297,15 @@ def _side_by_side(params: Params, names: list[str]) -> Float[Array, "#units #typ
     if len(set(map(np.shape, values))) > 1:
         values = jnp.broadcast_arrays(*values)
     return jnp.atleast_2d(jnp.stack(values, -1, dtype=float))
+
+
+def _steady_index(
+    equation: Equation, regressors: Mapping[str, Regressors], params: Params
+) -> Float[Array, "units types"]:
+    steady, matrix = regressors[equation.name].steady, params[equation.matrix]
+    if matrix.ndim == 2:
+        return jnp.matmul(steady, matrix)
+    return (steady.T[:, None] * matrix).sum(axis=0).T
 
 
 def own_parameters(
@@ -239,14 +330,7 @@ def own_parameters(
 
     local = {name: of_all(own) for name, own in plain_parameters(model).items() if name in reads}
     for equation in (each for each in equations if each.name in reads and each.name != PRIOR):
-        steady, index = regressors[equation.name].steady, jnp.zeros((1, 1))
-        # Neighbouring columns of one kind are taken together, which keeps the compiled code short.
-        for _, run in groupby(enumerate(equation.steady), lambda each: each[1].by_type):
-            places, columns = zip(*run, strict=True)
-            names = [equation.names(column) for column in columns]
-            values = _side_by_side(params, sum(names, [])).reshape(-1, len(names), len(names[0]))
-            index += (steady[:, places[0] : places[-1] + 1, None] * values).sum(axis=1)
-        local[equation.name] = index
+        local[equation.name] = _steady_index(equation, regressors, params)
         local |= {
             equation.stem(c): _side_by_side(params, equation.names(c)) for c in equation.varying
         }
@@ -258,6 +342,5 @@ def log_type_shares(
     equations: Sequence[Equation], regressors: Mapping[str, Regressors], params: Params, units: int
 ) -> Float[Array, "units types"]:
     for equation in (each for each in equations if each.name == PRIOR):
-        columns = [column.name for column in equation.steady]
-        return log_prior(params, columns, regressors[PRIOR].steady, equation.types or 1)
+        return log_type_prior(_steady_index(equation, regressors, params)[:, 1:])
     return jnp.zeros((units, 1))

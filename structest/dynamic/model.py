@@ -1,6 +1,7 @@
 """The dynamic model as estimators and users see it."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
@@ -15,7 +16,7 @@ from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset, Units
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.limits import check_sample_size
-from structest.core.model import Batch, Effort, Stage, TypeLabels
+from structest.core.model import Batch, Effort, Packed, Stage, TypeLabels
 from structest.core.parameters import Parameters, Params, is_traced
 from structest.data.table import Table
 from structest.dynamic.declaration import declaration_of
@@ -25,6 +26,8 @@ from structest.dynamic.fitting.filter import needs_of_rows
 from structest.dynamic.fitting.panel import (
     arrange,
     check_table,
+    equations_of,
+    for_programs,
     layout_of,
     with_parts,
 )
@@ -36,6 +39,8 @@ from structest.dynamic.indices import (
     declared_equations,
     list_parameters,
     log_type_shares,
+    packed,
+    packed_names,
 )
 from structest.dynamic.lives.policies import FollowsUnits
 from structest.dynamic.lives.simulation import simulate_panel
@@ -44,7 +49,7 @@ from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.saving import EndogenousGrid
 from structest.dynamic.methods.settings import CorrelatedShocks, Saving
 from structest.dynamic.parts import Function
-from structest.dynamic.settings import CHOICES
+from structest.dynamic.settings import CHOICES, PRIOR
 from structest.engine.kernel import uses_kernel
 from structest.estimators.mle.likelihood import unit_scores
 from structest.estimators.type_names import type_labels, type_params
@@ -197,7 +202,7 @@ class DynamicChoice(FollowsUnits):
         if not names:
             return self, self._own(data), names
         freed = self.replace(**changes)  # with its terms at 0, it passes the checks that this did
-        return freed, arrange(declaration_of(freed), data.units, checked=False), names
+        return freed, arrange(freed, data.units, checked=False), names
 
     def _values_and_scores(
         self, parameters: Parameters, data: Dataset, x: np.ndarray
@@ -209,6 +214,15 @@ class DynamicChoice(FollowsUnits):
 
     def _batches(self, data: Dataset) -> Sequence[Batch]:
         return batches_of_units(self._own(data))
+
+    def _packed(self, data: Dataset) -> Packed | None:
+        # A reform may change a coefficient by its name, and so may a user's subclass.
+        by_name = any(each.change.parameters for reform in self.reforms for each in reform.dated)
+        if by_name or not self._formulas or type(self).__module__ != __name__:
+            return None
+        data = self._own(data)
+        own = replace(for_programs(data), description=data.description)
+        return Packed(self._traced, own, packed_names(self, equations_of(data)))
 
     def _effort(self, data: Dataset) -> Effort:
         if layout_of(data := self._own(data)).span:
@@ -250,14 +264,15 @@ class DynamicChoice(FollowsUnits):
         Returns:
             For each index, and for "prior": its `steady` and `varying` columns, and their values.
         """
-        data = self._own(data)
-        return {
-            each.name: (each, data.arrays.facts.regressors[each.name])
-            for each in layout_of(data).equations
-        }
+        found = {}
+        for equation in equations_of(data := self._own(data)):
+            own = data.arrays.facts.regressors[equation.name]
+            steady = own.steady if is_traced(own) else np.asarray(own.steady)
+            found[equation.name] = equation, own._replace(steady=steady[:, : len(equation.steady)])
+        return found
 
     def prepare(self, table: Table) -> Dataset:
-        return self.arrange(check_table(declaration_of(self), table))
+        return self.arrange(check_table(self, table))
 
     def arrange(self, units: Units) -> Dataset:
         """The arrays of a table that a reader of your own has checked.
@@ -270,15 +285,16 @@ class DynamicChoice(FollowsUnits):
         """
         # This may be called while JAX traces, and the checks need numbers.
         with jax.core.eval_context(), collecting_seldom(), declaration_of(self).explaining():
-            data = arrange(declaration_of(self), units)
+            data = arrange(self, units)
             if self.check:
                 start = {name: p.start for name, p in self.parameters(data).items()}
-                likelihood.check_rows(self, self._values(start, data), data)
+                likelihood.check_rows(self._traced, self._values(start, data), data)
         return data
 
     def _own(self, data: Dataset) -> Dataset:
         """The data with this model's graph, if they were read by another with the same columns."""
-        reader = layout_of(data).graphs.declaration.model if "layout" in data.labels else None
+        traced = layout_of(data).graphs.declaration.model if "layout" in data.labels else None
+        reader = data.labels.get("reader", traced)
         if reader == self:
             return data
         if reader and data.description and _columns_of(reader) == _columns_of(self):
@@ -337,7 +353,7 @@ class DynamicChoice(FollowsUnits):
             parts = likelihood.likelihood_parts
             # Under jit its value alone would be traced too, which no caller of a batch asks for.
             return (parts.function if layout_of(data).expanded else parts)(
-                self, params, data.bare()
+                self._traced, params, for_programs(data)
             )
 
     def type_logliks(self, params: Params, data: Dataset) -> Float[Array, "units types"]:
@@ -376,10 +392,10 @@ class DynamicChoice(FollowsUnits):
         Returns:
             An array with a column for each type.
         """
-        layout, panel = layout_of(data := self._own(data)), data.arrays
-        return jnp.exp(
-            log_type_shares(layout.equations, panel.facts.regressors, params, len(panel.rows.key))
-        )
+        data = self._own(data)
+        prior = [each for each in equations_of(data) if each.name == PRIOR]
+        given = data.arrays.facts.regressors, packed(prior, params), len(data.arrays.rows.key)
+        return jnp.exp(log_type_shares(prior, *given))
 
     def type_params(self, params: Params, type: int) -> dict[str, Any]:
         """One type's parameters, under the names of the same model without types.
@@ -408,7 +424,10 @@ class DynamicChoice(FollowsUnits):
         """
         with declaration_of(self).explaining():
             return _by_type(
-                self, function, self._values(params, data := self._own(data)), data.bare()
+                self._traced,
+                function,
+                self._values(params, data := self._own(data)),
+                for_programs(data),
             )
 
     def predict(
@@ -426,7 +445,10 @@ class DynamicChoice(FollowsUnits):
         """
         with declaration_of(self).explaining():
             return predictions.expectation(
-                self, function, self._values(params, data := self._own(data)), data.bare()
+                self._traced,
+                function,
+                self._values(params, data := self._own(data)),
+                for_programs(data),
             )
 
     def choice_probabilities(self, params: Params, data: Dataset) -> Float[Array, "rows choices"]:
@@ -442,7 +464,7 @@ class DynamicChoice(FollowsUnits):
             An array of rows by choices.
         """
         params, panel = self._values(params, data := self._own(data)), data.arrays
-        return predictions.row_predictions(self, params, data.bare())[0][
+        return predictions.row_predictions(self._traced, params, for_programs(data))[0][
             panel.place[:, 0], panel.place[:, 1]
         ]
 
@@ -465,7 +487,7 @@ class DynamicChoice(FollowsUnits):
                 "consumption_work", which are NaN where it is closed.
         """
         with declaration_of(self).explaining():
-            return solution_table(declaration_of(self), params, covariates or {}, cash)
+            return solution_table(self, params, covariates or {}, cash)
 
     def simulate(self, params: Params, size: int, *, seed: int = 0) -> pd.DataFrame:
         """A simulated panel of `size` units. What the data would not show is named "true_" and so
@@ -481,7 +503,7 @@ class DynamicChoice(FollowsUnits):
         """
         check_sample_size(size)
         with declaration_of(self).explaining():
-            return simulate_panel(declaration_of(self), params, size, seed)
+            return simulate_panel(self, params, size, seed)
 
     def moment_names(self, data: Dataset) -> Sequence[str]:
         """One name for each moment: the `statistics` and, with saving, those of cash and
@@ -510,7 +532,7 @@ class DynamicChoice(FollowsUnits):
         Returns:
             An array of units by moments.
         """
-        return predictions.observed_moments(self, self._own(data).bare())
+        return predictions.observed_moments(self._traced, for_programs(self._own(data)))
 
     def predicted_moments(
         self, params: Params, data: Dataset, key: Array | None = None
@@ -526,7 +548,7 @@ class DynamicChoice(FollowsUnits):
             An array of units by moments.
         """
         return predictions.predicted_moments(
-            self, self._values(params, data := self._own(data)), data.bare(), key
+            self._traced, self._values(params, data := self._own(data)), for_programs(data), key
         )
 
     def diagnostics(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
@@ -548,7 +570,8 @@ class DynamicChoice(FollowsUnits):
         return tables
 
     def _tables_to_test(self, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
-        return predictions.tables_of_fit(self, self._values(params, data := self._own(data)), data)
+        params = self._values(params, data := self._own(data))
+        return predictions.tables_of_fit(self._traced, params, data)
 
     def grid_error(self, params: Params, data: Dataset) -> pd.DataFrame:
         """How far the log-likelihood and the outcomes move on grids that are twice as fine.

@@ -18,7 +18,14 @@ import pandas as pd
 from structest.core.errors import SpecificationError, check_choice, check_limit
 from structest.core.parameters import Params
 from structest.core.scenario import Reform, Scenario
-from structest.dynamic.indices import Equation, as_floats, list_parameters, plain_parameters
+from structest.dynamic.indices import (
+    Equation,
+    as_floats,
+    list_parameters,
+    packed,
+    plain_parameters,
+    values_needed,
+)
 from structest.dynamic.settings import REFORMS, DynamicSettings
 
 _MOST_REFORMS = 4
@@ -116,12 +123,24 @@ def regime_values(
     return as_floats(found)
 
 
+def packed_in_regimes(equations: Sequence[Equation], values: Params) -> dict[str, Any]:
+    return packed(equations, values, [in_regime("", k) for k in range(1, 2**_MOST_REFORMS)])
+
+
+def values_at_baseline(
+    model: DynamicSettings, equations: Sequence[Equation], params: Params
+) -> dict[str, Any]:
+    """A user's parameters as compiled code takes them."""
+    known = values_needed(model, equations, params)
+    return packed_in_regimes(equations, regime_values(model, known))
+
+
 def starting_values(
     model: DynamicSettings, equations: Sequence[Equation], scenario: Scenario | None = None
 ) -> dict[str, Any]:
     """For checks. A scenario gives its regimes the values that they have without it."""
     start = {p.name: p.start for p in list_parameters(model, equations, {}).values()}
-    return regime_values(model, start, scenario, applied=False)
+    return packed_in_regimes(equations, regime_values(model, start, scenario, applied=False))
 
 
 def clock_at_start(model: DynamicSettings, name: str | None, first: pd.DataFrame) -> np.ndarray:

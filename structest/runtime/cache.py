@@ -10,10 +10,11 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from threading import Lock
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -133,7 +134,8 @@ def _is_whole(entry: Path) -> bool:
         return False
 
 
-class Compiled(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Compiled:
     """XLA's code for a CPU, which can be pickled."""
 
     executable: Any
@@ -159,14 +161,14 @@ class Compiled(NamedTuple):
         return _loaded, serialize(self.executable)
 
 
-def _loaded(code: bytes, *structures: Any) -> Compiled:
+def _loaded(code: bytes, takes: Any, gives: Any) -> Compiled:
     from jax.experimental.serialize_executable import deserialize_and_load
 
     with jax.core.eval_context():
         if b"lapack" in code:  # JAX finds those routines only when it lowers one
             jax.jit(jax.lax.linalg.lu).lower(np.eye(2))
     cpu = jax.local_devices()[:1]
-    return Compiled(deserialize_and_load(code, *structures, execution_devices=cpu))
+    return Compiled(deserialize_and_load(code, takes, gives, execution_devices=cpu))
 
 
 def kept_in(file: Path | None, build: Callable[[], _Program]) -> _Program:

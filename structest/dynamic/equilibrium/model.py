@@ -18,7 +18,6 @@ from structest.core.model import Axes, Caution, ScenarioLike
 from structest.core.parameters import Parameters, Params
 from structest.core.scenario import Scenario
 from structest.data.table import Table
-from structest.dynamic.declaration import declaration_of
 from structest.dynamic.equilibrium.scenarios import SPILLOVER
 from structest.dynamic.equilibrium.search import (
     called,
@@ -331,5 +330,5 @@ class Equilibrium(EquilibriumSettings):
         drawn = frame.sample(size, replace=True, weights=WEIGHT, random_state=seed)
         first = {name: drawn[name].to_numpy() for name in drawn if name in used}
         first |= {name: x[None] if x.ndim else x for name, x in paths.items()}
-        panel = simulate_panel(declaration_of(member), params, size, seed, first)
+        panel = simulate_panel(member, params, size, seed, first)
         return panel.rename(columns={name: f"true_{name}" for name in paths})

@@ -28,7 +28,7 @@ from structest.dynamic.equilibrium.settings import (
     periods_of,
 )
 from structest.dynamic.facts import Facts, Revised
-from structest.dynamic.fitting.panel import layout_of
+from structest.dynamic.fitting.panel import equations_of
 from structest.dynamic.lives.cohort import World
 from structest.dynamic.lives.outcomes import (
     PERIOD,
@@ -104,7 +104,7 @@ def society_of(
             actual=_learning(cohort.actual, every),
         )
         given: Any = member._outcome_names(True), data.units.weights, grouping.cell, True
-        kernel, population = in_lanes(graphs, layout_of(data).equations, cohort, *given)
+        kernel, population = in_lanes(graphs, equations_of(data), cohort, *given)
         kernels.append((kernel, grouping.shape))
         worlds.append(member._worlds(params, data, own)[:2])
         people.append(population)

@@ -6,7 +6,7 @@ import pandas as pd
 
 from structest.core.dataset import Dataset
 from structest.core.model import Batch
-from structest.dynamic.fitting.panel import Panel, expands, layout_of
+from structest.dynamic.fitting.panel import Panel, expands, layout_of, with_layout
 from structest.dynamic.rows import padded
 from structest.runtime.devices import batch_size, padded_size
 
@@ -53,16 +53,18 @@ def _with_own_lanes(data: Dataset) -> list[Batch]:
 def _expanded(data: Dataset) -> list[Batch]:
     """Units with as many rows go together. After them come those that stand for shared lanes."""
     panel = jax.device_get(data.arrays._replace(solvers=None, place=None))
-    layout, sharing, batches = layout_of(data)._replace(expanded=True), panel.sharing, []
+    labels, sharing, batches = with_layout(data, expanded=True).labels, panel.sharing, []
     order = np.argsort(panel.spells.count.sum(axis=1), kind="stable")
     members = np.array_split(order, -(-len(order) // _EXPANDED_BATCH))
     size, lanes = padded_size(len(members[0])), np.arange(len(sharing.unit))
     # What she does not know has no effect on her choices.
-    slot = sharing.slot if layout.graphs.declaration.model.hidden else sharing.slot[..., :1]
+    slot = (
+        sharing.slot if layout_of(data).graphs.declaration.model.hidden else sharing.slot[..., :1]
+    )
     for who in members:
         some = np.append(padded(who, size), np.maximum(sharing.unit, 0))
         used = np.isin(lanes, slot[who] // sharing.keys.shape[1])
         own = sharing._replace(unit=np.where(used, size + lanes, -1), slot=slot[some])
         part = _part(panel, some, len(who))._replace(sharing=own, solvers=data.arrays.solvers)
-        batches.append(Batch(who, len(some), Dataset(jax.device_put(part), {"layout": layout})))
+        batches.append(Batch(who, len(some), Dataset(jax.device_put(part), labels)))
     return batches

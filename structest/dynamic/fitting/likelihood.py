@@ -23,6 +23,7 @@ from structest.dynamic.fitting.panel import (
     Layout,
     Panel,
     expands,
+    for_programs,
     layout_of,
     why_rows_are_joined,
     width_of,
@@ -342,7 +343,7 @@ def check_rows(model: DynamicSettings, start: Params, data: Dataset) -> None:
         return
     units, found = (
         data.units,
-        jax.device_get((*_possible(model, start, data.bare()), data.arrays.rows.choice)),
+        jax.device_get((*_possible(model, start, for_programs(data)), data.arrays.rows.choice)),
     )
     available, reachable, choices = (by_row(units.of_row, x) for x in found)
     bad = np.flatnonzero(~(available & reachable))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from structest.core.dataset import Dataset, Units
 from structest.data.table import Table
-from structest.dynamic.declaration import Declaration
+from structest.dynamic.declaration import Declaration, declaration_of
 from structest.dynamic.facts import (
     Facts,
     facts_of,
@@ -21,7 +21,7 @@ from structest.dynamic.facts import (
 from structest.dynamic.fitting.filter import needs_of_rows
 from structest.dynamic.fitting.scored_steps import MOST_DENSE
 from structest.dynamic.graphs import Graphs, graphs_from
-from structest.dynamic.indices import Equation
+from structest.dynamic.indices import Equation, without_columns
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solvers
 from structest.dynamic.reforms import starting_values
@@ -91,7 +91,7 @@ class Panel(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What compiled code depends on, besides shapes: the one label of the data.
+    """What compiled code depends on, besides shapes.
 
     With a `span`, each spell has lanes of its own, for so many rows. With 0 the lanes are shared.
     Batches whose rows the kernel then filters are `expanded`, as `fitting.expansion` describes.
@@ -109,8 +109,21 @@ def layout_of(data: Dataset) -> Layout:
     return data.labels["layout"]
 
 
-def check_table(declaration: Declaration, table: Table) -> Units:
-    model = declaration.model
+def equations_of(data: Dataset) -> tuple[Equation, ...]:
+    """With their columns, unless the data are `for_programs`."""
+    return data.labels.get("equations", layout_of(data).equations)
+
+
+def for_programs(data: Dataset) -> Dataset:
+    """The arrays and the layout alone, which are the same under other formulas."""
+    return Dataset(data.arrays, {"layout": layout_of(data)})
+
+
+def with_layout(data: Dataset, **changes: Any) -> Dataset:
+    return replace(data, labels={**data.labels, "layout": layout_of(data)._replace(**changes)})
+
+
+def check_table(model: DynamicSettings, table: Table) -> Units:
     timed = bool(model.periods) or model._follows_moves or table.has(model.period)
     seen = {name: values for name, values in model.states.items() if name not in model._latent}
     table.require(model.unit, *[model.period] * timed, *seen, *model.covariates, *model.observed)
@@ -140,7 +153,7 @@ def check_table(declaration: Declaration, table: Table) -> Units:
     type_choice(table, model.choice, model.choices)
     treatment = "summed over" if model._sums_choices else "not scored"
     table.note(table.frame[model.choice].isna(), f"{model.choice} is empty, so it is {treatment}")
-    method_of(declaration).type_columns(table)
+    method_of(declaration_of(model)).type_columns(table)
     return table.units(sort_within_by=model.period if timed else None)
 
 
@@ -161,8 +174,8 @@ def _check_periods(model: DynamicSettings, table: Table) -> None:
         )
 
 
-def arrange(declaration: Declaration, units: Units, checked: bool = True) -> Dataset:
-    model, method = declaration.model, method_of(declaration)
+def arrange(model: DynamicSettings, units: Units, checked: bool = True) -> Dataset:
+    method = method_of(declaration := declaration_of(model))
     frame, owner, time = units.frame, units.of_row, positions_in_time(model, units)
     (equations, facts), (keys, possible) = facts_of(model, units), candidates(model, frame, time)
     choice = pd.Index(model.choices).get_indexer(frame[model.choice])
@@ -239,8 +252,9 @@ def arrange(declaration: Declaration, units: Units, checked: bool = True) -> Dat
         method.arranged(units, rows, sharing.slot),
         place,
     )
-    layout = Layout(graphs, equations, span, bool(informs.any() or model.measures))
-    return Dataset(jax.device_put(panel), {"layout": layout}, units)
+    layout = Layout(graphs, without_columns(equations), span, bool(informs.any() or model.measures))
+    labels = {"layout": layout, "reader": model, "equations": equations}
+    return Dataset(jax.device_put(panel), labels, units)
 
 
 def _distinct(

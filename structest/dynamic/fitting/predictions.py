@@ -24,7 +24,7 @@ from structest.dynamic.fitting.likelihood import (
     log_measures,
     solved_by_type,
 )
-from structest.dynamic.fitting.panel import Layout, Panel, layout_of
+from structest.dynamic.fitting.panel import Layout, Panel, for_programs, layout_of
 from structest.dynamic.fitting.passes import filtered, local_of_rows, over_rows
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solved
@@ -171,7 +171,9 @@ def predicted_moments(
 
 def tables_of_fit(model: DynamicSettings, params: Params, data: Dataset) -> dict[str, pd.DataFrame]:
     units, method = data.units, method_of(layout_of(data).graphs.declaration)
-    found = jax.device_get((*row_predictions(model, params, data.bare()), data.arrays.rows.choice))
+    found = jax.device_get(
+        (*row_predictions(model, params, for_programs(data)), data.arrays.rows.choice)
+    )
     shares, means, chosen = jax.tree.map(partial(by_row, units.of_row), found)
     frame, tables = units.frame, {}
     seen = [

@@ -14,7 +14,7 @@ from structest.core.errors import SpecificationError
 from structest.core.model import Stage
 from structest.core.parameters import Parameters, Params
 from structest.dynamic.fitting.likelihood import likelihood_parts, solved_by_type
-from structest.dynamic.fitting.panel import layout_of, with_parts
+from structest.dynamic.fitting.panel import equations_of, layout_of, with_layout, with_parts
 from structest.dynamic.indices import log_type_shares, plain_parameters
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.correlated import Correlated
@@ -32,10 +32,10 @@ def stages_of(model: DynamicSettings, data: Dataset, parameters: Parameters) -> 
         # A parameter moves together with the other types' values of it.
         moves = {name: [own] for name, own in plain_parameters(model).items()}
         moves |= {
-            e.name: list(map(e.names, e.columns)) for e in layout.equations if e.name != PRIOR
+            e.name: list(map(e.names, e.columns)) for e in equations_of(data) if e.name != PRIOR
         }
         part, wages = method.part, method.wage_reads()
-        alone = replace(data, labels={"layout": layout._replace(wages_alone=True)})
+        alone = with_layout(data, wages_alone=True)
         for name, own, moved in (
             ("mean wages", alone, wages),
             ("wages", alone, {*wages, *(part.sd[choice] for choice in part.log_wage)}),

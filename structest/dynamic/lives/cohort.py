@@ -17,7 +17,7 @@ from structest.core.errors import DataError, SpecificationError, check_choice
 from structest.core.parameters import Params
 from structest.core.scenario import Scenario
 from structest.data.expressions import evaluate, parse_expression
-from structest.dynamic.declaration import WELFARE, Declaration, Inputs
+from structest.dynamic.declaration import WELFARE, Declaration, Inputs, declaration_of
 from structest.dynamic.facts import (
     Facts,
     changes_over_time,
@@ -103,10 +103,10 @@ class Cohort(NamedTuple):
 
 
 def lower(
-    declaration: Declaration, equations: tuple[Equation, ...], units: Units, scenario: Scenario
+    model: DynamicSettings, equations: tuple[Equation, ...], units: Units, scenario: Scenario
 ) -> tuple[Graphs, Cohort]:
     """The units of a panel. A change to covariates leaves their types as they were."""
-    model = declaration.model
+    declaration = declaration_of(model, scenario)
     revealing = (name for name, news in model.news.items() if news.reveal)
     levers = [*model.levers, *revealing, RESPOND, *[REFORMS] * bool(model.reforms)]
     for name in scenario.levers:

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from structest.core.dataset import Units
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.groups import group_names, group_units
-from structest.core.parameters import Params, is_traced
+from structest.core.parameters import Flattening, Params, is_traced
 from structest.dynamic.facts import is_clock, local_parameters, require_clock
 from structest.dynamic.graphs import Graphs
 from structest.dynamic.indices import (
@@ -23,6 +23,7 @@ from structest.dynamic.indices import (
     joint_classes,
     log_type_shares,
     with_derived,
+    without_columns,
 )
 from structest.dynamic.lives.cohort import Cohort
 from structest.dynamic.lives.totals import SIDES, Lanes, Programs, Totals
@@ -31,7 +32,7 @@ from structest.dynamic.reforms import clock_at_start
 from structest.dynamic.rows import padded, shared_lanes
 from structest.dynamic.settings import DynamicSettings
 from structest.runtime.cores import map_on_devices
-from structest.runtime.lanes import by_name, over_lanes
+from structest.runtime.lanes import over_lanes
 from structest.runtime.programs import KeptProgram
 
 TYPE, PERIOD, SINCE = "type", "period", "since_reform"
@@ -195,7 +196,7 @@ def in_lanes(
     starts = tuple(np.unique(keys).tolist()) if by_period else None
     sizes = cohort.believed.histories, lanes.entry.key[0].size
     many = room * graphs.declaration.model._type_count > _FEWEST_LANES
-    kernel = Totals(graphs, equations, names, starts, *sizes, many)
+    kernel = Totals(graphs, without_columns(equations), names, starts, *sizes, many)
     in_code = method.is_program and graphs.is_small
     pair = joint_classes(count, [lane, cell, *waits])
     member = padded(np.unique(pair, return_index=True)[1], _room(pair.max() + 1))
@@ -275,17 +276,15 @@ def _sums(
 
 
 def _sums_and_slopes(
-    model: DynamicSettings, kernel: Totals, shape: Shape, moving: tuple[str, ...], *given: Any
+    model: DynamicSettings, kernel: Totals, shape: Shape, moving: Flattening, *given: Any
 ) -> Any:
     *worlds, population = given
 
     def twice(x: Array) -> Any:
-        own = (params | by_name(moving, row) for params, row in zip(worlds, x, strict=True))
+        own = (params | moving.split(row) for params, row in zip(worlds, x, strict=True))
         return (_sums(model, kernel, shape, *own, population),) * 2  # type: ignore[call-arg]
 
-    return jax.jacrev(twice, has_aux=True)(jnp.array([[x[n] for n in moving] for x in worlds]))[
-        ::-1
-    ]
+    return jax.jacrev(twice, has_aux=True)(jnp.stack(list(map(moving.join, worlds))))[::-1]
 
 
 _values = KeptProgram(_sums, 3, runs=4)
@@ -305,10 +304,11 @@ def _derivative(kernel: Totals, shape: Shape, primals: Any, tangents: Any) -> An
     """All scenarios take slopes in the same parameters, so that they share one program."""
     (worlds, population), fixed = primals, (kernel.declaration.model, kernel, shape)
     steps = [{n: x for n, x in own.items() if type(x) is not SymbolicZero} for own in tangents[0]]
-    moving = tuple(name for name in worlds[0] if any(name in own for own in steps))
+    still = {n: np.zeros(x.shape) for n, x in worlds[0].items() if any(n in own for own in steps)}
+    moving = Flattening.of(still)
     if len(kernel.names) * np.prod([size for _, size in shape]) <= _MOST_REVERSED:
         found, slopes = _in_parts(_with_slopes, *fixed, moving, *worlds[:2], population)
-        step = jnp.stack([own.get(name, np.zeros(())) for own in steps[:2] for name in moving])
+        step = jnp.concatenate([moving.join(still | own) for own in steps[:2]])
         return found, jax.tree.map(lambda x: x.reshape(*x.shape[:-2], -1) @ step, slopes)
 
     def changed(*some: dict[str, Array]) -> Any:

@@ -17,7 +17,7 @@ from structest.core.model import Axes, ScenarioLike
 from structest.core.parameters import Params
 from structest.core.scenario import Scenario
 from structest.dynamic.declaration import WELFARE, declaration_of
-from structest.dynamic.fitting.panel import layout_of
+from structest.dynamic.fitting.panel import equations_of
 from structest.dynamic.graphs import Graphs
 from structest.dynamic.indices import values_needed, with_derived
 from structest.dynamic.lives.cohort import Cohort, lower
@@ -33,7 +33,12 @@ from structest.dynamic.lives.outcomes import (
 from structest.dynamic.lives.simulation import Plan, plan_lives, simulate_lives
 from structest.dynamic.lives.totals import VALUE, Totals
 from structest.dynamic.methods.choosing import method_of
-from structest.dynamic.reforms import clock_at_start, regime_values
+from structest.dynamic.reforms import (
+    clock_at_start,
+    packed_in_regimes,
+    regime_values,
+    values_at_baseline,
+)
 from structest.dynamic.settings import RESPOND, DynamicSettings
 from structest.runtime.programs import KeptProgram
 
@@ -53,8 +58,13 @@ class FollowsUnits(DynamicSettings):
     def _own(self, data: Dataset) -> Dataset:
         raise NotImplementedError
 
+    @property
+    def _traced(self) -> DynamicSettings:
+        """The model by which compiled code is found."""
+        return declaration_of(self).model
+
     def _values(self, params: Params, data: Dataset) -> dict[str, Any]:
-        return regime_values(self, values_needed(self, layout_of(data).equations, params))
+        return values_at_baseline(self, equations_of(data), params)
 
     def _outcomes_on_request(self) -> tuple[str, ...]:
         return (WELFARE,)
@@ -79,17 +89,17 @@ class FollowsUnits(DynamicSettings):
 
     def _lowered(self, data: Dataset, scenario: Scenario) -> tuple[Graphs, Cohort]:
         with jax.core.eval_context(), declaration_of(self).explaining():
-            declaration = declaration_of(self, scenario)
-            return lower(declaration, layout_of(data).equations, data.units, scenario)
+            return lower(self, equations_of(data), data.units, scenario)
 
     def _worlds(self, params: Params, data: Dataset, scenario: Scenario) -> tuple[Params, ...]:
         """The parameters that she believes, the actual ones, and those before the scenario."""
-        known = values_needed(self, layout_of(data).equations, params)
+        known = values_needed(self, equations_of(data), params)
         others = params.keys() - known.keys()  # which a scenario may read or set
 
         def own(applied: bool) -> Params:
             found = regime_values(self, {**params, **known}, scenario, applied)
-            return {name: x for name, x in found.items() if name not in others}
+            found = {name: x for name, x in found.items() if name not in others}
+            return packed_in_regimes(equations_of(data), found)
 
         before, actual = own(False), own(True)
         return actual if scenario.levers.get(RESPOND, True) else before, actual, before
@@ -146,7 +156,7 @@ class FollowsUnits(DynamicSettings):
         graphs, cohort = self._lowered(data, chosen)
         given = (
             graphs,
-            layout_of(data).equations,
+            equations_of(data),
             cohort,
             names,
             weights,
@@ -211,15 +221,15 @@ class FollowsUnits(DynamicSettings):
         Returns:
             The cohort, at the baseline.
         """
-        layout = layout_of(data := self._own(data))
+        data = self._own(data)
         graphs, cohort = self._lowered(data, Scenario("baseline"))
         given = self._outcome_names(False, outcomes), np.ones(len(data)), None
-        kernel, population = in_lanes(graphs, layout.equations, cohort, *given)
+        kernel, population = in_lanes(graphs, equations_of(data), cohort, *given)
         arrays = _Followed(
             cohort, population, plan_lives(graphs, cohort.profile, 1, self._type_count)
         )
         return replace(
-            data, arrays=jax.device_put(arrays), labels={"layout": layout, "totals": kernel}
+            data, arrays=jax.device_put(arrays), labels={**data.labels, "totals": kernel}
         )
 
     def outcomes_by_unit(
@@ -273,7 +283,7 @@ class FollowsUnits(DynamicSettings):
         worlds: Any = self._worlds(params, data, chosen)[:2]
         with declaration_of(self).explaining():
             return simulate_lives(
-                graphs, layout_of(data).equations, cohort, worlds, key, length, draws, types, plan
+                graphs, equations_of(data), cohort, worlds, key, length, draws, types, plan
             )
 
 

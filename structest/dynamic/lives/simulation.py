@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from structest.core.errors import SpecificationError, check_choice
 from structest.core.parameters import Params
-from structest.dynamic.declaration import CHANCE, Declaration
+from structest.dynamic.declaration import CHANCE, declaration_of
 from structest.dynamic.facts import Facts, facts_from, listed, local_parameters, outlook
 from structest.dynamic.fitting.filter import first_weights
 from structest.dynamic.graphs import Graphs
@@ -21,7 +21,6 @@ from structest.dynamic.indices import (
     Equation,
     joint_classes,
     log_type_shares,
-    values_needed,
     with_derived,
 )
 from structest.dynamic.lives.cohort import (
@@ -38,7 +37,7 @@ from structest.dynamic.lives.cohort import (
 )
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Moment, Solvers
-from structest.dynamic.reforms import regime_values, starting_values
+from structest.dynamic.reforms import starting_values, values_at_baseline
 from structest.dynamic.rows import padded
 from structest.dynamic.settings import DynamicSettings
 from structest.dynamic.worlds import in_case
@@ -358,9 +357,9 @@ def initial_facts(
 
 
 def simulate_panel(
-    declaration: Declaration, params: Params, size: int, seed: int, initial: Any = None
+    model: DynamicSettings, params: Params, size: int, seed: int, initial: Any = None
 ) -> pd.DataFrame:
-    model = declaration.model
+    declaration = declaration_of(model)
     if model.observed and not model.draw:
         raise SpecificationError(
             f"Simulating {', '.join(model.observed)} needs the setting `draw`."
@@ -373,7 +372,7 @@ def simulate_panel(
     first, equations, facts = initial_facts(model, initial, size, model._off_graph)
     world, params = (
         world_of(model, facts, with_derived(model, first), {}),
-        regime_values(model, values_needed(model, equations, params)),
+        values_at_baseline(model, equations, params),
     )
     graphs, cohort = gather(
         declaration, equations, world, world, first, facts, starting_values(model, equations)

@@ -9,14 +9,13 @@ import pandas as pd
 
 from structest.core.errors import SpecificationError, check_choice, check_limit
 from structest.core.parameters import Params
-from structest.dynamic.declaration import Declaration, Inputs, declaration_of
+from structest.dynamic.declaration import Inputs, declaration_of
 from structest.dynamic.graphs import Graphs, LaneInputs, graphs_from
-from structest.dynamic.indices import values_needed
 from structest.dynamic.lives.simulation import initial_facts
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solvers
 from structest.dynamic.methods.saving import EndogenousGrid
-from structest.dynamic.reforms import regime_values
+from structest.dynamic.reforms import values_at_baseline
 from structest.dynamic.settings import DynamicSettings
 from structest.dynamic.worlds import lane_inputs
 from structest.engine.graph import MOST_STATES
@@ -29,10 +28,10 @@ def _solution(model: DynamicSettings, solvers: Solvers, inputs: Inputs) -> Any:
 
 
 def every_state(
-    declaration: Declaration, params: Params, given: Mapping[str, Any]
+    model: DynamicSettings, params: Params, given: Mapping[str, Any]
 ) -> tuple[Graphs, LaneInputs]:
     """The graphs of all the declared states, and a lane for each type with these covariates."""
-    model = declaration.model
+    declaration = declaration_of(model)
     for name in set(given) & {model.period, *model.states}:
         check_choice("covariate", name, model.covariates)
     count = declaration.actual.grid.size * len(model.periods or [0])
@@ -43,7 +42,7 @@ def every_state(
     inputs = lane_inputs(
         declaration,
         equations,
-        regime_values(model, values_needed(model, equations, params)),
+        values_at_baseline(model, equations, params),
         facts,
         first,
         first,
@@ -52,13 +51,13 @@ def every_state(
 
 
 def solution_table(
-    declaration: Declaration, params: Params, given: Mapping[str, Any], cash: Sequence[float] | None
+    model: DynamicSettings, params: Params, given: Mapping[str, Any], cash: Sequence[float] | None
 ) -> pd.DataFrame:
     """What she knows in the first period holds throughout."""
-    model, method = declaration.model, method_of(declaration)
+    method = method_of(declaration_of(model))
     if cash is not None and not model._saving:
         raise SpecificationError("cash is for a model with saving.")
-    graphs, inputs = every_state(declaration, params, given)
+    graphs, inputs = every_state(model, params, given)
     method.require_valid(graphs, inputs, "these parameters")
     solvers, lanes = graphs.built(method.solvers, 0), inputs(False)
     levels: dict[str, Any] = ({model.period: model.periods} if model.periods else {}) | model.states

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import jax
@@ -19,11 +19,14 @@ from structest.core.model import (
     Batch,
     Effort,
     HasApproximateSolution,
+    HasFormulas,
     HasLikelihood,
+    Packed,
     SolvesProblems,
     has_types,
 )
 from structest.core.parameters import Layout, Parameters, Params, is_traced, require_values
+from structest.estimators.mle.packing import packing_of, room_for
 from structest.optimize.differences import hessian_across_kinks
 from structest.optimize.objective import Objective, Point
 from structest.optimize.prior import Prior
@@ -90,19 +93,43 @@ def matrix_of(linear: Any, size: int, units: int) -> Array:
     return jnp.concatenate(lax.map(jax.vmap(linear), directions))[:size]
 
 
-_BATCHES: WeakKeyDictionary[Dataset, Sequence[Batch]] = WeakKeyDictionary()
+_BATCHES: WeakKeyDictionary[Dataset, tuple[tuple[Any, bool], Packed | None, Sequence[Batch]]]
+_BATCHES = WeakKeyDictionary()
 _fast_scores = KeptProgram(_values_and_scores, statics=2)
 _brief_scores = KeptProgram(_values_and_scores, 2, runs=4)
 # A search takes a cheap Hessian every few steps, and any other only at its end.
 _frequent_hessian, _final_hessian = (KeptProgram(_hessian, 2, runs) for runs in (16, 3))
 
 
-def batches_of(model: Any, data: Dataset) -> Sequence[Batch]:
-    if isinstance(model, SolvesProblems):
-        if data not in _BATCHES:
-            _BATCHES[data] = model._batches(data)
-        return _BATCHES[data]
-    return [Batch(np.arange(len(data)), len(data), data.bare())]
+class Prepared(NamedTuple):
+    """What the scores and the Hessian are called with. They take so many free values as `room`."""
+
+    model: Any
+    layout: Any
+    fixed: Any
+    room: int
+    batches: Sequence[Batch]
+
+    @classmethod
+    def of(cls, model: Any, parameters: Parameters, data: Dataset) -> "Prepared":
+        layout = parameters.layout
+        by_name = model, layout, parameters.fixed_vector, len(layout.free)
+        if not isinstance(model, SolvesProblems):
+            return cls(*by_name, [Batch(np.arange(len(data)), len(data), data.bare())])
+        packs = isinstance(model, HasFormulas) and bool(layout.free) and not layout.remainders
+        if _BATCHES.get(data, [None])[0] != (model, packs):
+            packed = cast(HasFormulas, model)._packed(data) if packs else None
+            own, rows = packed[:2] if packed else (model, data)
+            _BATCHES[data] = (model, packs), packed, own._batches(rows)
+        _, packed, batches = _BATCHES[data]
+        if packed is None:
+            return cls(*by_name, batches)
+        given = packing_of(packed.names, parameters)
+        return cls(packed.model, *given, room_for(len(layout.free)), batches)
+
+    def at(self, x: np.ndarray) -> tuple[Any, ...]:
+        """The arguments that all the batches share."""
+        return self.model, self.layout, np.pad(x, (0, self.room - len(x))), self.fixed
 
 
 def _arguments(
@@ -156,21 +183,22 @@ class Likelihood:
     scores: KeptProgram = _fast_scores
 
     @cached_property
+    def _prepared(self) -> Prepared:
+        return Prepared.of(self.model, self.parameters, self.data)
+
+    @property
     def _batches(self) -> Sequence[Batch]:
-        return batches_of(self.model, self.data)
+        return self._prepared.batches
 
     @property
     def searched(self) -> "Likelihood":
         """A likelihood with the same total, whose units are those of its own data."""
         return self
 
-    def _shared(self, x: np.ndarray) -> tuple[Any, ...]:
-        return self.model, self.parameters.layout, x, self.parameters.fixed_vector
-
     def _in_batches(
         self, program: KeptProgram, x: np.ndarray, by_unit: np.ndarray | None
     ) -> list[Any]:
-        return _in_batches(program, self._shared(x), self._batches, by_unit)
+        return _in_batches(program, self._prepared.at(x), self._batches, by_unit)
 
     @property
     def _hessian(self) -> KeptProgram:
@@ -178,7 +206,7 @@ class Likelihood:
 
     def compile_hessian_early(self) -> None:
         """Compile the Hessian of a costly model on another core, while the scores compile."""
-        shared, batch = self._shared(self.parameters.vector("start")), self._batches[0]
+        shared, batch = self._prepared.at(self.parameters.vector("start")), self._batches[0]
         solves = isinstance(self.model, SolvesProblems) and not self._has_kinks
         if (solves or len(self._batches) > 1) and thread_count() > 1:
             given, parts = _arguments(shared, batch, self.weights), len(self._batches)
@@ -194,7 +222,7 @@ class Likelihood:
         """Each unit's log-likelihood and its derivatives, unweighted."""
         values, scores, _ = self._by_unit(x, self.posterior)
         used = self.weights > 0
-        return np.where(used, values, 0.0), np.where(used[:, None], scores, 0.0)
+        return np.where(used, values, 0.0), np.where(used[:, None], scores[:, : len(x)], 0.0)
 
     def inflation(self, x: np.ndarray, basis: np.ndarray) -> np.ndarray:
         """What the scores are multiplied by for the errors, given the identified directions."""
@@ -228,10 +256,11 @@ class Likelihood:
             return hessian_across_kinks(replace(self, prior=None).objective(), x)
         finish_background()
         (total,) = sum_over_processes(np.sum(self._in_batches(self._hessian, x, self.weights), 0))
-        return -(total + total.T) / 2
+        return -(total + total.T)[: len(x), : len(x)] / 2
 
     def type_posterior(self, x: np.ndarray) -> np.ndarray:
-        return self._by_unit(x, None)[2]
+        values, _, posterior = self._by_unit(x, None)
+        return np.ones((len(values), 1)) if posterior is None else posterior
 
     def expected(self, x: np.ndarray) -> "Likelihood":
         """The E step of EM."""
@@ -275,7 +304,7 @@ def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units fre
         An array of units by free parameters.
     """
     require_likelihood(model)
-    layout = model.parameters(data).layout
+    layout = (parameters := model.parameters(data)).layout
     require_values(params, layout.free + layout.fixed)
     traced = is_traced((params, data))
     stack: Any = jnp if traced else np
@@ -284,6 +313,7 @@ def scores(model: Any, params: Params, data: Dataset) -> Float[Array, "units fre
     )
     if traced or not isinstance(model, SolvesProblems):
         return _fast_scores(model, layout, free, fixed, data.bare(), None)[1]
-    batches = batches_of(model, data)
-    results = _in_batches(_fast_scores, (model, layout, free, fixed), batches, None)
-    return jax.device_put(_in_unit_order(results, batches)[1])
+    held = Parameters(replace(p, start=params[n]) if p.fixed else p for n, p in parameters.items())
+    own = Prepared.of(model, held, data)
+    found = _in_unit_order(_in_batches(_fast_scores, own.at(free), own.batches, None), own.batches)
+    return jax.device_put(found[1][:, : len(free)])

@@ -27,7 +27,7 @@ from structest.models.papers.fertility.panel.columns import declared_rows, entry
 from structest.models.papers.fertility.panel.moments import covariates
 from structest.models.papers.fertility.panel.survey import draw_women
 from structest.models.papers.fertility.problem import Lives
-from structest.models.papers.fertility.settings import YOUNG_AGES
+from structest.models.papers.fertility.settings import YOUNG_AGES, FertilitySettings
 
 COUNTS = ("children_born", "children_living")
 
@@ -46,8 +46,8 @@ class Interviews(NamedTuple):
 class _Interviewed(Lives):
     """Lives up to an interview, at which she is known to be alive."""
 
-    def settings(self) -> dict[str, Any]:
-        usual = super().settings()
+    def settings(self, model: FertilitySettings) -> dict[str, Any]:
+        usual = super().settings(model)
         entry = {
             "age": "_entered",
             "child_0": "_newborn",
@@ -81,7 +81,7 @@ class _Interviewed(Lives):
 
 @lru_cache(maxsize=8)
 def _declared(model: FertilityBase) -> DynamicChoice:
-    return DynamicChoice(**_Interviewed(model, purpose="lives").settings())
+    return DynamicChoice(**_Interviewed(model, purpose="lives").settings(model))
 
 
 class FertilityCrossSection(FertilityBase):

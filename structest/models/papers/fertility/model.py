@@ -14,7 +14,7 @@ from pydantic import InstanceOf
 
 from structest.blocks.mixtures import mixture_loglik
 from structest.core.dataset import Dataset, Units
-from structest.core.model import Batch, Caution, Effort, Stage, TypeLabels
+from structest.core.model import Batch, Caution, Effort, Packed, Stage, TypeLabels
 from structest.core.parameters import Params
 from structest.data.births.panel import YOUNG_COLUMNS, PanelRules, check_panel
 from structest.data.limits import MOST_CHILDREN
@@ -155,6 +155,10 @@ class Fertility(FertilityBase):
             each._replace(data=Dataset(Panel(each.data), data.labels))
             for each in own._batches(rows)
         ]
+
+    def _packed(self, data: Dataset) -> Packed | None:
+        own, rows = self._declared(data)
+        return own._packed(rows) if type(self).__module__ == __name__ else None
 
     def _row_choices(self, data: Dataset) -> tuple[str, tuple[Any, ...], np.ndarray]:
         seen, rows = jax.device_get(self._own(data).arrays.rows), data.frame

@@ -5,7 +5,7 @@ only between the steps of a year.
 """
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, Literal
 
 import jax
@@ -50,13 +50,20 @@ _LATE_YEARS = 3  # by which a misreported age may put a birth after her last cho
 def declared(
     model: FertilitySettings, purpose: Purpose = "panel", corrected: bool = False
 ) -> DynamicChoice:
-    return lives_of(model, purpose, corrected).declared
+    return _declared(model, lives_of(model, purpose, corrected))
+
+
+@lru_cache(maxsize=16)
+def _declared(model: FertilitySettings, lives: "Lives") -> DynamicChoice:
+    return DynamicChoice(**lives.settings(model))
 
 
 def lives_of(
     model: FertilitySettings, purpose: Purpose = "panel", corrected: bool = False
 ) -> "Lives":
-    return _first_like(Lives(model, corrected, purpose))
+    """Its functions see no formula, so models that differ only in those share compiled code."""
+    blank: dict[str, Any] = dict.fromkeys(model.formulas, "1") | {"categories": {}}
+    return _first_like(Lives(model.model_copy(update=blank), corrected, purpose))
 
 
 @lru_cache(maxsize=16)
@@ -69,12 +76,9 @@ def _first_like(lives: "Lives") -> "Lives":
 class Lives(Beliefs):
     purpose: Purpose = "panel"
 
-    @cached_property
-    def declared(self) -> DynamicChoice:
-        return DynamicChoice(**self.settings())
-
-    def settings(self) -> dict[str, Any]:
-        model, extension = self.model, self.model.extended
+    def settings(self, model: FertilitySettings) -> dict[str, Any]:
+        """With this `model`'s formulas."""
+        extension = model.extended
         older = {"_older": range(MOST_CHILDREN + model.choice_years + YOUNG_AGES + 2)}
         states = older | dict.fromkeys(YOUNG_COLUMNS[::-1], (0, 1)) | extension.states
         indices = {
