@@ -288,7 +288,12 @@ def packed(equations: Sequence[Equation], values: Params, suffixes: Sequence[str
 
 
 def as_floats(values: Params) -> Local:
-    return {n: (jnp if isinstance(x, Array) else np).asarray(x, float) for n, x in values.items()}
+    def converted(x: Any) -> Any:
+        if not isinstance(x, Array):
+            return np.asarray(x, float)
+        return x if x.dtype == float and not x.weak_type else jnp.asarray(x, float)
+
+    return {name: converted(x) for name, x in values.items()}
 
 
 def _side_by_side(params: Params, names: list[str]) -> Float[Array, "#units #types"]:

@@ -69,7 +69,8 @@ ONCE = Repeats()
 class Builder:
     """Writes a program. Its methods take and give arrays of rows, which broadcast.
 
-    E max takes in the discounted futures only in a program that is `for_kernel`.
+    E max takes in the discounted futures only in a program that is `for_kernel`. Any other needs
+    each row's `depth`, to be scheduled.
     """
 
     def __init__(self, shocks: Shocks = "logit", for_kernel: bool = True) -> None:
@@ -87,13 +88,13 @@ class Builder:
         rows, wanted = known.astype(np.int32), known < 0
         ops = np.full((np.count_nonzero(wanted), 6), ZERO, np.int32)
         new = slice(self.size, self.size + len(ops))
-        if new.stop > len(self.depth):
-            self.depth = np.pad(self.depth, (0, new.stop))
         ops[:, 0] = kind
         for column, array in enumerate(arrays, 1):
             ops[:, column] = array[wanted]
-            if kind > Kind.PICK:
-                self.depth[new] = np.maximum(self.depth[new], self.depth[ops[:, column]] + 1)
+        if not self.for_kernel:
+            if new.stop > len(self.depth):
+                self.depth = np.pad(self.depth, (0, new.stop))
+            self.depth[new] = self.depth[ops[:, 1:]].max(axis=1) + 1 if kind > Kind.PICK else 0
         rows[wanted], self.size = np.arange(new.start, new.stop), new.stop
         self._ops.append(ops)
         return rows

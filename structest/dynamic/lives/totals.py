@@ -82,7 +82,8 @@ class Totals(Kernel):
 
     @property
     def forward(self) -> bool:  # type: ignore[override]
-        return self.method.forward
+        """A few outcomes take fewer passes in reverse, which the endogenous grid cannot do."""
+        return bool(self.method.totals)
 
     @property
     def flows(self) -> tuple[str, ...]:

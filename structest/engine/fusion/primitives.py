@@ -112,7 +112,6 @@ class ScalarBuilder(Builder):
         self._constants += constants.tolist()
         self._ops.append(ops)
         self.size += len(ops)
-        self.depth = np.pad(self.depth, (0, len(ops)))
         return first
 
     def finish(self, outputs: Rows) -> Program:

@@ -20,9 +20,9 @@ import numpy as np
 from structest.runtime.cores import map_on_devices
 from structest.runtime.equations import Equation, Equations
 from structest.runtime.in_numpy.compiled import Part
-from structest.runtime.in_numpy.rules import ELEMENTWISE, NoRule, Shape, reshaped, rule_for
+from structest.runtime.in_numpy.rules import ELEMENTWISE, NoRule, Shape, reshaped, rule_for, spread
 
-_TO_COMPILE, _TO_CALL, _PER_NUMBER, _PER_ROW = 2e-3, 2e-6, 1.3e-9, 6e-9
+_TO_COMPILE, _TO_CALL, _PER_NUMBER, _PER_ROW = 4e-3, 2e-6, 1.3e-9, 6e-9
 """Assumptions: the seconds that an operation takes XLA to compile, and NumPy to call and to do."""
 
 _TO_CALL_PART, _XLA_SHARE, _WORTH_A_THREAD = 1e-4, 0.1, 5e-3
@@ -156,7 +156,7 @@ class _Writer:
         if self.held[value] != shape and value not in self._whole:
             self._whole[value] = len(self.values)
             self.values.append(None)
-            self._add(partial(np.broadcast_to, shape=shape), [value], self._whole[value])
+            self._add(partial(spread, shape=shape), [value], self._whole[value])
         return self._whole.get(value, value)
 
     def _write(self, equation: Equation) -> None:

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import as_strided
 from scipy import special
 
 Shape = tuple[int, ...]
+_FEW = 1024  # numbers
 _SHORT = 8  # along so short an axis, NumPy's own reductions are slower than a loop
 
 
@@ -109,9 +110,18 @@ def _dot(x: Any, y: Any, *, dimension_numbers: Any, shape: Shape, dtype: np.dtyp
     return np.matmul(x, y.swapaxes(1, 2), dtype=dtype).reshape(shape)
 
 
+def spread(x: Any, *, shape: Shape) -> Any:
+    """For a few numbers, a copy takes less time than a view."""
+    if math.prod(shape) > _FEW:
+        return np.broadcast_to(x, shape)
+    whole = np.empty(shape, x.dtype)
+    whole[...] = x
+    return whole
+
+
 def _broadcast(x: Any, *, broadcast_dimensions: Shape, shape: Shape) -> Any:
     sizes = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    return np.broadcast_to(x.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape)
+    return spread(x.reshape([sizes.get(k, 1) for k in range(len(shape))]), shape=shape)
 
 
 def reshaped(x: Any, *, shape: Shape) -> Any:
@@ -200,6 +210,11 @@ def _gather(
 ) -> Any:
     offsets, collapsed, indexed, shared, their_axes = dimension_numbers
     batch, x = indices.shape[:-1], np.asarray(x)
+    whole_rows = indexed == collapsed == (0,) and slice_sizes[1:] == x.shape[1:] and not shared
+    if whole_rows and mode != GatherScatterMode.FILL_OR_DROP:
+        found = x.take(indices[..., 0], axis=0, mode="clip")
+        is_last = not offsets or offsets[0] == len(batch)
+        return found if is_last else np.moveaxis(found, range(len(batch), found.ndim), offsets)
     counts = [x.shape[k] - slice_sizes[k] + 1 for k in (*indexed, *shared)]
     kept = [k for k in range(x.ndim) if k not in (*collapsed, *shared)]
     strides = [x.strides[k] for k in (*indexed, *shared, *kept)]

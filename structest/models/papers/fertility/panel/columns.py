@@ -57,9 +57,8 @@ def child_fates(model: FertilitySettings, units: Units) -> np.ndarray:
     if model.hiv:
         at_risk &= ~np.isin(units.of_row, units.of_row[rows["hiv_test"] == "positive"])[:, None]
     lives = np.roll(np.column_stack([young[:, 1:], older > 0]), -1, axis=0)
-    fates = np.zeros((len(units), YOUNG_AGES, 2))
-    np.add.at(fates, units.of_row, np.stack([at_risk & lives, at_risk & ~lives], axis=-1))
-    return fates
+    fates = np.stack([at_risk & lives, at_risk & ~lives], axis=-1)
+    return np.add.reduceat(fates, units.first_rows, dtype=float)
 
 
 def declared_rows(model: FertilitySettings, units: Units) -> Units:

@@ -93,8 +93,8 @@ def tables_of_fit(
     age = pd.cut(rows["year"], edges, labels=labels).rename("age")
     tables = {"Pregnancies by age": compare_cells(rows, age, units)}
     for name in (name for name in model.covariates if 1 < women[name].nunique() <= _MOST_LEVELS):
-        level = women[name].iloc[rows["unit"]].reset_index(drop=True)
-        level = level.map("{:g}".format) if level.dtype.kind == "f" else level
+        level = women[name].map("{:g}".format) if women[name].dtype.kind == "f" else women[name]
+        level = level.iloc[rows["unit"]].reset_index(drop=True)
         tables[f"Pregnancies by {name} and age"] = compare_cells(rows, [level, age], units)
     cells = _tested_cells(model, params, data, rows)
     tables |= cells | life_tables(model, rows, units)
