@@ -93,6 +93,8 @@ def without_formulas(model: _Model) -> _Model:
     if not model._formulas:
         return model
     changing, indices = {model.period, *model.expectations}, {}
+    for reform in (each for scenario in model.reforms for each in scenario.dated):
+        changing.update(dict(reform.change.covariates))
     for name in model.indices:
         read = sorted(changing & model._columns_of(model._formulas[name].variables))
         indices[name] = " + ".join(["1", *(f"`{column}`" for column in read)])

@@ -139,14 +139,15 @@ def test_more_columns_than_fit_in_one_matrix(panel):
     assert_right(declare(taste=f"type + {powers}"), panel)
 
 
-def test_whatever_needs_the_names_still_gets_them(panel):
+def test_subclasses_and_reforms_keep_their_own_likelihoods(panel):
     class Penalised(st.DynamicChoice):
         def type_logliks(self, params, data):
             return super().type_logliks(params, data) - jnp.reshape(params["cost"], (-1, 1)) ** 2
 
-    reform = st.Scenario("schooling pays", parameters={"taste_school": 1.5}, during=[2, 3])
+    pays = st.Scenario("schooling pays", parameters={"taste_school": 1.5}, during=[2, 3])
+    schools = st.Scenario("schools", covariates={"school": 2.0}, during=[2, 3])
     usual = results(declare(), panel)[0][0]
-    for model in (declare(kind=Penalised), declare(reforms=[reform])):
+    for model in (declare(kind=Penalised), declare(reforms=[pays]), declare(reforms=[schools])):
         assert_right(model, panel)
         assert np.abs(results(model, panel)[0][0] - usual).max() > 1e-3
 

@@ -1,4 +1,5 @@
 from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
@@ -10,8 +11,11 @@ from structest.engine.jax_path.schedule import scheduled
 from structest.engine.program import Builder
 from tests.engine.random_programs import every_sweep, random_case
 
+FORMS = list(product(["normal", "logit"], ["cpu", "gpu"]))
+MORE = [pytest.param(k, *FORMS[k % 4], marks=pytest.mark.slow) for k in range(2, 10)]
 
-@pytest.mark.parametrize(("seed", "shocks", "backend"), [(0, "normal", "cpu"), (1, "logit", "gpu")])
+
+@pytest.mark.parametrize(("seed", "shocks", "backend"), [(0, *FORMS[0]), (1, *FORMS[3]), *MORE])
 def test_the_steps_match_the_kernel_on_random_programs(seed, shocks, backend, monkeypatch):
     assert kernel.load_library()
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
