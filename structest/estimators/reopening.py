@@ -10,7 +10,7 @@ import pandas as pd
 
 from structest.core.dataset import Dataset
 from structest.core.errors import StorageError, StructestError
-from structest.core.model import Model
+from structest.core.model import HasApproximateSolution, Model
 from structest.estimators.mle.likelihood import Likelihood, require_likelihood
 from structest.estimators.mle.misdating import allowing_for_misdating
 from structest.estimators.moments.conditions import Conditions
@@ -18,8 +18,13 @@ from structest.estimators.moments.indirect import CHECK, PredictsRows, predicted
 from structest.estimators.published.distance import MinimumDistance
 from structest.results.covariance import unit_weights
 from structest.results.fit import Fit
+from structest.results.storage.folder import FIRST_SAVED_IN
 from structest.results.storage.rows import find_rows, given_rows
 from structest.runtime.xla import entry_point
+
+_OTHER_GRID = 0.05
+"""An assumption: how far an earlier release's grid may move a log-likelihood, or a moment in its
+standard errors."""
 
 _CHANGED = (
     "so the model, a value that it reads or structest has changed. Load it with the model that "
@@ -66,6 +71,12 @@ def computed_again(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFr
     return _from_moments(fit, model, data) if fit.method in ("gmm", "msm") else {}
 
 
+def _allowance(fit: Fit, model: Model, usual: float) -> float:
+    """Fits of the first format interpolated between other points."""
+    approximate = isinstance(model, HasApproximateSolution) and model._has_kinks()
+    return _OTHER_GRID if approximate and fit.versions.get(FIRST_SAVED_IN) == "1" else usual
+
+
 def _from_likelihood(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFrame]:
     require_likelihood(model)
     units, x = data.units, fit.free_vector
@@ -73,7 +84,7 @@ def _from_likelihood(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.Data
         Likelihood(model, fit.parameters, data, unit_weights(units))
     )
     found = likelihood.point(x).value
-    if not math.isclose(found, fit.objective, rel_tol=1e-8, abs_tol=1e-7):
+    if not math.isclose(found, fit.objective, rel_tol=1e-8, abs_tol=_allowance(fit, model, 1e-7)):
         raise StorageError(
             f"Its log-likelihood was {-fit.objective:.10g} and is now {-found:.10g}, {_CHANGED}"
         )
@@ -101,7 +112,7 @@ def _from_moments(fit: Fit, model: Model, data: Dataset) -> dict[str, pd.DataFra
     terms = conditions.terms(fit.free_vector)
     gap = pd.Series(conditions.mean(terms), table.index)
     margin = (
-        1e-4 * table.get("moment_se", table["se"]).fillna(0.0)
+        _allowance(fit, model, 1e-4) * table.get("moment_se", table["se"]).fillna(0.0)
         + 1e-9 * conditions.mean(np.abs(terms))
         + 1e-12
     )

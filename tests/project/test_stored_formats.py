@@ -45,6 +45,38 @@ def test_a_result_opens_whole(result, tmp_path):
     assert st.load(fit.save(tmp_path / "again")).summary() == fit.summary()
 
 
+def retirement(interest=1.03):
+    def budget(params, person, choice, saving, shock):
+        return interest * saving + 0.5 + (choice == "work") * jnp.exp(1.5 + 0.3 * shock)
+
+    return st.ConsumptionSaving(
+        states={"worked": (0, 1)},
+        choices=("rest", "work"),
+        utility=lambda params, person, choice: -params["effort"] * (choice == "work"),
+        transition=lambda params, person, choice: {"worked": int(choice == "work")},
+        budget=budget,
+        most_cash=60,
+        risk_aversion=2.0,
+        taste_scale=0.2,
+        consumption_error=0.1,
+        periods=4,
+        discount="beta",
+        start={"beta": 0.9, "effort": 0.3},
+        initial=lambda random, size: {"cash": random.uniform(1, 15, size)},
+    )
+
+
+@pytest.mark.parametrize("method", ["mle", "msm"])
+def test_a_fit_on_the_earlier_grid_of_cash_still_computes(method, tmp_path):
+    """Of simulated people. A model with another rate of interest is still told apart."""
+    fit = st.load(STORED / f"saving_{method}", model=retirement())
+    again = st.load(fit.save(tmp_path / "again", data=True), model=retirement())
+    assert len(fit.data) == len(again.data) == 60 and again.params == fit.params
+    if method == "mle":
+        assert 1e-5 < abs(fit.model.loglik(fit.params, fit.data).sum() - fit.loglik) < 0.01
+    assert st.load(STORED / f"saving_{method}", model=retirement(1.04)).data is None
+
+
 def test_a_checkpoint_resumes(tmp_path, capsys):
     fit = fit_counts(shutil.copy(STORED / "checkpoint.json", tmp_path), progress=True)
     assert "resuming after iteration 2" in capsys.readouterr().err

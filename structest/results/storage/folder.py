@@ -32,6 +32,7 @@ from structest.results.storage.rows import describe_origin, restore_origin, unit
 
 FORMAT = "structest result"
 FORMAT_VERSION = 2
+FIRST_SAVED_IN = "result format"
 RESULT_FILE = "result.json"
 UNIT_TABLES = ("posterior_types", "leverage")
 """The tables of a fit that have a row for each unit or cluster."""
@@ -138,4 +139,6 @@ def read_fit(kind: type[AnyFit], path: PathLike) -> tuple[AnyFit, dict[str, pd.D
         fit, origin = restore(kind, content, tables), restore_origin(content.get("origin"), folder)
     except (KeyError, TypeError, ValueError) as error:
         raise StorageError(f"{folder / RESULT_FILE} is damaged: {error!r}.") from None
+    if content["format_version"] == 1:  # which a later save of the same fit then remembers
+        fit = replace(fit, versions={**fit.versions, FIRST_SAVED_IN: "1"})
     return replace(fit, sample=replace(fit.sample, origin=origin)), frames
