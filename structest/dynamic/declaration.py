@@ -13,7 +13,8 @@ from jax import Array, lax
 
 from structest.core.errors import SpecificationError
 from structest.core.scenario import Scenario
-from structest.dynamic.indices import changes_by, without_formulas
+from structest.dynamic.indices import changes_by
+from structest.dynamic.packing import without_formulas
 from structest.dynamic.parts import Events, Function, number_of
 from structest.dynamic.reforms import dated_names, with_own_reforms
 from structest.dynamic.settings import DynamicSettings
@@ -104,12 +105,16 @@ class Declaration:
         """The params and the state as the user's functions see them: at this period's values."""
         periods = self.model.periods
 
-        def now(values: Any) -> Any:
-            if not (periods and jnp.ndim(values)):
-                return values
-            time = jnp.minimum(state[self.model.period] - periods[0], len(periods) - 1)
+        time = None
+        if periods and any(map(jnp.ndim, jax.tree.leaves(inputs))):
             # Unsigned, so that indexing never wraps.
-            return lax.dynamic_index_in_dim(values, time.astype("uint32"), keepdims=False)
+            time = jnp.minimum(state[self.model.period] - periods[0], len(periods) - 1)
+            time = time.astype("uint32")
+
+        def now(values: Any) -> Any:
+            if time is None or not jnp.ndim(values):
+                return values
+            return lax.dynamic_index_in_dim(values, time, keepdims=False)
 
         params, covariates, others = (
             {name: now(values) for name, values in inputs[kind].items()}

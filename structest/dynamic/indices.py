@@ -1,14 +1,9 @@
-"""Linear indices and types: from formulas to regressors, and from parameters to each unit's own.
-
-Compiled code sees no formula. It takes the steady columns of an index as one matrix, filled up
-with zeros, and their coefficients as another. So a new term finds the code that is already there.
-"""
+"""Linear indices and types: from formulas to regressors, and from parameters to each unit's own."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +13,7 @@ from jaxtyping import Float, Int
 
 from structest.blocks.mixtures import log_type_prior
 from structest.core.errors import SpecificationError
-from structest.core.parameters import Parameter, Parameters, Params, require_values
+from structest.core.parameters import Parameter, Parameters, Params
 from structest.data.expressions import evaluate, parse_expression
 from structest.data.formula import CONSTANT, Column, column_scales
 from structest.dynamic.settings import HIGHEST_DISCOUNT, PRIOR, DynamicSettings
@@ -28,7 +23,6 @@ from structest.runtime.lanes import Local
 
 _LEAST_BIAS = 1e-3
 _COLUMNS = 8  # a matrix is filled up to a multiple of this
-_Model = TypeVar("_Model", bound=DynamicSettings)
 
 
 class Equation(NamedTuple):
@@ -85,25 +79,6 @@ def _room_for(columns: int) -> int:
 
 def _filled_up(matrix: np.ndarray) -> np.ndarray:
     return np.pad(matrix, [(0, 0), (0, _room_for(matrix.shape[1]) - matrix.shape[1])])
-
-
-@lru_cache(maxsize=32)
-def without_formulas(model: _Model) -> _Model:
-    """The model that compiled code sees. Of each formula it keeps what changes over time."""
-    if not model._formulas:
-        return model
-    changing, indices = {model.period, *model.expectations}, {}
-    for reform in (each for scenario in model.reforms for each in scenario.dated):
-        changing.update(dict(reform.change.covariates))
-    for name in model.indices:
-        read = sorted(changing & model._columns_of(model._formulas[name].variables))
-        indices[name] = " + ".join(["1", *(f"`{column}`" for column in read)])
-    types = model.types and model.types.replace(varying=model._varying, prior="1")
-    return model.model_copy(update={"indices": indices, "types": types, "categories": {}})
-
-
-def without_columns(equations: Sequence[Equation]) -> tuple[Equation, ...]:
-    return tuple(each._replace(steady=(), packed=True) for each in equations)
 
 
 def names_by_type(stem: str, types: int | None) -> list[str]:
@@ -246,56 +221,6 @@ def plain_parameters(model: DynamicSettings) -> dict[str, list[str]]:
     """For each parameter that is no index: its one name, or one for each type."""
     varying, types = model._varying, model._type_count
     return {n: names_by_type(n, types if n in varying else None) for n in model._plain_names}
-
-
-def _names_needed(model: DynamicSettings, equations: Sequence[Equation]) -> list[str]:
-    names = [name for each in plain_parameters(model).values() for name in each]
-    names += [name for each in equations for column in each.columns for name in each.names(column)]
-    return names + [each.matrix for each in equations if each.packed]
-
-
-def values_needed(model: DynamicSettings, equations: Sequence[Equation], params: Params) -> Local:
-    """The model's parameters as floats, without any others, so that calls share compiled code."""
-    require_values(params, names := _names_needed(model, equations))
-    return as_floats({name: params[name] for name in names})
-
-
-def packed_names(model: DynamicSettings, equations: Sequence[Equation]) -> dict[str, np.ndarray]:
-    """The parameters in each of the values that `packed` gives."""
-    names = {
-        name: np.array(name, object) for name in _names_needed(model, without_columns(equations))
-    }
-    return names | {each.matrix: each.matrix_names() for each in equations}
-
-
-def packed(equations: Sequence[Equation], values: Params, suffixes: Sequence[str] = ()) -> Local:
-    """With each index's steady coefficients as its `matrix`, and so for those with these suffixes.
-
-    A value for each unit adds a last axis.
-    """
-    found = dict(values)
-    for equation in (each for each in equations if not each.packed):
-        names = equation.matrix_names()
-        listed = [name for name in dict.fromkeys(names.flat) if name]
-        require_values(values, listed)
-        for suffix in ("", *(s for s in suffixes if any(n + s in values for n in listed))):
-            own = {name: found.pop(name + suffix, values[name]) for name in listed}
-            own[""] = np.zeros(())
-            library: Any = jnp if any(isinstance(x, Array) for x in own.values()) else np
-            if any(map(np.ndim, own.values())):
-                own = dict(zip(own, library.broadcast_arrays(*own.values()), strict=True))
-            matrix = library.stack([own[name] for name in names.flat], dtype=float)
-            found[equation.matrix + suffix] = matrix.reshape(*names.shape, *matrix.shape[1:])
-    return found
-
-
-def as_floats(values: Params) -> Local:
-    def converted(x: Any) -> Any:
-        if not isinstance(x, Array):
-            return np.asarray(x, float)
-        return x if x.dtype == float and not x.weak_type else jnp.asarray(x, float)
-
-    return {name: converted(x) for name, x in values.items()}
 
 
 def _side_by_side(params: Params, names: list[str]) -> Float[Array, "#units #types"]:

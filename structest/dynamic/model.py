@@ -39,8 +39,6 @@ from structest.dynamic.indices import (
     declared_equations,
     list_parameters,
     log_type_shares,
-    packed,
-    packed_names,
 )
 from structest.dynamic.lives.policies import FollowsUnits
 from structest.dynamic.lives.simulation import simulate_panel
@@ -48,6 +46,7 @@ from structest.dynamic.lives.solution import solution_table
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.saving import EndogenousGrid
 from structest.dynamic.methods.settings import CorrelatedShocks, Saving
+from structest.dynamic.packing import packed, packed_names
 from structest.dynamic.parts import Function
 from structest.dynamic.settings import CHOICES, PRIOR
 from structest.engine.kernel import uses_kernel

@@ -18,14 +18,8 @@ import pandas as pd
 from structest.core.errors import SpecificationError, check_choice, check_limit
 from structest.core.parameters import Params
 from structest.core.scenario import Reform, Scenario
-from structest.dynamic.indices import (
-    Equation,
-    as_floats,
-    list_parameters,
-    packed,
-    plain_parameters,
-    values_needed,
-)
+from structest.dynamic.indices import Equation, list_parameters, plain_parameters
+from structest.dynamic.packing import as_floats, packed, values_needed
 from structest.dynamic.settings import REFORMS, DynamicSettings
 
 _MOST_REFORMS = 4

@@ -9,12 +9,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from threading import current_thread
 from typing import Any
 
 import jax
 
 # What Slurm, Grid Engine, PBS, Torque and LSF say that a job was given.
 _ALLOTMENTS = ("SLURM_CPUS_PER_TASK", "NSLOTS", "NCPUS", "PBS_NUM_PPN", "LSB_DJOB_NUMPROC")
+_WORKER = "structest worker"
 
 BUSY_THREADS = ctypes.c_int()
 """How many threads `map_on_devices` has running. The kernel starts no more than then fit."""
@@ -81,11 +83,11 @@ def map_on_devices(function: Callable[[Any], Any], items: Sequence[Any]) -> list
         with jax.default_device(devices[position % len(devices)]):
             return jax.device_get(function(items[position]))
 
-    if threads < 2:
+    if threads < 2 or current_thread().name.startswith(_WORKER):  # whose fellows fill the cores
         return list(map(call, range(len(items))))
     BUSY_THREADS.value += threads
     try:
-        with ThreadPoolExecutor(threads) as pool:
+        with ThreadPoolExecutor(threads, _WORKER) as pool:
             return list(pool.map(call, range(len(items))))
     finally:
         BUSY_THREADS.value -= threads

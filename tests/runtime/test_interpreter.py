@@ -1,6 +1,7 @@
 """Traces run in NumPy, against the same traces compiled by XLA."""
 
 import pickle
+from threading import current_thread
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,10 @@ from jax import lax
 from jax.scipy import special
 
 import structest as st
-from structest.runtime import cache, programs
+from structest.runtime import cache, cores, programs
 from structest.runtime.equations import Equations
-from structest.runtime.in_numpy import rules
+from structest.runtime.in_numpy import interpreter, rules
+from structest.runtime.in_numpy.compiled import Part
 from structest.runtime.in_numpy.interpreter import interpreted, run_briefly
 from tests.dynamic.test_partly_seen import TRUE, declare
 
@@ -181,6 +183,19 @@ def test_a_long_loop_is_compiled_once_for_all_the_programs_around_it(monkeypatch
         run = interpreted(whole.trace(X), 1).compile()
         np.testing.assert_allclose(run(X), whole(X), 1e-12)
         assert len(compiled) == count
+
+
+def test_the_steps_of_a_map_go_on_threads_unless_it_is_on_one(monkeypatch):
+    whole, threads, usual = around_a_long_loop(jnp.sin, 0.3), set(), Part.__call__
+    monkeypatch.setattr(cores, "thread_count", lambda: 2)
+    monkeypatch.setattr(Part, "__call__", lambda *a: threads.add(current_thread()) or usual(*a))
+    monkeypatch.setattr(interpreter, "_WORTH_A_THREAD", 0.0)
+    run = interpreted(whole.trace(X), 1).compile()
+    np.testing.assert_allclose(run(X), whole(X), 1e-12)
+    assert threads and current_thread() not in threads
+    threads.clear()
+    outer = cores.map_on_devices(lambda x: (run(x), current_thread())[1], [X, -X])
+    assert threads == set(outer)
 
 
 def test_a_policy_table_needs_no_compiling_and_is_the_same_with_it(monkeypatch):

@@ -21,9 +21,10 @@ from structest.dynamic.facts import (
 from structest.dynamic.fitting.filter import needs_of_rows
 from structest.dynamic.fitting.scored_steps import MOST_DENSE
 from structest.dynamic.graphs import Graphs, graphs_from
-from structest.dynamic.indices import Equation, without_columns
+from structest.dynamic.indices import Equation
 from structest.dynamic.methods.choosing import method_of
 from structest.dynamic.methods.discrete import Solvers
+from structest.dynamic.packing import without_columns
 from structest.dynamic.reforms import starting_values
 from structest.dynamic.rows import Rows, by_unit, candidates, next_of, padded, shared_lanes
 from structest.dynamic.settings import CHOICES, PRIOR, DynamicSettings

@@ -23,11 +23,11 @@ from structest.dynamic.indices import (
     joint_classes,
     log_type_shares,
     with_derived,
-    without_columns,
 )
 from structest.dynamic.lives.cohort import Cohort
 from structest.dynamic.lives.totals import SIDES, Lanes, Programs, Totals
 from structest.dynamic.methods.choosing import method_of
+from structest.dynamic.packing import without_columns
 from structest.dynamic.reforms import clock_at_start
 from structest.dynamic.rows import padded, shared_lanes
 from structest.dynamic.settings import DynamicSettings

@@ -19,7 +19,7 @@ from structest.core.scenario import Scenario
 from structest.dynamic.declaration import WELFARE, declaration_of
 from structest.dynamic.fitting.panel import equations_of
 from structest.dynamic.graphs import Graphs
-from structest.dynamic.indices import values_needed, with_derived
+from structest.dynamic.indices import with_derived
 from structest.dynamic.lives.cohort import Cohort, lower
 from structest.dynamic.lives.outcomes import (
     SINCE,
@@ -33,6 +33,7 @@ from structest.dynamic.lives.outcomes import (
 from structest.dynamic.lives.simulation import Plan, plan_lives, simulate_lives
 from structest.dynamic.lives.totals import VALUE, Totals
 from structest.dynamic.methods.choosing import method_of
+from structest.dynamic.packing import values_needed
 from structest.dynamic.reforms import (
     clock_at_start,
     packed_in_regimes,

@@ -91,7 +91,7 @@ class Beliefs:
         not."""
         rate, excess = self.death_rates(params)
         reach = jnp.cumprod(1 - jnp.stack([rate, rate + excess]), axis=1)
-        return jnp.insert(reach, 0, 1.0, axis=1)[:, jnp.clip(child_age, 0, YOUNG_AGES)]
+        return jnp.hstack([np.ones((2, 1)), reach])[:, jnp.clip(child_age, 0, YOUNG_AGES)]
 
     def _after_tests(
         self, params: Params, woman: Woman, read_off: Any = lambda *_: 0.0
