@@ -227,7 +227,7 @@ class Assembly(Builder):
                 for chance, value in zip(chances[many].T, values[many].T, strict=True):
                     total = self.multiply_add(chance, value, total)
                 following[many] = total
-        return np.append(following, ZERO)[self.graph.periods[period].first]
+        return np.append(following, [ZERO])[self.graph.periods[period].first]
 
     def push(self, period: int, steps: list[Edges], mass: Rows, states: int) -> Rows:
         """The transpose of `expect`: where the mass [states, choices] is in the next period."""

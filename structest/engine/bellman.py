@@ -106,7 +106,7 @@ class _Follower(Assembly):
             graph.open[choosing, 1:], followed[behaviour.row[choosing], : count - 1], ZERO
         )
         self.policy = graph.by_period(policy)
-        self.gain = graph.by_period(np.append(followed[:, -1], ZERO)[behaviour.row])
+        self.gain = graph.by_period(np.append(followed[:, -1], [ZERO])[behaviour.row])
         rows = np.full((len(graph.keys), len(flows.outputs), count), ZERO, np.int32)
         for states, choices in self.alike_in_choices():
             wanted = [each[k] for each in flows.outputs for k in np.flatnonzero(choices)]

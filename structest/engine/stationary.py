@@ -40,7 +40,7 @@ class _Links:
             values = np.append(part.reshape(targets.shape)[rows, branches], 1.0)
             cells = (
                 np.append(rows, len(targets)),
-                np.append(targets[rows, branches] % (width + 1), width),
+                np.append(targets[rows, branches] % (width + 1), [width]),
             )
             matrices.append(sparse.csr_array((values, cells), (len(targets) + 1, width + 1)))
         return reduce(matmul, matrices)

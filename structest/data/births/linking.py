@@ -108,7 +108,7 @@ def any_of_hers(histories: Histories, mother: np.ndarray, rows: np.ndarray) -> n
 
 def of_mother(values: np.ndarray, mother: np.ndarray) -> np.ndarray:
     """A woman's value in each of her rows; NaN in a row that matches no woman."""
-    return np.append(values, np.nan)[mother]
+    return np.append(values, [np.nan])[mother]
 
 
 def refuse_or_drop(table: Table, empty: np.ndarray, what: str, options: PanelOptions) -> np.ndarray:

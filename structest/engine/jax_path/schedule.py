@@ -52,7 +52,7 @@ def scheduled(program: Program, depth: np.ndarray) -> Program:
     ops, size = program.ops.copy(), len(program.ops)
     adds = ops[:, 0] == Kind.ADD
     ops[adds, 0], ops[adds, 3], ops[adds, 2] = Kind.MULTIPLY_ADD, ops[adds, 2], ONE
-    kinds, is_late = ops[:, 0], np.arange(size) >= np.append(program.pick_rows, size)[0]
+    kinds, is_late = ops[:, 0], np.arange(size) >= np.append(program.pick_rows, [size])[0]
     stages = []
     for own in (~is_late, is_late):
         rows = np.flatnonzero(own & (kinds > Kind.PICK))
